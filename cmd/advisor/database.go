@@ -1,0 +1,42 @@
+package main
+
+import (
+	"context"
+	"errors"
+
+	"github.com/spf13/cobra"
+
+	"cacheadvisor/db"
+	"cacheadvisor/internal/shared/cli"
+)
+
+// database is the --database-url flag of the commands that need Postgres.
+type database struct{ url string }
+
+func databaseFlag(cmd *cobra.Command) *database {
+	d := &database{}
+	cmd.Flags().StringVar(&d.url, "database-url", "", "Postgres connection `URL`")
+	cli.Env(cmd.Flags(), "database-url", "ADVISOR_DATABASE_URL")
+	return d
+}
+
+// connect opens the database whatever the state of its schema.
+func (d *database) connect(ctx context.Context) (*db.DB, error) {
+	if d.url == "" {
+		return nil, errors.New("no database: set ADVISOR_DATABASE_URL or --database-url ('advisor stack' runs one)")
+	}
+	return db.Open(ctx, d.url)
+}
+
+// open opens the database and insists on the schema of this release.
+func (d *database) open(ctx context.Context) (*db.DB, error) {
+	store, err := d.connect(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if err := store.CheckSchema(ctx); err != nil {
+		store.Close()
+		return nil, err
+	}
+	return store, nil
+}

@@ -1,0 +1,111 @@
+package event
+
+import (
+	"errors"
+	"fmt"
+	"time"
+
+	"cacheadvisor/internal/shared/catalog"
+)
+
+// MaxItems bounds each list of a Status, which keeps it far below Kafka's 1 MiB.
+const MaxItems = 500
+
+// Status is an appliance's report. It carries any of its four parts.
+type Status struct {
+	Version     int       `json:"version"`
+	ApplianceID string    `json:"appliance_id"`
+	At          time.Time `json:"at"`
+	// Seq rises with every report of the appliance, across restarts: it is the
+	// time in microseconds, but always above both the last one sent and
+	// protocol.State.ReportSeq. The advisor applies Renditions, Health and Demand
+	// only from a report newer than any it has seen. Acks need no order.
+	Seq int64 `json:"seq"`
+
+	Renditions []RenditionStatus `json:"renditions,omitempty"`
+	Acks       []Ack             `json:"acks,omitempty"`
+	Health     *Health           `json:"health,omitempty"`
+	Demand     []Demand          `json:"demand,omitempty"`
+}
+
+// FillState is how a rendition stands on an appliance.
+type FillState string
+
+// Completed is the only state in which a rendition counts as held.
+const (
+	// Pending: wanted, but not being fetched now; the window may have closed on it.
+	Pending    FillState = "pending"
+	InProgress FillState = "in_progress"
+	Completed  FillState = "completed"
+	Failed     FillState = "failed"
+	// Dropped: no longer whole, because it was evicted, purged, lost or damaged.
+	Dropped FillState = "dropped"
+)
+
+// RenditionStatus is the present state of one rendition, not a change to it.
+type RenditionStatus struct {
+	RenditionID catalog.RenditionID `json:"rendition_id"`
+	Version     string              `json:"rendition_version"`
+	State       FillState           `json:"state"`
+	BytesDone   int64               `json:"bytes_done,omitempty"`
+	Cause       string              `json:"cause,omitempty"` // why it failed or was dropped
+}
+
+// Ack says that the given statement of a purge is durable and in force.
+type Ack struct {
+	PurgeID string `json:"purge_id"`
+	Seq     int64  `json:"seq"`
+}
+
+// Health is sent every HealthInterval.
+type Health struct {
+	Serving        bool    `json:"serving"`
+	Load           float64 `json:"load"` // share of its serving bandwidth in use, 0 to 1
+	Connections    int     `json:"connections"`
+	MaxConnections int     `json:"max_connections"`
+	StoredBytes    int64   `json:"stored_bytes"`
+	FreeBytes      int64   `json:"free_bytes"`
+	Revision       int64   `json:"revision"`          // of the plan that it is working to
+	Problem        string  `json:"problem,omitempty"` // for the operator: a full disk, a cache that drops what is warmed
+}
+
+// HealthInterval is how often an appliance reports Health.
+const HealthInterval = 10 * time.Second
+
+// Demand is what viewers asked of one rendition since the last report.
+// Requests from other appliances are not demand.
+type Demand struct {
+	RenditionID catalog.RenditionID `json:"rendition_id"` // 0 for paths outside the catalogue
+	Requests    int64               `json:"requests"`
+	HitBytes    int64               `json:"hit_bytes"`            // served from the PoP's own disks
+	MissBytes   map[MissCause]int64 `json:"miss_bytes,omitempty"` // fetched from outside the PoP
+}
+
+// MissCause says why a PoP could not serve a request itself.
+type MissCause string
+
+// The causes of a miss.
+const (
+	NotPlanned      MissCause = "not_planned"
+	NotFilled       MissCause = "not_filled"
+	HolderUnhealthy MissCause = "holder_unhealthy"
+)
+
+// DecodeStatus reads a message of the status topic.
+func DecodeStatus(payload []byte) (Status, error) {
+	var s Status
+	if err := decode(payload, &s, &s.Version); err != nil {
+		return s, err
+	}
+	if s.ApplianceID == "" || s.Seq <= 0 || s.At.IsZero() {
+		return s, errors.New("a status event needs appliance_id, at and seq")
+	}
+	for _, r := range s.Renditions {
+		switch r.State {
+		case Pending, InProgress, Completed, Failed, Dropped:
+		default:
+			return s, fmt.Errorf("rendition %d has the unknown state %q", r.RenditionID, r.State)
+		}
+	}
+	return s, nil
+}

@@ -1,0 +1,134 @@
+// Package purge defines a purge and decides what one blocks. The advisor and
+// the appliances share it, so that they cannot disagree. It does no I/O.
+package purge
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+	"time"
+	"unicode"
+	"unicode/utf8"
+
+	"cacheadvisor/internal/shared/catalog"
+)
+
+const maxTextBytes = 256
+
+// Reason says why content goes, and with that how it stays away.
+type Reason string
+
+// Takedown and Abuse block everything that matches. Reencode blocks only the
+// versions it lists, so that a new one at the same path can fill.
+const (
+	Takedown Reason = "takedown"
+	Reencode Reason = "reencode"
+	Abuse    Reason = "abuse"
+)
+
+// Target is what a purge names: exactly one of a title, a folder or a file.
+type Target struct {
+	TitleID string `json:"title_id,omitempty"`
+	Prefix  string `json:"prefix,omitempty"` // ends in a slash, so /t1/ leaves /t10/ alone
+	Path    string `json:"path,omitempty"`
+}
+
+// File is one version of a file that a purge covers.
+type File struct {
+	Path string `json:"path"`
+	Tag  string `json:"tag,omitempty"` // catalog.File.Tag; set only for Reencode
+}
+
+// Directive is a purge, as it travels and as it is stored.
+type Directive struct {
+	ID string `json:"id,omitempty"`
+	// Seq orders the advisor's statements about purges: accepting, amending or
+	// revoking one takes the next number, and they commit in that order. It is
+	// 0 on a purge from another client that the advisor has yet to accept.
+	Seq int64 `json:"seq,omitempty"`
+	Target
+	Reason    Reason    `json:"reason"`
+	IssuedBy  string    `json:"issued_by,omitempty"`
+	IssuedAt  time.Time `json:"issued_at,omitzero"`
+	ExpiresAt time.Time `json:"expires_at,omitzero"` // zero: never
+	Revoked   bool      `json:"revoked,omitempty"`
+
+	// Files is what the catalogue holds under the target: every path of a title,
+	// which an appliance could not otherwise recognise on a miss, or the old
+	// versions of a re-encode. FileCount is its true length: a long list is left
+	// out of events and has to be fetched before the purge is acknowledged.
+	Files     []File `json:"files,omitempty"`
+	FileCount int    `json:"file_count,omitempty"`
+}
+
+// Complete reports whether d carries its whole list of files.
+func (d Directive) Complete() bool { return len(d.Files) >= d.FileCount }
+
+// InForce reports whether d blocks anything at the given time.
+func (d Directive) InForce(now time.Time) bool {
+	return !d.Revoked && (d.ExpiresAt.IsZero() || now.Before(d.ExpiresAt))
+}
+
+// Normalize checks a directive from outside and puts its paths in canonical form.
+func (d Directive) Normalize() (Directive, error) {
+	var err error
+	if d.Target, err = d.Clean(); err != nil {
+		return d, err
+	}
+	d.Reason = Reason(strings.ToLower(strings.TrimSpace(string(d.Reason))))
+	if d.Reason != Takedown && d.Reason != Reencode && d.Reason != Abuse {
+		return d, fmt.Errorf("reason %q is not takedown, reencode or abuse", d.Reason)
+	}
+	return d, errors.Join(checkText("id", d.ID), checkText("issued_by", d.IssuedBy))
+}
+
+// Clean checks a target from outside and puts its paths in canonical form.
+func (t Target) Clean() (Target, error) {
+	var err error
+	switch {
+	case t == Target{}:
+		err = errors.New("a purge needs a title, a prefix or a path")
+	case t == Target{TitleID: t.TitleID}:
+		err = checkText("title_id", t.TitleID)
+	case t == Target{Path: t.Path}:
+		t.Path, err = catalog.CleanPath(t.Path)
+	case t != Target{Prefix: t.Prefix}:
+		err = errors.New("a purge takes only one of a title, a prefix and a path")
+	case strings.Trim(t.Prefix, "/.") == "":
+		err = fmt.Errorf("prefix %q would purge everything: name a folder", t.Prefix)
+	default:
+		t.Prefix, err = catalog.CleanPath(t.Prefix)
+		t.Prefix += "/"
+	}
+	return t, err
+}
+
+// Names reports whether the target itself names the object.
+func (t Target) Names(o Object) bool {
+	switch {
+	case t.TitleID != "":
+		return t.TitleID == o.TitleID
+	case t.Prefix != "":
+		return strings.HasPrefix(o.Path, t.Prefix)
+	default:
+		return t.Path == o.Path
+	}
+}
+
+func (t Target) String() string {
+	switch {
+	case t.TitleID != "":
+		return "title " + t.TitleID
+	case t.Prefix != "":
+		return "prefix " + t.Prefix
+	default:
+		return "path " + t.Path
+	}
+}
+
+func checkText(field, s string) error {
+	if len(s) > maxTextBytes || !utf8.ValidString(s) || strings.ContainsFunc(s, unicode.IsControl) {
+		return fmt.Errorf("%s must be printable text of at most %d bytes", field, maxTextBytes)
+	}
+	return nil
+}
