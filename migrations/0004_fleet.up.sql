@@ -42,3 +42,26 @@ CREATE TABLE pop_traffic (
     holder_unhealthy_bytes bigint NOT NULL,
     PRIMARY KEY (pop_id, minute)
 );
+CREATE INDEX pop_traffic_by_minute ON pop_traffic (minute);
+
+-- Where to resume reading the purge and status topics.
+CREATE TABLE topic_offset (
+    topic       text NOT NULL,
+    partition   integer NOT NULL,
+    next_offset bigint NOT NULL,
+    PRIMARY KEY (topic, partition)
+);
+
+-- Messages that could not be used, set aside so that they block nothing.
+CREATE TABLE rejected_event (
+    topic        text NOT NULL,
+    partition    integer NOT NULL,
+    kafka_offset bigint NOT NULL,
+    written_at   timestamptz NOT NULL,
+    cause        text NOT NULL,
+    -- The start of the message.
+    payload      text NOT NULL,
+    rejected_at  timestamptz NOT NULL,
+    PRIMARY KEY (topic, partition, kafka_offset, written_at)
+);
+CREATE INDEX rejected_event_by_time ON rejected_event (rejected_at);

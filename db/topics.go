@@ -1,0 +1,69 @@
+package db
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+
+	"cacheadvisor/internal/shared/bus"
+)
+
+// maxRejectedBytes is how much of a rejected message, and of the cause, is kept.
+const maxRejectedBytes = 2048
+
+// Rejection is a message that could not be used, and why.
+type Rejection struct {
+	Message bus.Message
+	Cause   error
+}
+
+// TopicOffsets returns where reading of a topic left off.
+func (d *DB) TopicOffsets(ctx context.Context, topic string) (bus.Offsets, error) {
+	rows, _ := d.pool.Query(ctx, `SELECT partition, next_offset FROM topic_offset WHERE topic = $1`, topic)
+	offsets := bus.Offsets{}
+	var partition int
+	var next int64
+	_, err := pgx.ForEachRow(rows, []any{&partition, &next}, func() error {
+		offsets[partition] = next
+		return nil
+	})
+	if err != nil {
+		return nil, fmt.Errorf("read the offsets of %s: %w", topic, err)
+	}
+	return offsets, nil
+}
+
+// FinishBatch records that a batch has been dealt with, and sets aside the
+// messages that were of no use. A batch may be finished twice.
+func (d *DB) FinishBatch(ctx context.Context, batch bus.Batch, rejected []Rejection, now time.Time) error {
+	return finishBatch(ctx, d.pool, batch, rejected, now)
+}
+
+func finishBatch(ctx context.Context, q querier, batch bus.Batch, rejected []Rejection, now time.Time) error {
+	var statements pgx.Batch
+	for _, r := range rejected {
+		m := r.Message
+		statements.Queue(`INSERT INTO rejected_event VALUES ($1, $2, $3, $4, $5, $6, $7) ON CONFLICT DO NOTHING`,
+			m.Topic, m.Partition, m.Offset, plausibleTime(m.Time), excerpt(r.Cause.Error()), excerpt(string(m.Value)), now)
+	}
+	statements.Queue(`
+		INSERT INTO topic_offset VALUES ($1, $2, $3)
+		ON CONFLICT (topic, partition) DO UPDATE SET next_offset = excluded.next_offset`,
+		batch.Topic, batch.Partition, batch.Next)
+	if err := q.SendBatch(ctx, &statements).Close(); err != nil {
+		return fmt.Errorf("record the offset of %s: %w", batch.Topic, err)
+	}
+	return nil
+}
+
+func excerpt(s string) string { return storable(s[:min(len(s), maxRejectedBytes)]) }
+
+// plausibleTime keeps a producer's wild timestamp from failing the statement for ever.
+func plausibleTime(t time.Time) time.Time {
+	if t.Year() < 1970 || t.Year() > 9999 {
+		return time.Unix(0, 0)
+	}
+	return t
+}

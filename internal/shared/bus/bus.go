@@ -1,0 +1,112 @@
+// Package bus is the one way to Kafka. It names the topics and sets kafka-go's
+// options so that a write that returns nil has been stored, and a reader that
+// lost messages knows.
+package bus
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/segmentio/kafka-go"
+)
+
+const (
+	clientID       = "cacheadvisor"
+	dialTimeout    = 5 * time.Second
+	requestTimeout = 10 * time.Second
+	// metadataTTL bounds how long a new topic or a new leader goes unnoticed.
+	metadataTTL = 3 * time.Second
+)
+
+// Message is one Kafka record. Partition, Offset and Time are set on reading.
+type Message struct {
+	Topic      string
+	Key, Value []byte
+
+	Partition int
+	Offset    int64
+	Time      time.Time
+}
+
+// Bus is a connection to a Kafka cluster. It is safe for concurrent use.
+type Bus struct {
+	prefix    string
+	brokers   []string
+	dialer    *kafka.Dialer
+	transport *kafka.Transport
+	client    *kafka.Client
+	writer    *kafka.Writer
+}
+
+// Open checks the configuration. It does not connect, so a program can start
+// while Kafka is down.
+func Open(c Config) (*Bus, error) {
+	b := &Bus{prefix: cmp.Or(c.TopicPrefix, DefaultTopicPrefix)}
+	for _, broker := range c.Brokers {
+		if broker = strings.TrimSpace(broker); broker != "" {
+			b.brokers = append(b.brokers, broker)
+		}
+	}
+	if len(b.brokers) == 0 {
+		return nil, ErrNoBrokers
+	}
+	if strings.ContainsFunc(b.prefix, illegalInTopic) {
+		return nil, fmt.Errorf("topic prefix %q may hold only letters, digits, '.', '_' and '-'", b.prefix)
+	}
+	tlsConfig, tlsErr := c.tlsConfig()
+	mechanism, saslErr := c.mechanism()
+	if err := errors.Join(tlsErr, saslErr); err != nil {
+		return nil, fmt.Errorf("set up Kafka: %w", err)
+	}
+	b.dialer = &kafka.Dialer{ClientID: clientID, Timeout: dialTimeout, TLS: tlsConfig, SASLMechanism: mechanism}
+	b.transport = &kafka.Transport{
+		ClientID: clientID, DialTimeout: dialTimeout, MetadataTTL: metadataTTL, TLS: tlsConfig, SASL: mechanism,
+	}
+	address := kafka.TCP(b.brokers...)
+	b.client = &kafka.Client{Addr: address, Transport: b.transport, Timeout: requestTimeout}
+	b.writer = &kafka.Writer{
+		Addr:         address,
+		Transport:    b.transport,
+		RequiredAcks: kafka.RequireAll,
+		Balancer:     kafka.Murmur2Balancer{},
+		// Callers batch and retry for themselves; a purge should not wait for company.
+		BatchTimeout: 100 * time.Microsecond,
+		BatchSize:    1000,
+		MaxAttempts:  2,
+		WriteTimeout: requestTimeout,
+	}
+	return b, nil
+}
+
+// Close waits for writes under way and drops the connections.
+func (b *Bus) Close() {
+	// Writes are synchronous, so each error has already reached its caller.
+	_ = b.writer.Close()
+	b.transport.CloseIdleConnections()
+}
+
+// Publish returns nil once every in-sync replica has every message. After an
+// error some may have been stored all the same. Messages with one topic and key
+// stay in order.
+func (b *Bus) Publish(ctx context.Context, messages ...Message) error {
+	records := make([]kafka.Message, len(messages))
+	for i, m := range messages {
+		records[i] = kafka.Message{Topic: m.Topic, Key: m.Key, Value: m.Value}
+	}
+	ctx, cancel := context.WithTimeout(ctx, 2*requestTimeout)
+	defer cancel()
+	if err := b.writer.WriteMessages(ctx, records...); err != nil {
+		return fmt.Errorf("publish to Kafka: %w", err)
+	}
+	return nil
+}
+
+// GroupConfig returns the settings for a consumer group on this cluster. A
+// group that joins before its topic exists gets nothing: wait for Partitions first.
+func (b *Bus) GroupConfig(group, topic string) kafka.ConsumerGroupConfig {
+	return kafka.ConsumerGroupConfig{ID: group, Topics: []string{topic}, Brokers: b.brokers, Dialer: b.dialer}
+}
