@@ -78,6 +78,11 @@ func (d *DB) inTx(ctx context.Context, fn func(pgx.Tx) error) error {
 	return pgx.BeginFunc(ctx, d.pool, fn)
 }
 
+// inSnapshot runs fn in a read-only transaction whose queries all see one moment.
+func (d *DB) inSnapshot(ctx context.Context, fn func(pgx.Tx) error) error {
+	return pgx.BeginTxFunc(ctx, d.pool, pgx.TxOptions{IsoLevel: pgx.RepeatableRead, AccessMode: pgx.ReadOnly}, fn)
+}
+
 // collect runs a query and turns each row into a T.
 func collect[T any](ctx context.Context, q querier, scan pgx.RowToFunc[T], sql string, args ...any) ([]T, error) {
 	rows, err := q.Query(ctx, sql, args...)
@@ -93,6 +98,18 @@ func notFound(err error, what, id string) error {
 		return fmt.Errorf("%s %q: %w", what, id, ErrNotFound)
 	}
 	return err
+}
+
+// IsBadData reports whether Postgres refused a value, so that trying again with
+// the same one is of no use.
+func IsBadData(err error) bool {
+	var refused interface{ SQLState() string }
+	const dataException, constraintViolation, limitExceeded = "22", "23", "54"
+	if !errors.As(err, &refused) {
+		return false
+	}
+	class := refused.SQLState()[:2]
+	return class == dataException || class == constraintViolation || class == limitExceeded
 }
 
 // storable makes text from outside fit a text column, which refuses NUL and

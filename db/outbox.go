@@ -38,10 +38,70 @@ func enqueue(ctx context.Context, tx pgx.Tx, popID *string, key string, e any) e
 		return fmt.Errorf("encode an event: %w", err)
 	}
 	_, err = tx.Exec(ctx, `
-		WITH added AS (INSERT INTO outbox (pop_id, key, payload) VALUES ($1, $2, $3))
-		SELECT pg_notify('outbox', '')`, popID, key, string(payload))
+		WITH added AS (INSERT INTO outbox (pop_id, key, payload) VALUES ($1::text, $2, $3))
+		SELECT pg_notify('outbox', CASE WHEN $1 IS NULL THEN 'purge' ELSE 'fill' END)`, popID, key, string(payload))
 	if err != nil {
 		return fmt.Errorf("add an event to the outbox: %w", err)
 	}
 	return nil
+}
+
+// outboxBatch bounds one transaction of DrainOutbox.
+const outboxBatch = 500
+
+// OutboxEvent is an event that waits for Kafka.
+type OutboxEvent struct {
+	PoPID   string // empty for a purge
+	Key     string
+	Payload []byte
+}
+
+// DrainOutbox hands the waiting purges, or else the waiting fills, to publish
+// in batches, and deletes each batch once publish has returned nil. A crash in
+// between repeats events and never loses one. It returns how many went.
+func (d *DB) DrainOutbox(ctx context.Context, purges bool, publish func([]OutboxEvent) error) (int, error) {
+	for sent := 0; ; {
+		var events []OutboxEvent
+		err := d.inTx(ctx, func(tx pgx.Tx) (err error) {
+			events, err = collect(ctx, tx, pgx.RowToStructByPos[OutboxEvent], `
+				WITH taken AS (
+					DELETE FROM outbox WHERE outbox_id IN (
+						SELECT outbox_id FROM outbox WHERE (pop_id IS NULL) = $1
+						ORDER BY outbox_id LIMIT $2 FOR UPDATE SKIP LOCKED)
+					RETURNING *)
+				SELECT coalesce(pop_id, ''), key, payload FROM taken ORDER BY outbox_id`, purges, outboxBatch)
+			if err != nil || len(events) == 0 {
+				return err
+			}
+			return publish(events)
+		})
+		if err != nil {
+			return sent, fmt.Errorf("empty the outbox: %w", err)
+		}
+		if sent += len(events); len(events) < outboxBatch {
+			return sent, nil
+		}
+	}
+}
+
+// WatchOutbox calls added once it is listening, and then whenever an event has
+// been committed. It returns when ctx is done or the connection fails.
+func (d *DB) WatchOutbox(ctx context.Context, added func(isPurge bool)) error {
+	conn, err := pgx.ConnectConfig(ctx, d.pool.Config().ConnConfig)
+	if err != nil {
+		return fmt.Errorf("connect to Postgres: %w", err)
+	}
+	defer conn.Close(ctx)
+	if _, err := conn.Exec(ctx, `LISTEN outbox`); err != nil {
+		return fmt.Errorf("listen to the outbox: %w", err)
+	}
+	added(true)
+	added(false)
+	for {
+		notification, err := conn.WaitForNotification(ctx)
+		if err != nil {
+			return fmt.Errorf("listen to the outbox: %w", err)
+		}
+		added(notification.Payload == "purge")
+	}
 }

@@ -36,6 +36,7 @@ CREATE TABLE purge_file (
     tag      text NOT NULL,
     PRIMARY KEY (purge_id, path, tag)
 );
+CREATE INDEX purge_file_by_path ON purge_file (path);
 
 -- Renditions that a purge leaves nothing of, so that the planner need not read segments.
 CREATE TABLE purge_rendition (
@@ -49,13 +50,16 @@ CREATE TABLE purge_rendition (
 CREATE TABLE purge_ack (
     purge_id        text NOT NULL REFERENCES cache_purge_directive,
     appliance_id    text NOT NULL,
-    -- The statement that has to be acknowledged, and when it was made.
-    due_seq         bigint NOT NULL,
-    due_since       timestamptz NOT NULL,
     acknowledged_at timestamptz,
     PRIMARY KEY (purge_id, appliance_id)
 );
 CREATE INDEX purge_ack_due ON purge_ack (appliance_id) WHERE acknowledged_at IS NULL;
+
+-- Identifies a file's content as well as the catalogue can.
+CREATE FUNCTION file_tag(sha256 text, md5 text, size_bytes bigint) RETURNS text
+LANGUAGE sql IMMUTABLE AS $$
+    SELECT CASE WHEN sha256 <> '' THEN 'sha256:' || sha256 WHEN md5 <> '' THEN 'md5:' || md5 ELSE 'size:' || size_bytes::text END
+$$;
 
 CREATE FUNCTION purges_in_force(at timestamptz) RETURNS SETOF cache_purge_directive
 LANGUAGE sql STABLE AS $$
@@ -95,7 +99,7 @@ CREATE FUNCTION appliance_status(at timestamptz) RETURNS TABLE (
     FROM appliance a
     LEFT JOIN appliance_health h USING (appliance_id)
     LEFT JOIN (
-        SELECT k.appliance_id, count(*) AS purges, min(k.due_since) AS since
+        SELECT k.appliance_id, count(*) AS purges, min(d.issued_at) AS since
         FROM purge_ack k JOIN purges_in_force(at) d USING (purge_id)
         WHERE k.acknowledged_at IS NULL
         GROUP BY k.appliance_id

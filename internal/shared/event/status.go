@@ -11,6 +11,9 @@ import (
 // MaxItems bounds each list of a Status, which keeps it far below Kafka's 1 MiB.
 const MaxItems = 500
 
+// maxSeq leaves an appliance room to count on from any number that was accepted.
+const maxSeq = 1 << 62
+
 // Status is an appliance's report. It carries any of its four parts.
 type Status struct {
 	Version     int       `json:"version"`
@@ -91,13 +94,22 @@ const (
 	HolderUnhealthy MissCause = "holder_unhealthy"
 )
 
+// Bytes is all that was served, hit or missed.
+func (d Demand) Bytes() int64 {
+	total := d.HitBytes
+	for _, bytes := range d.MissBytes {
+		total += bytes
+	}
+	return total
+}
+
 // DecodeStatus reads a message of the status topic.
 func DecodeStatus(payload []byte) (Status, error) {
 	var s Status
 	if err := decode(payload, &s, &s.Version); err != nil {
 		return s, err
 	}
-	if s.ApplianceID == "" || s.Seq <= 0 || s.At.IsZero() {
+	if s.ApplianceID == "" || s.Seq <= 0 || s.Seq > maxSeq || s.At.IsZero() {
 		return s, errors.New("a status event needs appliance_id, at and seq")
 	}
 	for _, r := range s.Renditions {
@@ -105,6 +117,15 @@ func DecodeStatus(payload []byte) (Status, error) {
 		case Pending, InProgress, Completed, Failed, Dropped:
 		default:
 			return s, fmt.Errorf("rendition %d has the unknown state %q", r.RenditionID, r.State)
+		}
+	}
+	for _, d := range s.Demand {
+		least := min(d.Requests, d.HitBytes)
+		for _, bytes := range d.MissBytes {
+			least = min(least, bytes)
+		}
+		if least < 0 {
+			return s, fmt.Errorf("the demand for rendition %d is negative", d.RenditionID)
 		}
 	}
 	return s, nil

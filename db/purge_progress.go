@@ -1,0 +1,74 @@
+package db
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+
+	"cacheadvisor/internal/shared/purge"
+)
+
+// PurgeProgress is a purge, without its files, and how far its acknowledgement has got.
+type PurgeProgress struct {
+	purge.Directive
+	State        string   `json:"state"` // "waiting", "acknowledged", "expired" or "revoked"
+	Appliances   int      `json:"appliances"`
+	Acknowledged int      `json:"acknowledged"`
+	Lagging      []string `json:"lagging"` // an appliance that has left the fleet is no longer awaited
+}
+
+// PurgeFilter picks purges; its zero value picks all.
+type PurgeFilter struct {
+	ID            string
+	OnlyWaiting   bool
+	Limit, Offset int // a Limit of 0 is none
+}
+
+// Purges returns purges, newest first.
+func (d *DB) Purges(ctx context.Context, f PurgeFilter, now time.Time) ([]PurgeProgress, error) {
+	purges, err := collect(ctx, d.pool, func(row pgx.CollectableRow) (p PurgeProgress, err error) {
+		p.Directive, err = scanDirective(row, &p.Appliances, &p.Acknowledged, &p.Lagging)
+		switch {
+		case p.Revoked:
+			p.State = "revoked"
+		case !p.InForce(now):
+			p.State = "expired"
+		case len(p.Lagging) > 0:
+			p.State = "waiting"
+		default:
+			p.State = "acknowledged"
+		}
+		return p, err
+	}, `
+		SELECT `+directiveColumns+`, acks.*
+		FROM (
+			SELECT * FROM cache_purge_directive
+			WHERE ($1 = '' OR purge_id = $1) AND (NOT $2 OR purge_id IN (
+				SELECT purge_id FROM purge_ack JOIN appliance USING (appliance_id) JOIN purges_in_force($3) USING (purge_id)
+				WHERE acknowledged_at IS NULL))
+			ORDER BY issued_at DESC, purge_id LIMIT nullif($4::bigint, 0) OFFSET $5
+		) d, LATERAL (
+			SELECT count(*), count(acknowledged_at), coalesce(array_agg(a.appliance_id ORDER BY a.appliance_id)
+				FILTER (WHERE acknowledged_at IS NULL AND a.appliance_id IS NOT NULL), '{}')
+			FROM purge_ack k LEFT JOIN appliance a USING (appliance_id) WHERE k.purge_id = d.purge_id
+		) acks
+		ORDER BY d.issued_at DESC, d.purge_id`, storable(f.ID), f.OnlyWaiting, now, f.Limit, f.Offset)
+	if err != nil {
+		return nil, fmt.Errorf("list purges: %w", err)
+	}
+	return purges, nil
+}
+
+// PurgeProgress returns one purge.
+func (d *DB) PurgeProgress(ctx context.Context, id string, now time.Time) (PurgeProgress, error) {
+	purges, err := d.Purges(ctx, PurgeFilter{ID: id, Limit: 1}, now)
+	if err != nil {
+		return PurgeProgress{}, err
+	}
+	if id == "" || len(purges) == 0 {
+		return PurgeProgress{}, notFound(pgx.ErrNoRows, "purge", id)
+	}
+	return purges[0], nil
+}
