@@ -36,8 +36,12 @@ CREATE TABLE plan_appliance (
     appliance_id  text NOT NULL,
     rendition_ids bigint[] NOT NULL,
     priorities    real[] NOT NULL,
+    -- That many renditions at the head of the list are hot fills.
+    hot_count     integer NOT NULL DEFAULT 0,
     PRIMARY KEY (plan_id, appliance_id)
 );
+-- Hashes do not compress, and trying is slow.
+ALTER TABLE plan_appliance ALTER rendition_ids SET STORAGE EXTERNAL, ALTER priorities SET STORAGE EXTERNAL;
 
 -- The active plan minus the inventory. No foreign keys: checking them would
 -- take longer than planning.
@@ -75,6 +79,7 @@ CREATE TABLE pop_cache_entry (
     rendition_version text NOT NULL,
     size_bytes        bigint NOT NULL,
     cached_at         timestamptz NOT NULL,
-    PRIMARY KEY (appliance_id, rendition_id)
+    -- Every night reads the whole inventory, from this index alone.
+    PRIMARY KEY (appliance_id, rendition_id) INCLUDE (rendition_version)
 );
 CREATE INDEX pop_cache_entry_by_title ON pop_cache_entry (title_id, pop_id);
