@@ -1,0 +1,170 @@
+package origin
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"iter"
+	"net/http"
+	"net/url"
+	"strings"
+
+	"cacheadvisor/internal/shared/catalog"
+)
+
+const maxRedirects = 5
+
+var errRedirect = errors.New("redirect not followed")
+
+// HTTP is an origin behind a web server. A user and password in its URL become
+// basic authentication, and a query goes with every request.
+type HTTP struct {
+	base   *url.URL
+	header http.Header
+	client *http.Client
+}
+
+// NewHTTP is New for a caller that needs Do.
+func NewHTTP(location string, cfg Config) (*HTTP, error) {
+	base, err := ParseURL(location)
+	if err != nil {
+		return nil, err
+	}
+	if base.Scheme != "http" && base.Scheme != "https" || base.Hostname() == "" {
+		return nil, errors.New("the URL must start with http:// or https:// and a host")
+	}
+	t, err := newTransport(cfg)
+	if err != nil {
+		return nil, err
+	}
+	return &HTTP{base: base, header: cfg.Header, client: &http.Client{Transport: t, CheckRedirect: checkRedirect}}, nil
+}
+
+// checkRedirect keeps requests, and the secrets in their headers, on the
+// configured server.
+func checkRedirect(next *http.Request, via []*http.Request) error {
+	first := via[0]
+	switch {
+	case next.Method != first.Method:
+		return http.ErrUseLastResponse
+	case !SameServer(next.URL, first.URL):
+		return fmt.Errorf("%w: it leaves the origin for %s://%s", errRedirect, next.URL.Scheme, next.URL.Host)
+	case len(via) > maxRedirects:
+		return fmt.Errorf("%w: more than %d in a row", errRedirect, maxRedirects)
+	}
+	next.Header.Del("Referer") // It would repeat the query.
+	return nil
+}
+
+// SameServer reports whether two URLs have the same scheme, host and port.
+func SameServer(a, b *url.URL) bool {
+	port := func(u *url.URL) string {
+		return cmp.Or(u.Port(), map[string]string{"http": "80", "https": "443"}[u.Scheme])
+	}
+	return a.Scheme == b.Scheme && strings.EqualFold(a.Hostname(), b.Hostname()) && port(a) == port(b)
+}
+
+func (h *HTTP) String() string { return strings.TrimSuffix(Redact(h.base), "/") }
+
+// Close drops idle connections.
+func (h *HTTP) Close() error {
+	h.client.CloseIdleConnections()
+	return nil
+}
+
+// Do sends a request for a path, and returns the response whatever its status.
+func (h *HTTP) Do(ctx context.Context, method, path string, header http.Header) (*http.Response, error) {
+	clean, err := cleanPath(h, path)
+	if err != nil {
+		return nil, err
+	}
+	u := *h.base
+	u.Path = strings.TrimSuffix(h.base.Path, "/") + clean
+	u.RawPath = strings.TrimSuffix(h.base.EscapedPath(), "/") + Escape(clean)
+	req := &http.Request{Method: method, URL: &u, Header: mergeHeaders(h.header, header)}
+	req.Host = req.Header.Get("Host")
+	resp, err := h.client.Do(req.WithContext(ctx))
+	if err != nil {
+		return nil, transportError(ctx, h.String()+path, err)
+	}
+	return resp, nil
+}
+
+// Open implements Origin.
+func (h *HTTP) Open(ctx context.Context, path string, req Request) (*Object, error) {
+	return openRemote(ctx, h.String()+path, req, func(extra http.Header) (http.Header, io.ReadCloser, error) {
+		return h.fetch(ctx, http.MethodGet, path, mergeHeaders(h.header, req.Header, extra))
+	})
+}
+
+func (h *HTTP) fetch(ctx context.Context, method, path string, header http.Header) (http.Header, io.ReadCloser, error) {
+	resp, err := h.Do(ctx, method, path, header)
+	if err != nil {
+		return nil, nil, err
+	}
+	switch {
+	case resp.StatusCode == http.StatusOK:
+		resp.Header.Del("Content-Range") // It means nothing here.
+	case resp.StatusCode != http.StatusPartialContent || resp.Header.Get("Content-Range") == "":
+		Discard(resp)
+		return nil, nil, StatusError(h.String()+path, resp.StatusCode, resp.Header)
+	}
+	return resp.Header, resp.Body, nil
+}
+
+// Discard closes a response. It reads a short body first, which saves the connection.
+func Discard(resp *http.Response) {
+	const short = 16 << 10
+	if resp.ContentLength <= short {
+		_, _ = io.CopyN(io.Discard, resp.Body, short)
+	}
+	_ = resp.Body.Close()
+}
+
+// Stat implements Origin. Servers that refuse HEAD, or leave out the length,
+// are asked for the file.
+func (h *HTTP) Stat(ctx context.Context, path string) (Info, error) {
+	header, body, err := h.fetch(ctx, http.MethodHead, path, nil)
+	if err == nil {
+		_ = body.Close()
+		if info, _, err := describe(header); err == nil && info.Size >= 0 {
+			return info, nil
+		}
+	} else if !hasStatus(err, http.StatusForbidden, http.StatusMethodNotAllowed, http.StatusNotImplemented) {
+		return Info{}, err
+	}
+	object, err := h.Open(ctx, path, Request{})
+	if err != nil {
+		return Info{}, err
+	}
+	defer object.Close()
+	if object.Size < 0 {
+		object.Size, err = io.Copy(io.Discard, object)
+	}
+	return object.Info, err
+}
+
+// List implements Origin.
+func (h *HTTP) List(context.Context, string) iter.Seq2[Entry, error] {
+	return func(yield func(Entry, error) bool) {
+		yield(Entry{}, &Error{Kind: Permanent, Location: h.String(), Err: ErrCannotList})
+	}
+}
+
+func cleanPath(o Origin, path string) (string, error) {
+	clean, err := catalog.CleanPath(path)
+	if err != nil {
+		return "", &Error{Kind: Permanent, Location: o.String(), Err: err}
+	}
+	return clean, nil
+}
+
+// cleanFolder is cleanPath that takes the root too, which it returns as "".
+func cleanFolder(o Origin, folder string) (string, error) {
+	if strings.Trim(folder, "/") == "" {
+		return "", nil
+	}
+	return cleanPath(o, folder)
+}
