@@ -1,0 +1,31 @@
+package live
+
+import (
+	"context"
+	"errors"
+
+	"cacheadvisor/internal/shared/protocol"
+)
+
+// ErrOutage is wrapped by the error of a fetch that no upstream could answer.
+// Any other error, such as a missing or purged file, is final.
+var ErrOutage = errors.New("upstream is not answering")
+
+// Upstream is the edge's miss path. It stays valid after the request that it
+// came with, and merges concurrent fetches of one path.
+type Upstream interface {
+	// Playlist fetches a playlist afresh.
+	Playlist(ctx context.Context, path string) ([]byte, error)
+	// Prefetch returns once a segment is in the live cache, at once if it was.
+	Prefetch(ctx context.Context, path string) (size int64, err error)
+}
+
+// Refiller carries the viewers of a live event through an upstream outage. It
+// never sees requests from other appliances.
+type Refiller interface {
+	// Playlist returns the HLS playlist to give to a viewer.
+	Playlist(ctx context.Context, event protocol.LiveEvent, path string, up Upstream) ([]byte, error)
+	// Hold runs attempt, which starts the fetch of a missed segment, as often as
+	// it sees fit, and returns the last error.
+	Hold(ctx context.Context, event protocol.LiveEvent, path string, attempt func() error) error
+}
