@@ -1,0 +1,54 @@
+package cachepolicy
+
+// fifo evicts the chunk that was filled longest ago.
+type fifo struct {
+	plain
+	order list
+}
+
+func newFIFO(c *cache) rule { return &fifo{plain: plain{c}} }
+
+func (*fifo) hit(ref)         {}
+func (f *fifo) insert(id ref) { f.order.push(&f.chunks, id) }
+func (f *fifo) victim() ref   { return f.order.oldest }
+func (f *fifo) remove(id ref) { f.order.remove(&f.chunks, id) }
+
+// lru evicts the chunk that was requested longest ago.
+type lru struct{ fifo }
+
+func newLRU(c *cache) rule { return &lru{fifo{plain: plain{c}}} }
+
+func (l *lru) hit(id ref) { l.order.renew(&l.chunks, id) }
+
+// lfu evicts the chunk with the fewest requests since it was filled, and among
+// those the one requested longest ago.
+type lfu struct{ ranked }
+
+func newLFU(c *cache) rule { return &lfu{newRanked(c)} }
+
+func (l *lfu) miss(id ref) { l.hit(id) }
+
+func (l *lfu) hit(id ref) {
+	const positionBits, mostHits = 44, 1<<19 - 1
+	e := l.chunks.at(id)
+	e.hits = min(e.hits+1, mostHits)
+	e.rank = int64(e.hits)<<positionBits | l.position
+}
+
+// belady evicts the chunk whose next request is farthest away.
+type belady struct{ ranked }
+
+func newBelady(c *cache) rule { return &belady{newRanked(c)} }
+
+func (b *belady) miss(id ref) {
+	next := b.request.Next
+	if b.Future != nil {
+		next = b.Future.Next(b.position)
+	}
+	b.chunks.at(id).rank = -next
+}
+
+func (b *belady) hit(id ref) {
+	b.miss(id)
+	b.order.lower(&b.chunks, id)
+}

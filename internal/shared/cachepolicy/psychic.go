@@ -1,0 +1,54 @@
+package cachepolicy
+
+// psychic is Cafe with foresight. It evicts as Belady does, and values a chunk
+// by how soon its next few requests come. It shows what better prediction
+// could gain.
+type psychic struct {
+	belady
+	tradeoff tradeoff
+
+	// The cache age is the mean time that evicted chunks had stayed.
+	stayed    float64
+	evictions int
+}
+
+const psychicLookahead = 10
+
+func newPsychic(c *cache) rule {
+	return &psychic{belady: belady{newRanked(c)}, tradeoff: newTradeoff(c.Alpha)}
+}
+
+func (p *psychic) miss(id ref) {
+	p.belady.miss(id)
+	p.chunks.at(id).span = p.now
+}
+
+func (p *psychic) remove(id ref) {
+	p.stayed += float64(p.now - p.chunks.at(id).span)
+	p.evictions++
+	p.belady.remove(id)
+}
+
+func (p *psychic) admit(shortfall int64) bool {
+	if shortfall > 0 {
+		return p.tradeoff.favoursFill(&p.ranked, p, shortfall)
+	}
+	for _, id := range p.missing {
+		if p.chunks.at(id).rank != -Never {
+			return true
+		}
+	}
+	return p.Alpha <= 1
+}
+
+func (p *psychic) expected(e *entry) float64 {
+	age := float64(p.now)
+	if p.evictions > 0 {
+		age = p.stayed / float64(p.evictions)
+	}
+	var sum float64
+	for i, next := 0, -e.rank; i < psychicLookahead && next != Never; i, next = i+1, p.Future.Next(next) {
+		sum += max(age, 1) / float64(max(p.Future.At(next)-p.origin-p.now, 1))
+	}
+	return sum
+}
