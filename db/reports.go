@@ -113,8 +113,11 @@ func lockReporters(ctx context.Context, tx pgx.Tx, reports []event.Status) (map[
 }
 
 func applyHealth(ctx context.Context, tx pgx.Tx, reports []event.Status) error {
-	newest := map[string]event.Status{}
+	newest, inventorySeq := map[string]event.Status{}, map[string]int64{}
 	for _, r := range reports {
+		if len(r.Renditions) > 0 {
+			inventorySeq[r.ApplianceID] = r.Seq
+		}
 		if r.Health == nil {
 			r.Health, r.At = newest[r.ApplianceID].Health, newest[r.ApplianceID].At
 		}
@@ -123,8 +126,9 @@ func applyHealth(ctx context.Context, tx pgx.Tx, reports []event.Status) error {
 	var statements pgx.Batch
 	for id, r := range newest {
 		statements.Queue(`
-			INSERT INTO appliance_health (appliance_id, report_seq) VALUES ($1, $2)
-			ON CONFLICT (appliance_id) DO UPDATE SET report_seq = $2`, id, r.Seq)
+			INSERT INTO appliance_health AS h (appliance_id, report_seq, inventory_seq) VALUES ($1, $2, $3)
+			ON CONFLICT (appliance_id) DO UPDATE SET report_seq = $2, inventory_seq = greatest(h.inventory_seq, $3)`,
+			id, r.Seq, inventorySeq[id])
 		if h := r.Health; h != nil {
 			statements.Queue(`
 				UPDATE appliance_health SET reported_at = $2, serving = $3, load = $4, connections = $5::bigint,

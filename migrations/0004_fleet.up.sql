@@ -20,6 +20,8 @@ CREATE TABLE appliance_revision (
 CREATE TABLE appliance_health (
     appliance_id    text PRIMARY KEY REFERENCES appliance ON DELETE CASCADE,
     report_seq      bigint NOT NULL,
+    -- The last report that touched the inventory; steering reloads it when this moves.
+    inventory_seq   bigint NOT NULL DEFAULT 0,
     reported_at     timestamptz,
     serving         boolean NOT NULL DEFAULT false,
     load            double precision NOT NULL DEFAULT 0,

@@ -40,3 +40,15 @@ func (d *database) open(ctx context.Context) (*db.DB, error) {
 	}
 	return store, nil
 }
+
+// run returns a cobra RunE that holds the database open while body runs.
+func (d *database) run(body func(*cobra.Command, *db.DB, []string) error) func(*cobra.Command, []string) error {
+	return func(cmd *cobra.Command, args []string) error {
+		store, err := d.open(cmd.Context())
+		if err != nil {
+			return err
+		}
+		defer store.Close()
+		return body(cmd, store, args)
+	}
+}

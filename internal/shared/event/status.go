@@ -79,9 +79,12 @@ const HealthInterval = 10 * time.Second
 // Requests from other appliances are not demand.
 type Demand struct {
 	RenditionID catalog.RenditionID `json:"rendition_id"` // 0 for paths outside the catalogue
-	Requests    int64               `json:"requests"`
-	HitBytes    int64               `json:"hit_bytes"`            // served from the PoP's own disks
-	MissBytes   map[MissCause]int64 `json:"miss_bytes,omitempty"` // fetched from outside the PoP
+	// PoPID is set for viewers who were steered here from that PoP. What they
+	// watched is its demand and its miss, or it would never learn what it lacks.
+	PoPID     string              `json:"pop_id,omitempty"`
+	Requests  int64               `json:"requests"`
+	HitBytes  int64               `json:"hit_bytes"`            // served from the PoP's own disks
+	MissBytes map[MissCause]int64 `json:"miss_bytes,omitempty"` // fetched from outside the PoP
 }
 
 // MissCause says why a PoP could not serve a request itself.

@@ -21,6 +21,10 @@ import (
 // DefaultAddress is where 'advisor serve' listens unless told otherwise.
 const DefaultAddress = "127.0.0.1:8470"
 
+// ForParam is the query parameter in which steering names the PoP of a viewer
+// whom it sends elsewhere; see event.Demand.
+const ForParam = "for"
+
 // State is small, and an appliance reads it every few seconds.
 type State struct {
 	Version     int          `json:"version"`

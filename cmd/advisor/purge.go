@@ -1,0 +1,167 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"os/user"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"cacheadvisor/db"
+	"cacheadvisor/internal/control/fleet"
+	"cacheadvisor/internal/control/relay"
+	"cacheadvisor/internal/shared/bus"
+	"cacheadvisor/internal/shared/cli"
+	"cacheadvisor/internal/shared/purge"
+	"cacheadvisor/internal/shared/units"
+)
+
+func init() { subcommands = append(subcommands, newPurgeCommand) }
+
+type purgeCommand struct {
+	directive     purge.Directive
+	expires, wait time.Duration
+	dryRun        bool
+	asJSON        *bool
+	kafka         bus.Config
+}
+
+func newPurgeCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "purge (--title T | --prefix PATH | --path PATH) --reason R",
+		Short: "Remove content from every appliance, and keep it away",
+		Args:  cobra.NoArgs,
+	}
+	c := &purgeCommand{asJSON: cli.JSONFlag(cmd)}
+	database, flags := databaseFlag(cmd), cmd.Flags()
+	c.kafka.AddFlags(flags)
+	flags.StringVar(&c.directive.TitleID, "title", "", "purge every file of the title with this `id`")
+	flags.StringVar(&c.directive.Prefix, "prefix", "", "purge every file under this `folder`")
+	flags.StringVar(&c.directive.Path, "path", "", "purge this one `file`")
+	flags.StringVar((*string)(&c.directive.Reason), "reason", "", "takedown, abuse, or reencode, which lets a new version fill")
+	flags.DurationVar(&c.expires, "expires", 0, "lift the purge after this long (default: never)")
+	flags.DurationVar(&c.wait, "wait", 0, "wait this long for every appliance's acknowledgement, and fail if one is missing")
+	flags.BoolVar(&c.dryRun, "dry-run", false, "show what would be purged, and change nothing")
+	cmd.RunE = database.run(c.run)
+	cmd.AddCommand(newPurgeListCommand(), newPurgeRevokeCommand())
+	return cmd
+}
+
+func (c *purgeCommand) run(cmd *cobra.Command, store *db.DB, _ []string) error {
+	ctx, now := cmd.Context(), time.Now()
+	if c.expires < 0 || c.wait < 0 {
+		return errors.New("--expires and --wait cannot be negative")
+	}
+	if c.expires > 0 {
+		c.directive.ExpiresAt = now.Add(c.expires)
+	}
+	c.directive.IssuedBy = operator()
+	directive, err := c.directive.Normalize()
+	if err != nil {
+		return err
+	}
+	covers, err := store.PreviewPurge(ctx, directive, now)
+	if err != nil {
+		return err
+	}
+	if covers.Titles == 0 {
+		slog.Warn("nothing in the catalogue matches; check the spelling", "target", directive.Target)
+	}
+	if c.dryRun {
+		return printResult(cmd, *c.asJSON, covers, func(w io.Writer) error { return printCover(w, covers) })
+	}
+	if directive, err = store.AcceptPurge(ctx, directive, now); err != nil {
+		return err
+	}
+	publishPurge(ctx, store, c.kafka)
+	progress, err := fleet.AwaitPurge(ctx, store, directive.ID, c.wait)
+	if err != nil {
+		return fmt.Errorf("purge %s is recorded, but its acknowledgements cannot be read: %w", directive.ID, err)
+	}
+	result := struct {
+		db.PurgeProgress
+		Covers db.PurgePreview `json:"covers"`
+	}{progress, covers}
+	err = printResult(cmd, *c.asJSON, result, func(w io.Writer) error {
+		return errors.Join(printCover(w, covers), printPurges(w, []db.PurgeProgress{progress}))
+	})
+	if err == nil && c.wait > 0 && len(progress.Lagging) > 0 {
+		return fmt.Errorf("purge %s stays in force, but after %s these appliances have not acknowledged it: %s",
+			directive.ID, c.wait, cli.Printable(strings.Join(progress.Lagging, ", ")))
+	}
+	return err
+}
+
+// publishPurge only saves time. The purge is committed: 'advisor serve' would
+// publish it, and appliances would find it in their state without Kafka.
+func publishPurge(ctx context.Context, store *db.DB, config bus.Config) {
+	kafka, err := bus.Open(config)
+	if err == nil {
+		defer kafka.Close()
+		_, err = relay.Flush(ctx, store, kafka)
+	}
+	if err != nil && !errors.Is(err, bus.ErrNoBrokers) {
+		slog.Warn("recorded, but not published; 'advisor serve' will pass it on", "error", err)
+	}
+}
+
+// operator is the name under which a change from the command line is recorded.
+func operator() string {
+	if u, err := user.Current(); err == nil {
+		return u.Username
+	}
+	return "command line"
+}
+
+func printCover(w io.Writer, p db.PurgePreview) error {
+	_, err := fmt.Fprintf(w, "Covers %d current and %d replaced files (%s), held by %d of %d appliances.\n",
+		p.CurrentFiles, p.ReplacedFiles, units.FormatBytes(p.Bytes), p.Holders, p.Appliances)
+	return err
+}
+
+func printPurges(w io.Writer, purges []db.PurgeProgress) error {
+	table := cli.NewTable("PURGE", "ISSUED", "BY", "TARGET", "REASON", "STATE", "ACKNOWLEDGED", "LAGGING")
+	for _, p := range purges {
+		table.Row(p.ID, p.IssuedAt.Format(time.RFC3339), p.IssuedBy, p.Target, p.Reason, p.State,
+			fmt.Sprintf("%d of %d", p.Acknowledged, p.Appliances), strings.Join(p.Lagging, " "))
+	}
+	return table.Print(w)
+}
+
+func newPurgeListCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "list", Short: "List purges, newest first", Args: cobra.NoArgs}
+	asJSON := cli.JSONFlag(cmd)
+	limit := cmd.Flags().Uint16("limit", 50, "list at most this `many`; 0 lists all")
+	cmd.RunE = databaseFlag(cmd).run(func(cmd *cobra.Command, store *db.DB, _ []string) error {
+		purges, err := store.Purges(cmd.Context(), db.PurgeFilter{Limit: int(*limit)}, time.Now())
+		if err != nil {
+			return err
+		}
+		return printResult(cmd, *asJSON, purges, func(w io.Writer) error { return printPurges(w, purges) })
+	})
+	return cmd
+}
+
+func newPurgeRevokeCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "revoke PURGE", Short: "Lift a purge, so that its content may fill again", Args: cobra.ExactArgs(1)}
+	var kafka bus.Config
+	kafka.AddFlags(cmd.Flags())
+	asJSON := cli.JSONFlag(cmd)
+	cmd.RunE = databaseFlag(cmd).run(func(cmd *cobra.Command, store *db.DB, args []string) error {
+		if err := store.RevokePurge(cmd.Context(), args[0], operator(), time.Now()); err != nil {
+			return err
+		}
+		publishPurge(cmd.Context(), store, kafka)
+		p, err := store.PurgeProgress(cmd.Context(), args[0], time.Now())
+		if err != nil {
+			return err
+		}
+		return printResult(cmd, *asJSON, p, func(w io.Writer) error { return printPurges(w, []db.PurgeProgress{p}) })
+	})
+	return cmd
+}

@@ -1,0 +1,52 @@
+package main
+
+import (
+	"log/slog"
+
+	"github.com/spf13/cobra"
+
+	"cacheadvisor/internal/control/server"
+	"cacheadvisor/internal/shared/bus"
+	"cacheadvisor/internal/shared/cli"
+	"cacheadvisor/internal/shared/protocol"
+)
+
+func init() { subcommands = append(subcommands, newServeCommand) }
+
+func newServeCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "serve",
+		Short: "Run the control plane: schedule, events, API, steering and console",
+		Args:  cobra.NoArgs,
+	}
+	var config server.Config
+	var kafkaConfig bus.Config
+	database, flags := databaseFlag(cmd), cmd.Flags()
+	kafkaConfig.AddFlags(flags)
+	config.TLS.AddFlags(flags)
+	flags.StringVar(&config.Listen, "listen", protocol.DefaultAddress, "`address` to listen on")
+	flags.StringVar(&config.Token, "token", "", "`secret` with write access; needed on any address but loopback")
+	cli.Env(flags, "token", "ADVISOR_TOKEN")
+	flags.Bool("no-schedule", false, "leave planning to 'advisor run' under system cron")
+
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		ctx := cmd.Context()
+		store, err := database.open(ctx)
+		if err != nil {
+			return err
+		}
+		defer store.Close()
+		kafka, err := bus.Open(kafkaConfig)
+		if err != nil {
+			return err
+		}
+		defer kafka.Close()
+		s, err := server.New(ctx, store, kafka, config)
+		if err != nil {
+			return err
+		}
+		slog.Info("serving", "url", s.URL())
+		return s.Run(ctx)
+	}
+	return cmd
+}

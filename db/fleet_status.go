@@ -1,0 +1,125 @@
+package db
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+)
+
+// trafficSpan is how far back a status looks at traffic and at rejected events.
+const trafficSpan = 24 * time.Hour
+
+// FleetStatus is how the fleet stands.
+type FleetStatus struct {
+	PoPs           []PoPStatus       `json:"pops"`
+	Appliances     []ApplianceStatus `json:"appliances"`
+	WaitingPurges  []PurgeProgress   `json:"waiting_purges"`
+	OutboxEvents   int64             `json:"outbox_events"`
+	RejectedEvents int64             `json:"rejected_events"` // in the last 24 hours
+}
+
+// PoPStatus is a PoP's active plan, how far its fill has got, and what viewers met.
+type PoPStatus struct {
+	PoPID           string  `json:"pop_id"`
+	PlanNumber      int     `json:"plan_number"` // 0 if it has no plan
+	Day             string  `json:"day,omitempty"`
+	PlannedBytes    int64   `json:"planned_bytes"`
+	ExpectedHitRate float64 `json:"expected_hit_rate"`
+	// Attention is why its latest run was held back or failed; empty if all is well.
+	Attention string `json:"attention,omitempty"`
+
+	// The queue, in renditions.
+	Pending        int64 `json:"pending"`
+	InProgress     int64 `json:"in_progress"`
+	Completed      int64 `json:"completed"`
+	Failed         int64 `json:"failed"`
+	FilledBytes    int64 `json:"filled_bytes"`
+	RemainingBytes int64 `json:"remaining_bytes"`
+
+	// The last 24 hours. HitRate is nil if nothing was served.
+	HitRate              *float64 `json:"hit_rate"`
+	HitBytes             int64    `json:"hit_bytes"`
+	NotPlannedBytes      int64    `json:"not_planned_bytes"`
+	NotFilledBytes       int64    `json:"not_filled_bytes"`
+	HolderUnhealthyBytes int64    `json:"holder_unhealthy_bytes"`
+}
+
+// ApplianceStatus is an appliance and its latest health report.
+type ApplianceStatus struct {
+	ApplianceID    string     `json:"appliance_id"`
+	PoPID          string     `json:"pop_id"`
+	URL            string     `json:"url,omitempty"`
+	CapacityBytes  int64      `json:"capacity_bytes"`
+	Draining       bool       `json:"draining"`
+	ReportedAt     *time.Time `json:"reported_at"`
+	Load           float64    `json:"load"`
+	Connections    int        `json:"connections"`
+	MaxConnections int        `json:"max_connections"`
+	StoredBytes    int64      `json:"stored_bytes"`
+	FreeBytes      int64      `json:"free_bytes"`
+	Problem        string     `json:"problem,omitempty"`
+	PurgesDue      int64      `json:"purges_due"`
+	// Unfit is why it should not serve; empty if it may.
+	Unfit string `json:"unfit,omitempty"`
+	Fit   bool   `json:"fit"`
+}
+
+// UnfitPurge is the Unfit of an appliance that has owed an acknowledgement for a minute.
+const UnfitPurge = "behind on a purge"
+
+// FleetStatus reports on one PoP or, if popID is empty, on all.
+func (d *DB) FleetStatus(ctx context.Context, popID string, now time.Time) (s FleetStatus, err error) {
+	if s.PoPs, err = d.PoPStatuses(ctx, popID, now); err != nil {
+		return s, err
+	}
+	if popID != "" && len(s.PoPs) == 0 {
+		return s, notFound(pgx.ErrNoRows, "PoP", popID)
+	}
+	if s.Appliances, err = d.ApplianceStatuses(ctx, popID, now); err != nil {
+		return s, err
+	}
+	if s.WaitingPurges, err = d.Purges(ctx, PurgeFilter{OnlyWaiting: true}, now); err != nil {
+		return s, err
+	}
+	err = d.pool.QueryRow(ctx, `SELECT (SELECT count(*) FROM outbox), (SELECT count(*) FROM rejected_event WHERE rejected_at > $1)`,
+		now.Add(-trafficSpan)).Scan(&s.OutboxEvents, &s.RejectedEvents)
+	return s, err
+}
+
+// ApplianceStatuses lists the appliances of one PoP or, if popID is empty, of all.
+func (d *DB) ApplianceStatuses(ctx context.Context, popID string, now time.Time) ([]ApplianceStatus, error) {
+	appliances, err := collect(ctx, d.pool, pgx.RowToStructByPos[ApplianceStatus], `
+		SELECT *, unfit = '' FROM appliance_status($2) WHERE $1 IN ('', pop_id) ORDER BY pop_id, appliance_id`, storable(popID), now)
+	if err != nil {
+		return nil, fmt.Errorf("read the appliances' health: %w", err)
+	}
+	return appliances, nil
+}
+
+// PoPStatuses lists one PoP or, if popID is empty, all.
+func (d *DB) PoPStatuses(ctx context.Context, popID string, now time.Time) ([]PoPStatus, error) {
+	pops, err := collect(ctx, d.pool, pgx.RowToStructByPos[PoPStatus], `
+		SELECT p.pop_id, coalesce(a.plan_number, 0), coalesce(to_char(a.day, 'YYYY-MM-DD'), ''),
+			coalesce(a.planned_bytes, 0), coalesce(a.expected_hit_rate, 0),
+			coalesce((SELECT CASE WHEN outcome IN ('held', 'failed') THEN outcome || ': ' || detail END FROM run
+				WHERE pop_id = p.pop_id AND outcome <> 'hot_fill' ORDER BY run_id DESC LIMIT 1), ''),
+			q.*, t.hit::float8 / nullif(t.hit + t.not_planned + t.not_filled + t.unhealthy, 0), t.*
+		FROM pop p
+		LEFT JOIN plan a ON a.pop_id = p.pop_id AND a.state = 'active',
+		LATERAL (
+			SELECT count(*) FILTER (WHERE status = 'pending'), count(*) FILTER (WHERE status = 'in_progress'),
+				count(*) FILTER (WHERE status = 'completed'), count(*) FILTER (WHERE status = 'failed'),
+				coalesce(sum(bytes_done), 0)::bigint, coalesce(sum(size_bytes - bytes_done), 0)::bigint
+			FROM pop_fill_queue WHERE plan_id = a.plan_id AND status NOT IN ('superseded', 'purged')) q,
+		LATERAL (
+			SELECT coalesce(sum(hit_bytes), 0)::bigint AS hit, coalesce(sum(not_planned_bytes), 0)::bigint AS not_planned,
+				coalesce(sum(not_filled_bytes), 0)::bigint AS not_filled, coalesce(sum(holder_unhealthy_bytes), 0)::bigint AS unhealthy
+			FROM pop_traffic WHERE pop_id = p.pop_id AND minute > $2) t
+		WHERE $1 IN ('', p.pop_id) ORDER BY p.pop_id`, storable(popID), now.Add(-trafficSpan))
+	if err != nil {
+		return nil, fmt.Errorf("read the PoPs' status: %w", err)
+	}
+	return pops, nil
+}
