@@ -1,0 +1,61 @@
+// Package fill brings what an appliance holds in line with its plan: in order of
+// priority, inside the window, under a byte rate and within its capacity. Where
+// the bytes end up is the business of a Holder.
+package fill
+
+import (
+	"context"
+
+	"cacheadvisor/internal/appliance/store"
+	"cacheadvisor/internal/shared/catalog"
+	"cacheadvisor/internal/shared/protocol"
+	"cacheadvisor/internal/shared/purge"
+)
+
+// UserAgent marks every request of a fill, so that logs can tell it from demand.
+const UserAgent = "cacheadvisor-filler/1"
+
+// Holder is where content is kept: the filler's own store, or a cache that it
+// warms. All its methods may be called at once. Holding and Bytes are called
+// often, and must answer from memory.
+type Holder interface {
+	// Holding returns the zero value for a rendition of which nothing is held.
+	Holding(catalog.RenditionID) store.Holding
+	// Holdings returns every rendition that is held, whole or in part.
+	Holdings() []store.Holding
+	// Bytes returns the sum of the holdings' Bytes.
+	Bytes() int64
+
+	// Prepare makes the given version of a rendition the one held, and returns
+	// the files that it lacks. It fetches nothing, and is called again after a
+	// fill to see that nothing is missing.
+	Prepare(catalog.Rendition, []catalog.File) (missing []catalog.File, err error)
+	// Fill gets one missing file. It does its own retrying, for which there is
+	// Retry; an error fails the rendition, which is tried again later. It must
+	// return soon after ctx is done, because a purge may be waiting for it.
+	Fill(context.Context, Task) error
+	// Commit makes every file whose Fill has returned nil count as held.
+	Commit() error
+	// Drop gives up a rendition, none of whose files is being filled.
+	Drop(catalog.RenditionID) error
+
+	// Purge removes what the directive covers, and returns nil only once that is
+	// sure; after an error it is called again. No covered file is being filled.
+	// It is also called for each purge on record at start, and for one with Seq 0
+	// or without its whole list of files, which is followed by a fuller statement.
+	Purge(context.Context, purge.Directive) error
+
+	// Watch runs until ctx is done. It calls lost once a rendition's Holding has
+	// shrunk for any reason but Prepare, Drop and Purge.
+	Watch(ctx context.Context, lost func(id catalog.RenditionID, cause string))
+	// Problem returns what the operator should know, or nothing.
+	Problem() string
+}
+
+// Task is one file to fill.
+type Task struct {
+	Listing *protocol.Listing
+	File    catalog.File
+	// Pace must be told of every n bytes as they are read. It blocks to keep the rate.
+	Pace func(ctx context.Context, n int) error
+}

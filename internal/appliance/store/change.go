@@ -1,0 +1,140 @@
+package store
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"maps"
+	"os"
+	"slices"
+	"strings"
+	"time"
+
+	"cacheadvisor/internal/shared/catalog"
+	"cacheadvisor/internal/shared/purge"
+)
+
+// Prepare makes the given version of a rendition the one held, and returns the
+// files that it lacks. Files of another version stay if they are unchanged.
+func (s *Store) Prepare(summary catalog.Rendition, files []catalog.File) (missing []catalog.File, err error) {
+	s.changing.Lock()
+	defer s.changing.Unlock()
+	r := s.index.renditions[summary.ID]
+	if r == nil || r.Rendition != summary {
+		if r, err = s.declare(r, summary, files); err != nil {
+			return nil, fmt.Errorf("update the store: %w", err)
+		}
+	}
+	for _, f := range files {
+		if e := s.index.byPath[f.Path]; e == nil || e.rendition != r || e.tag() != f.Tag() {
+			missing = append(missing, f)
+		}
+	}
+	return missing, nil
+}
+
+func (s *Store) declare(old *rendition, summary catalog.Rendition, files []catalog.File) (*rendition, error) {
+	if old != nil {
+		tags := make(map[string]string, len(files))
+		for _, f := range files {
+			tags[f.Path] = f.Tag()
+		}
+		stale := slices.DeleteFunc(old.live(), func(e *entry) bool { return tags[e.path] == e.tag() })
+		if err := errors.Join(s.unlink(stale), s.discardPartials(of(old))); err != nil {
+			return nil, err
+		}
+	}
+	if err := s.journal.append(renditionRecord(summary)); err != nil {
+		return nil, err
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.index.declare(summary), nil
+}
+
+// Drop deletes all that is held of a rendition. None of its Writers may be open.
+func (s *Store) Drop(id catalog.RenditionID) error {
+	s.changing.Lock()
+	defer s.changing.Unlock()
+	r := s.index.renditions[id]
+	if r == nil {
+		return nil
+	}
+	err := s.discardPartials(of(r))
+	s.mu.Lock()
+	s.index.drop(r)
+	s.mu.Unlock()
+	if err := errors.Join(err, os.RemoveAll(s.folder(id)), s.journal.append(dropRecord(id))); err != nil {
+		return fmt.Errorf("drop %s: %w", r.RenditionKey, err)
+	}
+	return nil
+}
+
+// Remove deletes the files that a purge covers, finished or not, and returns the
+// renditions that lost some. None of their Writers may be open.
+func (s *Store) Remove(d purge.Directive) ([]catalog.RenditionID, error) {
+	// The end of the purge is the caller's business.
+	d.ExpiresAt, d.Revoked = time.Time{}, false
+	list := purge.NewList([]purge.Directive{d})
+	blocked := func(o purge.Object) bool { return list.Blocking(o, time.Time{}) != nil }
+
+	s.changing.Lock()
+	defer s.changing.Unlock()
+	doomed := slices.DeleteFunc(s.index.candidates(d), func(e *entry) bool { return !blocked(e.object()) })
+	affected := map[catalog.RenditionID]bool{}
+	for _, e := range doomed {
+		affected[e.rendition.ID] = true
+	}
+	err := errors.Join(s.unlink(doomed), s.discardPartials(func(p *partial) bool { return blocked(p.object) }))
+	if err != nil {
+		err = fmt.Errorf("delete purged files: %w", err)
+	}
+	return slices.Collect(maps.Keys(affected)), err
+}
+
+// candidates returns every file that a purge might cover, some perhaps twice.
+func (x *index) candidates(d purge.Directive) (found []*entry) {
+	for _, f := range append(slices.Clip(d.Files), purge.File{Path: d.Path}) {
+		if e := x.byPath[f.Path]; e != nil {
+			found = append(found, e)
+		}
+	}
+	for _, r := range x.renditions {
+		if d.Prefix == "" && (d.TitleID == "" || d.TitleID != r.TitleID) {
+			continue
+		}
+		for _, e := range r.entries {
+			if !e.removed && strings.HasPrefix(e.path, d.Prefix) {
+				found = append(found, e)
+			}
+		}
+	}
+	return found
+}
+
+// unlink hides files and then deletes them. The record of that is not synced:
+// if a crash loses it, the files are found to be missing.
+func (s *Store) unlink(entries []*entry) error {
+	var records [][]byte
+	var err error
+	for _, e := range entries {
+		if e.removed {
+			continue
+		}
+		s.mu.Lock()
+		s.index.remove(e)
+		s.mu.Unlock()
+		records = append(records, removeRecord(e))
+		if failure := removeFile(s.location(e.info())); err == nil {
+			err = failure
+		}
+	}
+	return errors.Join(err, s.journal.append(records...))
+}
+
+func removeFile(path string) error {
+	if err := os.Remove(path); !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	return nil
+}

@@ -1,0 +1,197 @@
+package store
+
+import (
+	"crypto/sha256"
+	"encoding/binary"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"io"
+	"io/fs"
+	"log/slog"
+	"os"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"cacheadvisor/internal/shared/catalog"
+	"cacheadvisor/internal/shared/purge"
+)
+
+const (
+	folderChars = 16
+	nameChars   = 32
+)
+
+// Info describes a stored file. The store does not apply purges to lookups:
+// check Object against the list in force.
+type Info struct {
+	purge.Object // path, title and tag
+	RenditionID  catalog.RenditionID
+	SizeBytes    int64
+	ModTime      time.Time // when it was filled
+}
+
+func (e *entry) object() purge.Object {
+	return purge.Object{Path: e.path, TitleID: e.rendition.TitleID, Tag: e.tag()}
+}
+
+func (e *entry) info() Info {
+	return Info{e.object(), e.rendition.ID, e.size, time.Unix(e.stored, 0)}
+}
+
+func folderName(id catalog.RenditionID) string {
+	var raw [folderChars / 2]byte
+	binary.BigEndian.PutUint64(raw[:], uint64(id))
+	return hex.EncodeToString(raw[:])
+}
+
+func fileName(path, tag string) string {
+	sum := sha256.Sum256([]byte(path + "\x00" + tag))
+	return hex.EncodeToString(sum[:nameChars/2])
+}
+
+func (s *Store) folder(id catalog.RenditionID) string {
+	return s.dir + "/" + filesName + "/" + folderName(id)
+}
+
+func (s *Store) location(info Info) string {
+	return s.folder(info.RenditionID) + "/" + fileName(info.Path, info.Tag)
+}
+
+func (s *Store) find(path string) *entry {
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	return s.index.byPath[path]
+}
+
+// Lookup describes the file at a catalogue path from memory alone.
+func (s *Store) Lookup(path string) (Info, bool) {
+	if e := s.find(path); e != nil {
+		return e.info(), true
+	}
+	return Info{}, false
+}
+
+// OpenFile opens the file at a catalogue path; the caller closes it. A file that
+// turns out to be missing or damaged gives ErrNotFound, and is reported to Watch.
+func (s *Store) OpenFile(path string) (*os.File, Info, error) {
+	e := s.find(path)
+	if e == nil {
+		return nil, Info{}, ErrNotFound
+	}
+	info := e.info()
+	file, err := s.openChecked(e, info, nil)
+	return file, info, err
+}
+
+// Suspect has the file at a path read and checked in full, and filled again if
+// it is damaged. It is for a reader that met an error or an early end.
+func (s *Store) Suspect(path string) {
+	if e := s.find(path); e != nil {
+		s.inspect(e, io.Discard)
+	}
+}
+
+// inspect is openChecked for its effects.
+func (s *Store) inspect(e *entry, reread io.Writer) {
+	if file, err := s.openChecked(e, e.info(), reread); err == nil {
+		_ = file.Close() // It was only read.
+	}
+}
+
+// openChecked reads the content only if the file has been touched since it was
+// last checked, or if there is a writer to reread it into.
+func (s *Store) openChecked(e *entry, info Info, reread io.Writer) (*os.File, error) {
+	location := s.location(info)
+	// os.Open would spend several system calls on finding that a file cannot be polled.
+	fd, err := unix.Open(location, unix.O_RDONLY|unix.O_CLOEXEC, 0)
+	if err == nil {
+		file := os.NewFile(uintptr(fd), location)
+		if err = s.check(e, file, reread); err == nil {
+			return file, nil
+		}
+		_ = file.Close() // It was only read.
+	}
+	if !isDamage(err) {
+		return nil, fmt.Errorf("open %s: %w", location, err)
+	}
+	s.lose(e, err)
+	return nil, ErrNotFound
+}
+
+// isDamage tells a fault of the file from one of the process, such as having too many open.
+func isDamage(err error) bool {
+	for _, damage := range []error{ErrMismatch, fs.ErrNotExist, fs.ErrPermission, unix.EIO, unix.ENOTDIR, unix.EISDIR} {
+		if errors.Is(err, damage) {
+			return true
+		}
+	}
+	return false
+}
+
+func (s *Store) check(e *entry, file *os.File, reread io.Writer) error {
+	size, changed, err := stamp(file)
+	if err != nil {
+		return err
+	}
+	if size != e.size {
+		return fmt.Errorf("%w: %d bytes on disk, not %d", ErrMismatch, size, e.size)
+	}
+	if reread == nil {
+		if changed == e.changed {
+			return nil
+		}
+		reread = io.Discard
+	}
+	sum := crc32.New(castagnoli)
+	if _, err := io.Copy(io.MultiWriter(sum, reread), io.NewSectionReader(file, 0, size)); err != nil {
+		return err
+	}
+	if sum.Sum32() != e.crc {
+		return fmt.Errorf("%w: its bytes changed on disk", ErrMismatch)
+	}
+	if changed != e.changed {
+		s.restamp(e, changed)
+	}
+	return nil
+}
+
+// restamp notes that a file was touched, say by a copy to a new disk, but is sound.
+func (s *Store) restamp(e *entry, changed int64) {
+	s.changing.Lock()
+	defer s.changing.Unlock()
+	if e.removed {
+		return
+	}
+	fresh := *e
+	fresh.changed = changed
+	s.mu.Lock()
+	s.index.add(&fresh)
+	s.mu.Unlock()
+	_ = s.journal.append(fileRecord(&fresh)) // Without it the file is checked again after a restart.
+}
+
+// lose gives up a file that is missing or damaged.
+func (s *Store) lose(e *entry, why error) {
+	s.changing.Lock()
+	defer s.changing.Unlock()
+	if e.removed {
+		return
+	}
+	if err := s.unlink([]*entry{e}); err != nil {
+		slog.Warn("cannot remove a damaged file", "path", e.path, "error", err)
+	}
+	s.noteLoss(e, fmt.Sprintf("%s was lost from the store: %v", e.path, why))
+}
+
+func (s *Store) noteLoss(e *entry, cause string) {
+	s.mu.Lock()
+	s.losses[e.rendition.ID] = cause
+	s.mu.Unlock()
+	select {
+	case s.lost <- struct{}{}:
+	default:
+	}
+}
