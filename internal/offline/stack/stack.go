@@ -29,7 +29,7 @@ type Config struct {
 	Temporary bool
 	// NoSync gives up surviving a power cut, for speed.
 	NoSync bool
-	// PostgresBin holds initdb and postgres. If empty, they are looked for.
+	// PostgresBin holds initdb and postgres. If empty, they are looked for, or downloaded.
 	PostgresBin string
 	// PostgresSettings are server parameters, each as name=value.
 	PostgresSettings []string

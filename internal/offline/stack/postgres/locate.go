@@ -41,17 +41,23 @@ func (i installation) opens(major int) bool {
 
 // locate finds programs for data of the given release; see opens.
 func locate(ctx context.Context, binDir string, major int) (installation, error) {
-	if binDir != "" {
-		found, err := inspect(ctx, binDir)
-		if err == nil && !found.opens(major) {
-			err = fmt.Errorf("%s has PostgreSQL %s, but %s is needed", binDir, found.version, needed(major))
+	if binDir == "" {
+		if found, ok := newest(ctx, candidates(), major); ok {
+			return found, nil
 		}
-		return found, err
+		if major != 0 && major != pinnedMajor {
+			return installation{}, fmt.Errorf("install PostgreSQL %s", needed(major))
+		}
+		var err error
+		if binDir, err = download(ctx); err != nil {
+			return installation{}, fmt.Errorf("install PostgreSQL %s, since none was found and the download failed: %w", needed(major), err)
+		}
 	}
-	if found, ok := newest(ctx, candidates(), major); ok {
-		return found, nil
+	found, err := inspect(ctx, binDir)
+	if err == nil && !found.opens(major) {
+		err = fmt.Errorf("%s has PostgreSQL %s, but %s is needed", binDir, found.version, needed(major))
 	}
-	return installation{}, fmt.Errorf("install PostgreSQL %s", needed(major))
+	return found, err
 }
 
 func needed(major int) string {

@@ -30,7 +30,7 @@ const (
 type Config struct {
 	// Dir holds the data, the password and the log. It is created if need be.
 	Dir string
-	// BinDir holds initdb and postgres. If empty, they are looked for.
+	// BinDir holds initdb and postgres. If empty, they are looked for, or downloaded.
 	BinDir string
 	// Port is used if it is free. Otherwise, or if it is 0, another is chosen.
 	Port int
