@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"maps"
 	"os"
 	"slices"
 	"strings"
@@ -70,9 +69,9 @@ func (s *Store) Drop(id catalog.RenditionID) error {
 	return nil
 }
 
-// Remove deletes the files that a purge covers, finished or not, and returns the
-// renditions that lost some. None of their Writers may be open.
-func (s *Store) Remove(d purge.Directive) ([]catalog.RenditionID, error) {
+// Remove deletes the files that a purge covers, finished or not. None of their
+// Writers may be open.
+func (s *Store) Remove(d purge.Directive) error {
 	// The end of the purge is the caller's business.
 	d.ExpiresAt, d.Revoked = time.Time{}, false
 	list := purge.NewList([]purge.Directive{d})
@@ -81,15 +80,15 @@ func (s *Store) Remove(d purge.Directive) ([]catalog.RenditionID, error) {
 	s.changing.Lock()
 	defer s.changing.Unlock()
 	doomed := slices.DeleteFunc(s.index.candidates(d), func(e *entry) bool { return !blocked(e.object()) })
-	affected := map[catalog.RenditionID]bool{}
-	for _, e := range doomed {
-		affected[e.rendition.ID] = true
+	// The path of an earlier run's partial is not known. A purge that was on record
+	// then has dealt with it; any other may cover it.
+	unseen := d.TitleID == "" || d.Reason == purge.Reencode
+	unseen = unseen && !s.purges.inherited[d.ID]
+	covered := func(p *partial) bool { return blocked(p.object) || p.object.Path == "" && unseen }
+	if err := errors.Join(s.unlink(doomed), s.discardPartials(covered)); err != nil {
+		return fmt.Errorf("delete purged files: %w", err)
 	}
-	err := errors.Join(s.unlink(doomed), s.discardPartials(func(p *partial) bool { return blocked(p.object) }))
-	if err != nil {
-		err = fmt.Errorf("delete purged files: %w", err)
-	}
-	return slices.Collect(maps.Keys(affected)), err
+	return nil
 }
 
 // candidates returns every file that a purge might cover, some perhaps twice.

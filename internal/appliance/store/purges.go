@@ -15,11 +15,17 @@ type purgeLog struct {
 	mu      sync.Mutex
 	journal *journal
 	byID    map[string]purge.Directive
+	// inherited is the ids that were on record at start. It is never changed.
+	inherited map[string]bool
 }
 
 func (l *purgeLog) open(path string) (err error) {
 	l.byID = map[string]purge.Directive{}
 	l.journal, err = openJournal(path, l.replay)
+	l.inherited = make(map[string]bool, len(l.byID))
+	for id := range l.byID {
+		l.inherited[id] = true
+	}
 	return err
 }
 

@@ -1,0 +1,25 @@
+// Command filler runs on a cache server. It fills what the advisor has planned,
+// enforces purges, and serves.
+package main
+
+import (
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"cacheadvisor/internal/shared/cli"
+)
+
+func main() {
+	root := &cobra.Command{
+		Use:   "filler",
+		Short: "Fill a cache server with what the advisor has planned",
+	}
+	for _, newCommand := range subcommands {
+		root.AddCommand(newCommand())
+	}
+	os.Exit(cli.Main(root))
+}
+
+// subcommands is filled by the init function of each subcommand's file.
+var subcommands []func() *cobra.Command

@@ -1,0 +1,221 @@
+// Package agent is an appliance's side of the conversation with the advisor.
+// It catches up before anything is served, keeps the purges, hands the plan to
+// the fill engine, and reports back.
+//
+// The advisor's API is the truth, and polling it is enough to converge. Kafka
+// makes that quicker, and carries the reports.
+package agent
+
+import (
+	"cmp"
+	"context"
+	"log/slog"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"golang.org/x/time/rate"
+
+	"cacheadvisor/internal/appliance/fill"
+	"cacheadvisor/internal/appliance/store"
+	"cacheadvisor/internal/shared/bus"
+	"cacheadvisor/internal/shared/event"
+	"cacheadvisor/internal/shared/protocol"
+	"cacheadvisor/internal/shared/purge"
+	"cacheadvisor/internal/shared/retry"
+)
+
+// Defaults of Config.
+const (
+	DefaultOfflineLimit  = 24 * time.Hour
+	DefaultStateInterval = 3 * time.Second
+)
+
+const (
+	// kafkaPatience is how long starting and stopping wait for Kafka.
+	kafkaPatience = 2 * time.Second
+	// A flood of malformed events is logged in full only at first.
+	rejectionsLogged = 20
+)
+
+// Front is the part of an appliance that faces viewers.
+type Front interface {
+	// ApplyPurges gives every purge that stands, at start and after each change.
+	// When it returns nil, nothing that they block is being or will be served.
+	ApplyPurges([]purge.Directive) error
+	// SetState follows each sync, after its purges have been applied.
+	SetState(protocol.State)
+	// SetServing says whether the appliance may serve. At first it may not.
+	SetServing(bool)
+	// Health fills in the load, the connections and any problem.
+	Health(*event.Health)
+	// TakeDemand returns what viewers asked for since the last call.
+	TakeDemand() []event.Demand
+}
+
+// Intervals are an agent's rhythms. Zero fields take the defaults.
+type Intervals struct {
+	State  time.Duration // between polls of the state
+	Plan   time.Duration // the longest between comparisons of the plan with the disk
+	Health time.Duration
+	// Confirm is how long the advisor may go without confirming a purge before it is published again.
+	Confirm time.Duration
+}
+
+// Config is what an Agent works with. All but the settings are required.
+type Config struct {
+	ID      string
+	Advisor *protocol.Client
+	Bus     *bus.Bus
+	Store   *store.Store // for the purges
+	Holder  fill.Holder
+	Front   Front
+
+	Now     func() time.Time
+	Logger  *slog.Logger
+	Metrics prometheus.Registerer
+
+	Fill fill.Settings
+	// OfflineLimit is how long the appliance goes on serving without the advisor.
+	OfflineLimit time.Duration
+	Intervals    Intervals
+}
+
+// Agent keeps one appliance in step with the advisor.
+type Agent struct {
+	Config
+	engine     *fill.Engine
+	reporter   *reporter
+	metrics    metrics
+	rejections rate.Sometimes
+	tasks      sync.WaitGroup
+
+	state     atomic.Pointer[protocol.State]
+	planStale atomic.Bool
+	lease     lease
+	ready     chan struct{}
+
+	purging sync.Mutex
+	ledger  *ledger
+
+	wakeSync, wakePlanner, wakeEnforcer, wakeHealth signal
+}
+
+// signal wakes a loop. Signals sent while it is busy count as one.
+type signal chan struct{}
+
+func newSignal() signal { return make(signal, 1) }
+
+func (s signal) send() {
+	select {
+	case s <- struct{}{}:
+	default:
+	}
+}
+
+// New returns an Agent that is not running yet.
+func New(config Config) *Agent {
+	config.OfflineLimit = cmp.Or(config.OfflineLimit, DefaultOfflineLimit)
+	every := &config.Intervals
+	// Several polls must fit in the lease, or it would lapse with the advisor up.
+	every.State = min(cmp.Or(every.State, DefaultStateInterval), config.OfflineLimit/3)
+	every.Plan, every.Health = cmp.Or(every.Plan, 4*time.Minute), cmp.Or(every.Health, event.HealthInterval)
+	every.Confirm = cmp.Or(every.Confirm, 5*time.Minute)
+
+	a := &Agent{
+		Config: config, ledger: newLedger(config.Store.Purges()), ready: make(chan struct{}),
+		rejections: rate.Sometimes{First: rejectionsLogged, Interval: time.Minute},
+		wakeSync:   newSignal(), wakePlanner: newSignal(), wakeEnforcer: newSignal(), wakeHealth: newSignal(),
+	}
+	a.state.Store(&protocol.State{})
+	a.reporter = newReporter(a.ID, a.Now, func(ctx context.Context, payload []byte) error {
+		return a.Bus.Publish(ctx, bus.Message{Topic: a.Bus.StatusTopic(), Key: []byte(a.ID), Value: payload})
+	})
+	a.engine = fill.New(fill.Config{
+		Settings: a.Fill, Holder: a.Holder, List: a.listing, Report: a.reporter.rendition, Outdated: a.refreshPlan,
+		Now: a.Now, Logger: a.Logger, Metrics: a.Metrics,
+	})
+	a.metrics = newMetrics(a)
+	return a
+}
+
+// State returns the last state from the advisor, or the zero value before the first.
+func (a *Agent) State() protocol.State { return *a.state.Load() }
+
+// Ready is closed once the appliance has first caught up, and serves.
+func (a *Agent) Ready() <-chan struct{} { return a.ready }
+
+// Run works until ctx is done. It outlasts any outage, so it has no error to return.
+func (a *Agent) Run(ctx context.Context) {
+	defer a.tasks.Wait()
+	// The end is noted before the state is fetched, so that no purge falls between the two.
+	endCtx, cancel := context.WithTimeout(ctx, kafkaPatience)
+	purgesFrom, _ := a.Bus.End(endCtx, a.Bus.PurgeTopic()) // follow tries again.
+	cancel()
+
+	a.tasks.Go(func() {
+		retry.Every(ctx, time.Hour, a.wakeEnforcer, "remove purged content", func() error { return a.enforce(ctx) })
+	})
+	if !retry.Until(ctx, "catch up with the advisor, so not serving yet", func() error { return a.sync(ctx) }) {
+		return
+	}
+	close(a.ready)
+	stopReporting := a.startReporting(ctx)
+
+	plans := &planner{Agent: a}
+	a.tasks.Go(func() {
+		retry.Every(ctx, a.Intervals.Plan, a.wakePlanner, "fetch the plan", func() error { return plans.step(ctx) })
+	})
+	a.tasks.Go(func() { a.engine.Run(ctx) })
+	a.tasks.Go(func() { a.follow(ctx, a.Bus.PurgeTopic(), purgesFrom, a.handlePurges) })
+	a.tasks.Go(func() { a.followFills(ctx) })
+	a.tasks.Go(func() { retry.Every(ctx, a.Intervals.Health, a.wakeHealth, "report health", a.reportHealth) })
+	retry.Every(ctx, a.Intervals.State, a.wakeSync, "catch up with the advisor", func() error { return a.sync(ctx) })
+
+	a.tasks.Wait()
+	a.endLease()
+	stopReporting()
+}
+
+// startReporting returns a function that sends the last word, so that steering
+// turns away at once and the queue shows nothing in progress.
+func (a *Agent) startReporting(ctx context.Context) (stop func()) {
+	ctx, cancel := context.WithCancel(context.WithoutCancel(ctx))
+	closing, done := make(chan struct{}), make(chan struct{})
+	go func() {
+		defer close(done)
+		a.reporter.run(ctx, closing)
+	}()
+	return func() {
+		defer cancel()
+		_ = a.reportHealth() // It never fails.
+		close(closing)
+		defer time.AfterFunc(kafkaPatience, cancel).Stop()
+		<-done
+	}
+}
+
+// followFills moves to another topic if the appliance is moved to another PoP.
+func (a *Agent) followFills(ctx context.Context) {
+	for ctx.Err() == nil {
+		pop := a.State().PoPID
+		topicCtx, cancel := context.WithCancel(ctx)
+		a.tasks.Go(func() { a.follow(topicCtx, a.Bus.FillTopic(pop), nil, a.handleFills) })
+		for a.State().PoPID == pop && retry.Sleep(ctx, a.Intervals.State) {
+		}
+		cancel()
+	}
+}
+
+func (a *Agent) reportHealth() error {
+	var health, held event.Health
+	a.Front.Health(&health)
+	a.engine.Health(&held)
+	health.Serving = a.serving()
+	health.StoredBytes, health.FreeBytes, health.Revision = held.StoredBytes, held.FreeBytes, held.Revision
+	health.Problem = clip(strings.Trim(held.Problem+"; "+health.Problem, "; "))
+	a.reporter.periodic(health, a.Front.TakeDemand())
+	return nil
+}

@@ -1,0 +1,81 @@
+package agent
+
+import (
+	"context"
+	"encoding/json"
+	"slices"
+
+	"cacheadvisor/internal/shared/bus"
+	"cacheadvisor/internal/shared/event"
+	"cacheadvisor/internal/shared/purge"
+	"cacheadvisor/internal/shared/retry"
+)
+
+// follow reads a topic from the given offsets or, if they are nil, from its end
+// once Kafka can be reached. A state fetched after that covers all that went before.
+func (a *Agent) follow(ctx context.Context, topic string, from bus.Offsets, handle func([]bus.Message)) {
+	if from == nil {
+		found := retry.Until(ctx, "find the end of topic "+topic, func() (err error) {
+			from, err = a.Bus.End(ctx, topic)
+			return err
+		})
+		if !found {
+			return
+		}
+		a.wakeSync.send()
+	}
+	a.Bus.Follow(ctx, topic, from, func(_ context.Context, batch bus.Batch) error {
+		if batch.Gap {
+			a.Logger.Warn("events were missed; catching up from the advisor", "topic", topic)
+			a.refreshPlan()
+			a.wakeSync.send()
+		}
+		handle(batch.Messages)
+		return nil
+	})
+}
+
+func (a *Agent) handlePurges(messages []bus.Message) {
+	var heard []purge.Directive
+	for _, m := range messages {
+		if d, err := event.DecodePurge(m.Value, m.Partition, m.Offset, m.Time); err != nil {
+			a.reject(m, err)
+		} else {
+			heard = append(heard, d)
+		}
+	}
+	err := a.hearPurges(heard)
+	if err != nil {
+		a.Logger.Warn("cannot apply a purge; will retry", "error", err)
+	}
+	if err != nil || slices.ContainsFunc(heard, func(d purge.Directive) bool { return d.Revoked || !d.Complete() }) {
+		a.wakeSync.send()
+	}
+}
+
+func (a *Agent) handleFills(messages []bus.Message) {
+	for _, m := range messages {
+		if f, err := event.DecodeFill(m.Value); err != nil {
+			a.reject(m, err)
+		} else if f.ApplianceID == a.ID && f.Revision > a.State().Revision {
+			a.wakeSync.send()
+		}
+	}
+}
+
+func (a *Agent) reject(m bus.Message, err error) {
+	a.metrics.malformed.Inc()
+	a.rejections.Do(func() {
+		a.Logger.Warn("set aside a malformed event", "topic", m.Topic, "partition", m.Partition, "offset", m.Offset, "error", err)
+	})
+}
+
+// republish offers the advisor a purge that it has not confirmed. After a
+// failure the ledger comes up with it again.
+func (a *Agent) republish(ctx context.Context, d purge.Directive) {
+	payload, err := json.Marshal(event.Purge{Version: event.Version, Directive: d})
+	if err == nil {
+		err = a.Bus.Publish(ctx, bus.Message{Topic: a.Bus.PurgeTopic(), Key: []byte(d.ID), Value: payload})
+	}
+	a.Logger.Warn("the advisor has not confirmed a purge; publishing it again", "id", d.ID, "target", d.Target, "error", err)
+}

@@ -1,0 +1,145 @@
+package agent
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+
+	"cacheadvisor/internal/shared/event"
+	"cacheadvisor/internal/shared/protocol"
+	"cacheadvisor/internal/shared/purge"
+)
+
+// A purge goes through three steps, and is acknowledged after the last. It is
+// blocked: nothing that it covers is served or filled. It is saved. It is
+// enforced: the holder has got rid of the content, which may be slow or fail,
+// and so has a loop of its own.
+
+// changePurges applies a change to the ledger, and blocks and saves the outcome.
+// After an error, the next call tries again.
+func (a *Agent) changePurges(change func(*ledger)) error {
+	a.purging.Lock()
+	defer a.purging.Unlock()
+	change(a.ledger)
+	blockErr := a.block()
+	// Deleting goes on beside the sync, and makes room for it if the disk is full.
+	a.wakeEnforcer.send()
+	if err := errors.Join(blockErr, a.save()); err != nil {
+		return err
+	}
+	a.acknowledge()
+	return nil
+}
+
+func (a *Agent) block() error {
+	l := a.ledger
+	if !l.changed {
+		return nil
+	}
+	standing := l.standing()
+	a.metrics.purges.Set(float64(len(standing)))
+	a.engine.SetPurges(standing)
+	if l.eased {
+		// What it blocked is back in the plan, with no new revision to say so.
+		l.eased = false
+		a.refreshPlan()
+	}
+	if err := a.Front.ApplyPurges(standing); err != nil {
+		return fmt.Errorf("stop serving purged content: %w", err)
+	}
+	l.changed = false
+	return nil
+}
+
+func (a *Agent) save() error {
+	l := a.ledger
+	unsaved := l.where(func(r *record) bool { return !r.saved })
+	if len(unsaved) == 0 && len(l.ended) == 0 {
+		return nil
+	}
+	if err := a.Store.SavePurges(directives(unsaved), slices.Collect(maps.Keys(l.ended))); err != nil {
+		return err
+	}
+	for _, r := range unsaved {
+		r.saved = true
+		a.Logger.Info("recorded a purge", "id", r.ID, "seq", r.Seq, "target", r.Target, "reason", r.Reason, "revoked", r.Revoked)
+	}
+	clear(l.ended)
+	return nil
+}
+
+func directives(records []*record) []purge.Directive {
+	all := make([]purge.Directive, len(records))
+	for i, r := range records {
+		all[i] = r.Directive
+	}
+	return all
+}
+
+// acknowledge is called with purging held.
+func (a *Agent) acknowledge() {
+	if a.ledger.changed {
+		return
+	}
+	for _, r := range a.ledger.records {
+		if r.ackDue && r.saved && r.enforced && r.Seq > 0 && !r.lacksFiles() && r.InForce(a.Now()) {
+			r.ackDue = false
+			a.reporter.ack(event.Ack{PurgeID: r.ID, Seq: r.Seq})
+		}
+	}
+}
+
+// enforce has the holder remove what the newest statements cover.
+func (a *Agent) enforce(ctx context.Context) error {
+	a.purging.Lock()
+	due := a.ledger.where(func(r *record) bool { return !r.enforced && r.InForce(a.Now()) })
+	statements := directives(due)
+	a.purging.Unlock()
+	if len(due) == 0 {
+		return nil
+	}
+	errs := a.engine.Purge(ctx, statements)
+	a.purging.Lock()
+	defer a.purging.Unlock()
+	for i, r := range due {
+		r.enforced = errs[i] == nil
+	}
+	a.acknowledge()
+	return errors.Join(errs...)
+}
+
+// fetchPurgeFiles completes the purges whose lists were too long to come with them.
+func (a *Agent) fetchPurgeFiles(ctx context.Context) error {
+	a.purging.Lock()
+	lacking := directives(a.ledger.where((*record).lacksFiles))
+	a.purging.Unlock()
+	var whole []purge.Directive
+	var errs error
+	for _, d := range lacking {
+		callCtx, cancel := context.WithTimeout(ctx, bulkTimeout)
+		fetched, err := a.Advisor.Purge(callCtx, d.ID)
+		cancel()
+		if errors.Is(err, protocol.ErrNotFound) {
+			continue // The ledger comes to doubt it, and publishes it again.
+		}
+		if err != nil {
+			errs = fmt.Errorf("fetch the files of purge %s: %w", d.ID, err)
+			break
+		}
+		whole = append(whole, fetched)
+	}
+	if len(whole) == 0 {
+		return errs
+	}
+	return errors.Join(errs, a.hearPurges(whole))
+}
+
+func (a *Agent) hearPurges(heard []purge.Directive) error {
+	return a.changePurges(func(l *ledger) {
+		for _, d := range heard {
+			l.hear(d)
+		}
+	})
+}

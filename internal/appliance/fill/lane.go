@@ -1,0 +1,104 @@
+package fill
+
+import (
+	"context"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/time/rate"
+)
+
+// burstsPerSecond sets the allowance that a limiter may save up: a twentieth of a second's.
+const burstsPerSecond = 20
+
+// lane works through the hot or the nightly part of a plan, with its own
+// streams and rate. It starts a rendition once all files of the one before are
+// under way, which keeps both the order and the streams busy.
+type lane struct {
+	hot     bool
+	streams chan struct{}
+	wake    chan struct{}
+	limiter atomic.Pointer[rate.Limiter] // nil for no limit
+
+	// Guarded by Engine.mu.
+	own    *rate.Limiter
+	cursor int // no item before it was due at the last look
+}
+
+func newLane(hot bool, streams int) *lane {
+	return &lane{hot: hot, streams: make(chan struct{}, streams), wake: make(chan struct{}, 1)}
+}
+
+func (l *lane) rewind() {
+	l.cursor = 0
+	select {
+	case l.wake <- struct{}{}:
+	default:
+	}
+}
+
+func (l *lane) setRate(bytesPerSecond int64) {
+	if bytesPerSecond <= 0 {
+		l.own = nil
+	} else if l.own == nil || l.own.Limit() != rate.Limit(bytesPerSecond) {
+		l.own = rate.NewLimiter(rate.Limit(bytesPerSecond), int(bytesPerSecond/burstsPerSecond)+1)
+	}
+	l.limiter.Store(l.own)
+}
+
+func (l *lane) shareRate(other *lane) { l.limiter.Store(other.own) }
+
+func (l *lane) pace(ctx context.Context, n int) error {
+	for limiter := l.limiter.Load(); limiter != nil && n > 0; limiter = l.limiter.Load() {
+		step := min(n, limiter.Burst())
+		if err := limiter.WaitN(ctx, step); err != nil {
+			return err
+		}
+		n -= step
+	}
+	return ctx.Err()
+}
+
+func (e *Engine) runLane(ctx context.Context, l *lane) {
+	var finishing sync.WaitGroup
+	defer finishing.Wait()
+	for ctx.Err() == nil {
+		jobCtx, cancel := context.WithCancel(ctx)
+		if j := e.nextJob(l, cancel); j != nil {
+			j.start(jobCtx)
+			finishing.Go(func() { j.finish(jobCtx) })
+			continue
+		}
+		cancel()
+		select {
+		case <-ctx.Done():
+		case <-l.wake:
+		}
+	}
+}
+
+// nextJob returns nil if nothing is due.
+func (e *Engine) nextJob(l *lane, cancel context.CancelFunc) *job {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	for now := time.Now(); e.plan != nil && l.cursor < len(e.plan.items); l.cursor++ {
+		it := e.plan.items[l.cursor]
+		if it.Hot != l.hot || it.settled || now.Before(it.notBefore) || e.jobs[it.ID] != nil {
+			continue
+		}
+		if fetch := e.mayFetch(it); fetch || it.doubtful {
+			it.doubtful = false
+			e.jobs[it.ID] = &job{engine: e, lane: l, wanted: it.Wanted, fetch: fetch, cancel: cancel}
+			return e.jobs[it.ID]
+		}
+	}
+	return nil
+}
+
+func (l *lane) name() string {
+	if l.hot {
+		return "hot"
+	}
+	return "nightly"
+}

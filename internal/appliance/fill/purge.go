@@ -1,0 +1,79 @@
+package fill
+
+import (
+	"context"
+
+	"cacheadvisor/internal/appliance/store"
+	"cacheadvisor/internal/shared/event"
+	"cacheadvisor/internal/shared/purge"
+)
+
+// transfer is a file in flight.
+type transfer struct {
+	object purge.Object
+	cancel context.CancelFunc
+	done   chan struct{}
+}
+
+// SetPurges gives every purge in force. From its return on, no file that they
+// block starts to fill. The directives must not be changed afterwards.
+func (e *Engine) SetPurges(all []purge.Directive) {
+	list := purge.NewList(all)
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.purges, e.anyPurges = list, len(all) > 0
+	if e.plan == nil {
+		return
+	}
+	// What counted as complete without its purged files may now lack them.
+	for _, it := range e.plan.items {
+		if e.jobs[it.ID] != nil || it.settled && !e.Holder.Holding(it.ID).Whole() {
+			it.settled, it.doubtful = false, true
+		}
+	}
+}
+
+// Purge stops the fills that SetPurges has blocked, and has the holder remove
+// what the directives cover. It returns an error, or nil, for each.
+func (e *Engine) Purge(ctx context.Context, directives []purge.Directive) []error {
+	for _, t := range e.stopBlocked() {
+		<-t.done
+	}
+	before := e.Holder.Holdings()
+	errs := make([]error, len(directives))
+	for i, d := range directives {
+		errs[i] = e.Holder.Purge(ctx, d)
+	}
+	for _, was := range before {
+		if now := e.Holder.Holding(was.ID); now.Files < was.Files {
+			e.purged(was, now)
+		}
+	}
+	return errs
+}
+
+func (e *Engine) stopBlocked() (stopped []*transfer) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	for t := range e.transfers {
+		if e.purges.Blocking(t.object, e.Now()) != nil {
+			t.cancel()
+			stopped = append(stopped, t)
+		}
+	}
+	return stopped
+}
+
+func (e *Engine) purged(was, now store.Holding) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	it := e.plan.item(was.ID)
+	wanted := it != nil && it.Version == was.Version
+	if wanted {
+		it.settled, it.doubtful = false, true
+	}
+	// A wanted rendition that keeps some files stays complete without the others.
+	if wanted && now.Files == 0 && it.state == event.Completed || !wanted && was.Whole() {
+		e.dropped(was.ID, was.Version, "purged")
+	}
+}
