@@ -1,0 +1,256 @@
+package records
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"iter"
+	"maps"
+	"os"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+	"time"
+
+	"cacheadvisor/internal/shared/catalog"
+)
+
+var (
+	tableName = regexp.MustCompile(`(?i)\.(csv|tsv|tab|txt|jsonl|ndjson|json|parquet)(\.gz|\.zst)?$`)
+	firstWord = regexp.MustCompile(`^[a-z]*`)
+)
+
+// Find lists the input files of a folder by kind, each kind's in order of name.
+// A file is of the kind that its name starts with, as views.csv and
+// views-2026-03.jsonl.gz are, or of the kind that its subfolder is named for.
+func Find(dir string) (map[Kind][]string, error) {
+	entries, err := os.ReadDir(dir)
+	if err != nil {
+		return nil, err
+	}
+	found := map[Kind][]string{}
+	for _, entry := range entries {
+		kind := Kind(strings.Replace(firstWord.FindString(strings.ToLower(entry.Name())), "catalogue", "catalog", 1))
+		if !slices.Contains(Kinds, kind) {
+			continue
+		}
+		tables, err := TablesIn(filepath.Join(dir, entry.Name()))
+		if err != nil {
+			return nil, err
+		}
+		if len(tables) > 0 {
+			found[kind] = append(found[kind], tables...)
+		}
+	}
+	return found, nil
+}
+
+// TablesIn lists the files at or under path whose names are those of tables.
+// It passes over hidden ones, and the work files that Spark starts with "_".
+func TablesIn(path string) ([]string, error) {
+	if info, err := os.Stat(path); err != nil || !info.IsDir() {
+		if tableName.MatchString(path) {
+			return []string{path}, err
+		}
+		return nil, nil
+	}
+	entries, err := os.ReadDir(path)
+	var tables []string
+	for _, entry := range entries {
+		if err == nil && strings.IndexAny(entry.Name(), "._") != 0 {
+			var more []string
+			more, err = TablesIn(filepath.Join(path, entry.Name()))
+			tables = append(tables, more...)
+		}
+	}
+	return tables, err
+}
+
+// Folder is what the database would hold after importing a folder into an empty
+// one. Each list is sorted by its key, and Signals and Views by day first.
+type Folder struct {
+	PoPs []catalog.PoP
+	// Appliances includes the one that stands in for a PoP that lists none.
+	Appliances []catalog.Appliance
+	// Titles includes those that only a segments file names.
+	Titles     []catalog.Title
+	Segments   []catalog.Segment
+	Renditions []catalog.Rendition
+	Releases   []catalog.Release
+	Signals    []catalog.Signal
+	// Views has events counted on their PoP's local day, or on UTC's if the PoP is not listed.
+	Views []catalog.DailyViews
+}
+
+// ReadFolder reads the files that Find finds. Any kind may be missing.
+func ReadFolder(dir string, options Options) (*Folder, error) {
+	paths, err := Find(dir)
+	if err != nil {
+		return nil, err
+	}
+	c := &contents{
+		pops: map[string]catalog.PoP{}, appliances: map[string]catalog.Appliance{},
+		titles: map[string]catalog.Title{}, segments: map[string]catalog.Segment{}, releases: map[string]catalog.Release{},
+		signals: map[catalog.Signal]float64{}, totals: map[viewKey]amount{}, events: map[viewKey]amount{},
+	}
+	for _, kind := range Kinds {
+		for _, path := range paths[kind] {
+			if err := c.read(kind, path, options); err != nil {
+				return nil, err
+			}
+		}
+	}
+	return c.folder(), nil
+}
+
+// contents holds rows by key, so that a later file replaces an earlier one's.
+type contents struct {
+	pops           map[string]catalog.PoP
+	appliances     map[string]catalog.Appliance
+	titles         map[string]catalog.Title
+	segments       map[string]catalog.Segment
+	releases       map[string]catalog.Release
+	signals        map[catalog.Signal]float64 // the key's Value is 0
+	totals, events map[viewKey]amount
+}
+
+type viewKey struct {
+	catalog.Watched
+	day catalog.Day
+}
+
+type amount struct{ views, bytes int64 }
+
+func (a amount) plus(views, bytes int64) amount {
+	return amount{views: min(a.views+views, maxBytes), bytes: min(a.bytes+bytes, 10*maxBytes)}
+}
+
+func (c *contents) read(kind Kind, path string, options Options) (err error) {
+	r, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, r.Close()) }()
+	f, err := Open(kind, path, r, options)
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, f.Close()) }()
+	switch kind {
+	case KindPoPs:
+		return each(f.PoPs(), func(p catalog.PoP) { c.pops[p.ID] = p })
+	case KindAppliances:
+		return each(f.Appliances(slices.Collect(maps.Keys(c.pops))), func(a catalog.Appliance) { c.appliances[a.ID] = a })
+	case KindCatalog:
+		return each(f.Titles(), func(t catalog.Title) { c.titles[t.ID] = t })
+	case KindSegments:
+		return each(f.Segments(), func(s catalog.Segment) { c.segments[s.Path] = s })
+	case KindReleases:
+		return each(f.Releases(), func(r catalog.Release) { c.releases[r.TitleID+"\x00"+r.EpisodeID+"\x00"+r.Region] = r })
+	case KindSignals:
+		return c.readSignals(f)
+	default:
+		return c.readViews(f)
+	}
+}
+
+func each[T any](rows iter.Seq2[T, error], use func(T)) error {
+	for row, err := range rows {
+		if err != nil {
+			return err
+		}
+		use(row)
+	}
+	return nil
+}
+
+func (c *contents) readSignals(f *File) error {
+	sums := map[catalog.Signal]float64{}
+	defer func() { maps.Copy(c.signals, sums) }()
+	return each(f.Signals(), func(s catalog.Signal) {
+		v := s.Value
+		s.Value = 0
+		sums[s] += v
+	})
+}
+
+func (c *contents) readViews(f *File) error {
+	if !f.HasEvents() {
+		sums := map[viewKey]amount{}
+		defer func() { maps.Copy(c.totals, sums) }()
+		return each(f.DailyViews(), func(v catalog.DailyViews) {
+			key := viewKey{v.Watched, v.Day}
+			sums[key] = sums[key].plus(v.Views, v.Bytes)
+		})
+	}
+	zones := map[string]*time.Location{}
+	for id, pop := range c.pops {
+		zone, err := time.LoadLocation(pop.Timezone)
+		if err != nil {
+			return fmt.Errorf("PoP %s: %w", id, err)
+		}
+		zones[id] = zone
+	}
+	return each(f.Events(), func(e catalog.Demand) {
+		key := viewKey{e.Watched, catalog.DayOf(e.At.In(cmp.Or(zones[e.PoPID], time.UTC)))}
+		c.events[key] = c.events[key].plus(e.Views, e.Bytes)
+	})
+}
+
+func (c *contents) folder() *Folder {
+	c.addImplied()
+	f := &Folder{
+		PoPs: byKey(c.pops), Appliances: byKey(c.appliances), Titles: byKey(c.titles),
+		Segments: byKey(c.segments), Releases: byKey(c.releases),
+	}
+	f.Renditions = Renditions(f.Titles, f.Segments)
+	for s, sum := range c.signals {
+		s.Value = sum
+		f.Signals = append(f.Signals, s)
+	}
+	slices.SortFunc(f.Signals, func(a, b catalog.Signal) int {
+		return cmp.Or(cmp.Compare(a.Day, b.Day), cmp.Compare(a.TitleID, b.TitleID), cmp.Compare(a.Kind, b.Kind),
+			cmp.Compare(a.PoPID, b.PoPID), cmp.Compare(a.Region, b.Region))
+	})
+	for key, a := range c.events {
+		c.totals[key] = c.totals[key].plus(a.views, a.bytes)
+	}
+	f.Views = make([]catalog.DailyViews, 0, len(c.totals))
+	for key, a := range c.totals {
+		f.Views = append(f.Views, catalog.DailyViews{Watched: key.Watched, Day: key.day, Views: a.views, Bytes: a.bytes})
+	}
+	slices.SortFunc(f.Views, func(a, b catalog.DailyViews) int {
+		if a.Day != b.Day {
+			return cmp.Compare(a.Day, b.Day)
+		}
+		return cmp.Or(strings.Compare(a.PoPID, b.PoPID), strings.Compare(a.TitleID, b.TitleID),
+			strings.Compare(a.EpisodeID, b.EpisodeID), cmp.Compare(a.BitrateKbps, b.BitrateKbps))
+	})
+	return f
+}
+
+func (c *contents) addImplied() {
+	bare := maps.Clone(c.pops)
+	for _, a := range c.appliances {
+		delete(bare, a.PoPID)
+	}
+	for id, pop := range bare {
+		if _, taken := c.appliances[id]; !taken {
+			c.appliances[id] = catalog.Appliance{ID: id, PoPID: id, CapacityBytes: pop.CapacityBytes}
+		}
+	}
+	for _, s := range c.segments {
+		if _, listed := c.titles[s.TitleID]; !listed {
+			c.titles[s.TitleID] = catalog.Title{ID: s.TitleID}
+		}
+	}
+}
+
+func byKey[T any](rows map[string]T) []T {
+	var sorted []T
+	for _, key := range slices.Sorted(maps.Keys(rows)) {
+		sorted = append(sorted, rows[key])
+	}
+	return sorted
+}

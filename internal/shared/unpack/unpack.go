@@ -1,0 +1,97 @@
+// Package unpack reads input that may be compressed with gzip or zstd. It goes
+// by the first bytes and not by a name, so it works on standard input too.
+package unpack
+
+import (
+	"bufio"
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+
+	"github.com/klauspost/compress/gzip"
+	"github.com/klauspost/compress/zstd"
+
+	"cacheadvisor/internal/shared/units"
+)
+
+// With no limit given, input may unpack to freeBytes, or to maxRatio times its
+// own size if that is more. Logs and tables shrink about 10 to 50 times.
+const (
+	freeBytes = 256 << 20
+	maxRatio  = 200
+	// maxWindow is the most that the zstd program decodes without being told to.
+	maxWindow = 128 << 20
+)
+
+// ErrTooLarge is wrapped by the error of a read past the limit.
+var ErrTooLarge = errors.New("unpacks to more than the limit")
+
+// Reader returns the content of r, decompressed if need be. limit bounds the
+// decompressed size; 0 bounds it in proportion to the compressed size. Closing
+// the result does not close r.
+func Reader(r io.Reader, limit int64) (io.ReadCloser, error) {
+	packed := &counter{r: r}
+	buffered := bufio.NewReader(packed)
+	magic, err := buffered.Peek(4)
+	if err != nil && !errors.Is(err, io.EOF) {
+		return nil, err
+	}
+	switch {
+	case bytes.HasPrefix(magic, []byte("\x1f\x8b")):
+		content, err := gzip.NewReader(buffered)
+		if err != nil {
+			return nil, damaged("gzip", err)
+		}
+		return &bounded{ReadCloser: content, format: "gzip", packed: packed, limit: limit}, nil
+	case isZstd(magic):
+		content, err := zstd.NewReader(buffered, zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(maxWindow))
+		if err != nil {
+			return nil, damaged("zstd", err)
+		}
+		return &bounded{ReadCloser: content.IOReadCloser(), format: "zstd", packed: packed, limit: limit}, nil
+	}
+	return io.NopCloser(buffered), nil
+}
+
+// isZstd also knows the skippable frame with which pzstd starts a file.
+func isZstd(magic []byte) bool {
+	return string(magic) == "\x28\xb5\x2f\xfd" ||
+		len(magic) == 4 && magic[0]&0xf0 == 0x50 && string(magic[1:]) == "\x2a\x4d\x18"
+}
+
+func damaged(format string, err error) error {
+	return fmt.Errorf("the %s data is damaged or cut short: %w", format, err)
+}
+
+type counter struct {
+	r io.Reader
+	n int64
+}
+
+func (c *counter) Read(p []byte) (int, error) {
+	n, err := c.r.Read(p)
+	c.n += int64(n)
+	return n, err
+}
+
+type bounded struct {
+	io.ReadCloser
+	format   string
+	packed   *counter
+	limit, n int64
+}
+
+func (b *bounded) Read(p []byte) (int, error) {
+	n, err := b.ReadCloser.Read(p)
+	b.n += int64(n)
+	switch {
+	case b.limit > 0 && b.n > b.limit:
+		return 0, fmt.Errorf("the %s data %w of %s", b.format, ErrTooLarge, units.FormatBytes(b.limit))
+	case b.limit == 0 && b.n > max(freeBytes, maxRatio*b.packed.n):
+		return 0, fmt.Errorf("the %s data %w of %d times its own size", b.format, ErrTooLarge, maxRatio)
+	case err != nil && !errors.Is(err, io.EOF):
+		return n, damaged(b.format, err)
+	}
+	return n, err
+}
