@@ -55,6 +55,15 @@ CREATE TABLE rendition (
     UNIQUE (title_id, episode_id, kind, track, bitrate_kbps)
 );
 
+-- The same hash as catalog.RenditionKey.ID.
+CREATE FUNCTION rendition_id_of(title_id text, episode_id text, kind text, track text, bitrate_kbps integer) RETURNS bigint
+LANGUAGE sql STABLE AS $$
+    SELECT (('x' || encode(substring(sha256(
+        convert_to(title_id, 'UTF8') || '\x00'::bytea || convert_to(episode_id, 'UTF8') || '\x00'::bytea ||
+        convert_to(kind, 'UTF8') || '\x00'::bytea || convert_to(track, 'UTF8') || '\x00'::bytea ||
+        convert_to(bitrate_kbps::text, 'UTF8')) FOR 8), 'hex'))::bit(64) >> 1)::bigint
+$$;
+
 CREATE TABLE cdn_segment (
     -- Byte order, so that the index serves prefix searches.
     path         text COLLATE "C" PRIMARY KEY CHECK (path LIKE '/%'),

@@ -1,0 +1,71 @@
+package db
+
+import (
+	"context"
+	"fmt"
+	"iter"
+
+	"github.com/jackc/pgx/v5"
+
+	"cacheadvisor/internal/shared/catalog"
+)
+
+// ImportSignals replaces the signals with the same day, title, kind and place.
+// Rows given with one key are added up.
+func (d *DB) ImportSignals(ctx context.Context, signals iter.Seq2[catalog.Signal, error]) (Imported, error) {
+	return loader[catalog.Signal]{
+		table:   "signal",
+		columns: []string{"day", "title_id", "kind", "pop_id", "region", "value"},
+		values: func(s catalog.Signal) []any {
+			return []any{s.Day.Time(), s.TitleID, s.Kind, s.PoPID, s.Region, s.Value}
+		},
+		lock: demandLock,
+		merge: `
+			INSERT INTO signal AS old (day, title_id, kind, pop_id, region, value)
+			SELECT day, title_id, kind, pop_id, region, sum(value ORDER BY row_number) FROM staged_signal GROUP BY 1, 2, 3, 4, 5
+			ON CONFLICT (day, title_id, kind, pop_id, region) DO UPDATE SET value = excluded.value WHERE old.value <> excluded.value`,
+	}.load(ctx, d, signals)
+}
+
+// ImportDailyViews replaces the imported totals with the same day and thing
+// watched. What events add to that day stays. Rows given with one key are added up.
+func (d *DB) ImportDailyViews(ctx context.Context, totals iter.Seq2[catalog.DailyViews, error]) (Imported, error) {
+	return loader[catalog.DailyViews]{
+		table:   "view_daily",
+		columns: []string{"day", "pop_id", "title_id", "episode_id", "bitrate_kbps", "views", "bytes"},
+		values: func(v catalog.DailyViews) []any {
+			return []any{v.Day.Time(), v.PoPID, v.TitleID, v.EpisodeID, v.BitrateKbps, v.Views, v.Bytes}
+		},
+		lock: demandLock,
+		merge: `
+			INSERT INTO view_daily AS old (day, pop_id, title_id, episode_id, bitrate_kbps, views, bytes)
+			SELECT day, pop_id, title_id, episode_id, bitrate_kbps, capped(sum(views)), capped(sum(bytes))
+			FROM staged_view_daily GROUP BY 1, 2, 3, 4, 5 ORDER BY 1, 2, 3, 4, 5
+			ON CONFLICT (day, pop_id, title_id, episode_id, bitrate_kbps) DO UPDATE
+			SET views = excluded.views + old.event_views, bytes = excluded.bytes + old.event_bytes
+			WHERE (old.views, old.bytes) <> (excluded.views + old.event_views, excluded.bytes + old.event_bytes)`,
+	}.load(ctx, d, totals)
+}
+
+// AddDemand adds to view_event. Unlike the imports, it counts again when repeated.
+func (d *DB) AddDemand(ctx context.Context, demand []catalog.Demand) error {
+	return d.inTx(ctx, func(tx pgx.Tx) error { return addDemand(ctx, tx, demand) })
+}
+
+var viewEventColumns = []string{"viewed_at", "pop_id", "title_id", "episode_id", "bitrate_kbps", "bytes", "views"}
+
+// addDemand adds to the history from which plans are made. The next RollUpViews counts it.
+func addDemand(ctx context.Context, tx pgx.Tx, demand []catalog.Demand) error {
+	if len(demand) == 0 {
+		return nil
+	}
+	row := make([]any, 0, len(viewEventColumns))
+	_, err := tx.CopyFrom(ctx, pgx.Identifier{"view_event"}, viewEventColumns, pgx.CopyFromSlice(len(demand), func(i int) ([]any, error) {
+		e := &demand[i]
+		return append(row, e.At, e.PoPID, e.TitleID, e.EpisodeID, e.BitrateKbps, e.Bytes, e.Views), nil
+	}))
+	if err != nil {
+		return fmt.Errorf("add view events: %w", err)
+	}
+	return nil
+}

@@ -1,0 +1,179 @@
+package db
+
+import (
+	"context"
+	"fmt"
+	"iter"
+
+	"github.com/jackc/pgx/v5"
+
+	"cacheadvisor/internal/shared/catalog"
+)
+
+// Replace says of what an import of segments is the complete list. Any other
+// file of that is retired.
+type Replace string
+
+// What an import of segments replaces.
+const (
+	ReplaceFiles      Replace = "files"      // only the files at the paths given
+	ReplaceRenditions Replace = "renditions" // each rendition that has a file given
+	ReplaceEpisodes   Replace = "episodes"   // each episode or film that has a file given
+	ReplaceTitles     Replace = "titles"     // each title that has a file given
+)
+
+// replacedKey holds the columns by which renditions count as replaced.
+var replacedKey = map[Replace]string{
+	ReplaceRenditions: "rendition_id",
+	ReplaceEpisodes:   "title_id, episode_id",
+	ReplaceTitles:     "title_id",
+}
+
+// ImportSegments lists files in the catalogue, adding any title that is new. A
+// path that is listed under another rendition moves. A segment with no Kind is
+// common if it has no bitrate and stands beside some that have, and else video.
+// Paths must be as catalog.CleanPath returns them.
+func (d *DB) ImportSegments(ctx context.Context, segments iter.Seq2[catalog.Segment, error], replace Replace) (done Imported, err error) {
+	if _, known := replacedKey[replace]; !known && replace != ReplaceFiles {
+		return done, fmt.Errorf("cannot replace %q: write files, renditions, episodes or titles", replace)
+	}
+	err = d.inTx(ctx, func(tx pgx.Tx) error {
+		done.Rows, err = stage(ctx, tx, "segment", "cdn_segment JOIN (SELECT episode_id, kind, track, bitrate_kbps FROM rendition) r ON true",
+			[]string{"title_id", "episode_id", "kind", "track", "bitrate_kbps", "path", "sequence", "size_bytes", "sha256", "md5"},
+			segments, func(s catalog.Segment) []any {
+				return []any{s.TitleID, s.EpisodeID, string(s.Kind), s.Track, s.BitrateKbps, s.Path, s.Sequence, s.SizeBytes, s.SHA256, s.MD5}
+			})
+		if err != nil {
+			return err
+		}
+		if err := lockUntilCommit(ctx, tx, catalogLock); err != nil {
+			return err
+		}
+		if done.Changed, done.Removed, err = mergeSegments(ctx, tx, replace); err != nil {
+			return fmt.Errorf("import segments: %w", err)
+		}
+		return refreshPurges(ctx, tx)
+	})
+	return done, err
+}
+
+func mergeSegments(ctx context.Context, tx pgx.Tx, replace Replace) (changed, removed int64, err error) {
+	if _, err := tx.Exec(ctx, findIncoming(replace)+findOutgoing(replace)); err != nil {
+		return 0, 0, err
+	}
+	err = tx.QueryRow(ctx, `SELECT (SELECT count(*) FROM changed_segment), (SELECT count(*) FROM outgoing_segment WHERE removed)`).
+		Scan(&changed, &removed)
+	if err == nil && changed+removed > 0 {
+		_, err = tx.Exec(ctx, swapSegments+summarizeRenditions+syncFileless)
+	}
+	return changed, removed, err
+}
+
+// findIncoming settles each staged file's rendition, and picks out the files
+// that the catalogue does not already list just so.
+func findIncoming(replace Replace) string {
+	// Files that add to renditions also stand beside those in the catalogue.
+	listed := ""
+	if replace == ReplaceFiles {
+		listed = `UNION SELECT title_id, episode_id FROM rendition WHERE bitrate_kbps > 0 AND NOT retired`
+	}
+	return `
+		CREATE TEMP TABLE incoming_rendition ON COMMIT DROP AS
+		WITH with_bitrate AS (SELECT DISTINCT title_id, episode_id FROM staged_segment WHERE bitrate_kbps > 0 ` + listed + `),
+		beside AS (SELECT * FROM with_bitrate UNION SELECT title_id, '' FROM with_bitrate),
+		settled AS (
+			SELECT s.title_id, s.episode_id, s.kind AS given_kind, s.track, s.bitrate_kbps, CASE
+				WHEN s.kind <> '' THEN s.kind
+				WHEN s.bitrate_kbps = 0 AND b.title_id IS NOT NULL THEN 'common'
+				ELSE 'video' END AS kind
+			FROM (SELECT DISTINCT title_id, episode_id, kind, track, bitrate_kbps FROM staged_segment) s
+			LEFT JOIN beside b USING (title_id, episode_id))
+		SELECT *, rendition_id_of(title_id, episode_id, kind, track, bitrate_kbps) AS rendition_id FROM settled;
+		ANALYZE incoming_rendition;
+
+		CREATE TEMP TABLE changed_segment ON COMMIT DROP AS
+		SELECT path, r.rendition_id, s.title_id, s.sequence, s.size_bytes, s.sha256, s.md5
+		FROM (SELECT DISTINCT ON (path) * FROM staged_segment ORDER BY path, row_number DESC) s
+		JOIN incoming_rendition r ON (r.title_id, r.episode_id, r.given_kind, r.track, r.bitrate_kbps)
+			= (s.title_id, s.episode_id, s.kind, s.track, s.bitrate_kbps)
+		LEFT JOIN cdn_segment old USING (path)
+		WHERE (r.rendition_id, s.sequence, s.size_bytes, s.sha256, s.md5)
+			IS DISTINCT FROM (old.rendition_id, old.sequence, old.size_bytes, old.sha256, old.md5);
+		ANALYZE changed_segment;`
+}
+
+// findOutgoing picks out the listed files that are altered or removed.
+func findOutgoing(replace Replace) string {
+	unlisted := ""
+	if key, ok := replacedKey[replace]; ok {
+		unlisted = `
+			UNION ALL
+			SELECT old.*, true FROM cdn_segment old
+			WHERE rendition_id IN (SELECT rendition_id FROM rendition WHERE (` + key + `) IN (SELECT ` + key + ` FROM incoming_rendition))
+			AND NOT EXISTS (SELECT FROM staged_segment s WHERE s.path = old.path)`
+	}
+	return `
+		CREATE TEMP TABLE outgoing_segment ON COMMIT DROP AS
+		SELECT old.*, false AS removed FROM cdn_segment old WHERE path IN (SELECT path FROM changed_segment)` + unlisted + `;
+		ANALYZE outgoing_segment;`
+}
+
+// swapSegments retires a file unless the same content stays at its path.
+const swapSegments = `
+	INSERT INTO retired_segment (path, rendition_id, rendition_version, title_id, size_bytes, sha256, md5)
+	SELECT o.path, o.rendition_id, r.rendition_version, o.title_id, o.size_bytes, o.sha256, o.md5
+	FROM outgoing_segment o JOIN rendition r USING (rendition_id)
+	WHERE NOT EXISTS (
+		SELECT FROM changed_segment c
+		WHERE c.path = o.path AND file_tag(c.sha256, c.md5, c.size_bytes) = file_tag(o.sha256, o.md5, o.size_bytes))
+	ON CONFLICT (path, rendition_id, rendition_version) DO UPDATE SET retired_at = excluded.retired_at;
+
+	DELETE FROM cdn_segment WHERE path IN (SELECT path FROM outgoing_segment);
+
+	INSERT INTO title (title_id) SELECT DISTINCT title_id FROM incoming_rendition ON CONFLICT DO NOTHING;
+	INSERT INTO rendition (rendition_id, title_id, episode_id, kind, track, bitrate_kbps, size_bytes, retired)
+	SELECT rendition_id, title_id, episode_id, kind, track, bitrate_kbps, 0, true FROM incoming_rendition
+	ON CONFLICT DO NOTHING;
+
+	INSERT INTO cdn_segment (path, rendition_id, title_id, sequence, size_bytes, sha256, md5) SELECT * FROM changed_segment;`
+
+// summarizeRenditions computes the same version as catalog.VersionOf.
+const summarizeRenditions = `
+	UPDATE rendition r SET (size_bytes, file_count, rendition_version, retired) = (
+		SELECT capped(coalesce(sum(s.size_bytes), 0)), count(*),
+			coalesce(left(encode(sha256(string_agg(
+				convert_to(path, 'UTF8') || '\x00'::bytea || convert_to(file_tag(s.sha256, s.md5, s.size_bytes), 'UTF8'),
+				'\x0a'::bytea ORDER BY path)), 'hex'), 16), ''),
+			count(*) = 0
+		FROM cdn_segment s WHERE s.rendition_id = r.rendition_id)
+	WHERE rendition_id IN (SELECT rendition_id FROM changed_segment UNION SELECT rendition_id FROM outgoing_segment);`
+
+// ForEachPath calls use with each file that is or was in the catalogue, and its
+// rendition. Current files come last, so that in a map they win.
+func (d *DB) ForEachPath(ctx context.Context, use func(path string, key catalog.RenditionKey)) error {
+	keys := map[catalog.RenditionID]catalog.RenditionKey{}
+	var id int64
+	var key catalog.RenditionKey
+	var path string
+	rows, _ := d.pool.Query(ctx, `SELECT rendition_id, title_id, episode_id, kind, track, bitrate_kbps FROM rendition`)
+	_, err := pgx.ForEachRow(rows, []any{&id, &key.TitleID, &key.EpisodeID, &key.Kind, &key.Track, &key.BitrateKbps}, func() error {
+		keys[catalog.RenditionID(id)] = key
+		return nil
+	})
+	for _, table := range []string{"retired_segment ORDER BY retired_at", "cdn_segment"} {
+		if err != nil {
+			break
+		}
+		rows, _ = d.pool.Query(ctx, `SELECT path, rendition_id FROM `+table)
+		_, err = pgx.ForEachRow(rows, []any{&path, &id}, func() error {
+			if key, ok := keys[catalog.RenditionID(id)]; ok {
+				use(path, key)
+			}
+			return nil
+		})
+	}
+	if err != nil {
+		return fmt.Errorf("read the catalogue's paths: %w", err)
+	}
+	return nil
+}

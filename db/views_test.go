@@ -1,0 +1,154 @@
+package db
+
+import (
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"testing"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"cacheadvisor/internal/shared/catalog"
+	"cacheadvisor/internal/testenv"
+)
+
+var rollUpTime = time.Date(2026, time.March, 10, 12, 0, 0, 0, time.UTC)
+
+const (
+	dailyViews = `SELECT day, pop_id, views, bytes FROM view_daily`
+	insertView = `INSERT INTO view_event (viewed_at, pop_id, title_id, bytes) VALUES `
+)
+
+func newViewsFixture(t *testing.T) importFixture {
+	t.Helper()
+	f := newImportFixture(t)
+	f.exec(`INSERT INTO pop (pop_id, timezone, capacity_bytes) VALUES ('in', 'Asia/Kolkata', 1), ('ny', 'America/New_York', 1)`)
+	return f
+}
+
+func (f importFixture) rollUp() {
+	f.t.Helper()
+	f.must(f.RollUpViews(f.t.Context(), rollUpTime))
+}
+
+func TestEventsCountOnceOnTheirLocalDay(t *testing.T) {
+	f := newViewsFixture(t)
+	f.exec(insertView + `('2026-03-09 18:29:59Z', 'in', 't', 1), ('2026-03-09 18:30Z', 'in', 't', 2), ('2026-03-09 18:30Z', 'in', 't', 2),
+		('2026-03-10 03:59Z', 'ny', 't', NULL), ('1999-01-01 12:00Z', 'ny', 't', 5), ('2026-03-10 12:00Z', 'new', 't', 7)`)
+	var rollUps errgroup.Group
+	for range 4 {
+		rollUps.Go(func() error { return f.RollUpViews(t.Context(), rollUpTime) })
+	}
+	f.must(rollUps.Wait())
+	f.expect(dailyViews, "2026-03-09,in,1,1", "2026-03-10,in,2,4", "2026-03-09,ny,1,0", "1999-01-01,ny,1,5")
+
+	// Views wait for their PoP, and for its zone to be put right.
+	f.exec(`DELETE FROM view_daily; INSERT INTO pop (pop_id, timezone, capacity_bytes) VALUES ('new', 'Nowhere/Town', 1)`)
+	f.rollUp()
+	f.exec(`UPDATE pop SET timezone = 'UTC'`)
+	f.rollUp()
+	f.expect(dailyViews, "2026-03-10,new,1,7")
+}
+
+func TestEventOfALongTransactionIsCounted(t *testing.T) {
+	f, ctx := newViewsFixture(t), t.Context()
+	long, err := f.pool.Begin(ctx)
+	f.must(err)
+	defer func() { _ = long.Rollback(ctx) }()
+	_, err = long.Exec(ctx, insertView+`('2026-03-10 12:00Z', 'ny', 't', 1)`)
+	f.must(err)
+	f.exec(insertView + `('2026-03-10 13:00Z', 'ny', 't', 10)`)
+	f.rollUp()
+	f.expect(dailyViews, "2026-03-10,ny,1,10")
+
+	f.must(long.Commit(ctx))
+	testenv.Eventually(t, "the events to move to their own partition", func() bool {
+		f.rollUp()
+		have, err := viewPartitions(ctx, f.pool)
+		f.must(err)
+		return len(have) > 0
+	})
+	f.expect(dailyViews, "2026-03-10,ny,2,11")
+	f.expect(`SELECT tableoid::regclass, count(*) FROM view_event GROUP BY 1`, "view_event_20260310,2")
+}
+
+func TestTotalsReplaceAndEventsAdd(t *testing.T) {
+	f := newViewsFixture(t)
+	total := func(views ...int64) Imported {
+		var rows []catalog.DailyViews
+		for _, n := range views {
+			rows = append(rows, catalog.DailyViews{Watched: catalog.Watched{PoPID: "ny", TitleID: "t"}, Day: catalog.DayOf(rollUpTime), Views: n})
+		}
+		return f.ok(f.ImportDailyViews(t.Context(), Values(rows)))
+	}
+	total(60, 40)
+	f.exec(insertView + `('2026-03-10 12:00Z', 'ny', 't', 5)`)
+	f.rollUp()
+	if done := total(100); done.Changed != 0 {
+		t.Errorf("the same total changed %d rows", done.Changed)
+	}
+	f.expect(dailyViews, "2026-03-10,ny,101,5")
+	total(30)
+	f.expect(dailyViews, "2026-03-10,ny,31,5")
+}
+
+func TestAbsurdSizesDoNotStopTheRollUp(t *testing.T) {
+	f := newViewsFixture(t)
+	for range 2 {
+		f.exec(insertView + `('2026-03-10 12:00Z', 'ny', 't', 9223372036854775807), ('2026-03-10 12:00Z', 'ny', 't', 9223372036854775807)`)
+		f.rollUp()
+	}
+	f.expect(`SELECT views FROM view_daily`, "4")
+}
+
+func TestPrunedEventsStayCounted(t *testing.T) {
+	f := newViewsFixture(t)
+	f.rollUp()
+	f.exec(insertView + `('2026-01-01 12:00Z', 'ny', 't', 1), ('2026-03-10 12:00Z', 'ny', 't', 2), ('2026-03-11 12:00Z', 'ny', 't', 3)`)
+	f.must(f.PruneViewEvents(t.Context(), rollUpTime.AddDate(0, 0, 1)))
+	f.expect(`SELECT bytes FROM view_event`, "3")
+	f.rollUp()
+	f.expect(`SELECT sum(views) FROM view_daily`, "3")
+}
+
+func TestLateEventsAreAnnounced(t *testing.T) {
+	f, ctx := newViewsFixture(t), t.Context()
+	listener, err := f.pool.Acquire(ctx)
+	f.must(err)
+	defer listener.Release()
+	_, err = listener.Exec(ctx, `LISTEN late_views`)
+	f.must(err)
+	f.exec(insertView + `(now(), 'ny', 't', 0)`)
+	f.exec(insertView + `(to_timestamp(1000.5), 'ny', 't', 0), (to_timestamp(2000), 'ny', 't', 0), (now(), 'ny', 't', 0)`)
+	late, err := listener.Conn().WaitForNotification(ctx)
+	f.must(err)
+	if late.Payload != "1000 2000" {
+		t.Errorf("got %q", late.Payload)
+	}
+}
+
+func TestEventsCountOnceAfterARestore(t *testing.T) {
+	pgDump, psql := testenv.Tool(t, "pg_dump"), testenv.Tool(t, "psql")
+	f := newViewsFixture(t)
+	f.exec(insertView + `('2026-03-10 12:00Z', 'ny', 't', 1)`)
+	f.rollUp()
+	f.exec(insertView + `('2026-03-10 12:00Z', 'ny', 't', 10)`)
+
+	dump, url := filepath.Join(t.TempDir(), "dump.sql"), testenv.EmptyDatabase(t)
+	for _, args := range [][]string{{pgDump, "-f", dump, f.url}, {psql, "-v", "ON_ERROR_STOP=1", "-f", dump, url}} {
+		out, err := exec.CommandContext(t.Context(), args[0], args[1:]...).CombinedOutput()
+		if strings.Contains(string(out), "version mismatch") {
+			t.Skipf("pg_dump is older than the server: %s", out)
+		} else if err != nil {
+			t.Fatalf("%s: %v\n%s", args[0], err, out)
+		}
+	}
+	restored, err := Open(t.Context(), url)
+	f.must(err)
+	defer restored.Close()
+	f.DB = restored
+	f.exec(insertView + `('2026-03-10 12:00Z', 'ny', 't', 100)`)
+	f.rollUp()
+	f.expect(dailyViews, "2026-03-10,ny,3,111")
+}
