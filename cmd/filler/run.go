@@ -7,7 +7,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"cacheadvisor/internal/appliance"
-	"cacheadvisor/internal/appliance/fill"
 	"cacheadvisor/internal/appliance/store"
 	"cacheadvisor/internal/shared/origin"
 	"cacheadvisor/internal/shared/units"
@@ -23,6 +22,7 @@ func newRunCommand() *cobra.Command {
 		Args:    cobra.NoArgs,
 	}
 	common, flags := addApplianceFlags(cmd), cmd.Flags()
+	settings := edgeFlags(flags)
 	var originConfig origin.Config
 	originConfig.AddFlags(flags)
 	primary := flags.String("origin", "", "where the content is: an http, https or s3 `URL`, or a folder")
@@ -43,9 +43,7 @@ func newRunCommand() *cobra.Command {
 			defer o.Close()
 			origins = append(origins, o)
 		}
-		return common.run(cmd.Context(), func(parts appliance.Parts) (appliance.Backend, error) {
-			return appliance.Backend{Holder: &fill.StoreHolder{Store: parts.Store, Origins: origins, Scrub: scrub}}, nil
-		})
+		return common.run(cmd.Context(), appliance.Edge{Origins: origins, Settings: *settings, Scrub: scrub}.Backend)
 	}
 	return cmd
 }

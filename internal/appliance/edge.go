@@ -1,0 +1,35 @@
+package appliance
+
+import (
+	"path/filepath"
+
+	"cacheadvisor/internal/appliance/edge"
+	"cacheadvisor/internal/appliance/fill"
+	"cacheadvisor/internal/appliance/live"
+	"cacheadvisor/internal/appliance/store"
+	"cacheadvisor/internal/shared/origin"
+)
+
+// Edge is the kind of appliance that fills its own store and serves it.
+type Edge struct {
+	// Origins is the origin and then its fallbacks. It must not be empty.
+	Origins  []origin.Origin
+	Settings edge.Settings
+	Scrub    store.Scrub
+	Refiller live.Refiller // optional
+}
+
+// Backend is for Config.Backend.
+func (e Edge) Backend(parts Parts) (Backend, error) {
+	front, err := edge.New(edge.Config{
+		Settings: e.Settings, ApplianceID: parts.ID, Dir: filepath.Join(parts.Store.Dir(), "edge"),
+		Store: parts.Store, Advisor: parts.Advisor, Origins: e.Origins,
+		Refiller: e.Refiller, Metrics: metricsHandler(parts.Metrics), Now: parts.Now,
+	})
+	if err != nil {
+		return Backend{}, err
+	}
+	parts.Metrics.MustRegister(front.Collectors()...)
+	holder := &fill.StoreHolder{Store: parts.Store, Origins: e.Origins, Peers: front.FillSources, Scrub: e.Scrub}
+	return Backend{Holder: holder, Front: front}, nil
+}

@@ -1,0 +1,275 @@
+package edge
+
+import (
+	"errors"
+	"log/slog"
+	"os"
+	"path"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sync/semaphore"
+
+	"cacheadvisor/internal/appliance/edge/shelf"
+	"cacheadvisor/internal/appliance/live"
+	"cacheadvisor/internal/shared/cachepolicy"
+	"cacheadvisor/internal/shared/protocol"
+	"cacheadvisor/internal/shared/rendezvous"
+)
+
+// maxSeals bounds the threads that wait for the disk. Past it, a copy is served
+// like any other but does not survive a restart.
+const maxSeals = 32
+
+// copies is what is kept of misses: on-demand files under a cache policy, and
+// live segments by their age, each within its own budget. It never touches the
+// planned files.
+type copies struct {
+	shelf    *shelf.Shelf
+	headroom int64
+	size     atomic.Int64 // the on-demand budget
+	reserved atomic.Int64 // by the files that are arriving
+	seals    *semaphore.Weighted
+
+	// mu keeps the shelf and the two policies in step.
+	mu       sync.Mutex
+	policy   cachepolicy.Policy
+	paths    map[cachepolicy.Key]string // of those on the shelf; the policy also counts those arriving
+	live     *live.Cache
+	restored bool
+}
+
+func openCopies(dir string, s Settings) (c *copies, err error) {
+	c = &copies{
+		headroom: int64(s.DiskHeadroom),
+		seals:    semaphore.NewWeighted(maxSeals),
+		paths:    map[cachepolicy.Key]string{},
+		live:     live.NewCache(int64(s.LiveSize)),
+	}
+	c.policy, err = cachepolicy.New(s.CachePolicy, cachepolicy.Config{Capacity: 1, Alpha: s.CacheAlpha, OnEvict: func(key cachepolicy.Key) {
+		if file, ok := c.paths[key]; ok {
+			delete(c.paths, key)
+			c.evict(file)
+		}
+	}})
+	if err != nil {
+		return nil, err
+	}
+	c.shelf, err = shelf.Open(dir)
+	return c, err
+}
+
+func policyKey(item *shelf.Item) cachepolicy.Key {
+	video := uint64(item.RenditionID)
+	if video == 0 {
+		video = rendezvous.Key(path.Dir(item.Path))
+	}
+	return cachepolicy.Key{Video: video, Chunk: rendezvous.Key(item.Path)}
+}
+
+// policySize charges a file at least a block, which also bounds their number.
+func policySize(item *shelf.Item) int64 { return max(item.Size, 4096) }
+
+func policyRequest(item *shelf.Item, now time.Time) cachepolicy.Request {
+	return cachepolicy.Request{Key: policyKey(item), Size: policySize(item), At: time.Duration(now.UnixNano())}
+}
+
+// resize sets the on-demand budget. The first call takes up the copies of the last run.
+func (c *copies) resize(size int64, events []protocol.LiveEvent, now time.Time) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.size.Swap(size) != size {
+		c.policy.Resize(max(size, 1))
+	}
+	if c.restored {
+		return
+	}
+	c.restored = true
+	for _, item := range c.shelf.Items(func(*shelf.Item) bool { return true }) {
+		c.account(item, live.EventOf(events, item.Path, now), now)
+	}
+}
+
+// get opens a fresh copy, and counts the request. The file is nil if there is none.
+func (c *copies) get(path string, now time.Time) (shelf.Item, *os.File) {
+	item, file, ok := c.shelf.Get(path)
+	if !ok {
+		return item, nil
+	}
+	if !item.Expires.IsZero() && !now.Before(item.Expires) {
+		_ = file.Close() // It was not even read.
+		return item, nil
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if item.LiveEvent != "" {
+		c.live.Touch(path, now)
+	} else if request := policyRequest(&item, now); c.policy.Contains(request.Key) {
+		c.policy.Access(request)
+	}
+	return item, file
+}
+
+// admit asks the policy whether to keep an on-demand file. A yes holds its
+// room until keep or release.
+func (c *copies) admit(item *shelf.Item, now time.Time) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	request := policyRequest(item, now)
+	return c.policy.Contains(request.Key) || c.policy.Access(request).Decision != cachepolicy.Redirect
+}
+
+// release gives back the room of a file that was admitted but not kept.
+func (c *copies) release(item *shelf.Item) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if key := policyKey(item); c.paths[key] == "" {
+		c.policy.Remove(key)
+	}
+}
+
+// keep shelves a whole file. It asks allowed under the lock, so a purge cannot slip between.
+func (c *copies) keep(item shelf.Item, file *os.File, event *protocol.LiveEvent, now time.Time, allowed func() bool) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if !allowed() || c.remove(item.Path) != nil || c.shelf.Put(item, file) != nil {
+		return false
+	}
+	c.account(item, event, now)
+	return true
+}
+
+// account tells the right policy of a copy on the shelf, and evicts what that calls for.
+func (c *copies) account(item shelf.Item, event *protocol.LiveEvent, now time.Time) {
+	switch key := policyKey(&item); {
+	case item.LiveEvent == "" && c.policy.Insert(key, policySize(&item), time.Duration(item.Fetched.UnixNano())):
+		c.paths[key] = item.Path
+	case item.LiveEvent != "" && event != nil:
+		c.evict(c.live.Put(live.Segment{
+			Path: item.Path, Size: item.Size, EventID: event.ID, Created: item.Modified,
+			Cutoff: time.Duration(event.CutoffSeconds) * time.Second, Owned: item.Owned,
+		}, now)...)
+	default:
+		c.evict(item.Path)
+	}
+}
+
+func (c *copies) seal(item shelf.Item, file *os.File) {
+	if !c.seals.TryAcquire(1) {
+		return
+	}
+	defer c.seals.Release(1)
+	if err := shelf.Seal(item, file); err != nil {
+		slog.Warn("a copy will not survive a restart", "error", err)
+	}
+}
+
+// evict deletes copies that their policy has let go of.
+func (c *copies) evict(paths ...string) {
+	for _, path := range paths {
+		if err := c.shelf.Remove(path); err != nil {
+			slog.Warn("cannot evict a copy", "error", err)
+		}
+	}
+}
+
+// remove deletes a copy and tells its policy. The caller holds the lock.
+func (c *copies) remove(path string) error {
+	item, ok := c.shelf.Find(path)
+	if !ok {
+		return nil
+	}
+	key := policyKey(&item)
+	delete(c.paths, key)
+	c.policy.Remove(key)
+	c.live.Remove(path)
+	return c.shelf.Remove(path)
+}
+
+// drop deletes the copies that match, for good.
+func (c *copies) drop(match func(*shelf.Item) bool) error {
+	c.mu.Lock()
+	doomed := c.shelf.Items(match)
+	c.mu.Unlock()
+	if len(doomed) == 0 {
+		return nil
+	}
+	return errors.Join(c.removeWhile(doomed, func() bool { return true }), c.shelf.Sync())
+}
+
+// removeWhile takes the lock for one copy at a time, so that serving goes on.
+func (c *copies) removeWhile(items []shelf.Item, needed func() bool) error {
+	for _, item := range items {
+		if !needed() {
+			break
+		}
+		c.mu.Lock()
+		err := c.remove(item.Path)
+		c.mu.Unlock()
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// tidy ages the live segments, and gives room back when fills or anything else
+// have eaten into the headroom: on-demand copies first, the oldest first.
+func (c *copies) tidy(events []protocol.LiveEvent, now time.Time) error {
+	c.mu.Lock()
+	c.evict(c.live.Sweep(now, func(id string) bool {
+		return slices.ContainsFunc(events, func(e protocol.LiveEvent) bool { return e.ID == id && live.Running(e, now) })
+	})...)
+	c.mu.Unlock()
+	cramped := func() bool { return c.shelf.FreeBytes() < c.headroom }
+	if !cramped() {
+		return nil
+	}
+	onDemand := c.shelf.Items(func(item *shelf.Item) bool { return item.LiveEvent == "" })
+	segments := c.shelf.Items(func(item *shelf.Item) bool { return item.LiveEvent != "" })
+	return c.removeWhile(append(onDemand, segments...), cramped)
+}
+
+func (c *copies) isRewind(path string, created, now time.Time) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.live.IsRewind(path, created, now)
+}
+
+func (c *copies) liveOverflowed() bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.live.Overflowed()
+}
+
+// room is the disk space set aside for one file while it arrives.
+type room struct {
+	copies *copies
+	bytes  int64
+}
+
+func (c *copies) room() *room { return &room{copies: c} }
+
+// reserve sets more aside, if the disk has it. A file that will not be kept may
+// borrow half of the headroom, so that a full cache still merges its misses.
+func (r *room) reserve(bytes int64, kept bool) bool {
+	c := r.copies
+	floor := c.headroom
+	if !kept {
+		floor /= 2
+	}
+	free := c.shelf.FreeBytes()
+	if bytes > free {
+		return false
+	}
+	if free-c.reserved.Add(bytes) < floor {
+		c.reserved.Add(-bytes)
+		return false
+	}
+	r.bytes += bytes
+	return true
+}
+
+func (r *room) release() { r.copies.reserved.Add(-r.bytes) }

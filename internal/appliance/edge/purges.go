@@ -1,0 +1,82 @@
+package edge
+
+import (
+	"math"
+	"time"
+
+	"cacheadvisor/internal/appliance/edge/shelf"
+	"cacheadvisor/internal/shared/purge"
+)
+
+// anyReencode is the Item.Reencode of a planned file, whose tag is always known.
+const anyReencode = math.MaxInt64
+
+// ApplyPurges puts a set of purges in force, in place of the last one. When it
+// returns nil, no fetch, response or copy of a purged file is left. The
+// directives must not be changed afterwards.
+func (e *Edge) ApplyPurges(directives []purge.Directive) error {
+	p, now := newPurges(directives), e.config.Now()
+	// From here on nothing purged can start, so one pass over each of the rest is enough.
+	e.purges.Store(p)
+	e.listings.forget()
+	forbidden := func(item *shelf.Item) bool { return p.forbids(item, now) }
+	e.flights.Abort(func(key flightKey) error {
+		if forbidden(&shelf.Item{Path: key.Path, TitleID: key.TitleID, Tag: key.Tag, Reencode: key.reencode}) {
+			return errPurged
+		}
+		return nil
+	})
+	e.deliveries.cut(forbidden)
+	return e.copies.drop(forbidden)
+}
+
+// purges is an immutable view of the purges in force.
+//
+// The list blocks the old versions of a re-encode by their tags. A file outside
+// the catalogue has no tag, so each copy also carries the number of the newest
+// re-encode that covered it when its fetch began, and a newer one voids it.
+type purges struct {
+	list      *purge.List // nil if there are none
+	reencodes map[purge.Target]int64
+}
+
+func newPurges(directives []purge.Directive) *purges {
+	p := &purges{reencodes: map[purge.Target]int64{}}
+	if len(directives) > 0 {
+		p.list = purge.NewList(directives)
+	}
+	for _, d := range directives {
+		if d.Reason != purge.Reencode || d.Revoked {
+			continue
+		}
+		p.reencodes[d.Target] = max(p.reencodes[d.Target], d.Seq)
+		for _, f := range d.Files {
+			file := purge.Target{Path: f.Path}
+			p.reencodes[file] = max(p.reencodes[file], d.Seq)
+		}
+	}
+	return p
+}
+
+func (p *purges) forbids(item *shelf.Item, now time.Time) bool {
+	return p.list.Blocking(objectOf(item), now) != nil ||
+		item.Reencode < anyReencode && p.reencode(item.Path, item.TitleID) > item.Reencode
+}
+
+// reencode returns the number of the newest re-encode that covers a file, or 0.
+func (p *purges) reencode(path, titleID string) int64 {
+	if len(p.reencodes) == 0 {
+		return 0
+	}
+	seq := max(p.reencodes[purge.Target{Path: path}], p.reencodes[purge.Target{TitleID: titleID}])
+	for i := range len(path) {
+		if path[i] == '/' {
+			seq = max(seq, p.reencodes[purge.Target{Prefix: path[:i+1]}])
+		}
+	}
+	return seq
+}
+
+func objectOf(item *shelf.Item) purge.Object {
+	return purge.Object{Path: item.Path, TitleID: item.TitleID, Tag: item.Tag}
+}

@@ -1,0 +1,100 @@
+package server
+
+import (
+	"io"
+	"net/http"
+	"os"
+	"sync"
+	"time"
+)
+
+var copyBuffers = sync.Pool{New: func() any { return new([64 << 10]byte) }}
+
+// Response is an http.ResponseWriter that can also send a file and be cut.
+type Response struct {
+	http.ResponseWriter
+	conn        *conn
+	plain       bool // no TLS
+	multiplexed bool // HTTP/2
+	part        filePart
+}
+
+// Write bounds the wait for an HTTP/2 client that keeps its connection moving
+// but grants this stream no room.
+func (r *Response) Write(p []byte) (int, error) {
+	if r.multiplexed {
+		r.setStreamDeadline(time.Now().Add(r.conn.server.limits.IdleTimeout))
+	}
+	return r.ResponseWriter.Write(p)
+}
+
+// Flush sends what has been written so far.
+func (r *Response) Flush() error { return http.NewResponseController(r.ResponseWriter).Flush() }
+
+// SendFile sends part of a file at once. The response must have a
+// Content-Length. The file's position is not used, so others may share it.
+func (r *Response) SendFile(file *os.File, offset, length int64) (sent int64, err error) {
+	r.part = filePart{file, offset, length}
+	direct, ok := r.ResponseWriter.(io.ReaderFrom)
+	if !ok || !canSendFile || !r.plain || r.conn.socket == nil || length == 0 {
+		return r.Stream(&r.part)
+	}
+	r.conn.holding = true
+	err = r.Flush()
+	r.conn.holding = false
+	if err != nil {
+		return 0, err
+	}
+	return direct.ReadFrom(&r.part)
+}
+
+// Stream sends all that src holds, each piece as it comes.
+func (r *Response) Stream(src io.Reader) (sent int64, err error) {
+	buffer, _ := copyBuffers.Get().(*[64 << 10]byte)
+	defer copyBuffers.Put(buffer)
+	return io.CopyBuffer(flushing{r}, src, buffer[:])
+}
+
+// Cut ends the response so that the client sees it fail. It may be called from
+// any goroutine, but not once the handler has returned.
+func (r *Response) Cut() {
+	if r.multiplexed {
+		r.setStreamDeadline(time.Unix(1, 0))
+	} else {
+		r.conn.reset()
+	}
+}
+
+func (r *Response) setStreamDeadline(t time.Time) {
+	// HTTP/2 supports this always, and resets the stream when the time comes.
+	_ = http.NewResponseController(r.ResponseWriter).SetWriteDeadline(t)
+}
+
+type flushing struct{ *Response }
+
+func (f flushing) Write(p []byte) (int, error) {
+	n, err := f.Response.Write(p)
+	if err == nil {
+		err = f.Flush()
+	}
+	return n, err
+}
+
+// filePart is what is left to send of a file.
+type filePart struct {
+	file           *os.File
+	offset, length int64
+}
+
+func (p *filePart) Read(into []byte) (int, error) {
+	if p.length == 0 {
+		return 0, io.EOF
+	}
+	n, err := p.file.ReadAt(into[:min(int64(len(into)), p.length)], p.offset)
+	p.offset += int64(n)
+	p.length -= int64(n)
+	if err == io.EOF {
+		err = io.ErrUnexpectedEOF
+	}
+	return n, err
+}

@@ -1,0 +1,139 @@
+// Package server is an HTTP server for large files and untrusted clients. It
+// bounds what a client can hold, sends files without copying them, can cut a
+// response short from outside, and knows how busy it is.
+package server
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/http"
+	"runtime/debug"
+	"sync/atomic"
+	"time"
+)
+
+const (
+	maxHeaderBytes = 16 << 10
+	// shutdownGrace is how long responses may run on after the server is told to stop.
+	shutdownGrace = 5 * time.Second
+	// spareConnections are accepted past the limit, only to be told 503.
+	spareConnections = 64
+)
+
+// Limits is what a client may hold.
+type Limits struct {
+	MaxConnections int
+	// RequestTimeout is the time allowed for the TLS handshake, and for sending a request.
+	RequestTimeout time.Duration
+	// IdleTimeout closes a connection that neither asks for nor reads anything.
+	IdleTimeout time.Duration
+}
+
+// Server serves one listener.
+type Server struct {
+	limits      Limits
+	tls         *tls.Config
+	connections atomic.Int64
+	sentBytes   atomic.Int64
+}
+
+// New returns a server that speaks plain HTTP or, given a configuration, TLS with HTTP/2.
+func New(limits Limits, config *tls.Config) *Server { return &Server{limits: limits, tls: config} }
+
+// Connections returns the number of open connections.
+func (s *Server) Connections() int { return int(s.connections.Load()) }
+
+// SentBytes returns all that has been written to clients.
+func (s *Server) SentBytes() int64 { return s.sentBytes.Load() }
+
+type connKey struct{}
+
+// Serve answers requests until ctx is done, and closes the listener.
+func (s *Server) Serve(ctx context.Context, l net.Listener, handle func(*Response, *http.Request)) error {
+	web := &http.Server{
+		Handler:        s.admit(handle),
+		TLSConfig:      s.tls.Clone(),
+		MaxHeaderBytes: maxHeaderBytes,
+		ReadTimeout:    s.limits.RequestTimeout,
+		IdleTimeout:    s.limits.IdleTimeout,
+		// Anyone can cause a failed handshake, so those must not fill the log.
+		ErrorLog: slog.NewLogLogger(slog.Default().Handler(), slog.LevelDebug),
+		ConnContext: func(ctx context.Context, c net.Conn) context.Context {
+			if secured, ok := c.(*tls.Conn); ok {
+				c = secured.NetConn()
+			}
+			return context.WithValue(ctx, connKey{}, c)
+		},
+	}
+	stopped := make(chan error, 1)
+	go func() {
+		if s.tls != nil {
+			stopped <- web.ServeTLS(listener{l, s}, "", "")
+		} else {
+			stopped <- web.Serve(listener{l, s})
+		}
+	}()
+	select {
+	case err := <-stopped:
+		return errors.Join(fmt.Errorf("serve viewers: %w", err), web.Close())
+	case <-ctx.Done():
+	}
+	grace, cancel := context.WithTimeout(context.WithoutCancel(ctx), shutdownGrace)
+	defer cancel()
+	_ = web.Shutdown(grace) // Close deals with whatever outlasts the grace.
+	<-stopped
+	return web.Close()
+}
+
+func (s *Server) admit(handle func(*Response, *http.Request)) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
+		defer logPanic(r)
+		c, _ := r.Context().Value(connKey{}).(*conn)
+		switch {
+		case c.surplus:
+			w.Header().Set("Connection", "close")
+			w.Header().Set("Retry-After", "1")
+			http.Error(w, "too many connections", http.StatusServiceUnavailable)
+		case r.ContentLength != 0 && r.ProtoMajor == 1 && (r.Method == http.MethodGet || r.Method == http.MethodHead):
+			w.Header().Set("Connection", "close")
+			http.Error(w, "a request for a file takes no body", http.StatusBadRequest)
+		default:
+			handle(&Response{ResponseWriter: w, conn: c, plain: r.TLS == nil, multiplexed: r.ProtoMajor > 1}, r)
+		}
+	}
+}
+
+// logPanic lifts a handler's panic above the debug level of net/http's own log.
+func logPanic(r *http.Request) {
+	if cause := recover(); cause != nil {
+		if err, _ := cause.(error); !errors.Is(err, http.ErrAbortHandler) {
+			slog.Error("a request panicked", "method", r.Method, "cause", cause, "stack", string(debug.Stack()))
+		}
+		panic(http.ErrAbortHandler)
+	}
+}
+
+// listener counts connections and refuses those far past the limit.
+type listener struct {
+	net.Listener
+	server *Server
+}
+
+func (l listener) Accept() (net.Conn, error) {
+	for {
+		accepted, err := l.Listener.Accept()
+		if err != nil {
+			return nil, err
+		}
+		over := int(l.server.connections.Add(1)) - l.server.limits.MaxConnections
+		c := newConn(accepted, l.server, over > 0)
+		if over <= spareConnections {
+			return c, nil
+		}
+		c.reset()
+	}
+}
