@@ -158,7 +158,7 @@ func unpack(jar []byte, dir string) error {
 	for entries := tar.NewReader(plain); ; {
 		entry, err := entries.Next()
 		if errors.Is(err, io.EOF) {
-			return root.Chmod(".", 0o755)
+			return openToAll(root)
 		}
 		if err == nil {
 			err = extract(root, entry, entries)
@@ -169,26 +169,27 @@ func unpack(jar []byte, dir string) error {
 	}
 }
 
-// extract sets modes outright, so that no umask shuts the server's account out.
 func extract(root *os.Root, entry *tar.Header, content io.Reader) error {
 	name := path.Clean(entry.Name)
-	err := root.MkdirAll(path.Dir(name), 0o755)
-	if err != nil {
+	if err := root.MkdirAll(path.Dir(name), 0o755); err != nil || entry.Typeflag == tar.TypeDir {
 		return err
 	}
-	switch entry.Typeflag {
-	case tar.TypeSymlink:
+	if entry.Typeflag == tar.TypeSymlink {
 		return root.Symlink(entry.Linkname, name)
-	case tar.TypeDir:
-		err = root.MkdirAll(name, 0o755)
-	default:
-		var data []byte
-		if data, err = io.ReadAll(content); err == nil {
-			err = root.WriteFile(name, data, 0o600)
-		}
 	}
+	data, err := io.ReadAll(content)
 	if err != nil {
 		return err
 	}
-	return root.Chmod(name, entry.FileInfo().Mode().Perm()&0o755|0o444)
+	return root.WriteFile(name, data, 0o755)
+}
+
+// openToAll undoes a umask that would shut the server's account out.
+func openToAll(root *os.Root) error {
+	return fs.WalkDir(root.FS(), ".", func(name string, entry fs.DirEntry, err error) error {
+		if err != nil || entry.Type() == fs.ModeSymlink {
+			return err
+		}
+		return root.Chmod(name, 0o755)
+	})
 }
