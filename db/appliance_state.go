@@ -14,7 +14,7 @@ import (
 // ApplianceState returns an appliance's settings, purges and peers from one
 // snapshot, so that the list of purges is complete up to its number.
 func (d *DB) ApplianceState(ctx context.Context, id string, now time.Time) (protocol.State, error) {
-	s := protocol.State{Version: event.Version, ApplianceID: id, LiveEvents: []protocol.LiveEvent{}}
+	s := protocol.State{Version: event.Version, ApplianceID: id}
 	err := d.inSnapshot(ctx, func(tx pgx.Tx) error {
 		// The PoP's rate is shared by capacity, as its content is.
 		err := tx.QueryRow(ctx, `
@@ -33,6 +33,9 @@ func (d *DB) ApplianceState(ctx context.Context, id string, now time.Time) (prot
 			return notFound(err, "appliance", id)
 		}
 		if s.Purges, err = purgesFor(ctx, tx, id, now); err != nil {
+			return err
+		}
+		if s.LiveEvents, err = liveEvents(ctx, tx, now); err != nil {
 			return err
 		}
 		return addPeers(ctx, tx, &s, now)

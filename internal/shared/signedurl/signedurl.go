@@ -19,6 +19,7 @@ import (
 
 	"github.com/spf13/pflag"
 
+	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/cli"
 )
 
@@ -72,6 +73,31 @@ type Grant struct {
 	// Scope is a folder, which ends in a slash, or one file's path.
 	Scope   string
 	Expires time.Time
+}
+
+// GrantFor returns a grant that covers a path, and the path in canonical form.
+// An empty scope is the path's folder or, at the top, the file alone: only "/"
+// opens everything.
+func GrantFor(path, scope string, expires time.Time) (Grant, string, error) {
+	path, err := catalog.CleanPath(path)
+	if err != nil {
+		return Grant{}, "", err
+	}
+	g := Grant{Expires: expires.UTC().Truncate(time.Second)}
+	switch scope {
+	case "":
+		g.Scope = firstParts(path, max(1, strings.Count(path, "/")-1))
+	case "/":
+		g.Scope = scope
+	default:
+		if scope, err = catalog.CleanPath(scope); err != nil {
+			return Grant{}, "", err
+		}
+		if g.Scope = firstParts(path, strings.Count(scope, "/")); strings.TrimSuffix(g.Scope, "/") != scope {
+			return Grant{}, "", fmt.Errorf("%s lies outside the scope %s", path, scope)
+		}
+	}
+	return g, path, nil
 }
 
 // Prefix returns what to put before any path in the grant's scope. It needs no

@@ -89,3 +89,19 @@ func TestKeysAreCheckedAndNeverPrinted(t *testing.T) {
 		t.Errorf("keys print as %q", text)
 	}
 }
+
+func TestGrantFor(t *testing.T) {
+	for _, c := range []struct{ path, scope, want string }{
+		{"t1//720p/a.m3u8", "", "/t1/720p/"},
+		{"/a.mp4", "", "/a.mp4"},
+		{"/t1/720p/a.m3u8", "t1", "/t1/"},
+		{"/t1/a.ts", "/t1/a.ts", "/t1/a.ts"},
+		{"/t1/a.ts", "/", "/"},
+		{"/t10/a.ts", "/t1/", ""},
+		{"/t1/../a.ts", "", ""},
+	} {
+		if g, _, err := GrantFor(c.path, c.scope, now); g.Scope != c.want || (err != nil) != (c.want == "") {
+			t.Errorf("%s in %q: got scope %q (%v), want %q", c.path, c.scope, g.Scope, err, c.want)
+		}
+	}
+}
