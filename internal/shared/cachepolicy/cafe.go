@@ -93,8 +93,9 @@ func (c *cafe) expected(e *entry) float64 {
 func (c *cafe) insert(id ref) {
 	e := c.chunks.at(id)
 	if e.span == unknown {
-		// It was not requested for as long as the history reaches back.
-		e.span = c.now
+		// Take it to be on the verge of eviction. Until the cache first fills
+		// there is no verge; this stand-in keeps such chunks in arrival order.
+		e.span = c.now / smoothing
 		if c.age > 0 {
 			e.span = c.age
 		}

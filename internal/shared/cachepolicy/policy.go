@@ -7,6 +7,7 @@ package cachepolicy
 import (
 	"errors"
 	"fmt"
+	"iter"
 	"math"
 	"slices"
 	"strings"
@@ -42,6 +43,17 @@ type Request struct {
 	// Next is the position in the trace of the next request for the chunk, or
 	// Never. Only Belady reads it, and only if it has no Future.
 	Next int64
+}
+
+// Keys yields the chunks that the request asks for.
+func (r Request) Keys() iter.Seq[Key] {
+	return func(yield func(Key) bool) {
+		for i := range uint64(r.More) + 1 {
+			if !yield(Key{r.Video, r.Chunk + i}) {
+				return
+			}
+		}
+	}
 }
 
 // ChunkRange returns the chunks that hold the bytes first to last, inclusive.

@@ -1,0 +1,137 @@
+package outage
+
+import (
+	"math"
+	"math/rand/v2"
+
+	"gonum.org/v1/gonum/floats"
+	"gonum.org/v1/gonum/mat"
+
+	"cacheadvisor/internal/appliance/refill/decide"
+)
+
+// network is a decide.Model in training. It works on batches of a fixed size,
+// one example to a row, and allocates nothing once built.
+type network struct {
+	layers  []*layer
+	updates int
+}
+
+type layer struct {
+	// parameters backs weights and biases, and gradient their slopes, so that
+	// copying and the optimiser are each one loop.
+	parameters, gradient []float64
+	weights, weightSlope *mat.Dense // a row for each output
+	biases, biasSlope    []float64
+	mean, variance       []float64 // Adam's moving averages of the gradient
+
+	in       *mat.Dense
+	out, err *mat.Dense
+}
+
+func newNetwork(random *rand.Rand, batch int, widths ...int) *network {
+	n := &network{}
+	for i, outputs := range widths[1:] {
+		inputs := widths[i]
+		split, size := outputs*inputs, outputs*(inputs+1)
+		l := &layer{
+			parameters: make([]float64, size), gradient: make([]float64, size),
+			mean: make([]float64, size), variance: make([]float64, size),
+			out: mat.NewDense(batch, outputs, nil), err: mat.NewDense(batch, outputs, nil),
+		}
+		l.weights, l.biases = mat.NewDense(outputs, inputs, l.parameters[:split]), l.parameters[split:]
+		l.weightSlope, l.biasSlope = mat.NewDense(outputs, inputs, l.gradient[:split]), l.gradient[split:]
+		for j := range split {
+			l.parameters[j] = random.NormFloat64() / math.Sqrt(float64(inputs))
+		}
+		n.layers = append(n.layers, l)
+	}
+	return n
+}
+
+// forward returns the outputs for a batch, which the next call overwrites.
+func (n *network) forward(in *mat.Dense) *mat.Dense {
+	for i, l := range n.layers {
+		l.in = in
+		l.out.Mul(in, l.weights.T())
+		for row := range l.out.RawMatrix().Rows {
+			floats.Add(l.out.RawRowView(row), l.biases)
+		}
+		if i < len(n.layers)-1 {
+			values := l.out.RawMatrix().Data
+			for j, v := range values {
+				values[j] = max(v, 0)
+			}
+		}
+		in = l.out
+	}
+	return in
+}
+
+// backward finds the gradient of half the squared distance between the last
+// forward pass and wanted.
+func (n *network) backward(wanted *mat.Dense) {
+	last := n.layers[len(n.layers)-1]
+	last.err.Sub(last.out, wanted)
+	for i := len(n.layers) - 1; i >= 0; i-- {
+		l := n.layers[i]
+		l.weightSlope.Mul(l.err.T(), l.in)
+		clear(l.biasSlope)
+		for row := range l.err.RawMatrix().Rows {
+			floats.Add(l.biasSlope, l.err.RawRowView(row))
+		}
+		if i == 0 {
+			return
+		}
+		below := n.layers[i-1]
+		below.err.Mul(l.err, l.weights)
+		errs := below.err.RawMatrix().Data
+		for j, v := range below.out.RawMatrix().Data {
+			if v == 0 {
+				errs[j] = 0
+			}
+		}
+	}
+}
+
+// descend takes one step of Adam.
+func (n *network) descend(rate float64) {
+	const keepMean, keepVariance, tiny = 0.9, 0.999, 1e-8
+	n.updates++
+	rate *= math.Sqrt(1-math.Pow(keepVariance, float64(n.updates))) / (1 - math.Pow(keepMean, float64(n.updates)))
+	for _, l := range n.layers {
+		for i, g := range l.gradient {
+			// The offset keeps the averages of a dead unit from decaying into
+			// subnormal numbers, which are slow.
+			l.mean[i] = keepMean*l.mean[i] + (1-keepMean)*g + 1e-30
+			l.variance[i] = keepVariance*l.variance[i] + (1-keepVariance)*g*g
+			l.parameters[i] -= rate * l.mean[i] / (math.Sqrt(l.variance[i]) + tiny)
+		}
+	}
+}
+
+func (n *network) copyFrom(source *network) {
+	for i, l := range n.layers {
+		copy(l.parameters, source.layers[i].parameters)
+	}
+}
+
+// export rounds to four decimals, which halves the file and changes no decision
+// that matters.
+func (n *network) export() []decide.Layer {
+	round := func(values []float64) []float32 {
+		rounded := make([]float32, len(values))
+		for i, v := range values {
+			rounded[i] = float32(math.Round(v*1e4) / 1e4)
+		}
+		return rounded
+	}
+	layers := make([]decide.Layer, len(n.layers))
+	for i, l := range n.layers {
+		layers[i].Biases = round(l.biases)
+		for row := range l.biases {
+			layers[i].Weights = append(layers[i].Weights, round(l.weights.RawRowView(row)))
+		}
+	}
+	return layers
+}
