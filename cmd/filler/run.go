@@ -1,12 +1,14 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"fmt"
 
 	"github.com/spf13/cobra"
 
 	"cacheadvisor/internal/appliance"
+	"cacheadvisor/internal/appliance/refill"
 	"cacheadvisor/internal/appliance/store"
 	"cacheadvisor/internal/shared/origin"
 	"cacheadvisor/internal/shared/units"
@@ -22,7 +24,7 @@ func newRunCommand() *cobra.Command {
 		Args:    cobra.NoArgs,
 	}
 	common, flags := addApplianceFlags(cmd), cmd.Flags()
-	settings := edgeFlags(flags)
+	settings, refillConfig := edgeFlags(flags), refillFlags(flags)
 	var originConfig origin.Config
 	originConfig.AddFlags(flags)
 	primary := flags.String("origin", "", "where the content is: an http, https or s3 `URL`, or a folder")
@@ -43,7 +45,13 @@ func newRunCommand() *cobra.Command {
 			defer o.Close()
 			origins = append(origins, o)
 		}
-		return common.run(cmd.Context(), appliance.Edge{Origins: origins, Settings: *settings, Scrub: scrub}.Backend)
+		refiller, err := refill.New(*refillConfig)
+		if err != nil {
+			return err
+		}
+		defer refiller.Close()
+		context.AfterFunc(cmd.Context(), refiller.Close) // held viewers must not delay a shutdown
+		return common.run(cmd.Context(), appliance.Edge{Origins: origins, Settings: *settings, Scrub: scrub, Refiller: refiller}.Backend)
 	}
 	return cmd
 }

@@ -58,7 +58,7 @@ type Refiller struct {
 	// timesLink is set if the policy needs the speed of the link.
 	timesLink bool
 
-	background context.Context //nolint:containedctx // Recovery outlives the request that starts it.
+	background context.Context // a recovery outlives the request that starts it
 	stop       context.CancelFunc
 	workers    sync.WaitGroup
 
@@ -92,7 +92,8 @@ func New(config Config) (*Refiller, error) {
 	return r, nil
 }
 
-// Close ends all fetching in the background, and waits for it to stop.
+// Close releases held requests, ends all fetching in the background, and waits
+// for it to stop. It may be called more than once.
 func (r *Refiller) Close() {
 	r.mu.Lock()
 	r.stop()
@@ -132,7 +133,7 @@ func (r *Refiller) Playlist(ctx context.Context, _ protocol.LiveEvent, path stri
 			s.fail(asked, up)
 		default:
 			// Nobody here was watching, so there is nothing to refill.
-			if !pause(ctx, deadline) {
+			if !r.pause(ctx, deadline) {
 				return nil, err
 			}
 		}
@@ -143,7 +144,7 @@ func (r *Refiller) Playlist(ctx context.Context, _ protocol.LiveEvent, path stri
 func (r *Refiller) Hold(ctx context.Context, _ protocol.LiveEvent, _ string, attempt func() error) error {
 	deadline := time.Now().Add(r.config.Hold)
 	for {
-		if err := attempt(); !errors.Is(err, live.ErrOutage) || !pause(ctx, deadline) {
+		if err := attempt(); !errors.Is(err, live.ErrOutage) || !r.pause(ctx, deadline) {
 			return err
 		}
 	}
@@ -152,9 +153,9 @@ func (r *Refiller) Hold(ctx context.Context, _ protocol.LiveEvent, _ string, att
 // pause waits for the next try, and reports whether there is to be one. Tries
 // fall on the same ticks of the clock, so that the edge merges those of all
 // held requests into one.
-func pause(ctx context.Context, deadline time.Time) bool {
+func (r *Refiller) pause(ctx context.Context, deadline time.Time) bool {
 	next := time.Now().Truncate(retryInterval).Add(retryInterval)
-	return next.Before(deadline) && retry.Sleep(ctx, time.Until(next))
+	return next.Before(deadline) && r.background.Err() == nil && retry.Sleep(ctx, time.Until(next))
 }
 
 func (r *Refiller) find(path string) *stream {

@@ -77,6 +77,8 @@ func (s *stream) awaitUpstream(ctx context.Context, deadline time.Time) error {
 		select {
 		case <-changed:
 		case <-time.After(time.Until(deadline)):
+		case <-s.refiller.background.Done():
+			return fmt.Errorf("shutting down: %w", live.ErrOutage)
 		case <-ctx.Done():
 			return ctx.Err()
 		}
