@@ -1,0 +1,58 @@
+package forecast
+
+// The classic blend: a short average for what is happening, a long one for stability.
+const (
+	shortDays, shortAlpha, shortWeight = 7, 0.3, 0.7
+	longDays, longAlpha                = 30, 0.05
+)
+
+// releaseCurve is demand around a release relative to its opening day, from
+// the day after it to Horizon days before it.
+var releaseCurve = [Horizon + 2]float64{5. / 8, 1, 6. / 8, 4. / 8, 2.5 / 8, 1.8 / 8, 1.5 / 8, 1.3 / 8, 1.2 / 8}
+
+// classic is the blend of averages, raised to the curve around each release.
+func (f *Forecast) classic(s *scene, explain int32) (demand []Demand, drivers []Driver) {
+	views := make([]float64, f.view.titles)
+	history := f.view.series[s.pop]
+	scale := 1.0
+	if s.usual == 0 {
+		// A new PoP starts from its region.
+		history = f.view.series[f.view.regionOf[s.pop]]
+		scale = f.UsualViews(s.pop) / max(history.usual(f.day), 1)
+	}
+	addAverage(views, history.recent(f.day, shortDays), shortAlpha, scale*shortWeight)
+	addAverage(views, history.recent(f.day, longDays), longAlpha, scale*(1-shortWeight))
+	if explain >= 0 {
+		drivers = []Driver{{recentViews, views[explain]}}
+	}
+	for _, r := range f.view.releasesBetween(f.day-2, f.day+Horizon) {
+		// Once a title's opening has been seen, its own views say more than a guess.
+		if f.view.applies(r, s.pop) && (r.Day > s.lastSeen || r.ExpectedViews > 0) {
+			views[r.Title] = max(views[r.Title], f.openingViews(s, r)*releaseCurve[r.Day-f.day+1])
+		}
+	}
+	if explain >= 0 {
+		drivers = append(drivers, Driver{releaseCalendar, views[explain] - drivers[0].Views})
+	}
+	for t, v := range views {
+		if v > 0 {
+			demand = append(demand, Demand{Title: int32(t), Views: v})
+		}
+	}
+	return demand, drivers
+}
+
+// addAverage adds each title's exponential average, times weight. The average
+// starts at the oldest day and moves toward each newer one, so the newest weighs most.
+func addAverage(views []float64, days []observed, alpha, weight float64) {
+	for i := len(days) - 1; i >= 0; i-- {
+		part := weight * alpha
+		if i == 0 {
+			part = weight
+		}
+		for _, v := range days[i].views {
+			views[v.Title] += part * float64(v.Views)
+		}
+		weight -= part
+	}
+}

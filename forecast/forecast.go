@@ -1,0 +1,225 @@
+// Package forecast turns history, a release calendar and signals into the
+// views that each title can expect in each PoP on one day. It does no I/O and
+// reads no clock, and the same input always gives the same forecast.
+//
+// PoPs and titles are named by their indices in Data, and days are counted
+// from 1970-01-01. A forecast for a day reads only the views and signals of
+// earlier days.
+package forecast
+
+import (
+	"cmp"
+	"slices"
+)
+
+// Horizon is how many days ahead a forecast looks for releases.
+const Horizon = 7
+
+// Data is all that is known. A Forecaster keeps its slices and does not change them.
+type Data struct {
+	PoPs     []PoP
+	Titles   []Title
+	Releases []Release
+	Signals  []Signal
+}
+
+// PoP is a place with viewers.
+type PoP struct {
+	Region string
+	Days   []Day // oldest first; a day that is left out is unknown, not empty
+}
+
+// Day is what was watched in a PoP on one day.
+type Day struct {
+	Day   int32
+	Views []Views // each title once, in order of index
+}
+
+// Views is the demand for a title, counted in whole plays.
+type Views struct {
+	Title int32
+	Views float32
+}
+
+// Title is described by any columns, each with any values.
+type Title struct{ Attributes map[string][]string }
+
+// Release is a day on which a title, or a new part of it, comes out.
+type Release struct {
+	Title         int32
+	Day           int32
+	Region        string  // empty for everywhere
+	ExpectedViews float64 // on that day, over all the PoPs that it applies to; 0 if unknown
+}
+
+// Signal is a hint of demand that is known at the end of Day.
+type Signal struct {
+	Day    int32
+	Title  int32
+	Kind   string
+	PoP    int32  // -1 for all those of Region
+	Region string // empty for everywhere
+	Value  float64
+}
+
+// Demand is a title's forecast in one PoP.
+type Demand struct {
+	Title int32
+	Views float64
+
+	// The title's next release is DaysAhead days later, and expects LaterViews
+	// on that day. Both are 0 if there is none within the Horizon.
+	LaterViews float64
+	DaysAhead  int
+}
+
+// Driver is a part of a forecast. A title's drivers add up to its Views.
+type Driver struct {
+	Name  string  `json:"name"`
+	Views float64 `json:"views"`
+}
+
+// Forecast is the forecast for one day. It is safe for concurrent use.
+type Forecast struct {
+	day      int32
+	view     *view
+	model    *model // nil for the classic method
+	eve      *eve
+	expected map[*release][]float64 // for each PoP, its part of a release's ExpectedViews
+}
+
+// Forecaster makes forecasts from one set of data. It remembers its last
+// model, so that consecutive days share the training. It is not safe for concurrent use.
+type Forecaster struct {
+	world *world
+	view  *view
+	model *model
+}
+
+// New prepares data for forecasting.
+func New(data Data) *Forecaster { return &Forecaster{world: newWorld(data)} }
+
+// Classic forecasts a day with fixed rules, from the history that starts on `from`.
+func (f *Forecaster) Classic(from, day int32) *Forecast {
+	return newForecast(f.since(from), day, nil)
+}
+
+// Learned forecasts a day with a model of the history that starts on `from`.
+// With too little history to learn from, it is Classic.
+//
+// The model is fitted on days fixed by the calendar and the start of the
+// history, so a day's forecast is the same whichever days were asked for before it.
+func (f *Forecaster) Learned(from, day int32) *Forecast {
+	v := f.since(from)
+	if until := v.lastFit(day); f.model == nil || f.model.from != from || f.model.until != until {
+		f.model = train(v, until)
+	}
+	if f.model.mix == nil {
+		return newForecast(v, day, nil)
+	}
+	return newForecast(v, day, f.model)
+}
+
+func (f *Forecaster) since(from int32) *view {
+	if f.view == nil || f.view.from != from {
+		f.view = newView(f.world, from)
+	}
+	return f.view
+}
+
+func newForecast(v *view, day int32, m *model) *Forecast {
+	f := &Forecast{day: day, view: v, model: m, eve: newEve(v, nil), expected: map[*release][]float64{}}
+	if f.eve.day = day; m != nil {
+		pops := make([]int, v.pops)
+		for i := range pops {
+			pops[i] = i
+		}
+		f.eve.slots = m.slots
+		f.eve.turnTo(day, pops)
+	}
+	for _, r := range v.releasesBetween(day-2, day+Horizon) {
+		if r.ExpectedViews > 0 {
+			f.expected[r] = v.shareOut(r, day)
+		}
+	}
+	return f
+}
+
+// IsLearned reports whether the forecast comes from a model, not from the classic rules.
+func (f *Forecast) IsLearned() bool { return f.model != nil }
+
+// LastSeen returns the latest earlier day whose logs are there for the PoP or,
+// if there is none, the day before the forecast's.
+func (f *Forecast) LastSeen(pop int) int32 { return f.view.series[pop].lastSeen(f.day) }
+
+// UsualViews returns the PoP's views on an ordinary recent day.
+// A PoP with no history is taken for an average one.
+func (f *Forecast) UsualViews(pop int) float64 {
+	return cmp.Or(f.view.series[pop].usual(f.day), f.view.series[f.view.fleet].usual(f.day)/float64(f.view.pops))
+}
+
+// PoP returns the titles that have any demand in a PoP, in order of index.
+func (f *Forecast) PoP(pop int) []Demand {
+	demand, _ := f.predict(pop, -1)
+	return demand
+}
+
+// Explain returns what makes up a title's forecast in a PoP, the largest part first.
+func (f *Forecast) Explain(pop int, title int32) []Driver {
+	_, drivers := f.predict(pop, title)
+	drivers = slices.DeleteFunc(drivers, func(d Driver) bool { return d.Views == 0 })
+	slices.SortStableFunc(drivers, func(a, b Driver) int { return cmp.Compare(b.Views*b.Views, a.Views*a.Views) })
+	return drivers
+}
+
+// predict forecasts a PoP, and gives the drivers of the title `explain` unless that is -1.
+func (f *Forecast) predict(pop int, explain int32) (demand []Demand, drivers []Driver) {
+	s, _ := f.view.scratch.Get().(*scene)
+	defer f.view.scratch.Put(s)
+	s.look(f.eve, pop)
+	if f.model == nil {
+		demand, drivers = f.classic(s, explain)
+	} else {
+		demand, drivers = f.learned(s, explain)
+	}
+	// A title's nearest release is the one that counts, so it comes last.
+	var added []Demand
+	for _, r := range slices.Backward(f.view.releasesBetween(f.day-1, f.day+Horizon)) {
+		if !f.view.applies(r, pop) {
+			continue
+		}
+		d := entry(demand, &added, r.Title)
+		if r.Day > f.day {
+			d.LaterViews, d.DaysAhead = f.openingViews(s, r), int(r.Day-f.day)
+		} else if stated := f.expected[r]; stated != nil {
+			if d.Views = stated[pop]; r.Title == explain {
+				drivers = []Driver{{"expected views in the release calendar", d.Views}}
+			}
+		}
+	}
+	if len(added) > 0 {
+		demand = append(demand, added...)
+		slices.SortFunc(demand, func(a, b Demand) int { return cmp.Compare(a.Title, b.Title) })
+	}
+	return demand, drivers
+}
+
+// entry finds a title in sorted or in added, and appends it to added if it is in neither.
+func entry(sorted []Demand, added *[]Demand, title int32) *Demand {
+	if i, ok := slices.BinarySearchFunc(sorted, title, func(d Demand, t int32) int { return cmp.Compare(d.Title, t) }); ok {
+		return &sorted[i]
+	}
+	i := slices.IndexFunc(*added, func(d Demand) bool { return d.Title == title })
+	if i < 0 {
+		i, *added = len(*added), append(*added, Demand{Title: title})
+	}
+	return &(*added)[i]
+}
+
+// openingViews is what a release can expect on its first day, without the model.
+func (f *Forecast) openingViews(s *scene, r *release) float64 {
+	if stated := f.expected[r]; stated != nil {
+		return stated[s.pop]
+	}
+	return s.coldViews(r)
+}
