@@ -31,6 +31,7 @@ func newRunCommand() *cobra.Command {
 	fallbacks := flags.StringArray("fallback-origin", nil, "`URL` or folder to try when the origin fails; may be repeated")
 	scrub := store.Scrub{BytesPerSecond: store.DefaultScrubBytesPerSecond}
 	flags.Var((*units.Bytes)(&scrub.BytesPerSecond), "scrub-rate", "bytes a second at which stored files are read and checked again")
+	flags.DurationVar(&scrub.CheckInterval, "check-interval", store.DefaultCheckInterval, "rest between searches for deleted or altered files")
 
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		if *primary == "" {

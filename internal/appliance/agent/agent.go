@@ -10,6 +10,7 @@ import (
 	"cmp"
 	"context"
 	"log/slog"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -92,10 +93,11 @@ type Agent struct {
 	rejections rate.Sometimes
 	tasks      sync.WaitGroup
 
-	state     atomic.Pointer[protocol.State]
-	planStale atomic.Bool
-	lease     lease
-	ready     chan struct{}
+	state       atomic.Pointer[protocol.State]
+	syncProblem atomic.Pointer[string]
+	planStale   atomic.Bool
+	lease       lease
+	ready       chan struct{}
 
 	purging sync.Mutex
 	ledger  *ledger
@@ -215,7 +217,8 @@ func (a *Agent) reportHealth() error {
 	a.engine.Health(&held)
 	health.Serving = a.serving()
 	health.StoredBytes, health.FreeBytes, health.Revision = held.StoredBytes, held.FreeBytes, held.Revision
-	health.Problem = clip(strings.Trim(held.Problem+"; "+health.Problem, "; "))
+	problems := []string{*a.syncProblem.Load(), held.Problem, health.Problem}
+	health.Problem = clip(strings.Join(slices.DeleteFunc(problems, func(p string) bool { return p == "" }), "; "))
 	a.reporter.periodic(health, a.Front.TakeDemand())
 	return nil
 }

@@ -22,7 +22,14 @@ const (
 )
 
 // sync catches up with the advisor, and renews the lease if it gets all the way.
-func (a *Agent) sync(ctx context.Context) error {
+func (a *Agent) sync(ctx context.Context) (err error) {
+	defer func() {
+		problem := ""
+		if err != nil && ctx.Err() == nil {
+			problem = "cannot catch up: " + err.Error()
+		}
+		a.syncProblem.Store(&problem)
+	}()
 	callCtx, cancel := context.WithTimeout(ctx, stateTimeout)
 	state, err := a.Advisor.State(callCtx)
 	cancel()

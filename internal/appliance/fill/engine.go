@@ -140,6 +140,7 @@ func (e *Engine) review() {
 	for id, j := range e.jobs {
 		it := e.plan.byID[id]
 		if it == nil || it.Version != j.wanted.Version || it.Hot != j.wanted.Hot || j.fetch && !e.mayFetch(it) {
+			j.stopping = true
 			j.cancel()
 		}
 	}

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"sync"
 	"time"
 
@@ -14,7 +13,6 @@ import (
 	"cacheadvisor/internal/shared/event"
 	"cacheadvisor/internal/shared/protocol"
 	"cacheadvisor/internal/shared/purge"
-	"cacheadvisor/internal/shared/units"
 )
 
 const (
@@ -34,6 +32,8 @@ type job struct {
 	wanted protocol.Wanted
 	fetch  bool // false if it only finds out whether anything is missing
 	cancel context.CancelFunc
+	// abandon stops the files, as cancel does, but the job then counts as failed.
+	abandon context.CancelFunc
 
 	listing protocol.Listing
 	files   sync.WaitGroup
@@ -43,25 +43,26 @@ type job struct {
 	err        error // the first failure
 	failures   int
 	reportedAt time.Time
+	stopping   bool // cancelled by a change of plan or window
 }
 
-// start returns once every missing file is under way.
-func (j *job) start(ctx context.Context) {
+// start returns once every missing file is under way, or with what kept it from beginning.
+func (j *job) start(ctx context.Context) error {
+	ctx, j.abandon = context.WithCancel(ctx)
 	missing, err := j.prepare(ctx)
 	if err != nil {
 		j.fail(err)
-		return
+		return err
 	}
 	for _, f := range missing {
 		select {
 		case j.lane.streams <- struct{}{}:
+			j.launch(ctx, f)
 		case <-ctx.Done():
-			return
-		}
-		if !j.launch(ctx, f) {
-			return
+			return nil
 		}
 	}
+	return nil
 }
 
 func (j *job) prepare(ctx context.Context) (missing []catalog.File, err error) {
@@ -83,58 +84,63 @@ func (j *job) prepare(ctx context.Context) (missing []catalog.File, err error) {
 	e.room.Lock()
 	defer e.room.Unlock()
 	before := e.Holder.Holding(j.wanted.ID)
-	missing, _, err = j.missing()
+	lack, err := j.shortfall()
 	if before.Files > 0 && before.Version != j.wanted.Version {
 		e.mu.Lock()
 		e.dropped(before.ID, before.Version, "replaced by a new version")
 		e.mu.Unlock()
 	}
-	if err != nil || len(missing) == 0 {
+	if err != nil || len(lack.files) == 0 {
 		return nil, err
 	}
-	return missing, e.reserve(j)
+	return lack.files, e.reserve(j, j.listing.SizeBytes-lack.purgedBytes)
 }
 
 func (j *job) object(f catalog.File) purge.Object {
 	return purge.Object{Path: f.Path, TitleID: j.listing.TitleID, Tag: f.Tag()}
 }
 
-// missing returns the files that are neither held nor purged, and a purge that
-// stands in the way of others.
-func (j *job) missing() (files []catalog.File, blocker *purge.Directive, err error) {
+// shortfall is what a rendition lacks.
+type shortfall struct {
+	files       []catalog.File // that may be fetched
+	purgedBytes int64          // of those that may not
+	blocker     *purge.Directive
+}
+
+func (j *job) shortfall() (lack shortfall, err error) {
 	e := j.engine
-	files, err = e.Holder.Prepare(j.listing.Rendition, j.listing.Files)
+	missing, err := e.Holder.Prepare(j.listing.Rendition, j.listing.Files)
 	e.mu.Lock()
-	defer e.mu.Unlock()
-	j.reserved = j.listing.SizeBytes
-	now := e.Now()
-	files = slices.DeleteFunc(slices.Clone(files), func(f catalog.File) bool {
-		d := e.purges.Blocking(j.object(f), now)
-		if d != nil {
-			blocker, j.reserved = d, j.reserved-f.SizeBytes
+	purges, now := e.purges, e.Now()
+	e.mu.Unlock()
+	for _, f := range missing {
+		if d := purges.Blocking(j.object(f), now); d != nil {
+			lack.blocker, lack.purgedBytes = d, lack.purgedBytes+f.SizeBytes
+		} else {
+			lack.files = append(lack.files, f)
 		}
-		return d != nil
-	})
-	return files, blocker, err
+	}
+	return lack, err
 }
 
 func (j *job) fail(err error) {
 	j.engine.mu.Lock()
 	defer j.engine.mu.Unlock()
 	j.err = cmp.Or(j.err, err)
-	j.failures++
+	if j.failures++; j.failures >= maxFailedFiles {
+		j.abandon()
+	}
 }
 
-// launch takes over a stream, and reports whether the job should go on.
-func (j *job) launch(ctx context.Context, f catalog.File) bool {
+// launch takes over a stream.
+func (j *job) launch(ctx context.Context, f catalog.File) {
 	e := j.engine
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	goOn := j.failures < maxFailedFiles && ctx.Err() == nil
 	// Under mu, a purge either is seen here or sees the transfer.
-	if !goOn || e.purges.Blocking(j.object(f), e.Now()) != nil {
+	if ctx.Err() != nil || e.purges.Blocking(j.object(f), e.Now()) != nil {
 		<-j.lane.streams
-		return goOn
+		return
 	}
 	// One that has failed stays so, with its cause, until it gets somewhere.
 	if it := j.item(); it != nil && it.state != event.Failed {
@@ -158,7 +164,6 @@ func (j *job) launch(ctx context.Context, f catalog.File) bool {
 		close(t.done)
 		<-j.lane.streams
 	})
-	return true
 }
 
 func (j *job) fill(ctx context.Context, f catalog.File) error {
@@ -191,68 +196,4 @@ func (j *job) reportProgress() {
 		it.state, it.cause, j.reportedAt = event.InProgress, "", time.Now()
 		j.engine.report(it)
 	}
-}
-
-// finish waits for the files, and judges the job by what is then held.
-func (j *job) finish(ctx context.Context) {
-	defer j.cancel()
-	e := j.engine
-	j.files.Wait()
-	var missing []catalog.File
-	var blocker *purge.Directive
-	err := j.err
-	listed := !errors.Is(err, errNoListing)
-	if listed {
-		var checkErr error
-		commitErr := e.Holder.Commit()
-		missing, blocker, checkErr = j.missing()
-		err = cmp.Or(err, commitErr, checkErr)
-		listed = checkErr == nil
-	}
-
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	delete(e.jobs, j.wanted.ID)
-	it, held := j.item(), e.Holder.Holding(j.wanted.ID)
-	switch {
-	case it == nil:
-		e.plan.spare = nil
-		if held.Whole() {
-			e.Report(completed(held))
-		}
-		return
-	case it.doubtful && !held.Whole():
-		return // A purge or a loss came in between, so it is looked at again.
-	case listed && len(missing) == 0:
-		j.settle(it, held, blocker)
-	case ctx.Err() != nil || !j.fetch && err == nil:
-		if it.state != event.Failed {
-			it.state = event.Pending
-		}
-	case errors.Is(err, errNoListing):
-		it.postpone()
-		it.doubtful = it.state == event.Completed || !j.fetch
-		e.Logger.Debug("cannot list a rendition", "rendition", it.RenditionKey, "error", err)
-		return
-	default:
-		it.postpone()
-		it.state, it.cause = event.Failed, cmp.Or(err, errors.New("files were lost while it was being filled")).Error()
-		e.Logger.Warn("a fill failed; will retry", "rendition", it.RenditionKey, "cause", it.cause)
-	}
-	e.report(it)
-}
-
-// settle records that nothing is left to fetch.
-func (j *job) settle(it *item, held store.Holding, blocker *purge.Directive) {
-	e := j.engine
-	it.settled, it.doubtful = true, false
-	if held.Files == 0 && blocker != nil {
-		it.state, it.cause = event.Pending, "blocked by purge "+blocker.ID
-		return
-	}
-	if it.state != event.Completed {
-		e.metrics.completed.Inc()
-		e.Logger.Info("filled", "rendition", it.RenditionKey, "files", held.Files, "size", units.FormatBytes(held.Bytes))
-	}
-	it.state, it.cause = event.Completed, ""
 }

@@ -2,11 +2,14 @@ package fill
 
 import (
 	"context"
+	"errors"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"golang.org/x/time/rate"
+
+	"cacheadvisor/internal/shared/retry"
 )
 
 // burstsPerSecond sets the allowance that a limiter may save up: a twentieth of a second's.
@@ -63,11 +66,19 @@ func (l *lane) pace(ctx context.Context, n int) error {
 func (e *Engine) runLane(ctx context.Context, l *lane) {
 	var finishing sync.WaitGroup
 	defer finishing.Wait()
+	outage := retry.Service()
 	for ctx.Err() == nil {
 		jobCtx, cancel := context.WithCancel(ctx)
 		if j := e.nextJob(l, cancel); j != nil {
-			j.start(jobCtx)
+			err := j.start(jobCtx)
+			unlisted := errors.Is(err, errNoListing) && jobCtx.Err() == nil
 			finishing.Go(func() { j.finish(jobCtx) })
+			if unlisted {
+				// The next rendition would most likely fare no better.
+				outage.Pause(ctx, "start a fill", err)
+			} else {
+				outage.Reset()
+			}
 			continue
 		}
 		cancel()
@@ -82,6 +93,11 @@ func (e *Engine) runLane(ctx context.Context, l *lane) {
 func (e *Engine) nextJob(l *lane, cancel context.CancelFunc) *job {
 	e.mu.Lock()
 	defer e.mu.Unlock()
+	for _, j := range e.jobs {
+		if j.stopping {
+			return nil // Its room is about to come free.
+		}
+	}
 	for now := time.Now(); e.plan != nil && l.cursor < len(e.plan.items); l.cursor++ {
 		it := e.plan.items[l.cursor]
 		if it.Hot != l.hot || it.settled || now.Before(it.notBefore) || e.jobs[it.ID] != nil {

@@ -93,15 +93,19 @@ func (e *Engine) progressOf(w protocol.Wanted, revision int64) progress {
 	case w.Queued == event.Failed:
 		p.state = event.Failed // until an attempt says otherwise
 	default:
-		p.doubtful = h.Version == w.Version && h.Files > 0 && e.anyPurges
+		p.doubtful = e.mayLackOnlyPurged(w, h)
 	}
 	return p
+}
+
+func (e *Engine) mayLackOnlyPurged(w protocol.Wanted, h store.Holding) bool {
+	return h.Version == w.Version && h.Files > 0 && e.anyPurges
 }
 
 func (e *Engine) correctInventory(inventory map[catalog.RenditionID]string) {
 	for id, version := range inventory {
 		h, it := e.Holder.Holding(id), e.plan.byID[id]
-		partlyPurged := it != nil && it.Version == version && (it.doubtful || it.state == event.Completed)
+		partlyPurged := it != nil && it.Version == version && (e.inDoubt(it) || it.state == event.Completed)
 		if (h.Version != version || !h.Whole()) && !partlyPurged {
 			e.Report(event.RenditionStatus{RenditionID: id, Version: version, State: event.Dropped, Cause: "missing from the appliance"})
 		}
@@ -111,6 +115,11 @@ func (e *Engine) correctInventory(inventory map[catalog.RenditionID]string) {
 			e.Report(completed(h))
 		}
 	}
+}
+
+// inDoubt reports whether it is too early to say how a rendition stands.
+func (e *Engine) inDoubt(it *item) bool {
+	return it.doubtful || e.jobs[it.ID] != nil && it.state != event.InProgress
 }
 
 func completed(h store.Holding) event.RenditionStatus {
@@ -123,7 +132,7 @@ func (e *Engine) correctQueue(inventory map[catalog.RenditionID]string) {
 		if believed == "" && inventory[it.ID] == it.Version {
 			believed = event.Completed
 		}
-		if believed != it.state && !it.doubtful {
+		if believed != it.state && !e.inDoubt(it) {
 			e.report(it)
 		}
 	}

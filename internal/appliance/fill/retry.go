@@ -9,8 +9,12 @@ import (
 	"cacheadvisor/internal/shared/retry"
 )
 
-// maxAttempts at one file in a row. After that its rendition fails, and makes way for others.
-const maxAttempts = 5
+// A file is given up, so that others get a turn, after this many attempts in a
+// row or once they have wasted this long.
+const (
+	maxAttempts = 5
+	maxWasted   = 45 * time.Second
+)
 
 // errProgress marks an attempt that failed further on than any before, and so is not counted.
 var errProgress = errors.New("after some progress")
@@ -24,13 +28,15 @@ func Retry(ctx context.Context, attempt func() error) error {
 }
 
 func retryWith(ctx context.Context, backoff retry.Backoff, attempt func() error) error {
+	var wasted time.Duration
 	for failures := 1; ; failures++ {
+		began := time.Now()
 		err := attempt()
-		if errors.Is(err, errProgress) {
-			failures = 1
+		if wasted += time.Since(began); errors.Is(err, errProgress) {
+			failures, wasted = 1, 0
 			backoff.Reset()
 		}
-		if err == nil || failures == maxAttempts || !mayPass(err) {
+		if err == nil || failures == maxAttempts || wasted > maxWasted || !mayPass(err) {
 			return err
 		}
 		if !retry.Sleep(ctx, origin.RetryAfter(err)+backoff.Next()) {

@@ -13,9 +13,10 @@ import (
 // reserve makes room for the whole of a job's rendition. Content goes in this
 // order: what the plan dropped, oldest first; what it asks to keep for others;
 // and last what it wants less than this. The caller holds room.
-func (e *Engine) reserve(j *job) error {
+func (e *Engine) reserve(j *job, size int64) error {
 	e.mu.Lock()
-	size, capacity, it := j.reserved, e.state.CapacityBytes, j.item()
+	capacity, it := e.state.CapacityBytes, j.item()
+	j.reserved = size
 	e.mu.Unlock()
 	if it == nil {
 		return nil // It has been cancelled.
@@ -83,15 +84,19 @@ func (e *Engine) relieveDisk(evictions int64) bool {
 	return victims != nil && e.evict(victims) == nil
 }
 
+// excess returns by how much what is held and reserved is over the capacity.
 func (e *Engine) excess() int64 {
-	// Read before the total, a file that arrives in between counts twice and not never.
-	var toCome int64
-	for id, j := range e.jobs {
-		if j.fetch {
+	for {
+		held, toCome := e.Holder.Bytes(), int64(0)
+		for id, j := range e.jobs {
 			toCome += max(0, j.reserved-e.Holder.Holding(id).Bytes)
 		}
+		// A plan may fill the capacity to the byte, so a file that arrived
+		// meanwhile must not be miscounted.
+		if e.Holder.Bytes() == held {
+			return held + toCome - e.state.CapacityBytes
+		}
 	}
-	return toCome + e.Holder.Bytes() - e.state.CapacityBytes
 }
 
 // nextSpare returns the next rendition that the plan does not want, or nil.

@@ -82,7 +82,7 @@ func (s *Store) OpenFile(path string) (*os.File, Info, error) {
 		return nil, Info{}, ErrNotFound
 	}
 	info := e.info()
-	file, err := s.openChecked(e, info, nil)
+	file, err := s.openChecked(e, info, scrutiny{pace: io.Discard})
 	return file, info, err
 }
 
@@ -90,26 +90,30 @@ func (s *Store) OpenFile(path string) (*os.File, Info, error) {
 // it is damaged. It is for a reader that met an error or an early end.
 func (s *Store) Suspect(path string) {
 	if e := s.find(path); e != nil {
-		s.inspect(e, io.Discard)
+		s.inspect(e, scrutiny{reread: true, pace: io.Discard})
 	}
 }
 
+// scrutiny says how closely a file is looked at.
+type scrutiny struct {
+	reread bool      // even if it has not been touched since it was last checked
+	pace   io.Writer // is given what is read, and may slow the reading down
+}
+
 // inspect is openChecked for its effects.
-func (s *Store) inspect(e *entry, reread io.Writer) {
-	if file, err := s.openChecked(e, e.info(), reread); err == nil {
+func (s *Store) inspect(e *entry, how scrutiny) {
+	if file, err := s.openChecked(e, e.info(), how); err == nil {
 		_ = file.Close() // It was only read.
 	}
 }
 
-// openChecked reads the content only if the file has been touched since it was
-// last checked, or if there is a writer to reread it into.
-func (s *Store) openChecked(e *entry, info Info, reread io.Writer) (*os.File, error) {
+func (s *Store) openChecked(e *entry, info Info, how scrutiny) (*os.File, error) {
 	location := s.location(info)
 	// os.Open would spend several system calls on finding that a file cannot be polled.
 	fd, err := unix.Open(location, unix.O_RDONLY|unix.O_CLOEXEC, 0)
 	if err == nil {
 		file := os.NewFile(uintptr(fd), location)
-		if err = s.check(e, file, reread); err == nil {
+		if err = s.check(e, file, how); err == nil {
 			return file, nil
 		}
 		_ = file.Close() // It was only read.
@@ -131,7 +135,7 @@ func isDamage(err error) bool {
 	return false
 }
 
-func (s *Store) check(e *entry, file *os.File, reread io.Writer) error {
+func (s *Store) check(e *entry, file *os.File, how scrutiny) error {
 	size, changed, err := stamp(file)
 	if err != nil {
 		return err
@@ -139,14 +143,11 @@ func (s *Store) check(e *entry, file *os.File, reread io.Writer) error {
 	if size != e.size {
 		return fmt.Errorf("%w: %d bytes on disk, not %d", ErrMismatch, size, e.size)
 	}
-	if reread == nil {
-		if changed == e.changed {
-			return nil
-		}
-		reread = io.Discard
+	if changed == e.changed && !how.reread {
+		return nil
 	}
 	sum := crc32.New(castagnoli)
-	if _, err := io.Copy(io.MultiWriter(sum, reread), io.NewSectionReader(file, 0, size)); err != nil {
+	if _, err := io.Copy(io.MultiWriter(sum, how.pace), io.NewSectionReader(file, 0, size)); err != nil {
 		return err
 	}
 	if sum.Sum32() != e.crc {

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"io"
 	"io/fs"
 	"log/slog"
 	"os"
@@ -26,8 +25,8 @@ const (
 	// checksPerSecond keeps the quick check of a large store to a small share of one core.
 	checksPerSecond = 2000
 	checksAtOnce    = 200
-	// rereadInterval is the rest before each reading of all content.
-	rereadInterval = time.Hour
+
+	defaultRereadInterval = time.Hour
 )
 
 // Scrub says how hard Watch looks. Zero fields take the defaults.
@@ -37,6 +36,8 @@ type Scrub struct {
 	CheckInterval time.Duration
 	// BytesPerSecond paces the reading of all content, which finds what the disk itself spoils.
 	BytesPerSecond int64
+	// RereadInterval is the rest before each such reading.
+	RereadInterval time.Duration
 }
 
 // Watch looks after the store until ctx is done. It calls lost for each
@@ -51,12 +52,12 @@ func (s *Store) Watch(ctx context.Context, scrub Scrub, lost func(id catalog.Ren
 	tasks.Go(func() { retry.Every(ctx, interval, nil, "look after the store", s.Mend) })
 	tasks.Go(func() {
 		for first := true; first || retry.Sleep(ctx, interval); first = false {
-			s.inspectAll(ctx, checks, nil)
+			s.inspectAll(ctx, checks, scrutiny{pace: reads})
 		}
 	})
 	tasks.Go(func() {
-		for s.clearStrays(ctx, checks); retry.Sleep(ctx, rereadInterval); s.clearStrays(ctx, checks) {
-			s.inspectAll(ctx, checks, reads)
+		for s.clearStrays(ctx, checks); retry.Sleep(ctx, cmp.Or(scrub.RereadInterval, defaultRereadInterval)); s.clearStrays(ctx, checks) {
+			s.inspectAll(ctx, checks, scrutiny{reread: true, pace: reads})
 		}
 	})
 	for {
@@ -129,14 +130,14 @@ func (s *Store) entriesOf(id catalog.RenditionID) []*entry {
 
 // inspectAll goes through the renditions in a different order each time, so
 // that a filler that is often restarted still gets to all of them.
-func (s *Store) inspectAll(ctx context.Context, checks *rate.Limiter, reread io.Writer) {
+func (s *Store) inspectAll(ctx context.Context, checks *rate.Limiter, how scrutiny) {
 	done := 0
 	for _, h := range s.Holdings() {
 		for _, e := range s.entriesOf(h.ID) {
 			if done++; ctx.Err() != nil || done%checksAtOnce == 0 && checks.WaitN(ctx, checksAtOnce) != nil {
 				return
 			}
-			s.inspect(e, reread)
+			s.inspect(e, how)
 		}
 	}
 }
