@@ -54,6 +54,7 @@ type ApplianceStatus struct {
 	CapacityBytes  int64      `json:"capacity_bytes"`
 	Draining       bool       `json:"draining"`
 	ReportedAt     *time.Time `json:"reported_at"`
+	Serving        bool       `json:"serving"`
 	Load           float64    `json:"load"`
 	Connections    int        `json:"connections"`
 	MaxConnections int        `json:"max_connections"`

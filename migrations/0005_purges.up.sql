@@ -83,11 +83,11 @@ $$;
 -- has missed three reports, or has owed an acknowledgement for a minute.
 CREATE FUNCTION appliance_status(at timestamptz) RETURNS TABLE (
     appliance_id text, pop_id text, url text, capacity_bytes bigint, draining boolean,
-    reported_at timestamptz, load double precision, connections integer, max_connections integer,
+    reported_at timestamptz, serving boolean, load double precision, connections integer, max_connections integer,
     stored_bytes bigint, free_bytes bigint, problem text, purges_due bigint, unfit text
 ) LANGUAGE sql STABLE AS $$
     SELECT a.appliance_id, a.pop_id, a.url, a.capacity_bytes, a.draining,
-        h.reported_at, coalesce(h.load, 0), coalesce(h.connections, 0), coalesce(h.max_connections, 0),
+        h.reported_at, coalesce(h.serving, false), coalesce(h.load, 0), coalesce(h.connections, 0), coalesce(h.max_connections, 0),
         coalesce(h.stored_bytes, 0), coalesce(h.free_bytes, 0), coalesce(h.problem, ''), coalesce(due.purges, 0),
         CASE
             WHEN due.since <= at - interval '60 seconds' THEN 'behind on a purge'

@@ -24,6 +24,7 @@ func newServeCommand() *cobra.Command {
 	database, flags := databaseFlag(cmd), cmd.Flags()
 	kafkaConfig.AddFlags(flags)
 	config.TLS.AddFlags(flags)
+	config.Steering.AddFlags(flags)
 	flags.StringVar(&config.Listen, "listen", protocol.DefaultAddress, "`address` to listen on")
 	flags.StringVar(&config.Token, "token", "", "`secret` with write access; needed on any address but loopback")
 	cli.Env(flags, "token", "ADVISOR_TOKEN")

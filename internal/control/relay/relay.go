@@ -28,8 +28,9 @@ func Flush(ctx context.Context, store *db.DB, kafka *bus.Bus) (int, error) {
 
 // Run publishes events as they are committed, until ctx is done. Purges have a
 // lane of their own, so that a fill topic in trouble cannot hold up a takedown.
-// Any number of relays may run at once.
-func Run(ctx context.Context, store *db.DB, kafka *bus.Bus) {
+// Any number of relays may run at once. Each calls onPurge, which must not
+// block, when any process commits a change to a purge.
+func Run(ctx context.Context, store *db.DB, kafka *bus.Bus, onPurge func()) {
 	var lanes sync.WaitGroup
 	defer lanes.Wait()
 	wake := map[bool]chan struct{}{true: make(chan struct{}, 1), false: make(chan struct{}, 1)}
@@ -46,6 +47,9 @@ func Run(ctx context.Context, store *db.DB, kafka *bus.Bus) {
 			select {
 			case wake[isPurge] <- struct{}{}:
 			default:
+			}
+			if isPurge {
+				onPurge()
 			}
 		})
 	})

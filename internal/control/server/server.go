@@ -21,6 +21,7 @@ import (
 	"cacheadvisor/internal/control/api"
 	"cacheadvisor/internal/control/fleet"
 	"cacheadvisor/internal/control/relay"
+	"cacheadvisor/internal/control/steering"
 	"cacheadvisor/internal/shared/bus"
 	"cacheadvisor/internal/shared/secure"
 )
@@ -40,8 +41,9 @@ type Config struct {
 	TLS    secure.KeyPair
 	// Token is a writer's secret. With one, every call needs a token; without
 	// one, Listen must be a loopback address.
-	Token string
-	Now   func() time.Time // nil: the real clock
+	Token    string
+	Steering steering.Config
+	Now      func() time.Time // nil: the real clock
 }
 
 // Service is background work that runs until ctx is done. An error stops the server.
@@ -54,6 +56,7 @@ type Server struct {
 
 	store    *db.DB
 	kafka    *bus.Bus
+	steering *steering.Steering
 	url      string
 	listener net.Listener
 	mux      *http.ServeMux
@@ -69,6 +72,12 @@ func New(ctx context.Context, store *db.DB, kafka *bus.Bus, c Config) (*Server, 
 	s.Metrics.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}),
 		fleet.Collector{Store: store, Now: c.Now})
 
+	var err error
+	if s.steering, err = steering.New(store, kafka, c.Steering, c.Now, s.Metrics); err != nil {
+		return nil, err
+	}
+	s.steering.Mount(s.mux)
+
 	auth := api.NewAuth(store, c.Token)
 	api.MountAppliances(s.mux, auth, store, c.Now)
 	s.mux.Handle("GET /metrics", auth.Require(db.RoleRead, promhttp.HandlerFor(s.Metrics, promhttp.HandlerOpts{})))
@@ -76,7 +85,8 @@ func New(ctx context.Context, store *db.DB, kafka *bus.Bus, c Config) (*Server, 
 	s.mux.HandleFunc("GET /readyz", s.ready)
 
 	s.addLoop(fleet.NewListener(store, kafka, c.Now, s.Metrics).Run)
-	s.addLoop(func(ctx context.Context) { relay.Run(ctx, store, kafka) })
+	s.addLoop(func(ctx context.Context) { relay.Run(ctx, store, kafka, s.steering.PurgesChanged) })
+	s.addLoop(s.steering.Run)
 	return s, s.listen(ctx, c)
 }
 
@@ -153,6 +163,8 @@ func (s *Server) ready(w http.ResponseWriter, r *http.Request) {
 		http.Error(w, "Postgres does not answer", http.StatusServiceUnavailable)
 	} else if end, err := s.kafka.End(ctx, s.kafka.PurgeTopic()); err != nil || len(end) == 0 {
 		http.Error(w, "Kafka does not answer, or has no purge topic", http.StatusServiceUnavailable)
+	} else if !s.steering.Ready() {
+		http.Error(w, "steering is starting", http.StatusServiceUnavailable)
 	} else {
 		fmt.Fprintln(w, "ok")
 	}

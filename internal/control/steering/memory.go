@@ -1,0 +1,168 @@
+package steering
+
+import (
+	"context"
+	"slices"
+	"strings"
+	"time"
+
+	"cacheadvisor/db"
+	"cacheadvisor/internal/shared/catalog"
+	"cacheadvisor/internal/shared/purge"
+	"cacheadvisor/internal/shared/retry"
+)
+
+const (
+	refreshInterval = time.Second
+	refreshTimeout  = 30 * time.Second
+	// restFactor keeps the reloading of content to a fifth of the time, however large the fleet.
+	restFactor = 4
+)
+
+// fleetView is the small, urgent part of what steering knows. Like contentView
+// it is never changed, only replaced; if Postgres is down the last one stands.
+type fleetView struct {
+	pops       []catalog.PoP
+	appliances []appliance
+	purges     *purge.List
+	// What purges was loaded at.
+	purgeSeq       int64
+	catalogVersion string
+}
+
+type appliance struct {
+	db.ApplianceStatus
+	pop  *catalog.PoP
+	wire *tripwire
+}
+
+// contentView is the large part: which rendition a path belongs to, and who holds it.
+type contentView struct {
+	db.Changes
+	owners map[string]db.PathOwner
+	held   map[string][]int64 // by appliance, ascending
+}
+
+func (c *contentView) owner(path string) db.PathOwner {
+	if owner, ok := c.owners[path]; ok {
+		return owner
+	}
+	return c.owners[path[:strings.LastIndexByte(path, '/')+1]]
+}
+
+func (c *contentView) holds(applianceID string, id catalog.RenditionID) bool {
+	_, found := slices.BinarySearch(c.held[applianceID], int64(id))
+	return found
+}
+
+func (s *Steering) keepFleet(ctx context.Context) {
+	wires := map[string]*tripwire{}
+	retry.Every(ctx, refreshInterval, s.wake, "refresh steering's view of the fleet", func() error {
+		view, err := s.loadFleet(ctx, s.fleet.Load())
+		if err != nil {
+			return err
+		}
+		wires = attachWires(ctx, view.appliances, wires)
+		s.fleet.Store(view)
+		return nil
+	})
+}
+
+func (s *Steering) loadFleet(ctx context.Context, old *fleetView) (*fleetView, error) {
+	ctx, cancel := context.WithTimeout(ctx, refreshTimeout)
+	defer cancel()
+	view := &fleetView{}
+	if err := s.loadPurges(ctx, view, old); err != nil {
+		return nil, err
+	}
+	statuses, err := s.store.ApplianceStatuses(ctx, "", s.now())
+	if err != nil {
+		return nil, err
+	}
+	if view.pops, err = s.store.PoPs(ctx); err != nil {
+		return nil, err
+	}
+	s.pulses.seed(statuses)
+	byID := map[string]*catalog.PoP{}
+	for i := range view.pops {
+		byID[view.pops[i].ID] = &view.pops[i]
+	}
+	for _, a := range statuses {
+		if pop := byID[a.PoPID]; pop != nil && a.URL != "" {
+			view.appliances = append(view.appliances, appliance{ApplianceStatus: a, pop: pop})
+		}
+	}
+	return view, nil
+}
+
+// loadPurges also reloads when the catalogue changes, which can end a re-encode's block on a path.
+func (s *Steering) loadPurges(ctx context.Context, view, old *fleetView) (err error) {
+	if content := s.content.Load(); content != nil {
+		view.catalogVersion = content.Catalog
+	}
+	if view.purgeSeq, err = s.store.PurgeSeq(ctx); err != nil {
+		return err
+	}
+	if old != nil && old.purgeSeq == view.purgeSeq && old.catalogVersion == view.catalogVersion {
+		view.purges = old.purges
+		return nil
+	}
+	directives, err := s.store.PurgesByPath(ctx, s.now())
+	view.purges = purge.NewList(directives)
+	return err
+}
+
+// attachWires gives each appliance the tripwire of its URL, and stops those no longer needed.
+func attachWires(ctx context.Context, appliances []appliance, old map[string]*tripwire) map[string]*tripwire {
+	wires := map[string]*tripwire{}
+	for i, a := range appliances {
+		if wires[a.URL] == nil {
+			if wires[a.URL] = old[a.URL]; old[a.URL] == nil {
+				wires[a.URL] = newTripwire(ctx, a.URL)
+			}
+		}
+		appliances[i].wire = wires[a.URL]
+	}
+	for url, wire := range old {
+		if wires[url] == nil {
+			wire.stop()
+		}
+	}
+	return wires
+}
+
+func (s *Steering) keepContent(ctx context.Context) {
+	retry.Every(ctx, refreshInterval, nil, "refresh steering's view of the content", func() error {
+		started := time.Now()
+		view, err := s.loadContent(ctx, s.content.Load())
+		if err != nil {
+			return err
+		}
+		s.content.Store(view)
+		retry.Sleep(ctx, restFactor*time.Since(started))
+		return nil
+	})
+}
+
+// loadContent reads only what has changed since old, which may be nil.
+func (s *Steering) loadContent(ctx context.Context, old *contentView) (*contentView, error) {
+	changes, err := s.store.Changes(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if old == nil || old.Catalog != changes.Catalog {
+		old = &contentView{}
+		if old.owners, err = s.store.PathOwners(ctx); err != nil {
+			return nil, err
+		}
+	}
+	view := &contentView{Changes: changes, owners: old.owners, held: map[string][]int64{}}
+	for id, seq := range changes.Inventory {
+		if before, known := old.Inventory[id]; known && before == seq {
+			view.held[id] = old.held[id]
+		} else if view.held[id], err = s.store.HeldRenditions(ctx, id); err != nil {
+			return nil, err
+		}
+	}
+	return view, nil
+}
