@@ -16,7 +16,7 @@ const MaxPathBytes = 1024
 // anything that could leave the store or the origin.
 func CleanPath(p string) (string, error) {
 	switch {
-	case len(p) > MaxPathBytes:
+	case len(strings.TrimPrefix(p, "/")) >= MaxPathBytes:
 		return "", fmt.Errorf("path is longer than %d bytes", MaxPathBytes)
 	case !utf8.ValidString(p):
 		return "", fmt.Errorf("path %q is not valid UTF-8", p)
