@@ -104,3 +104,15 @@ func (d *DB) PurgesByPath(ctx context.Context, now time.Time) ([]purge.Directive
 				AND (s.path IS NULL OR file_tag(s.sha256, s.md5, s.size_bytes) = f.tag))
 		FROM purges_in_force($1) d`, now)
 }
+
+// PoPLocations returns the PoPs with what places them: region, role, ASN and position.
+func (d *DB) PoPLocations(ctx context.Context) ([]catalog.PoP, error) {
+	return collect(ctx, d.pool, func(row pgx.CollectableRow) (p catalog.PoP, err error) {
+		var latitude, longitude *float64
+		err = row.Scan(&p.ID, &p.Region, &p.Role, &p.ASN, &latitude, &longitude)
+		if latitude != nil && longitude != nil {
+			p.Position = &catalog.Position{Latitude: *latitude, Longitude: *longitude}
+		}
+		return p, err
+	}, `SELECT pop_id, region, role, asn, latitude, longitude FROM pop ORDER BY pop_id`)
+}

@@ -79,7 +79,7 @@ func (s *Steering) loadFleet(ctx context.Context, old *fleetView) (*fleetView, e
 	if err != nil {
 		return nil, err
 	}
-	if view.pops, err = s.store.PoPs(ctx); err != nil {
+	if view.pops, err = s.store.PoPLocations(ctx); err != nil {
 		return nil, err
 	}
 	s.pulses.seed(statuses)
