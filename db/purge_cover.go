@@ -46,7 +46,8 @@ func coverQuery(p purge.Directive, now time.Time) (string, pgx.NamedArgs) {
 }
 
 // coverPurge records the files and renditions that a purge covers, and reports
-// whether its list of files grew. A takedown by prefix or path needs no list.
+// whether its list of files grew. A prefix is listed too, for caches that can
+// purge only exact paths.
 func coverPurge(ctx context.Context, tx pgx.Tx, p purge.Directive, now time.Time) (bool, error) {
 	with, args := coverQuery(p, now)
 	added, err := tx.Exec(ctx, with+`,
@@ -57,7 +58,7 @@ func coverPurge(ctx context.Context, tx pgx.Tx, p purge.Directive, now time.Time
 			JOIN rendition r USING (rendition_id) WHERE c.count = r.file_count
 			ON CONFLICT DO NOTHING)
 		INSERT INTO purge_file
-		SELECT DISTINCT @id, path, CASE WHEN @reencode THEN tag ELSE '' END FROM covered WHERE @reencode OR @title <> ''
+		SELECT DISTINCT @id, path, CASE WHEN @reencode THEN tag ELSE '' END FROM covered WHERE @reencode OR @path = ''
 		ON CONFLICT DO NOTHING`, args)
 	return added.RowsAffected() > 0, err
 }

@@ -28,7 +28,7 @@ CREATE TABLE cache_purge_directive (
 );
 CREATE INDEX cache_purge_directive_by_time ON cache_purge_directive (issued_at);
 
--- The paths of a purged title, or the old versions of a re-encode.
+-- The paths under a purged title or prefix, or the old versions of a re-encode.
 CREATE TABLE purge_file (
     purge_id text NOT NULL REFERENCES cache_purge_directive,
     path     text COLLATE "C" NOT NULL,
