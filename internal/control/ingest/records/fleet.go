@@ -8,7 +8,6 @@ import (
 	"math"
 	"net/url"
 	"slices"
-	"strings"
 
 	"cacheadvisor/internal/control/ingest/table"
 	"cacheadvisor/internal/control/ingest/value"
@@ -39,7 +38,7 @@ func (f *File) PoPs() iter.Seq2[catalog.PoP, error] {
 			CapacityBytes:      t.Count("capacity_bytes", value.Size, maxBytes),
 			Region:             t.ID("region"),
 			FillBytesPerSecond: t.Count("fill_bytes_per_second", value.ByteRate, maxBytes),
-			ASN:                uint32(t.Count("asn", asn, math.MaxUint32)),
+			ASN:                uint32(t.Count("asn", value.ASN, math.MaxUint32)),
 			Role:               cmp.Or(oneOf(t, "role", catalog.Edge, catalog.Shield), catalog.Edge),
 			Canary:             t.Bool("canary"),
 		}
@@ -73,10 +72,6 @@ func timezone(t *table.Reader) string {
 		return ""
 	}
 	return zone.String()
-}
-
-func asn(s string, mark value.Mark) (int64, error) {
-	return value.Int(strings.TrimSpace(strings.TrimPrefix(strings.TrimPrefix(s, "AS"), "as")), mark)
 }
 
 // Appliances reads an appliances file. Each appliance must be in one of popIDs.

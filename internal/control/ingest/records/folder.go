@@ -3,7 +3,6 @@ package records
 import (
 	"cmp"
 	"errors"
-	"fmt"
 	"iter"
 	"maps"
 	"os"
@@ -11,7 +10,6 @@ import (
 	"regexp"
 	"slices"
 	"strings"
-	"time"
 
 	"cacheadvisor/internal/shared/catalog"
 )
@@ -79,7 +77,7 @@ type Folder struct {
 	Renditions []catalog.Rendition
 	Releases   []catalog.Release
 	Signals    []catalog.Signal
-	// Views has events counted on their PoP's local day, or on UTC's if the PoP is not listed.
+	// Views has events counted on their PoP's local day; see NewDays for PoPs that are not listed.
 	Views []catalog.DailyViews
 }
 
@@ -92,9 +90,14 @@ func ReadFolder(dir string, options Options) (*Folder, error) {
 	c := &contents{
 		pops: map[string]catalog.PoP{}, appliances: map[string]catalog.Appliance{},
 		titles: map[string]catalog.Title{}, segments: map[string]catalog.Segment{}, releases: map[string]catalog.Release{},
-		signals: map[catalog.Signal]float64{}, totals: map[viewKey]amount{}, events: map[viewKey]amount{},
+		signals: map[catalog.Signal]float64{}, totals: map[viewKey]amount{},
 	}
 	for _, kind := range Kinds {
+		if kind == KindViews {
+			if c.events, err = NewDays(byKey(c.pops), options.Zone); err != nil {
+				return nil, err
+			}
+		}
 		for _, path := range paths[kind] {
 			if err := c.read(kind, path, options); err != nil {
 				return nil, err
@@ -106,24 +109,14 @@ func ReadFolder(dir string, options Options) (*Folder, error) {
 
 // contents holds rows by key, so that a later file replaces an earlier one's.
 type contents struct {
-	pops           map[string]catalog.PoP
-	appliances     map[string]catalog.Appliance
-	titles         map[string]catalog.Title
-	segments       map[string]catalog.Segment
-	releases       map[string]catalog.Release
-	signals        map[catalog.Signal]float64 // the key's Value is 0
-	totals, events map[viewKey]amount
-}
-
-type viewKey struct {
-	catalog.Watched
-	day catalog.Day
-}
-
-type amount struct{ views, bytes int64 }
-
-func (a amount) plus(views, bytes int64) amount {
-	return amount{views: min(a.views+views, maxBytes), bytes: min(a.bytes+bytes, 10*maxBytes)}
+	pops       map[string]catalog.PoP
+	appliances map[string]catalog.Appliance
+	titles     map[string]catalog.Title
+	segments   map[string]catalog.Segment
+	releases   map[string]catalog.Release
+	signals    map[catalog.Signal]float64 // the key's Value is 0
+	totals     map[viewKey]amount
+	events     *Days
 }
 
 func (c *contents) read(kind Kind, path string, options Options) (err error) {
@@ -184,18 +177,7 @@ func (c *contents) readViews(f *File) error {
 			sums[key] = sums[key].plus(v.Views, v.Bytes)
 		})
 	}
-	zones := map[string]*time.Location{}
-	for id, pop := range c.pops {
-		zone, err := time.LoadLocation(pop.Timezone)
-		if err != nil {
-			return fmt.Errorf("PoP %s: %w", id, err)
-		}
-		zones[id] = zone
-	}
-	return each(f.Events(), func(e catalog.Demand) {
-		key := viewKey{e.Watched, catalog.DayOf(e.At.In(cmp.Or(zones[e.PoPID], time.UTC)))}
-		c.events[key] = c.events[key].plus(e.Views, e.Bytes)
-	})
+	return each(f.Events(), c.events.Add)
 }
 
 func (c *contents) folder() *Folder {
@@ -213,20 +195,7 @@ func (c *contents) folder() *Folder {
 		return cmp.Or(cmp.Compare(a.Day, b.Day), cmp.Compare(a.TitleID, b.TitleID), cmp.Compare(a.Kind, b.Kind),
 			cmp.Compare(a.PoPID, b.PoPID), cmp.Compare(a.Region, b.Region))
 	})
-	for key, a := range c.events {
-		c.totals[key] = c.totals[key].plus(a.views, a.bytes)
-	}
-	f.Views = make([]catalog.DailyViews, 0, len(c.totals))
-	for key, a := range c.totals {
-		f.Views = append(f.Views, catalog.DailyViews{Watched: key.Watched, Day: key.day, Views: a.views, Bytes: a.bytes})
-	}
-	slices.SortFunc(f.Views, func(a, b catalog.DailyViews) int {
-		if a.Day != b.Day {
-			return cmp.Compare(a.Day, b.Day)
-		}
-		return cmp.Or(strings.Compare(a.PoPID, b.PoPID), strings.Compare(a.TitleID, b.TitleID),
-			strings.Compare(a.EpisodeID, b.EpisodeID), cmp.Compare(a.BitrateKbps, b.BitrateKbps))
-	})
+	f.Views = c.events.Merge(dailyViews(c.totals))
 	return f
 }
 

@@ -19,6 +19,7 @@ const (
 	maxBytes     = 1e17
 	maxFileBytes = 1e14
 	maxCount     = 1e15
+	maxSum       = 1e18
 )
 
 // Kind is a kind of input file.

@@ -161,7 +161,7 @@ func (t *Reader) Others() []string { return t.header.others }
 func (t *Reader) AppendRow(text []byte) []byte {
 	for _, cell := range t.row.cells {
 		if cell != "" {
-			text = append(append(text, cell...), 0)
+			text = append(append(text, 0), cell...)
 		}
 	}
 	return text

@@ -67,6 +67,11 @@ func Int(s string, mark Mark) (int64, error) {
 	return scaled(s, s, 1, mark)
 }
 
+// ASN reads the number of an autonomous system, with or without "AS".
+func ASN(s string, mark Mark) (int64, error) {
+	return Int(strings.TrimSpace(strings.TrimPrefix(strings.TrimPrefix(s, "AS"), "as")), mark)
+}
+
 // Size reads bytes, or a number with a unit such as GB or GiB.
 func Size(s string, mark Mark) (int64, error) {
 	if n, err := strconv.ParseInt(s, 10, 64); err == nil {

@@ -30,10 +30,16 @@ var layouts = []string{time.RFC3339, "2006-01-02 15:04:05Z07:00", "2006-01-02 15
 // microseconds or nanoseconds. zone is for those that name none, and may be nil.
 func Instant(s string, order Order, zone *time.Location) (time.Time, error) {
 	t, err := instant(s, order, zone)
-	if t = t.UTC(); err == nil && (t.Year() < minYear || t.Year() > maxYear) {
+	if t = t.UTC(); err == nil && !Plausible(t) {
 		return time.Time{}, fmt.Errorf("%s is not in the years %d to %d", Quote(s), minYear, maxYear)
 	}
 	return t, err
+}
+
+// Plausible reports whether Instant accepts t.
+func Plausible(t time.Time) bool {
+	year := t.UTC().Year()
+	return minYear <= year && year <= maxYear
 }
 
 func instant(s string, order Order, zone *time.Location) (time.Time, error) {

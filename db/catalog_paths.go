@@ -1,0 +1,41 @@
+package db
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/jackc/pgx/v5"
+
+	"cacheadvisor/internal/shared/catalog"
+)
+
+// TitleIDs lists the catalogue's titles, and reports whether every one of them
+// has the given attribute.
+func (d *DB) TitleIDs(ctx context.Context, attribute string) (ids []string, allHave bool, err error) {
+	err = d.pool.QueryRow(ctx, `SELECT coalesce(array_agg(title_id), '{}'), coalesce(bool_and(attributes ? $1), true) FROM title`,
+		attribute).Scan(&ids, &allHave)
+	if err != nil {
+		return nil, false, fmt.Errorf("list titles: %w", err)
+	}
+	return ids, allHave, nil
+}
+
+// ForEachSegment calls use with each file that is or was in the catalogue, without
+// its checksums. Files that were replaced come first, so that in a map they lose.
+func (d *DB) ForEachSegment(ctx context.Context, use func(catalog.Segment)) error {
+	var s catalog.Segment
+	for _, from := range []string{"retired_segment", "cdn_segment"} {
+		rows, _ := d.pool.Query(ctx, `
+			SELECT r.title_id, episode_id, kind, track, bitrate_kbps, path, s.size_bytes
+			FROM `+from+` s JOIN rendition r USING (rendition_id)`)
+		_, err := pgx.ForEachRow(rows, []any{&s.TitleID, &s.EpisodeID, &s.Kind, &s.Track, &s.BitrateKbps, &s.Path, &s.SizeBytes},
+			func() error {
+				use(s)
+				return nil
+			})
+		if err != nil {
+			return fmt.Errorf("read the catalogue's files: %w", err)
+		}
+	}
+	return nil
+}

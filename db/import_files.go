@@ -1,0 +1,49 @@
+package db
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/jackc/pgx/v5"
+
+	"cacheadvisor/internal/shared/catalog"
+	"cacheadvisor/internal/shared/ledger"
+)
+
+// FileImport is the transaction in which a file of events, or an access log, is
+// counted and entered in the ledger. It is a ledger.Book.
+type FileImport struct{ tx pgx.Tx }
+
+// ImportFile commits what load adds if it returns nil, and nothing otherwise.
+func (d *DB) ImportFile(ctx context.Context, load func(*FileImport) error) error {
+	return d.inTx(ctx, func(tx pgx.Tx) error { return load(&FileImport{tx: tx}) })
+}
+
+// Add adds to view_event.
+func (f *FileImport) Add(ctx context.Context, demand []catalog.Demand) error {
+	return addDemand(ctx, f.tx, demand)
+}
+
+// Find first waits for any other import of a file with this head to finish.
+func (f *FileImport) Find(ctx context.Context, head int64) ([]ledger.Entry, error) {
+	if err := lockUntilCommit(ctx, f.tx, fmt.Sprint("cacheadvisor file ", head)); err != nil {
+		return nil, err
+	}
+	entries, err := collect(ctx, f.tx, pgx.RowToStructByPos[ledger.Entry],
+		`SELECT file_id, head, name, fingerprint FROM imported_file WHERE head = $1`, head)
+	if err != nil {
+		return nil, fmt.Errorf("look up earlier imports: %w", err)
+	}
+	return entries, nil
+}
+
+// Save implements ledger.Book.
+func (f *FileImport) Save(ctx context.Context, e ledger.Entry) error {
+	_, err := f.tx.Exec(ctx, `
+		WITH superseded AS (DELETE FROM imported_file WHERE file_id = $1)
+		INSERT INTO imported_file (head, name, fingerprint) VALUES ($2, $3, $4)`, e.ID, e.Head, storable(e.Name), e.Fingerprint)
+	if err != nil {
+		return fmt.Errorf("record the import: %w", err)
+	}
+	return nil
+}

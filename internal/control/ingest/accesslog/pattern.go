@@ -1,0 +1,96 @@
+package accesslog
+
+import (
+	"errors"
+	"fmt"
+	"regexp"
+	"strconv"
+	"strings"
+
+	"cacheadvisor/internal/shared/catalog"
+)
+
+var (
+	placeholder = regexp.MustCompile(`\{(\w*)\}|\*\*|\*`)
+	namedGroup  = regexp.MustCompile(`\(\?P?<\w+>`)
+	// partNamed also takes the names of the input files' columns.
+	partNamed = map[string]string{
+		"title": "title", "title_id": "title", "episode": "episode", "episode_id": "episode",
+		"bitrate": "bitrate", "bitrate_kbps": "bitrate", "track": "track",
+	}
+)
+
+// pattern finds a rendition's key in a path.
+type pattern struct{ *regexp.Regexp }
+
+// compilePattern takes placeholders, which match from the start of a path to
+// the end of a folder or file name, or a regular expression with named groups.
+func compilePattern(text string) (*pattern, error) {
+	if !namedGroup.MatchString(text) {
+		text = expandPlaceholders(text)
+	}
+	re, err := regexp.Compile(text)
+	if err != nil {
+		return nil, err
+	}
+	hasTitle := false
+	for _, name := range re.SubexpNames() {
+		if name != "" && partNamed[name] == "" {
+			return nil, fmt.Errorf("%q is not title, episode, bitrate or track: write * for a part that does not matter", name)
+		}
+		hasTitle = hasTitle || partNamed[name] == "title"
+	}
+	if !hasTitle {
+		return nil, errors.New("it must hold {title}, or be a regular expression with a group (?P<title>…)")
+	}
+	return &pattern{re}, nil
+}
+
+func expandPlaceholders(text string) string {
+	text = "/" + strings.Trim(text, "/")
+	fixed := placeholder.Split(text, -1)
+	expanded := "^" + regexp.QuoteMeta(fixed[0])
+	for i, m := range placeholder.FindAllStringSubmatch(text, -1) {
+		switch {
+		case m[0] == "**":
+			expanded += ".*"
+		case m[0] == "*":
+			expanded += "[^/]*"
+		case partNamed[m[1]] == "bitrate":
+			expanded += `(?P<bitrate>\d+)(?i:k|kbps)?`
+		default:
+			expanded += "(?P<" + m[1] + ">[^/]+)"
+		}
+		expanded += regexp.QuoteMeta(fixed[i+1])
+	}
+	return expanded + "(?:/|$)"
+}
+
+func (p *pattern) key(path string) (key catalog.RenditionKey, ok bool) {
+	key.Kind = catalog.Video
+	for i, text := range p.FindStringSubmatch(path) {
+		if text == "" {
+			continue
+		}
+		switch partNamed[p.SubexpNames()[i]] {
+		case "title":
+			key.TitleID = text
+		case "episode":
+			key.EpisodeID = text
+		case "track":
+			key.Track = text
+		case "bitrate":
+			key.BitrateKbps = kbps(text)
+		}
+	}
+	return key, key.TitleID != ""
+}
+
+// kbps returns 0 for what is no bitrate.
+func kbps(digits string) int {
+	n, err := strconv.ParseUint(digits, 10, 31)
+	if err != nil {
+		return 0
+	}
+	return int(n)
+}

@@ -1,0 +1,121 @@
+package accesslog
+
+import (
+	"fmt"
+	"net/http"
+	"net/netip"
+	"regexp"
+	"strings"
+)
+
+const (
+	maxSamples     = 3
+	maxSampleBytes = 200
+)
+
+// Stats says what became of a log's lines. Each is in one of the counts that follow Lines.
+type Stats struct {
+	Lines int64 `json:"lines"` // but for blank ones and comments
+
+	Requests      int64   `json:"requests"` // taken as demand
+	CountedBefore int64   `json:"counted_before"`
+	Errors        int64   `json:"errors"`     // a status of 400 or more, or none
+	NoContent     int64   `json:"no_content"` // redirects, revalidations, HEAD, uploads
+	Own           int64   `json:"own"`        // our own fills and warming
+	Unreadable    Problem `json:"unreadable"`
+	Unmapped      Problem `json:"unmapped"`
+
+	Bytes int64 `json:"bytes"` // of Requests
+}
+
+// Problem counts lines that could not be used, and keeps the first few.
+type Problem struct {
+	Count   int64    `json:"count"`
+	Samples []Sample `json:"samples,omitempty"`
+}
+
+// Sample is a line or a path, without addresses and query strings.
+type Sample struct {
+	Line  int    `json:"line"`
+	Text  string `json:"text"`
+	Cause string `json:"cause"`
+}
+
+func (s Sample) String() string { return fmt.Sprintf("line %d: %s: %q", s.Line, s.Cause, s.Text) }
+
+func (p *Problem) add(number int, text []byte, cause error) {
+	if p.Count++; len(p.Samples) < maxSamples {
+		shown := redact(string(text[:min(len(text), 2*maxSampleBytes)]))
+		p.Samples = append(p.Samples, Sample{
+			Line: number, Text: strings.ToValidUTF8(shown[:min(len(shown), maxSampleBytes)], "?"), Cause: redact(cause.Error()),
+		})
+	}
+}
+
+var (
+	queryString = regexp.MustCompile(`\?[^\s"]+`)
+	ipv4        = regexp.MustCompile(`\d{1,3}(\.\d{1,3}){3}`)
+	maybeIPv6   = regexp.MustCompile(`[0-9A-Fa-f]*:[0-9A-Fa-f:]+`)
+)
+
+// redact hides who asked, and the tokens of signed URLs.
+func redact(s string) string {
+	s = ipv4.ReplaceAllString(queryString.ReplaceAllString(s, "?…"), "ADDRESS")
+	return maybeIPv6.ReplaceAllStringFunc(s, func(word string) string {
+		if _, err := netip.ParseAddr(word); err == nil {
+			return "ADDRESS"
+		}
+		return word
+	})
+}
+
+// admit reports whether a request is demand, and counts it if it is not.
+func (s *Stats) admit(req *Request) bool {
+	switch {
+	case req.own:
+		s.Own++
+	case req.status >= http.StatusBadRequest || req.status == 0:
+		s.Errors++
+	case !req.get || req.Bytes == 0 || req.status != http.StatusOK && req.status != http.StatusPartialContent:
+		s.NoContent++
+	default:
+		return true
+	}
+	return false
+}
+
+// Add sums two logs' counts, and keeps the first samples.
+func (s *Stats) Add(other Stats) {
+	s.Lines += other.Lines
+	s.Requests += other.Requests
+	s.CountedBefore += other.CountedBefore
+	s.Errors += other.Errors
+	s.NoContent += other.NoContent
+	s.Own += other.Own
+	s.Bytes += other.Bytes
+	s.Unreadable.merge(other.Unreadable)
+	s.Unmapped.merge(other.Unmapped)
+}
+
+func (p *Problem) merge(other Problem) {
+	p.Count += other.Count
+	p.Samples = append(p.Samples, other.Samples[:min(len(other.Samples), maxSamples-len(p.Samples))]...)
+}
+
+func (s *Stats) checkReadable() error {
+	if 2*s.Unreadable.Count <= s.Lines {
+		return nil
+	}
+	return fmt.Errorf("%d of %d lines are unreadable, starting with %v; say how the log is written with --log-format or --log-field",
+		s.Unreadable.Count, s.Lines, s.Unreadable.Samples[0])
+}
+
+func (s *Stats) checkMapped() error {
+	mapped := s.Requests + s.CountedBefore
+	if s.Unmapped.Count <= mapped && 2*(s.Unmapped.Count+s.Unreadable.Count) <= s.Lines {
+		return nil
+	}
+	return fmt.Errorf("%d of %d requests are unmapped and %d lines unreadable, such as %v; import the titles' files, "+
+		"find the title with --path-pattern, or take the rest with --allow-unmapped",
+		s.Unmapped.Count, s.Unmapped.Count+mapped, s.Unreadable.Count, s.Unmapped.Samples[0])
+}
