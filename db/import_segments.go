@@ -147,33 +147,3 @@ const summarizeRenditions = `
 			count(*) = 0
 		FROM cdn_segment s WHERE s.rendition_id = r.rendition_id)
 	WHERE rendition_id IN (SELECT rendition_id FROM changed_segment UNION SELECT rendition_id FROM outgoing_segment);`
-
-// ForEachPath calls use with each file that is or was in the catalogue, and its
-// rendition. Current files come last, so that in a map they win.
-func (d *DB) ForEachPath(ctx context.Context, use func(path string, key catalog.RenditionKey)) error {
-	keys := map[catalog.RenditionID]catalog.RenditionKey{}
-	var id int64
-	var key catalog.RenditionKey
-	var path string
-	rows, _ := d.pool.Query(ctx, `SELECT rendition_id, title_id, episode_id, kind, track, bitrate_kbps FROM rendition`)
-	_, err := pgx.ForEachRow(rows, []any{&id, &key.TitleID, &key.EpisodeID, &key.Kind, &key.Track, &key.BitrateKbps}, func() error {
-		keys[catalog.RenditionID(id)] = key
-		return nil
-	})
-	for _, table := range []string{"retired_segment ORDER BY retired_at", "cdn_segment"} {
-		if err != nil {
-			break
-		}
-		rows, _ = d.pool.Query(ctx, `SELECT path, rendition_id FROM `+table)
-		_, err = pgx.ForEachRow(rows, []any{&path, &id}, func() error {
-			if key, ok := keys[catalog.RenditionID(id)]; ok {
-				use(path, key)
-			}
-			return nil
-		})
-	}
-	if err != nil {
-		return fmt.Errorf("read the catalogue's paths: %w", err)
-	}
-	return nil
-}
