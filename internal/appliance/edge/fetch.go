@@ -55,7 +55,7 @@ func (e *Edge) fetch(ctx context.Context, f *flight.Flight[head], j *job) (err e
 	// Another flight may have landed between this request's look at the disk and its Join.
 	if o, held := e.findHeld(j.request); held {
 		f.Begin(head{Item: o.Item, inPoP: true}, o.file)
-		f.Advance(o.Size)
+		f.Complete(o.Size)
 		return nil
 	}
 	if !e.upstream.enter() {

@@ -86,7 +86,7 @@ func (e *Edge) parse(r *http.Request) (q request, err error) {
 	switch {
 	case len(q.path) > catalog.MaxPathBytes:
 		return q, errPathTooLong
-	case q.path == "" || q.path == "/":
+	case len(q.path) <= 1:
 		return q, errNotFound
 	}
 	if q.path, err = catalog.CleanPath(q.path); err != nil {

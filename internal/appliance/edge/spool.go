@@ -67,9 +67,7 @@ func (e *Edge) spool(f *flight.Flight[head], j *job, h head, body io.Reader) err
 	} else if err := shelf.Discard(file); err != nil {
 		slog.Warn("leaving a file for the next start to delete", "error", err)
 	}
-	if err == nil {
-		f.Advance(size)
-	}
+	f.Complete(size)
 	return err
 }
 

@@ -18,6 +18,7 @@ var ErrClosed = errors.New("the appliance is shutting down")
 type Flight[H any] struct {
 	cancel context.CancelFunc
 	users  atomic.Int64 // the waiters and the fetch itself
+	size   int64 // see Complete
 	after  func()
 
 	mu        sync.Mutex
@@ -41,6 +42,11 @@ func (f *Flight[H]) Advance(available int64) {
 	f.update(func() { f.available = available })
 }
 
+// Complete is called by a fetch that is about to succeed. The file's end is
+// released once the flight can no longer be joined, so whoever has read it all
+// and asks again gets a new fetch.
+func (f *Flight[H]) Complete(size int64) { f.size = size }
+
 // Then is called by the fetch, to leave work for when the waiters have been
 // released. The file is still open then.
 func (f *Flight[H]) Then(work func()) { f.after = work }
@@ -50,6 +56,9 @@ func (f *Flight[H]) finish(err error) {
 	f.update(func() {
 		if !f.done {
 			f.done, f.err = true, err
+		}
+		if f.err == nil {
+			f.available = f.size
 		}
 	})
 	f.cancel()
