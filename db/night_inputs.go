@@ -1,0 +1,169 @@
+package db
+
+import (
+	"context"
+	"encoding/binary"
+	"fmt"
+	"time"
+
+	"github.com/cespare/xxhash/v2"
+	"github.com/jackc/pgx/v5"
+
+	"cacheadvisor/internal/shared/catalog"
+)
+
+// NightInputs is all that a day is planned from, but for views and inventories.
+type NightInputs struct {
+	Sites      []Site
+	Titles     []catalog.Title
+	Renditions []catalog.Rendition // not retired
+	Purged     []catalog.RenditionID
+	Plannable  Renditions
+	Releases   []catalog.Release
+	Signals    []catalog.Signal
+	Pins       Pins
+
+	// Digest changes with the views and with any of the above but Sites and Pins.
+	Digest uint64
+	// ReadAt is the database's own time, which orders the readings of different advisors.
+	ReadAt time.Time
+}
+
+// ReadNight reads, from one snapshot, the inputs of a day whose history starts on
+// from. It hands them to start, and streams the daily views, in no order, to the
+// function that start returns.
+func (d *DB) ReadNight(ctx context.Context, from, day catalog.Day, now time.Time,
+	start func(*NightInputs) (func(catalog.DailyViews), error),
+) (*NightInputs, error) {
+	in, sum := &NightInputs{}, &digest{}
+	err := d.inSnapshot(ctx, func(tx pgx.Tx) (err error) {
+		// Compiling these plain scans, or passing their rows between workers, only slows them.
+		err = tx.QueryRow(ctx, `SELECT now(), set_config('jit', 'off', true), set_config('max_parallel_workers_per_gather', '0', true)`).
+			Scan(&in.ReadAt, nil, nil)
+		if err != nil {
+			return err
+		}
+		if in.Sites, err = readSites(ctx, tx, nil); err != nil {
+			return err
+		}
+		if in.Pins, err = readPins(ctx, tx); err != nil {
+			return err
+		}
+		if in.Renditions, in.Purged, err = readRenditions(ctx, tx, now, sum); err != nil {
+			return err
+		}
+		in.Plannable = plannable(in.Renditions, in.Purged)
+		if err := in.readTitlesAndHints(ctx, tx, from, day, sum); err != nil {
+			return err
+		}
+		add, err := start(in)
+		if err != nil {
+			return err
+		}
+		return streamViews(ctx, tx, from, day, sum, add)
+	})
+	if err != nil {
+		return nil, fmt.Errorf("load the inputs for %s: %w", day, err)
+	}
+	in.Digest = sum.total
+	return in, nil
+}
+
+func (in *NightInputs) readTitlesAndHints(ctx context.Context, q querier, from, day catalog.Day, sum *digest) (err error) {
+	in.Titles, err = collect(ctx, q, digested(sum, func(row pgx.CollectableRow) (t catalog.Title, err error) {
+		err = row.Scan(&t.ID, &t.SizeBytes, &t.Attributes)
+		return t, err
+	}), `SELECT title_id, size_bytes, attributes FROM title ORDER BY title_id COLLATE "C"`)
+	if err != nil {
+		return fmt.Errorf("read the titles: %w", err)
+	}
+	in.Releases, err = collect(ctx, q, digested(sum, pgx.RowToStructByPos[catalog.Release]), `
+		SELECT title_id, episode_id, region, release_date - date '1970-01-01', force, expected_views
+		FROM release ORDER BY title_id, episode_id, region`)
+	if err != nil {
+		return fmt.Errorf("read the calendar: %w", err)
+	}
+	var s catalog.Signal
+	fields := []any{(*int32)(&s.Day), &s.TitleID, &s.Kind, &s.PoPID, &s.Region, &s.Value}
+	in.Signals, err = collect(ctx, q, digested(sum, func(row pgx.CollectableRow) (catalog.Signal, error) {
+		err := row.Scan(fields...)
+		return s, err
+	}), `
+		SELECT day - date '1970-01-01', title_id, kind, pop_id, region, value
+		FROM signal WHERE day >= $1 AND day < $2 ORDER BY day, title_id, kind, pop_id, region`, from.Time(), day.Time())
+	if err != nil {
+		return fmt.Errorf("read the signals: %w", err)
+	}
+	return nil
+}
+
+// postgresEpoch is 2000-01-01, from which Postgres counts the days of a binary date.
+const postgresEpoch catalog.Day = 10957
+
+// streamViews decodes raw values and allocates nothing for a row: there are tens of millions.
+func streamViews(ctx context.Context, q querier, from, day catalog.Day, sum *digest, add func(catalog.DailyViews)) error {
+	rows, _ := q.Query(ctx, `
+		SELECT day, pop_id, title_id, episode_id, bitrate_kbps::integer, views::bigint, bytes::bigint
+		FROM view_daily WHERE day >= $1 AND day < $2`,
+		pgx.QueryResultFormats{pgx.BinaryFormatCode}, from.Time(), day.Time())
+	defer rows.Close()
+	var pops, titles, episodes interner
+	for rows.Next() {
+		raw := rows.RawValues()
+		sum.add(raw)
+		add(catalog.DailyViews{
+			Day: postgresEpoch + catalog.Day(binary.BigEndian.Uint32(raw[0])),
+			Watched: catalog.Watched{
+				PoPID: pops.text(raw[1]), TitleID: titles.text(raw[2]), EpisodeID: episodes.text(raw[3]),
+				BitrateKbps: int(binary.BigEndian.Uint32(raw[4])),
+			},
+			Views: int64(binary.BigEndian.Uint64(raw[5])), Bytes: int64(binary.BigEndian.Uint64(raw[6])),
+		})
+	}
+	if err := rows.Err(); err != nil {
+		return fmt.Errorf("read the daily views: %w", err)
+	}
+	return nil
+}
+
+// interner turns bytes into a string, allocating only for a value that is new.
+type interner struct {
+	last string
+	seen map[string]string
+}
+
+func (in *interner) text(raw []byte) string {
+	if in.last == string(raw) {
+		return in.last
+	}
+	var known bool
+	if in.last, known = in.seen[string(raw)]; !known {
+		if in.seen == nil {
+			in.seen = map[string]string{}
+		}
+		in.last = string(raw)
+		in.seen[in.last] = in.last
+	}
+	return in.last
+}
+
+// digest sums the hashes of rows, so that their order does not matter.
+type digest struct {
+	total uint64
+	row   []byte
+}
+
+func (d *digest) add(values [][]byte) {
+	d.row = d.row[:0]
+	for _, v := range values {
+		d.row = append(append(d.row, v...), 0, byte(len(v)))
+	}
+	d.total += xxhash.Sum64(d.row)
+}
+
+func digested[T any](sum *digest, scan pgx.RowToFunc[T]) pgx.RowToFunc[T] {
+	return func(row pgx.CollectableRow) (T, error) {
+		sum.add(row.RawValues())
+		return scan(row)
+	}
+}

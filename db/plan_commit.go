@@ -1,0 +1,142 @@
+package db
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+
+	"cacheadvisor/internal/shared/event"
+)
+
+// Add stores a plan as staged, under the PoP's next number, and fills in its ID
+// and numbers. A nightly plan, one with no NightNumber, supersedes any that is
+// still staged.
+func (t *PoPTx) Add(ctx context.Context, p *Plan, placements []Placement) error {
+	p.PoPID, p.State = t.popID, PlanStaged
+	err := t.tx.QueryRow(ctx, `
+		WITH overtaken AS (UPDATE plan SET state = 'superseded' WHERE pop_id = $1 AND state = 'staged' AND $2 = 0)
+		INSERT INTO plan (pop_id, plan_number, night_number, day, state, reason, policy, planned_bytes, expected_hit_rate,
+			created_at, hot_bytes, input_digest, inputs_read_at)
+		SELECT $1, next, coalesce(nullif($2, 0), next), $3, 'staged', $4, $5, $6, $7, $8, $9, $10, nullif($11, `+noTime+`)
+		FROM (SELECT coalesce(max(plan_number), 0) + 1 AS next FROM plan WHERE pop_id = $1) numbers
+		RETURNING plan_id, plan_number, night_number`,
+		t.popID, p.NightNumber, p.Day.Time(), storable(p.Reason), p.Policy, p.PlannedBytes, p.ExpectedHitRate,
+		p.CreatedAt, p.HotBytes, p.InputDigest, p.InputsReadAt).Scan(&p.ID, &p.Number, &p.NightNumber)
+	if err != nil {
+		return fmt.Errorf("store the plan: %w", err)
+	}
+	var statements pgx.Batch
+	for _, a := range placements {
+		statements.Queue(`INSERT INTO plan_appliance VALUES ($1, $2, $3, coalesce($4, '{}'::real[]), $5)`,
+			p.ID, a.ApplianceID, convertIDs[int64](a.Renditions), a.Priorities, a.Hot)
+	}
+	if err := t.tx.SendBatch(ctx, &statements).Close(); err != nil {
+		return fmt.Errorf("store the plan: %w", err)
+	}
+	return nil
+}
+
+// Update stores a plan's state, reason, fallback, trial and time of activation.
+// Only Activate may make a plan active.
+func (t *PoPTx) Update(ctx context.Context, p Plan) error {
+	_, err := t.tx.Exec(ctx, `
+		UPDATE plan SET state = $2, reason = $3, fallback_number = $4, trial = $5, activated_at = nullif($6, `+noTime+`)
+		WHERE plan_id = $1`, p.ID, p.State, storable(p.Reason), p.FallbackNumber, p.Trial, p.ActivatedAt)
+	if err != nil {
+		return fmt.Errorf("update plan %d: %w", p.Number, err)
+	}
+	return nil
+}
+
+// MarkRolledBack marks the active plan as given up for target. If that leaves
+// the night behind, its trial has failed. A plan that waits is dropped, so that
+// it does not undo the rollback a moment later.
+func (t *PoPTx) MarkRolledBack(ctx context.Context, active, target Plan, reason string) error {
+	night := active.NightNumber
+	if night == target.NightNumber {
+		night = active.Number
+	}
+	_, err := t.tx.Exec(ctx, `
+		WITH dropped AS (UPDATE plan SET state = 'superseded' WHERE pop_id = $1 AND state = 'staged')
+		UPDATE plan SET state = 'rolled_back', reason = $4, trial = CASE WHEN trial = '' THEN '' ELSE 'failed' END
+		WHERE pop_id = $1 AND plan_number IN ($2, $3)`, t.popID, active.Number, night, storable(reason))
+	if err != nil {
+		return fmt.Errorf("give up plan %d: %w", active.Number, err)
+	}
+	return nil
+}
+
+// Record adds what became of a plan to the journal.
+func (t *PoPTx) Record(ctx context.Context, p Plan, outcome Outcome, detail string, now time.Time) error {
+	return recordRun(ctx, t.tx, Run{PoPID: t.popID, Day: p.Day, StartedAt: now, Outcome: outcome, PlanNumber: p.Number, Detail: detail})
+}
+
+// Shortfall is the part of a Placement that its appliance does not hold.
+type Shortfall struct {
+	Placement
+	Bytes int64
+}
+
+// Activate makes p the active plan in place of old, which may be the zero Plan,
+// brings the queue in line with it, and announces it to every appliance.
+//
+// A fill that both plans want keeps its row and its progress. The shortfalls
+// may be a moment old: what has been filled since is not queued, and what has
+// been lost since is queued when its appliance compares the new plan with its disk.
+func (t *PoPTx) Activate(ctx context.Context, p *Plan, old Plan, shortfalls map[string]Shortfall, now time.Time) error {
+	// A purge either commits first and is seen below, or waits and sees these rows.
+	if _, err := t.tx.Exec(ctx, `SELECT FROM purge_counter FOR SHARE`); err != nil {
+		return fmt.Errorf("wait for purges: %w", err)
+	}
+	appliances, err := t.applianceIDs(ctx)
+	if err != nil {
+		return err
+	}
+	fills := make([]event.Fill, len(appliances))
+	var statements pgx.Batch
+	statements.Queue(`UPDATE plan SET state = 'superseded' WHERE plan_id = $1 AND state = 'active'`, old.ID)
+	for i, id := range appliances {
+		s := shortfalls[id]
+		fills[i] = event.Fill{
+			PoPID: t.popID, ApplianceID: id, PlanNumber: p.Number, Day: p.Day,
+			QueuedRenditions: len(s.Renditions), QueuedBytes: s.Bytes,
+		}
+		if len(s.Renditions) > 0 {
+			statements.Queue(openFills, p.ID, t.popID, id, convertIDs[int64](s.Renditions), s.Priorities, s.Hot, now)
+		}
+	}
+	statements.Queue(`UPDATE pop_fill_queue SET status = 'superseded' WHERE plan_id = $1 AND `+openFill, old.ID)
+	if p.NightNumber == old.NightNumber {
+		// A hot fill must not make the night's progress start again from nothing.
+		statements.Queue(`UPDATE pop_fill_queue SET plan_id = $2 WHERE plan_id = $1 AND status = 'completed'`, old.ID, p.ID)
+	}
+	if err := announceFills(ctx, t.tx, fills); err != nil {
+		return err
+	}
+	if err := t.tx.SendBatch(ctx, &statements).Close(); err != nil {
+		return fmt.Errorf("write the queue: %w", err)
+	}
+	p.State, p.ActivatedAt = PlanActive, now
+	return t.Update(ctx, *p)
+}
+
+// openFills gives each rendition of a shortfall an open row under the new plan.
+// A row for a version that has been replaced starts again.
+const openFills = `
+	INSERT INTO pop_fill_queue AS q (plan_id, pop_id, appliance_id, title_id, rendition_id, rendition_version,
+		size_bytes, fill_priority, hot, scheduled_at)
+	SELECT $1, $2, $3, r.title_id, r.rendition_id, r.rendition_version, r.size_bytes, item.priority, item.n <= $6, $7
+	FROM unnest($4::bigint[], $5::real[]) WITH ORDINALITY item (rendition_id, priority, n)
+	JOIN rendition r USING (rendition_id)
+	WHERE NOT r.retired AND r.rendition_id NOT IN (SELECT rendition_id FROM purged_renditions($7))
+		AND r.rendition_version IS DISTINCT FROM (
+			SELECT rendition_version FROM pop_cache_entry e WHERE (e.appliance_id, e.rendition_id) = ($3, r.rendition_id))
+	ORDER BY item.n
+	ON CONFLICT (appliance_id, rendition_id) WHERE ` + openFill + ` DO UPDATE SET
+		plan_id = excluded.plan_id, pop_id = excluded.pop_id, fill_priority = excluded.fill_priority, hot = excluded.hot,
+		rendition_version = excluded.rendition_version, size_bytes = excluded.size_bytes,
+		status = CASE WHEN q.rendition_version = excluded.rendition_version THEN q.status ELSE 'pending' END,
+		bytes_done = CASE WHEN q.rendition_version = excluded.rendition_version THEN q.bytes_done ELSE 0 END,
+		cause = CASE WHEN q.rendition_version = excluded.rendition_version THEN q.cause ELSE '' END`

@@ -1,0 +1,184 @@
+package db
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+
+	"cacheadvisor/internal/shared/catalog"
+)
+
+// ErrBusy means that another advisor is changing the PoP's plans.
+var ErrBusy = errors.New("another advisor is planning the PoP")
+
+// PoPTx is a transaction that alone may change one PoP's plans.
+type PoPTx struct {
+	tx    pgx.Tx
+	popID string
+}
+
+// LockPoP runs fn, once no other advisor is changing the PoP's plans, in a
+// transaction that commits if fn returns nil.
+func (d *DB) LockPoP(ctx context.Context, popID string, fn func(*PoPTx) error) error {
+	return d.lockPoP(ctx, `pg_advisory_xact_lock(key) IS NOT NULL`, popID, fn)
+}
+
+// TryLockPoP is like LockPoP, but returns ErrBusy where that would wait.
+func (d *DB) TryLockPoP(ctx context.Context, popID string, fn func(*PoPTx) error) error {
+	return d.lockPoP(ctx, `pg_try_advisory_xact_lock(key)`, popID, fn)
+}
+
+func (d *DB) lockPoP(ctx context.Context, lock, popID string, fn func(*PoPTx) error) error {
+	return d.inTx(ctx, func(tx pgx.Tx) error {
+		// The time-out frees the PoP of an advisor that vanished without closing its connection.
+		var locked bool
+		err := tx.QueryRow(ctx, `
+			SELECT `+lock+`, set_config('idle_in_transaction_session_timeout', '10min', true), set_config('jit', 'off', true)
+			FROM hashtextextended('cacheadvisor plan ' || $1, 0) key`, storable(popID)).Scan(&locked, nil, nil)
+		if err != nil {
+			return fmt.Errorf("lock the PoP: %w", err)
+		}
+		if !locked {
+			return ErrBusy
+		}
+		return fn(&PoPTx{tx, popID})
+	})
+}
+
+// Active returns the PoP's active plan, or the zero Plan.
+func (t *PoPTx) Active(ctx context.Context) (Plan, error) {
+	return readPlan(ctx, t.tx, `WHERE pop_id = $1 AND state = 'active'`, t.popID)
+}
+
+// Numbered returns the plan with the given number, or the zero Plan.
+func (t *PoPTx) Numbered(ctx context.Context, number int) (Plan, error) {
+	return readPlan(ctx, t.tx, `WHERE pop_id = $1 AND plan_number = $2::bigint`, t.popID, number)
+}
+
+// Night returns the newest nightly plan for a day, in any state, or the zero Plan.
+func (t *PoPTx) Night(ctx context.Context, day catalog.Day) (Plan, error) {
+	return readPlan(ctx, t.tx, `WHERE pop_id = $1 AND day = $2 AND `+isNightly+` ORDER BY plan_number DESC`, t.popID, day.Time())
+}
+
+// Trials returns each canary's newest plan for a day among those that were tried out.
+func (t *PoPTx) Trials(ctx context.Context, day catalog.Day) ([]Plan, error) {
+	return readPlans(ctx, t.tx, `
+		WHERE plan_id IN (SELECT max(plan_id) FROM plan WHERE day = $1 AND trial <> '' GROUP BY pop_id)
+		ORDER BY pop_id`, day.Time())
+}
+
+// HotBytesSince returns what the PoP's hot fills have taken from their budget.
+func (t *PoPTx) HotBytesSince(ctx context.Context, since time.Time) (bytes int64, err error) {
+	err = t.tx.QueryRow(ctx, `SELECT coalesce(sum(hot_bytes), 0)::bigint FROM plan WHERE pop_id = $1 AND created_at > $2`,
+		t.popID, since).Scan(&bytes)
+	return bytes, err
+}
+
+// Traffic is the part of pop_traffic that a plan answers for.
+type Traffic struct {
+	Requests        int64
+	HitBytes        int64
+	NotPlannedBytes int64
+}
+
+// Traffic sums the PoP's minutes from the one that contains from, up to the one that contains to.
+func (t *PoPTx) Traffic(ctx context.Context, from, to time.Time) (sum Traffic, err error) {
+	err = t.tx.QueryRow(ctx, `
+		SELECT coalesce(sum(requests), 0)::bigint, coalesce(sum(hit_bytes), 0)::bigint, coalesce(sum(not_planned_bytes), 0)::bigint
+		FROM pop_traffic WHERE pop_id = $1 AND minute >= $2 AND minute < $3`,
+		t.popID, from.Truncate(time.Minute), to.Truncate(time.Minute)).Scan(&sum.Requests, &sum.HitBytes, &sum.NotPlannedBytes)
+	if err != nil {
+		return sum, fmt.Errorf("read the PoP's traffic: %w", err)
+	}
+	return sum, nil
+}
+
+// Placement is what a plan puts on one appliance, in the order in which to fill it.
+type Placement struct {
+	ApplianceID string
+	Renditions  []catalog.RenditionID
+	Priorities  []float32
+	Hot         int // that many at the head are hot fills
+}
+
+// Placements returns a plan's lists.
+func (t *PoPTx) Placements(ctx context.Context, p Plan) ([]Placement, error) {
+	placements, err := collect(ctx, t.tx, func(row pgx.CollectableRow) (p Placement, err error) {
+		var ids []int64
+		err = row.Scan(&p.ApplianceID, &ids, &p.Priorities, &p.Hot)
+		p.Renditions = convertIDs[catalog.RenditionID](ids)
+		return p, err
+	}, `SELECT appliance_id, rendition_ids, priorities, hot_count FROM plan_appliance WHERE plan_id = $1 ORDER BY 1`, p.ID)
+	if err != nil {
+		return nil, fmt.Errorf("read plan %d: %w", p.Number, err)
+	}
+	return placements, nil
+}
+
+// convertIDs spares pgx the reflection that it needs for a slice of a named type.
+func convertIDs[To, From ~int64](from []From) []To {
+	to := make([]To, len(from))
+	for i, id := range from {
+		to[i] = To(id)
+	}
+	return to
+}
+
+// Inventory is what each appliance of a PoP holds, in the catalogue's current version.
+type Inventory map[string][]catalog.RenditionID
+
+// Inventory returns what the PoP's appliances hold of the given renditions.
+func (t *PoPTx) Inventory(ctx context.Context, current Renditions) (Inventory, error) {
+	appliances, err := t.applianceIDs(ctx)
+	if err != nil {
+		return nil, err
+	}
+	inventory := Inventory{}
+	for _, appliance := range appliances {
+		var held []catalog.RenditionID
+		rows, _ := t.tx.Query(ctx, `SELECT rendition_id, rendition_version FROM pop_cache_entry WHERE appliance_id = $1`,
+			pgx.QueryResultFormats{pgx.BinaryFormatCode}, appliance)
+		// Raw values, because a night reads millions of these rows.
+		for rows.Next() {
+			raw := rows.RawValues()
+			id := catalog.RenditionID(binary.BigEndian.Uint64(raw[0]))
+			if r := current[id]; r != nil && r.Version == string(raw[1]) {
+				held = append(held, id)
+			}
+		}
+		if err := rows.Err(); err != nil {
+			return nil, fmt.Errorf("read the inventory of %s: %w", appliance, err)
+		}
+		inventory[appliance] = held
+	}
+	return inventory, nil
+}
+
+// applianceIDs is in the order in which every transaction locks appliances.
+func (t *PoPTx) applianceIDs(ctx context.Context) ([]string, error) {
+	ids, err := collect(ctx, t.tx, pgx.RowTo[string],
+		`SELECT appliance_id FROM appliance WHERE pop_id = $1 ORDER BY appliance_id COLLATE "C"`, t.popID)
+	if err != nil {
+		return nil, fmt.Errorf("read the PoP's appliances: %w", err)
+	}
+	return ids, nil
+}
+
+// EdgeFills returns what the edges of the PoP's region have yet to fill, which
+// they will ask of it if it is their shield. One with no region shields them all.
+func (t *PoPTx) EdgeFills(ctx context.Context) ([]catalog.RenditionID, error) {
+	ids, err := collect(ctx, t.tx, pgx.RowTo[int64], `
+		SELECT DISTINCT q.rendition_id
+		FROM pop own JOIN pop edge ON own.region IN ('', edge.region)
+		JOIN plan p ON p.pop_id = edge.pop_id AND p.state = 'active'
+		JOIN pop_fill_queue q USING (plan_id)
+		WHERE own.pop_id = $1 AND edge.role = 'edge' AND q.`+openFill+` ORDER BY 1`, t.popID)
+	if err != nil {
+		return nil, fmt.Errorf("read the edges' queues: %w", err)
+	}
+	return convertIDs[catalog.RenditionID](ids), nil
+}

@@ -1,0 +1,58 @@
+package db
+
+import (
+	"context"
+	"fmt"
+	"time"
+)
+
+// Pruned counts the rows that Prune deleted.
+type Pruned struct {
+	Plans          int64 `json:"plans"`
+	QueueRows      int64 `json:"queue_rows"`
+	Runs           int64 `json:"runs"`
+	TrafficMinutes int64 `json:"traffic_minutes"`
+	RejectedEvents int64 `json:"rejected_events"`
+}
+
+// needed lists the plans that outlive their retention: the active one, its
+// night, what a rollback would return to, and the newest, whose number must not
+// be given out again.
+const needed = `
+	SELECT pop_id, unnest(ARRAY[a.plan_number, a.night_number, a.fallback_number, coalesce(f.night_number, 0)])
+	FROM plan a LEFT JOIN (SELECT pop_id, plan_number AS fallback_number, night_number FROM plan) f USING (pop_id, fallback_number)
+	WHERE a.state IN ('active', 'staged')
+	UNION SELECT pop_id, max(plan_number) FROM plan GROUP BY 1`
+
+// Prune deletes the plans, closed queue rows, runs, traffic and rejected events
+// from before a given time. It works in short transactions, so that it can run
+// beside the night's work and in several advisors at once.
+func (d *DB) Prune(ctx context.Context, before time.Time) (Pruned, error) {
+	var p Pruned
+	// The queue's rows go after their plans, so a crash in between leaves orphans
+	// that the next call finds.
+	for _, step := range []struct {
+		count         *int64
+		table, oldRow string
+		batch         int
+	}{
+		{&p.Plans, "plan", `coalesce(activated_at, created_at) < $1 AND (pop_id, plan_number) NOT IN (` + needed + `)`, 50},
+		{&p.QueueRows, "pop_fill_queue", `NOT ` + openFill + ` AND coalesce(completed_at, scheduled_at) < $1
+			AND NOT EXISTS (SELECT FROM plan p WHERE p.plan_id = old.plan_id)`, 100_000},
+		{&p.Runs, "run", `started_at < $1 AND run_id < (SELECT max(run_id) FROM run WHERE pop_id = old.pop_id)`, 100_000},
+		{&p.TrafficMinutes, "pop_traffic", `minute < $1`, 100_000},
+		{&p.RejectedEvents, "rejected_event", `rejected_at < $1`, 100_000},
+	} {
+		for full := true; full; {
+			deleted, err := d.pool.Exec(ctx, `
+				DELETE FROM `+step.table+` WHERE ctid = ANY(ARRAY(
+					SELECT ctid FROM `+step.table+` old WHERE `+step.oldRow+` LIMIT $2 FOR UPDATE OF old SKIP LOCKED))`, before, step.batch)
+			if err != nil {
+				return p, fmt.Errorf("prune %s: %w", step.table, err)
+			}
+			*step.count += deleted.RowsAffected()
+			full = deleted.RowsAffected() == int64(step.batch)
+		}
+	}
+	return p, nil
+}

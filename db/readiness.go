@@ -1,0 +1,90 @@
+package db
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/jackc/pgx/v5"
+
+	"cacheadvisor/internal/shared/catalog"
+)
+
+// Readiness is how a release stands in one PoP.
+type Readiness string
+
+// A release is ready where a video rendition is held and nothing more is queued.
+const (
+	Ready       Readiness = "ready"
+	Filling     Readiness = "filling"
+	FillFailing Readiness = "failing"
+	NotPlanned  Readiness = "not_planned"
+)
+
+// ReleaseReadiness is an entry of the calendar, and how it stands in each PoP that it applies to.
+type ReleaseReadiness struct {
+	TitleID   string         `json:"title_id"`
+	TitleName string         `json:"title_name,omitempty"`
+	EpisodeID string         `json:"episode_id,omitempty"`
+	Region    string         `json:"region,omitempty"`
+	Day       catalog.Day    `json:"release_date"`
+	Force     bool           `json:"force"`
+	PoPs      []PoPReadiness `json:"pops"`
+}
+
+// PoPReadiness is what one PoP has of a release. Replicas count each time.
+type PoPReadiness struct {
+	PoPID       string    `json:"pop_id"`
+	State       Readiness `json:"state"`
+	HeldBytes   int64     `json:"held_bytes"`
+	QueuedBytes int64     `json:"queued_bytes"`
+}
+
+// In returns the PoPs in which the release is in the given state.
+func (r ReleaseReadiness) In(state Readiness) []string {
+	var ids []string
+	for _, p := range r.PoPs {
+		if p.State == state {
+			ids = append(ids, p.PoPID)
+		}
+	}
+	return ids
+}
+
+// ReleaseFilter selects releases from From to To, both included.
+type ReleaseFilter struct {
+	From, To       catalog.Day
+	PoPID, TitleID string // empty for all
+}
+
+// ReleaseReadiness returns releases in order of date, each with the PoPs that hold it.
+func (d *DB) ReleaseReadiness(ctx context.Context, f ReleaseFilter) ([]ReleaseReadiness, error) {
+	if err := d.checkNames(ctx, f.PoPID, ""); err != nil {
+		return nil, err
+	}
+	releases, err := collect(ctx, d.pool, pgx.RowToStructByPos[ReleaseReadiness], `
+		SELECT l.title_id, coalesce(t.name, ''), l.episode_id, l.region, l.release_date - date '1970-01-01', l.force, pops.list
+		FROM release l LEFT JOIN title t USING (title_id),
+		LATERAL (
+			WITH part AS (
+				SELECT * FROM rendition r
+				WHERE r.title_id = l.title_id AND (l.episode_id = '' OR r.episode_id IN ('', l.episode_id)) AND NOT r.retired),
+			held AS (
+				SELECT e.pop_id, sum(e.size_bytes) AS bytes, bool_or(part.kind = 'video') AS video
+				FROM pop_cache_entry e JOIN part USING (rendition_id, rendition_version)
+				WHERE e.title_id = l.title_id AND e.rendition_id NOT IN (SELECT rendition_id FROM purged_renditions(now())) GROUP BY 1),
+			queued AS (
+				SELECT q.pop_id, sum(q.size_bytes - q.bytes_done) AS bytes, bool_or(q.status = 'failed') AS failing
+				FROM pop_fill_queue q JOIN part USING (rendition_id) WHERE q.title_id = l.title_id AND q.`+openFill+` GROUP BY 1)
+			SELECT jsonb_agg(jsonb_build_object(
+				'pop_id', pop_id, 'held_bytes', coalesce(held.bytes, 0), 'queued_bytes', coalesce(queued.bytes, 0),
+				'state', CASE WHEN failing THEN 'failing' WHEN NOT failing THEN 'filling' WHEN video THEN 'ready' ELSE 'not_planned' END
+			) ORDER BY pop_id) AS list
+			FROM pop p LEFT JOIN held USING (pop_id) LEFT JOIN queued USING (pop_id)
+			WHERE $3 IN ('', pop_id) AND l.region IN ('', p.region)) pops
+		WHERE l.release_date BETWEEN $1 AND $2 AND $4 IN ('', l.title_id) AND pops.list IS NOT NULL
+		ORDER BY l.release_date, l.title_id, l.episode_id, l.region`, f.From.Time(), f.To.Time(), f.PoPID, storable(f.TitleID))
+	if err != nil {
+		return nil, fmt.Errorf("read the releases' readiness: %w", err)
+	}
+	return releases, nil
+}
