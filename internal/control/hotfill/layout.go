@@ -1,0 +1,183 @@
+package hotfill
+
+import (
+	"errors"
+	"maps"
+	"math"
+	"slices"
+
+	"cacheadvisor/db"
+	"cacheadvisor/internal/control/rollout"
+	"cacheadvisor/internal/shared/catalog"
+	"cacheadvisor/internal/shared/rendezvous"
+)
+
+var (
+	errNoRoom     = errors.New("no appliance can make room")
+	errOverBudget = errors.New("over budget")
+)
+
+// slot is a rendition on an appliance, which is named by its index.
+type slot struct {
+	appliance int
+	id        catalog.RenditionID
+}
+
+// layout amends a plan with hot renditions. It makes room by taking the video
+// with the lowest priority off the appliance, and so stays within every capacity.
+type layout struct {
+	renditions  db.Renditions
+	appliances  []catalog.Appliance
+	owners      *rendezvous.Set
+	popCapacity int64
+	protected   func(titleID string) bool
+
+	base          []db.Placement // by appliance
+	planned, held map[slot]bool
+	edits
+}
+
+// edits is all that add changes, so that a group that does not fit can be undone.
+type edits struct {
+	used    []int64 // by appliance
+	hot     []slot
+	removed map[slot]bool
+	spent   int64 // bytes that the hot renditions have to fetch
+}
+
+func (e edits) clone() edits {
+	return edits{slices.Clone(e.used), slices.Clone(e.hot), maps.Clone(e.removed), e.spent}
+}
+
+func newLayout(pop db.Site, c rollout.Contents, protected func(titleID string) bool) *layout {
+	l := &layout{
+		renditions: c.Renditions, appliances: pop.Appliances, popCapacity: pop.CapacityBytes, protected: protected,
+		base: make([]db.Placement, len(pop.Appliances)), planned: map[slot]bool{}, held: map[slot]bool{},
+		edits: edits{used: make([]int64, len(pop.Appliances)), removed: map[slot]bool{}},
+	}
+	nodes := make([]rendezvous.Node, len(pop.Appliances))
+	for i, a := range pop.Appliances {
+		nodes[i] = rendezvous.Node{ID: a.ID, Weight: float64(a.CapacityBytes)}
+		if at := slices.IndexFunc(c.Placements, func(p db.Placement) bool { return p.ApplianceID == a.ID }); at >= 0 {
+			l.base[i] = c.Placements[at]
+		}
+		for _, id := range l.base[i].Renditions {
+			if r := c.Renditions[id]; r != nil {
+				l.planned[slot{i, id}] = true
+				l.used[i] += r.SizeBytes
+			}
+		}
+		for _, id := range c.Inventory[a.ID] {
+			l.held[slot{i, id}] = true
+		}
+	}
+	l.owners = rendezvous.New(nodes)
+	return l
+}
+
+// add makes a group of renditions hot, whole or not at all, within a budget for
+// everything added so far.
+func (l *layout) add(group []*catalog.Rendition, budget int64) error {
+	before := l.clone()
+	for _, r := range group {
+		if !l.place(r) {
+			l.edits = before
+			return errNoRoom
+		}
+	}
+	if l.spent > max(budget, before.spent) {
+		l.edits = before
+		return errOverBudget
+	}
+	return nil
+}
+
+func (l *layout) place(r *catalog.Rendition) bool {
+	order := slices.DeleteFunc(l.owners.Rank(uint64(r.ID)), func(i int) bool { return l.appliances[i].Draining })
+	if slices.ContainsFunc(order, func(i int) bool { return l.onItsWay(slot{i, r.ID}) }) {
+		return true
+	}
+	// An appliance that has it, or has room set aside for it, comes before its owner.
+	for _, prefer := range []map[slot]bool{l.held, l.planned, nil} {
+		for _, i := range order {
+			s := slot{i, r.ID}
+			if prefer != nil && !prefer[s] || !l.planned[s] && !l.reserve(i, r.SizeBytes) {
+				continue
+			}
+			if l.hot = append(l.hot, s); !l.held[s] {
+				l.spent += r.SizeBytes
+			}
+			return true
+		}
+	}
+	return false
+}
+
+// onItsWay reports whether a slot is filled already, or is being filled at once.
+func (l *layout) onItsWay(s slot) bool {
+	base := l.base[s.appliance]
+	return l.planned[s] && l.held[s] || slices.Contains(base.Renditions[:base.Hot], s.id) || slices.Contains(l.hot, s)
+}
+
+// reserve finds room on an appliance, and changes nothing if it cannot.
+func (l *layout) reserve(appliance int, size int64) bool {
+	excess := size + max(l.used[appliance]-l.appliances[appliance].CapacityBytes, l.plannedBytes()-l.popCapacity)
+	base := l.base[appliance]
+	var victims []slot
+	var freed int64
+	for i := len(base.Renditions) - 1; i >= base.Hot && freed < excess; i-- {
+		// Audio, subtitles and manifests stay: other renditions need them to play.
+		s, r := slot{appliance, base.Renditions[i]}, l.renditions[base.Renditions[i]]
+		if r != nil && r.Kind == catalog.Video && !l.removed[s] && !l.protected(r.TitleID) {
+			victims, freed = append(victims, s), freed+r.SizeBytes
+		}
+	}
+	if freed < excess {
+		return false
+	}
+	for _, s := range victims {
+		l.removed[s] = true
+	}
+	l.used[appliance] += size - freed
+	return true
+}
+
+func (l *layout) plannedBytes() (total int64) {
+	for _, used := range l.used {
+		total += used
+	}
+	return total
+}
+
+// placements returns the amended plan, with the new hot renditions at its head.
+func (l *layout) placements() []db.Placement {
+	amended := make([]db.Placement, len(l.appliances))
+	priority := float32(1)
+	for i, base := range l.base {
+		amended[i].ApplianceID = l.appliances[i].ID
+		if len(base.Priorities) > 0 {
+			priority = max(priority, base.Priorities[0])
+		}
+	}
+	moved := maps.Clone(l.removed)
+	for _, s := range slices.Backward(l.hot) {
+		priority = max(priority+1, math.Nextafter32(priority, math.MaxFloat32))
+		p := &amended[s.appliance]
+		p.Renditions, p.Priorities = slices.Insert(p.Renditions, 0, s.id), slices.Insert(p.Priorities, 0, priority)
+		p.Hot++
+		moved[s] = true
+	}
+	for i, base := range l.base {
+		p := &amended[i]
+		for n, id := range base.Renditions {
+			if moved[slot{i, id}] || l.renditions[id] == nil {
+				continue
+			}
+			p.Renditions, p.Priorities = append(p.Renditions, id), append(p.Priorities, base.Priorities[n])
+			if n < base.Hot {
+				p.Hot++
+			}
+		}
+	}
+	return amended
+}

@@ -1,0 +1,156 @@
+package run
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"cacheadvisor/db"
+	"cacheadvisor/internal/control/night"
+	"cacheadvisor/internal/shared/catalog"
+)
+
+// The verdicts that a hot fill adds to those of the night.
+const (
+	HotFilled night.Verdict = "hot_filled"
+	Displaced night.Verdict = "displaced"
+)
+
+func reasonOf(v night.Verdict) string {
+	return cmp.Or(v.Reason(), map[night.Verdict]string{HotFilled: "it was hot-filled", Displaced: "it made room for a hot fill"}[v])
+}
+
+// Question asks why a title is in a PoP or not. It is about the active plan
+// unless it names another day or policy.
+type Question struct {
+	PoPID, TitleID string
+	Day            catalog.Day
+	night.Options
+}
+
+// Explanation answers a Question.
+type Explanation struct {
+	PoPID string      `json:"pop_id"`
+	Day   catalog.Day `json:"day"`
+	// PlanNumber is 0 for an answer about what a run would plan.
+	PlanNumber int `json:"plan_number"`
+	// Stale says that the inputs have changed since the plan was made. The drivers
+	// and the renditions' scores are worked out anew, so they may not add up to its figures.
+	Stale bool `json:"stale"`
+	night.Explanation
+	Places []db.Whereabouts `json:"places"`
+}
+
+// Explain takes the verdict, forecast, rank and cut-off from the stored plan. For
+// the drivers it loads the history and trains, which takes as long as a run for
+// one PoP; db.ActiveForecasts has the rest at no such cost.
+func Explain(ctx context.Context, store *db.DB, q Question, now time.Time) (e Explanation, err error) {
+	if q.PoPID == "" || q.TitleID == "" {
+		return e, errors.New("name a PoP and a title")
+	}
+	if e.Places, err = store.TitleWhereabouts(ctx, q.TitleID, q.PoPID); err != nil {
+		return e, err
+	}
+	in, active, err := q.load(ctx, store, now)
+	if err != nil {
+		return e, err
+	}
+	in.night() // trains before the PoP is locked
+	site := in.sites[q.PoPID]
+	e.PoPID, e.Day = q.PoPID, in.day
+	err = store.LockPoP(ctx, q.PoPID, func(tx *db.PoPTx) error {
+		d, err := in.draft(ctx, tx, site)
+		if err != nil {
+			return err
+		}
+		if e.Explanation, err = d.Explain(q.TitleID); err != nil || active.Day != in.day || active.Policy != string(in.policy()) {
+			return err
+		}
+		return e.fromPlan(ctx, tx, active, in.digest(site))
+	})
+	return e, err
+}
+
+func (q Question) load(ctx context.Context, store *db.DB, now time.Time) (in *inputs, active db.Plan, err error) {
+	sites, err := store.Sites(ctx, q.PoPID)
+	if err != nil {
+		return nil, active, err
+	}
+	plans, err := store.ActivePlans(ctx)
+	if err != nil {
+		return nil, active, err
+	}
+	if i := slices.IndexFunc(plans, func(p db.Plan) bool { return p.PoPID == q.PoPID }); i >= 0 {
+		active = plans[i]
+	}
+	if err := prepare(ctx, store, now); err != nil {
+		return nil, active, err
+	}
+	q.Policy = cmp.Or(q.Policy, night.Policy(active.Policy))
+	in, err = load(ctx, store, Request{Day: cmp.Or(q.Day, active.Day)}.dayOf(sites[0], now), q.Options, now)
+	return in, active, err
+}
+
+// fromPlan corrects an explanation that was worked out anew by what the active plan did.
+func (e *Explanation) fromPlan(ctx context.Context, tx *db.PoPTx, active db.Plan, digest string) error {
+	basis, err := tx.Numbered(ctx, active.NightNumber)
+	if err != nil {
+		return err
+	}
+	placements, err := tx.Placements(ctx, active)
+	if err != nil {
+		return err
+	}
+	stored, err := tx.Choice(ctx, basis, e.TitleID)
+	if err != nil {
+		return err
+	}
+	e.PlanNumber, e.Stale = active.Number, basis.InputDigest != digest
+	e.ExpectedViews, e.Score, e.Rank, e.Ranked, e.CutOff = stored.ExpectedViews, stored.Score, stored.Rank, stored.Ranked, stored.CutOff
+	verdict := cmp.Or(night.Verdict(stored.Verdict), night.NoDemand)
+
+	e.Planned = false
+	for i := range e.Renditions {
+		r := &e.Renditions[i]
+		correct(r, verdict, placements)
+		e.Planned = e.Planned || len(r.Appliances) > 0
+	}
+	switch {
+	case e.Planned && !verdict.Planned():
+		verdict = HotFilled
+	case !e.Planned && e.Verdict == night.Purged:
+		verdict = night.Purged
+	case !e.Planned && verdict.Planned() && active.Number != basis.Number:
+		verdict = Displaced
+	}
+	e.Verdict, e.Reason = verdict, reasonOf(verdict)
+	return nil
+}
+
+// correct gives a rendition the appliances that the plan has it on, and a verdict that agrees.
+func correct(r *night.RenditionVerdict, title night.Verdict, placements []db.Placement) {
+	r.Appliances = nil
+	if r.Verdict == night.Purged {
+		return
+	}
+	id, hot := r.ID(), false
+	for _, p := range placements {
+		if at := slices.Index(p.Renditions, id); at >= 0 {
+			r.Appliances, hot = append(r.Appliances, p.ApplianceID), hot || at < p.Hot
+		}
+	}
+	switch planned := len(r.Appliances) > 0; {
+	case hot:
+		r.Verdict = HotFilled
+	case planned == r.Verdict.Planned():
+	case planned == title.Planned():
+		r.Verdict = title
+	case planned:
+		r.Verdict = night.Ranked
+	default:
+		r.Verdict = night.BelowCutOff
+	}
+	r.Reason = reasonOf(r.Verdict)
+}
