@@ -1,0 +1,88 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"cacheadvisor/db"
+	"cacheadvisor/internal/control/night"
+	"cacheadvisor/internal/control/run"
+	"cacheadvisor/internal/shared/cli"
+	"cacheadvisor/internal/shared/units"
+)
+
+func init() { subcommands = append(subcommands, newExplainCommand) }
+
+func newExplainCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "explain --pop P --title T",
+		Short: "Say why a title is or is not in a PoP",
+		Args:  cobra.NoArgs,
+	}
+	var q run.Question
+	flags, asJSON := cmd.Flags(), cli.JSONFlag(cmd)
+	flags.StringVar(&q.PoPID, "pop", "", "`id` of the PoP")
+	flags.StringVar(&q.TitleID, "title", "", "`id` of the title")
+	dayFlag(flags, &q.Day, "date", "explain what a run for this `day` would plan (default: the active plan)")
+	forecastFlags(flags, &q.Options)
+	cobra.CheckErr(errors.Join(cmd.MarkFlagRequired("pop"), cmd.MarkFlagRequired("title")))
+	cmd.RunE = databaseFlag(cmd).run(func(cmd *cobra.Command, store *db.DB, _ []string) error {
+		e, err := run.Explain(cmd.Context(), store, q, time.Now())
+		if err != nil {
+			return err
+		}
+		return printResult(cmd, *asJSON, e, func(w io.Writer) error { return printExplanation(w, e) })
+	})
+	return cmd
+}
+
+func printExplanation(w io.Writer, e run.Explanation) error {
+	verb := map[bool]string{true: "is in", false: "is not in"}[e.Planned] + fmt.Sprintf(" plan %d of", e.PlanNumber)
+	if e.PlanNumber == 0 {
+		verb = map[bool]string{true: "would be in", false: "would not be in"}[e.Planned] + " a plan of"
+	}
+	fmt.Fprintf(w, "%s %s %s for %s: %s.\n\n", cli.Printable(e.TitleID), verb, cli.Printable(e.PoPID), e.Day, e.Reason)
+
+	figures := cli.NewTable("Forecast", fmt.Sprintf("%.1f views (%s)", e.ExpectedViews, e.Method))
+	for _, d := range e.Drivers {
+		figures.Row("", fmt.Sprintf("%+.1f  %s", d.Views, d.Name))
+	}
+	rank, cutOff := "none", "none: there was room for everything"
+	if e.Rank > 0 {
+		rank = fmt.Sprintf("%d of %d", e.Rank, e.Ranked)
+	}
+	if e.CutOff > 0 {
+		cutOff = fmt.Sprintf("%.2f", e.CutOff)
+	}
+	figures.Row("Rank", rank)
+	figures.Row("Score", fmt.Sprintf("%.2f bytes served per byte stored", e.Score))
+	figures.Row("Cut-off", cutOff)
+	err := figures.Print(w)
+
+	fmt.Fprintln(w)
+	renditions := cli.NewTable("RENDITION", "SIZE", "SCORE", "VERDICT", "PLANNED ON", "NOW")
+	for _, r := range e.Renditions {
+		renditions.Row(r.RenditionKey, units.FormatBytes(r.SizeBytes), fmt.Sprintf("%.2f", r.Score), r.Verdict,
+			strings.Join(r.Appliances, " "), placesOf(r, e.Places))
+	}
+	err = errors.Join(err, renditions.Print(w))
+	if e.Stale {
+		fmt.Fprintln(w, "\nThe inputs have changed since this plan was made; the drivers are from the present ones.")
+	}
+	return err
+}
+
+func placesOf(r night.RenditionVerdict, places []db.Whereabouts) string {
+	var found []string
+	for _, p := range places {
+		if p.RenditionKey == r.RenditionKey {
+			found = append(found, p.Status+" on "+p.ApplianceID)
+		}
+	}
+	return strings.Join(found, ", ")
+}

@@ -1,0 +1,168 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"math"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+
+	"cacheadvisor/db"
+	"cacheadvisor/internal/control/hotfill"
+	"cacheadvisor/internal/control/night"
+	"cacheadvisor/internal/control/relay"
+	"cacheadvisor/internal/control/run"
+	"cacheadvisor/internal/control/server"
+	"cacheadvisor/internal/control/upkeep"
+	"cacheadvisor/internal/shared/bus"
+	"cacheadvisor/internal/shared/catalog"
+	"cacheadvisor/internal/shared/cli"
+)
+
+// publishPatience is how long a command that has committed waits for Kafka.
+const publishPatience = 20 * time.Second
+
+// forecastFlags adds the settings that shape a plan.
+func forecastFlags(flags *pflag.FlagSet, o *night.Options) {
+	flags.Var(parsedFlag(&o.Policy, night.ParsePolicy), "policy", "`name` of the forecast: learned (the default) or classic")
+	cli.Env(flags, "policy", "ADVISOR_POLICY")
+	o.Replicas, o.HistoryDays = 1, night.DefaultHistoryDays
+	flags.Var(parsedFlag(&o.Replicas, within(strconv.Atoi, 1, 100)), "replicas", "`number` of appliances in a PoP that hold each rendition")
+	cli.Env(flags, "replicas", "ADVISOR_REPLICAS")
+	flags.Var(parsedFlag(&o.HistoryDays, within(strconv.Atoi, 1, 3660)), "history-days", "`days` of history to plan from")
+	cli.Env(flags, "history-days", "ADVISOR_HISTORY_DAYS")
+}
+
+// planningFlags adds the settings that 'run' and 'serve' share.
+func planningFlags(flags *pflag.FlagSet, s *run.Settings) {
+	forecastFlags(flags, &s.Options)
+	s.MaxReplace = run.DefaultMaxReplace
+	flags.Var(parsedFlag(&s.MaxReplace, within(parseNumber, 0.01, 1)), "max-replace",
+		"hold back a plan that replaces more than this `share` of a PoP")
+	cli.Env(flags, "max-replace", "ADVISOR_MAX_REPLACE")
+}
+
+func hotFillBudgetFlag(flags *pflag.FlagSet, s *hotfill.Settings) {
+	flags.Var(&s.Budget, "hot-fill-budget", "what a PoP may hot-fill in 24 hours (default 5% of its capacity)")
+	cli.Env(flags, "hot-fill-budget", "ADVISOR_HOT_FILL_BUDGET")
+}
+
+func retentionFlags(flags *pflag.FlagSet, r *upkeep.Retention) {
+	days := within(strconv.Atoi, 2, 36600)
+	flags.Var(parsedFlag(&r.PlanDays, days), "keep-plan-days", "`days` to keep runs, plans, closed queue rows and traffic")
+	cli.Env(flags, "keep-plan-days", "ADVISOR_KEEP_PLAN_DAYS")
+	flags.Var(parsedFlag(&r.ViewDays, days), "keep-view-days", "`days` to keep view events; their daily totals stay")
+	cli.Env(flags, "keep-view-days", "ADVISOR_KEEP_VIEW_DAYS")
+}
+
+// upkeepFlags adds to 'serve' the flags of the schedule and the watches, and
+// returns the function that adds those to a server.
+func upkeepFlags(cmd *cobra.Command) func(*server.Server, *db.DB, *bus.Bus) error {
+	c, flags := upkeep.Defaults(), cmd.Flags()
+	planningFlags(flags, &c.Planning)
+	flags.Var(&c.Schedule, "schedule", "when to plan, on each PoP's own clock (default: as its window opens, or at 02:00)")
+	cli.Env(flags, "schedule", "ADVISOR_SCHEDULE")
+	flags.BoolVar(&c.NoSchedule, "no-schedule", false, "leave planning to 'advisor run' under system cron")
+	flags.Var(parsedFlag(&c.Canaries.Soak, within(time.ParseDuration, 0, 24*time.Hour)), "canary-soak",
+		"`duration` for which the other PoPs wait for the canaries")
+	flags.Var(parsedFlag(&c.Canaries.MaxDrop, within(parseNumber, 0, 1)), "canary-max-drop",
+		"roll back a canary whose hit rate falls by more than this `share` of its bytes")
+	hotFillBudgetFlag(flags, &c.HotFill)
+	flags.Var(parsedFlag(&c.HotFill.Factor, within(parseNumber, 1, math.MaxInt32)), "hot-fill-factor",
+		"hot-fill what draws this `multiple` of its usual demand")
+	flags.Int64Var(&c.HotFill.MinViews, "hot-fill-min-views", c.HotFill.MinViews, "hot-fill nothing with fewer `views` in an hour")
+	flags.BoolVar(&c.NoHotFill, "no-hot-fill", false, "hot-fill only by hand")
+	flags.Var(parsedFlag(&c.WatchInterval, within(time.ParseDuration, 100*time.Millisecond, time.Hour)), "watch-interval",
+		"`duration` between looks at the canaries and for surges")
+	retentionFlags(flags, &c.Retention)
+	return func(s *server.Server, store *db.DB, _ *bus.Bus) error {
+		s.Add(upkeep.New(store, c, s.Metrics).Run)
+		return nil
+	}
+}
+
+func dayFlag(flags *pflag.FlagSet, day *catalog.Day, name, usage string) {
+	flags.Var(parsedFlag(day, catalog.ParseDay), name, usage)
+}
+
+// parsed is a flag whose text is checked as it is read.
+type parsed[T comparable] struct {
+	value *T
+	parse func(string) (T, error)
+}
+
+func parsedFlag[T comparable](value *T, parse func(string) (T, error)) pflag.Value {
+	return parsed[T]{value, parse}
+}
+
+func (parsed[T]) Type() string { return "value" }
+
+func (p parsed[T]) Set(text string) (err error) {
+	*p.value, err = p.parse(text)
+	return err
+}
+
+func (p parsed[T]) String() string {
+	var zero T
+	if *p.value == zero {
+		return ""
+	}
+	return fmt.Sprint(*p.value)
+}
+
+func parseNumber(text string) (float64, error) { return strconv.ParseFloat(text, 64) }
+
+func within[T ~int | ~int64 | ~float64](parse func(string) (T, error), least, most T) func(string) (T, error) {
+	return func(text string) (T, error) {
+		if value, err := parse(text); err == nil && value >= least && value <= most {
+			return value, nil
+		}
+		return 0, fmt.Errorf("give a value from %v to %v", least, most)
+	}
+}
+
+// publisher is the Kafka flags of a command that changes plans.
+type publisher struct{ config bus.Config }
+
+func publisherFlags(cmd *cobra.Command) *publisher {
+	p := &publisher{}
+	p.config.AddFlags(cmd.Flags())
+	return p
+}
+
+// publish sends what waits in the outbox. Having no brokers is a way to use the
+// advisor, and is no error; failing to reach them is.
+func (p *publisher) publish(ctx context.Context, store *db.DB) error {
+	const fate = "the events wait in the outbox for 'advisor serve' or the next run"
+	kafka, err := bus.Open(p.config)
+	if errors.Is(err, bus.ErrNoBrokers) {
+		slog.Warn("committed but not published, as no Kafka brokers are set: " + fate)
+		return nil
+	}
+	if err == nil {
+		defer kafka.Close()
+		ctx, cancel := context.WithTimeout(ctx, publishPatience)
+		defer cancel()
+		_, err = relay.Flush(ctx, store, kafka)
+	}
+	if err != nil {
+		return fmt.Errorf("the plans are committed, but Kafka did not take their events (%s): %w", fate, err)
+	}
+	return nil
+}
+
+func percent(share float64) string { return fmt.Sprintf("%.1f%%", 100*share) }
+
+// firstOf lists a few names and counts the rest.
+func firstOf(names []string, shown int) string {
+	if len(names) <= shown {
+		return strings.Join(names, " ")
+	}
+	return fmt.Sprintf("%s and %d more", strings.Join(names[:shown], " "), len(names)-shown)
+}

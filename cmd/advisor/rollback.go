@@ -1,0 +1,47 @@
+package main
+
+import (
+	"errors"
+	"math"
+	"strconv"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"cacheadvisor/db"
+	"cacheadvisor/internal/control/rollout"
+	"cacheadvisor/internal/shared/cli"
+)
+
+func init() { subcommands = append(subcommands, newRollbackCommand) }
+
+func newRollbackCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "rollback (--pop P | --all)",
+		Short: "Go back to the plan before the active one",
+		Args:  cobra.NoArgs,
+	}
+	var undo rollout.Undo
+	flags, asJSON, kafka := cmd.Flags(), cli.JSONFlag(cmd), publisherFlags(cmd)
+	flags.StringArrayVar(&undo.PoPIDs, "pop", nil, "roll back the PoP with this `id`; may be repeated")
+	all := flags.Bool("all", false, "roll back every PoP that has an earlier plan")
+	flags.Var(parsedFlag(&undo.To, within(strconv.Atoi, 1, math.MaxInt32)), "to", "go back to the plan with this `number`")
+	flags.StringVar(&undo.Reason, "reason", "by hand", "`text` for the journal")
+	cmd.MarkFlagsMutuallyExclusive("all", "pop")
+	cmd.MarkFlagsMutuallyExclusive("all", "to")
+	cmd.RunE = databaseFlag(cmd).run(func(cmd *cobra.Command, store *db.DB, _ []string) error {
+		if !*all && len(undo.PoPIDs) == 0 {
+			return errors.New("name a PoP with --pop, or give --all")
+		}
+		changes, err := rollout.Rollback(cmd.Context(), store, undo, time.Now())
+		if len(changes) == 0 {
+			return err
+		}
+		table := cli.NewTable("POP", "BACK TO PLAN", "DAY", "")
+		for _, c := range changes {
+			table.Row(c.PoPID, c.PlanNumber, c.Day, c.Detail)
+		}
+		return errors.Join(err, printResult(cmd, *asJSON, changes, table.Print), kafka.publish(cmd.Context(), store))
+	})
+	return cmd
+}
