@@ -1,12 +1,19 @@
 package cachepolicy
 
+import "math"
+
 // arc is the Adaptive Replacement Cache of Megiddo and Modha, counted in bytes.
 // Chunks requested once (probation, their T1) and more often (protected, T2)
 // are in separate LRU lists. A request for a chunk that either list evicted
-// lately moves the boundary between them in that list's favour.
+// lately moves the boundary between them in that list's favour. As in
+// libCacheSim, the step is not scaled by the chunk's size.
 type arc struct {
 	segmented
 	target float64 // bytes that probation should hold
+	// stranger is set if the latest miss was in neither ghost list.
+	stranger bool
+	// unremembered is a victim for which the ghost lists have no room.
+	unremembered ref
 }
 
 func newARC(c *cache) rule { return &arc{segmented: segmented{plain: plain{c}}} }
@@ -16,16 +23,32 @@ func (a *arc) hit(id ref) { a.move(id, protected) }
 func (a *arc) miss(id ref) {
 	e := a.chunks.at(id)
 	once, often := float64(max(a.lists[probationGhost].bytes, 1)), float64(max(a.lists[protectedGhost].bytes, 1))
-	if e.segment == probationGhost {
-		a.target = min(a.target+max(often/once, 1)*float64(e.size), float64(a.Capacity))
-	} else if e.segment == protectedGhost {
-		a.target = max(a.target-max(once/often, 1)*float64(e.size), 0)
+	switch e.segment {
+	case probationGhost:
+		a.target = min(a.target+max(often/once, 1), float64(a.Capacity))
+	case protectedGhost:
+		a.target = max(a.target-max(once/often, 1), 0)
 	}
+	a.stranger = e.segment == unseen
 	a.segmented.miss(id)
 }
 
+// victim also makes room among the ghosts for a stranger: probation and its
+// ghosts may fill the capacity once, and all four lists twice.
 func (a *arc) victim() ref {
 	once, often := &a.lists[probation], &a.lists[protected]
+	onceGhosts, oftenGhosts := &a.lists[probationGhost], &a.lists[protectedGhost]
+	a.unremembered = none
+	switch crowded := once.bytes+onceGhosts.bytes+a.request.Size > a.Capacity; {
+	case !a.stranger:
+	case crowded && onceGhosts.count > 0:
+		onceGhosts.forgetOldest(&a.chunks)
+	case crowded && once.count > 0:
+		a.unremembered = once.oldest
+		return once.oldest
+	case (a.used+onceGhosts.bytes+oftenGhosts.bytes)/2 >= a.Capacity && oftenGhosts.count > 0:
+		oftenGhosts.forgetOldest(&a.chunks)
+	}
 	if often.count == 0 || float64(once.bytes) > a.target {
 		return once.oldest
 	}
@@ -33,12 +56,16 @@ func (a *arc) victim() ref {
 }
 
 func (a *arc) release(id ref) {
-	if e := a.chunks.at(id); e.segment == probation {
-		e.segment = probationGhost
-	} else {
-		e.segment = protectedGhost
+	if id == a.unremembered {
+		a.unremembered = none
+		a.chunks.delete(id)
+		return
 	}
+	ghosts, e := protectedGhost, a.chunks.at(id)
+	if e.segment == probation {
+		ghosts = probationGhost
+	}
+	e.segment = ghosts
 	a.insert(id)
-	a.trim(probationGhost, a.Capacity-a.lists[probation].bytes)
-	a.trim(protectedGhost, a.Capacity-a.lists[probationGhost].bytes)
+	a.trim(ghosts, math.MaxInt64)
 }

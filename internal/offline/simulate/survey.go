@@ -1,0 +1,104 @@
+package simulate
+
+import (
+	"context"
+	"errors"
+	"math"
+	"slices"
+	"time"
+
+	"cacheadvisor/internal/offline/trace"
+	"cacheadvisor/internal/shared/cachepolicy"
+)
+
+// findings are what some simulations must know before the replay starts.
+type findings struct {
+	footprint int64 // the size of all distinct chunks
+	future    cachepolicy.Future
+	demand    *demand
+}
+
+// survey reads the trace ahead of the replay, if anything needs that.
+func (s *simulation) survey(ctx context.Context) error {
+	v := surveyor{latest: map[cachepolicy.Key]int64{}}
+	for _, kind := range s.kinds {
+		if !kind.Online && kind.Name != Optimal && (kind.WeighsCost || !s.source.StatesNext()) {
+			v.future = &future{}
+			s.found.future = v.future
+		}
+	}
+	if s.hybrid() {
+		v.demand = newDemand(s.Releases)
+	}
+	if v.future == nil && v.demand == nil && !slices.ContainsFunc(s.Capacities, func(c Capacity) bool { return c.Bytes == 0 }) {
+		return nil
+	}
+	if !s.source.Rereadable() {
+		return errors.New("belady, psychic, a plan share and a capacity in percent read the trace twice, so it must be a file")
+	}
+	source := s.source
+	source.Note = nil // the replay will say it
+	info, err := source.Read(ctx, v.add)
+	if err == nil && info.Untimed && s.hybrid() {
+		err = errors.New("a plan share needs a trace with times")
+	}
+	s.found.footprint, s.found.demand = v.footprint, v.demand
+	return err
+}
+
+type surveyor struct {
+	latest    map[cachepolicy.Key]int64 // position of each chunk's last access
+	position  int64
+	footprint int64
+	future    *future
+	demand    *demand
+}
+
+func (v *surveyor) add(batch []trace.Request) error {
+	for _, r := range batch {
+		for key := range r.Keys() {
+			previous, seen := v.latest[key]
+			v.latest[key] = v.position
+			if v.future != nil {
+				v.future.add(r.At, previous, seen)
+			}
+			if !seen {
+				v.footprint += r.Size
+			}
+			if !seen && v.demand != nil {
+				v.demand.addChunk(key, r.Size)
+			}
+			v.position++
+		}
+		if v.demand != nil {
+			v.demand.addRequest(r)
+		}
+		if v.future != nil && v.position > math.MaxUint32 {
+			return errors.New("belady and psychic look ahead over 4 billion chunk requests at most")
+		}
+	}
+	return nil
+}
+
+// future implements cachepolicy.Future in twelve bytes a position.
+type future struct {
+	next  []uint32 // zero for never: no position is followed by the first
+	times []time.Duration
+}
+
+func (f *future) add(at time.Duration, previous int64, seen bool) {
+	if seen {
+		f.next[previous] = uint32(len(f.next))
+	}
+	f.next, f.times = append(f.next, 0), append(f.times, at)
+}
+
+func (f *future) Next(position int64) int64 {
+	// A log that is still being written has grown since the survey.
+	if position >= int64(len(f.next)) || f.next[position] == 0 {
+		return cachepolicy.Never
+	}
+	return int64(f.next[position])
+}
+
+func (f *future) At(position int64) time.Duration { return f.times[position] }

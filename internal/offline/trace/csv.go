@@ -1,0 +1,129 @@
+package trace
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+	"time"
+
+	"cacheadvisor/internal/control/ingest/table"
+	"cacheadvisor/internal/control/ingest/value"
+	"cacheadvisor/internal/shared/cachepolicy"
+)
+
+// The names that each column goes by, ours first and then those of other tools.
+var (
+	objectColumns = []string{"object_id", "obj_id", "id", "key", "path"}
+	sizeColumns   = []string{"size_bytes", "size", "obj_size", "object_size", "bytes"}
+	timeColumns   = []string{"time", "timestamp", "clock_time"}
+)
+
+const (
+	titleColumn, firstColumn, lastColumn = "title_id", "first_byte", "last_byte"
+	// Numbers below this are seconds from the start of the trace, and not Unix times.
+	leastUnixSeconds = 1e9
+)
+
+func csvSchema() table.Schema {
+	numbers := slices.Concat(sizeColumns, timeColumns, []string{firstColumn, lastColumn})
+	schema := table.Schema{Optional: append([]string{titleColumn}, numbers...), Numbers: numbers, Dates: timeColumns}
+	for _, name := range objectColumns {
+		schema.Required = append(schema.Required, []string{name})
+	}
+	return schema
+}
+
+// csvFile knows which names a file uses.
+type csvFile struct {
+	*table.Reader
+	object, size, time string
+	ranged, titled     bool
+}
+
+func (r *reader) readCSV(path string, content io.Reader) error {
+	t, err := table.Open(path, content, csvSchema(), r.Options)
+	if err != nil {
+		return err
+	}
+	defer t.Close()
+	for f := (csvFile{Reader: t}); t.Next(); {
+		if f.object == "" { // JSON Lines has no columns before its first row
+			if err := f.findColumns(); err != nil {
+				return fmt.Errorf("%s: %w", path, err)
+			}
+			r.info.Untimed = f.time == ""
+		}
+		if err := r.addRow(&f); err != nil {
+			return err
+		}
+	}
+	return t.Err()
+}
+
+func (f *csvFile) findColumns() error {
+	first := func(names []string) string {
+		if i := slices.IndexFunc(names, f.Has); i >= 0 {
+			return names[i]
+		}
+		return ""
+	}
+	f.object, f.size, f.time = first(objectColumns), first(sizeColumns), first(timeColumns)
+	f.ranged, f.titled = f.Has(firstColumn) || f.Has(lastColumn), f.Has(titleColumn)
+	if f.ranged && !(f.Has(firstColumn) && f.Has(lastColumn)) || !f.ranged && f.size == "" {
+		return errors.New("a trace needs the column size_bytes, or both first_byte and last_byte")
+	}
+	if others := f.Others(); len(others) > 0 {
+		f.Note("these columns are not used: %s", strings.Join(others, ", "))
+	}
+	return nil
+}
+
+func (r *reader) addRow(f *csvFile) error {
+	f.Need(f.object)
+	name := f.ID(f.object)
+	r.info.Synthetic = r.info.Synthetic || strings.HasPrefix(name, SyntheticPrefix)
+	key := cachepolicy.Key{Video: VideoOf(name)}
+	if f.titled {
+		if title := f.ID(titleColumn); title != "" {
+			key = cachepolicy.Key{Video: VideoOf(title), Chunk: key.Video}
+		}
+	}
+	at := time.Duration(r.count) * time.Second
+	if f.time != "" {
+		at = f.instant()
+	}
+	if !f.ranged {
+		size := f.bytes(f.size)
+		if f.Err() != nil {
+			return f.Err()
+		}
+		return r.addObject(key, size, at, cachepolicy.Never)
+	}
+	first, last := f.bytes(firstColumn), f.bytes(lastColumn)
+	if last < first {
+		f.Fail(lastColumn, fmt.Errorf("%d is before first_byte, %d", last, first))
+	}
+	if f.Err() != nil {
+		return f.Err()
+	}
+	return r.addRange(key, first, last-first+1, at)
+}
+
+func (f *csvFile) bytes(column string) int64 {
+	if f.Empty(column) {
+		f.Fail(column, errors.New("a number is needed"))
+	}
+	return f.Count(column, value.Size, maxObjectBytes)
+}
+
+func (f *csvFile) instant() time.Duration {
+	f.Need(f.time)
+	if text := f.Verbatim(f.time); strings.Trim(text, "0123456789.,") == "" && strings.Count(text, ".") < 2 {
+		if seconds := f.Float(f.time, 0, 1e19); seconds < leastUnixSeconds {
+			return time.Duration(seconds * float64(time.Second))
+		}
+	}
+	return time.Duration(f.Instant(f.time).UnixNano())
+}

@@ -1,0 +1,64 @@
+package trace
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+	"time"
+	"unicode"
+
+	"cacheadvisor/internal/shared/cachepolicy"
+	"cacheadvisor/internal/shared/unpack"
+)
+
+// oracleRecord is the size of a record of libCacheSim's oracleGeneral format:
+// little-endian seconds (32 bits), object (64), size (32) and the position of the
+// object's next request (64, or −1).
+const oracleRecord = 24
+
+func (r *reader) readOracle(packed io.Reader) error {
+	content, err := unpack.Reader(packed, int64(r.MaxUnpacked))
+	if err != nil {
+		return err
+	}
+	defer content.Close()
+	buffer, filled := make([]byte, 4096*oracleRecord), 0
+	for {
+		n, readErr := content.Read(buffer[filled:])
+		rest, err := r.addRecords(buffer[:filled+n])
+		filled = copy(buffer, rest)
+		switch {
+		case err != nil:
+			return err
+		case readErr == io.EOF && filled > 0:
+			return fmt.Errorf("%d bytes are left after record %d: the file is cut short, or is not %s", filled, r.count, oracleGeneral)
+		case readErr == io.EOF:
+			return nil
+		case errors.Is(readErr, unpack.ErrTooLarge):
+			return fmt.Errorf("%w: raise it with --max-unpacked", readErr)
+		case readErr != nil:
+			return readErr
+		}
+	}
+}
+
+// addRecords adds the whole records in data, and returns what is left.
+func (r *reader) addRecords(data []byte) ([]byte, error) {
+	isBinary := func(c rune) bool { return c == unicode.ReplacementChar || unicode.IsControl(c) && !unicode.IsSpace(c) }
+	if r.count == 0 && len(data) >= oracleRecord && !bytes.ContainsFunc(data[:oracleRecord], isBinary) {
+		return nil, fmt.Errorf("this is text, and %s is binary: choose another --format", oracleGeneral)
+	}
+	for le := binary.LittleEndian; len(data) >= oracleRecord; data = data[oracleRecord:] {
+		next := int64(le.Uint64(data[16:]))
+		if next < 0 {
+			next = cachepolicy.Never
+		}
+		key, at := cachepolicy.Key{Video: le.Uint64(data[4:])}, time.Duration(le.Uint32(data))*time.Second
+		if err := r.addObject(key, int64(le.Uint32(data[12:])), at, next); err != nil {
+			return nil, err
+		}
+	}
+	return data, nil
+}

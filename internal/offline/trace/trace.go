@@ -1,0 +1,180 @@
+// Package trace reads files of cache requests as a stream, in memory that does
+// not grow with their length.
+package trace
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"github.com/cespare/xxhash/v2"
+
+	"cacheadvisor/internal/control/ingest/accesslog"
+	"cacheadvisor/internal/control/ingest/table"
+	"cacheadvisor/internal/shared/cachepolicy"
+)
+
+// The formats that are not access logs.
+const (
+	oracleGeneral = "oracle-general"
+	csvFormat     = "csv"
+)
+
+const (
+	// DefaultChunkBytes divides objects that are requested by byte range.
+	DefaultChunkBytes = 2_000_000
+	// SyntheticPrefix starts the name of every generated object, so that results
+	// from generated traffic are labelled wherever the file goes.
+	SyntheticPrefix = "synthetic-"
+
+	stdin     = "-"
+	batchSize = 8192
+	// The limits keep sums from overflowing, and one request from taking hours.
+	maxObjectBytes   = 1e13
+	maxRequestChunks = 1 << 20
+)
+
+// Request is a request as a policy sees it, and the bytes that it asked for.
+type Request struct {
+	cachepolicy.Request
+	Bytes int64
+}
+
+// VideoOf returns the Key.Video of a title, or of an object that has no title.
+func VideoOf(name string) uint64 { return xxhash.Sum64String(name) }
+
+// Source is a trace: files of one format, read one after another.
+type Source struct {
+	Paths []string
+	// Format is "oracle-general", "csv" or an accesslog.Options.Format. If it is
+	// empty, the first file's name decides.
+	Format string
+	// ChunkBytes divides every object into chunks. If it is zero, whole objects
+	// stay whole and byte ranges use DefaultChunkBytes.
+	ChunkBytes int64
+	// LogFields maps a field of an access log to the log's own name for it.
+	LogFields map[string]string
+	table.Options
+}
+
+// Info is what reading found out about a trace.
+type Info struct {
+	Synthetic bool
+	// Untimed is set if requests had no times, and were put a second apart.
+	Untimed bool
+}
+
+func (s Source) format() string {
+	name := strings.ToLower(filepath.Base(s.Paths[0]))
+	has := func(part string) bool { return strings.Contains(name, part) }
+	switch given := strings.ToLower(s.Format); {
+	case given == "oraclegeneral", given == "" && (has("oraclegeneral") || has(".bin")):
+		return oracleGeneral
+	case given == "" && (has(".csv") || has(".tsv") || has(".parquet")):
+		return csvFormat
+	case given == oracleGeneral || given == csvFormat:
+		return given
+	default:
+		return s.Format
+	}
+}
+
+// StatesNext reports whether each Request has its Next.
+func (s Source) StatesNext() bool {
+	return s.format() == oracleGeneral && s.ChunkBytes == 0 && len(s.Paths) == 1
+}
+
+// Rereadable reports whether Read may be called more than once.
+func (s Source) Rereadable() bool {
+	for _, path := range s.Paths {
+		if info, err := os.Stat(path); path == stdin || err == nil && !info.Mode().IsRegular() && !info.IsDir() {
+			return false
+		}
+	}
+	return true
+}
+
+// Read passes the requests to take in batches, in order. A batch stays intact
+// until the call after the one that delivered it returns, so it can be worked on
+// while the next is read.
+func (s Source) Read(ctx context.Context, take func([]Request) error) (Info, error) {
+	r := &reader{Source: s, batch: make([]Request, 0, batchSize), spare: make([]Request, 0, batchSize)}
+	r.take = func(batch []Request) error { return cmp.Or(ctx.Err(), take(batch)) }
+	for _, path := range s.Paths {
+		if err := r.readFile(path); err != nil {
+			return r.info, err
+		}
+	}
+	if r.count == 0 {
+		return r.info, fmt.Errorf("%s: there are no requests", strings.Join(s.Paths, ", "))
+	}
+	return r.info, r.flush()
+}
+
+type reader struct {
+	Source
+	take         func([]Request) error
+	batch, spare []Request
+	info         Info
+	count, bytes int64
+}
+
+func (r *reader) readFile(path string) error {
+	content, err := accesslog.Open(path, os.Stdin)
+	if err != nil {
+		return err
+	}
+	defer content.Close()
+	switch format := r.format(); format {
+	case oracleGeneral:
+		if err := r.readOracle(content); err != nil {
+			return fmt.Errorf("%s: %w", path, err)
+		}
+		return nil
+	case csvFormat:
+		return r.readCSV(path, content)
+	default:
+		return r.readLog(path, content, format)
+	}
+}
+
+// addObject adds a request for the whole of an object.
+func (r *reader) addObject(key cachepolicy.Key, size int64, at time.Duration, next int64) error {
+	if r.ChunkBytes > 0 {
+		return r.addRange(key, 0, size, at)
+	}
+	return r.add(Request{cachepolicy.Request{Key: key, Size: size, At: at, Next: next}, size})
+}
+
+// addRange adds a request for part of the object whose first chunk is key.
+func (r *reader) addRange(key cachepolicy.Key, first, length int64, at time.Duration) error {
+	size := cmp.Or(r.ChunkBytes, DefaultChunkBytes)
+	chunk, more := cachepolicy.ChunkRange(first, first+max(length-1, 0), size)
+	if more >= maxRequestChunks {
+		return fmt.Errorf("request %d covers more than the limit of %d chunks: raise --chunk-size", r.count+1, maxRequestChunks)
+	}
+	key.Chunk += chunk
+	return r.add(Request{cachepolicy.Request{Key: key, More: more, Size: size, At: at}, length})
+}
+
+func (r *reader) add(request Request) error {
+	r.count++
+	if r.bytes += request.Size * int64(request.More+1); r.bytes < 0 {
+		return errors.New("the requests add up to more than the limit of 9 EB")
+	}
+	if r.batch = append(r.batch, request); len(r.batch) == batchSize {
+		return r.flush()
+	}
+	return nil
+}
+
+func (r *reader) flush() error {
+	full := r.batch
+	r.batch, r.spare = r.spare[:0], full
+	return r.take(full)
+}

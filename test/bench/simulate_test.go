@@ -1,0 +1,121 @@
+package bench
+
+import (
+	"bufio"
+	"encoding/binary"
+	"encoding/json"
+	"math"
+	"math/rand/v2"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"runtime"
+	"strconv"
+	"syscall"
+	"testing"
+	"time"
+
+	"cacheadvisor/internal/testenv"
+	"cacheadvisor/test/harness"
+)
+
+const libCacheSimVersion = "0.3.5"
+
+// libCacheSimLRU times the native trace loop alone: neither Python's start nor
+// the building of the cache counts against it.
+const libCacheSimLRU = `
+import json, sys, time, libcachesim as lcs
+reader = lcs.TraceReader(sys.argv[1], lcs.TraceType.ORACLE_GENERAL_TRACE)
+cache = lcs.LRU(int(sys.argv[2]))
+wall, cpu = time.perf_counter(), time.process_time()
+ratio, _ = cache.process_trace(reader)
+print(json.dumps({"Ratio": ratio, "Wall": time.perf_counter() - wall, "CPU": time.process_time() - cpu}))
+`
+
+// replayCost is what one replay took, in seconds and megabytes.
+type replayCost struct{ Ratio, Wall, CPU, Memory float64 }
+
+// BenchmarkSimulate replays one Zipf trace through our LRU and Cafe, as whole
+// runs of the program, and through libCacheSim's LRU. A trace a quarter as long,
+// over the same objects, shows whether memory follows the requests.
+func BenchmarkSimulate(b *testing.B) {
+	requests, objects := 20_000_000, uint64(1_000_000)
+	if testing.Short() {
+		requests, objects = requests/10, objects/10
+	}
+	python := libCacheSimPython(b)
+	long, short := writeZipfTrace(b, requests, objects), writeZipfTrace(b, requests/4, objects)
+	capacity := strconv.FormatUint(objects/10*(32<<10), 10)
+	for b.Loop() {
+		var peer replayCost
+		if err := json.Unmarshal([]byte(harness.Output(b, exec.Command(python, "-c", libCacheSimLRU, long, capacity))), &peer); err != nil {
+			b.Fatal(err)
+		}
+		lru, cafe := replayOurs(b, long, "lru", capacity), replayOurs(b, long, "cafe", capacity)
+		if math.Abs(lru.Ratio-peer.Ratio) > 1e-9 {
+			b.Fatalf("our miss ratio is %v, and libCacheSim's %v", lru.Ratio, peer.Ratio)
+		}
+		for unit, figure := range map[string]float64{
+			"libcachesim-s": peer.Wall, "lru-s": lru.Wall, "cafe-s": cafe.Wall,
+			"lru-speed/libcachesim": peer.Wall / lru.Wall, "lru-cpu-speed/libcachesim": peer.CPU / lru.CPU,
+			"cafe-time/lru": cafe.Wall / lru.Wall, "cafe-cpu/lru": cafe.CPU / lru.CPU,
+			"lru-MB": lru.Memory, "lru-quarter-MB": replayOurs(b, short, "lru", capacity).Memory,
+			"cafe-MB": cafe.Memory, "cafe-quarter-MB": replayOurs(b, short, "cafe", capacity).Memory,
+		} {
+			b.ReportMetric(figure, unit)
+		}
+	}
+}
+
+func replayOurs(b *testing.B, path, policy, capacity string) replayCost {
+	cmd := harness.Command(b, "advisor", "simulate", path, "--format", "oracle-general", "--policy", policy, "--capacity", capacity, "--json")
+	start := time.Now()
+	output := harness.Output(b, cmd)
+	wall := time.Since(start)
+	var result struct{ Requests, Misses float64 }
+	if err := json.Unmarshal([]byte(output), &result); err != nil {
+		b.Fatal(err)
+	}
+	state := cmd.ProcessState
+	peak := float64(state.SysUsage().(*syscall.Rusage).Maxrss)
+	if runtime.GOOS != "darwin" { // which alone counts in bytes
+		peak *= 1024
+	}
+	return replayCost{result.Misses / result.Requests, wall.Seconds(), (state.UserTime() + state.SystemTime()).Seconds(), peak / 1e6}
+}
+
+// writeZipfTrace writes a thousand requests a second for objects of up to 64 KiB.
+func writeZipfTrace(b *testing.B, requests int, objects uint64) string {
+	path := filepath.Join(b.TempDir(), "zipf.oracleGeneral.bin")
+	file, err := os.Create(path)
+	if err != nil {
+		b.Fatal(err)
+	}
+	defer file.Close()
+	out, le := bufio.NewWriter(file), binary.LittleEndian
+	zipf := rand.NewZipf(rand.New(rand.NewPCG(1, 1)), 1.01, 10, objects-1)
+	for i := range requests {
+		id := (zipf.Uint64() + 1) * 0x9e3779b97f4a7c15
+		record := le.AppendUint64(le.AppendUint32(out.AvailableBuffer(), uint32(i/1000)), id)
+		out.Write(le.AppendUint64(le.AppendUint32(record, uint32(id>>48)+1), math.MaxUint64))
+	}
+	if err := out.Flush(); err != nil {
+		b.Fatal(err)
+	}
+	return path
+}
+
+// libCacheSimPython returns a Python that has libcachesim, kept in the user's cache folder.
+func libCacheSimPython(b *testing.B) string {
+	cache, err := os.UserCacheDir()
+	if err != nil {
+		b.Fatal(err)
+	}
+	venv := filepath.Join(cache, "cacheadvisor", "libcachesim")
+	python := filepath.Join(venv, "bin", "python")
+	if exec.Command(python, "-c", "import libcachesim").Run() != nil {
+		harness.Output(b, exec.Command(testenv.Tool(b, "python3"), "-m", "venv", venv))
+		harness.Output(b, exec.Command(python, "-m", "pip", "install", "--quiet", "libcachesim=="+libCacheSimVersion))
+	}
+	return python
+}
