@@ -1,0 +1,145 @@
+package manifest
+
+import (
+	"cmp"
+	"math"
+	"slices"
+	"strconv"
+	"strings"
+	"unicode"
+
+	"cacheadvisor/internal/shared/catalog"
+)
+
+// assign gives every file to one rendition: its track's, or the common one if
+// several tracks use it.
+func assign(tracks []*track, common []*file, episode catalog.RenditionKey) []Rendition {
+	tracks = foldDuplicates(tracks)
+	users := map[*file]int{}
+	for _, f := range common {
+		users[f] = 2
+	}
+	for _, t := range tracks {
+		for _, f := range t.files {
+			if users[f]++; users[f] == 2 {
+				common = append(common, f)
+			}
+		}
+	}
+	var renditions []Rendition
+	if len(common) > 0 {
+		key := episode
+		key.Kind = catalog.Common
+		renditions = append(renditions, newRendition(key, unique(common)))
+	}
+	taken := map[catalog.RenditionKey]bool{}
+	for _, t := range tracks {
+		key := t.key(episode, taken)
+		if own := slices.DeleteFunc(t.files, func(f *file) bool { return users[f] > 1 }); len(own) > 0 {
+			taken[key] = true
+			renditions = append(renditions, newRendition(key, own))
+		}
+	}
+	order := []catalog.Kind{catalog.Common, catalog.Video, catalog.Audio, catalog.Subtitle}
+	slices.SortFunc(renditions, func(a, b Rendition) int {
+		return cmp.Or(slices.Index(order, a.Kind)-slices.Index(order, b.Kind), strings.Compare(a.Track, b.Track), a.BitrateKbps-b.BitrateKbps)
+	})
+	return renditions
+}
+
+// foldDuplicates merges a track into another that has all of its media. An
+// I-frame playlist, or HLS and DASH over the same segments, would otherwise
+// make the whole film common.
+func foldDuplicates(tracks []*track) []*track {
+	sizes := map[*track]int{}
+	for _, t := range tracks {
+		sizes[t] = len(t.media())
+	}
+	largestFirst := slices.Clone(tracks)
+	slices.SortStableFunc(largestFirst, func(a, b *track) int { return sizes[b] - sizes[a] })
+
+	holders, folded := map[*file][]*track{}, map[*track]bool{}
+	for _, t := range largestFirst {
+		media, overlap := t.media(), map[*track]int{}
+		var host *track
+		for _, f := range media {
+			for _, holder := range holders[f] {
+				if overlap[holder]++; overlap[holder] == len(media) && host == nil {
+					host = holder
+				}
+			}
+		}
+		if host != nil {
+			host.files, folded[t] = unique(append(host.files, t.files...)), true
+			continue
+		}
+		for _, f := range media {
+			holders[f] = append(holders[f], t)
+		}
+	}
+	return slices.DeleteFunc(tracks, func(t *track) bool { return folded[t] })
+}
+
+func (t *track) media() []*file {
+	return slices.DeleteFunc(slices.Clone(t.files), func(f *file) bool { return !f.media })
+}
+
+func unique(files []*file) []*file {
+	seen := map[*file]bool{}
+	return slices.DeleteFunc(files, func(f *file) bool {
+		repeated := seen[f]
+		seen[f] = true
+		return repeated
+	})
+}
+
+// key names the track by the plainest key that is free.
+func (t *track) key(episode catalog.RenditionKey, taken map[catalog.RenditionKey]bool) catalog.RenditionKey {
+	key := episode
+	key.Kind, key.Track, key.BitrateKbps = t.kind, label(t.track), t.bitrateKbps()
+	plain := key.Track
+	for i := 0; taken[key]; i++ {
+		suffix := strconv.Itoa(i - len(t.hints) + 2)
+		if i < len(t.hints) {
+			suffix = label(t.hints[i])
+		}
+		key.Track = strings.TrimSpace(plain + " " + suffix)
+	}
+	return key
+}
+
+// bitrateKbps is the stated bitrate or, where HLS states none, the measured one.
+func (t *track) bitrateKbps() int {
+	if t.kind == catalog.Subtitle {
+		return 0
+	}
+	if t.bandwidth > 0 || t.seconds == 0 {
+		return kilobits(t.bandwidth)
+	}
+	var bytes float64
+	for _, f := range t.media() {
+		bytes += float64(f.SizeBytes)
+	}
+	return kilobits(uint64(min(8*bytes/t.seconds, 1<<40)))
+}
+
+func kilobits(bitsPerSecond uint64) int { return int(math.Round(float64(bitsPerSecond) / 1000)) }
+
+// label makes a manifest's text fit to name a track.
+func label(text string) string {
+	const maxRunes = 60
+	words := strings.FieldsFunc(text, func(r rune) bool { return unicode.IsSpace(r) || unicode.IsControl(r) })
+	runes := []rune(strings.Join(words, " "))
+	return strings.TrimSpace(string(runes[:min(len(runes), maxRunes)]))
+}
+
+func newRendition(key catalog.RenditionKey, files []*file) Rendition {
+	r := Rendition{Rendition: catalog.Rendition{ID: key.ID(), RenditionKey: key, FileCount: len(files)}}
+	for i, f := range files {
+		f.Sequence = i
+		r.Files = append(r.Files, f.File)
+		r.SizeBytes += f.SizeBytes
+	}
+	r.Version = catalog.VersionOf(r.Files)
+	return r
+}

@@ -1,0 +1,128 @@
+// Package manifest turns HLS playlists and DASH manifests into the renditions
+// and files of the catalogue. An import has three steps: follow the manifests
+// (walk.go), ask the origin about each file (measure.go), and give each file
+// to one rendition (assign.go).
+package manifest
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"strings"
+
+	"cacheadvisor/internal/shared/catalog"
+	"cacheadvisor/internal/shared/origin"
+)
+
+// Options says what a source is, and how to read it.
+type Options struct {
+	TitleID   string
+	EpisodeID string
+	// Root is the location that paths are relative to, which fillers are given
+	// as their origin. If empty, it is derived from the source.
+	Root string
+	// BaseURLs are other URLs of the root, as manifests spell it. They are never fetched.
+	BaseURLs []string
+	// Checksums reads every file to record its SHA-256.
+	Checksums bool
+	// SkipMissing leaves out, with a warning, segments that the origin lacks.
+	SkipMissing bool
+	Origin      origin.Config
+}
+
+// Result is one episode or film.
+type Result struct {
+	Root       string      `json:"root"`
+	Renditions []Rendition `json:"renditions"`
+	Warnings   []string    `json:"warnings"`
+}
+
+// Rendition is a rendition with its files, in order of play.
+type Rendition struct {
+	catalog.Rendition
+	Files []catalog.File `json:"files"`
+}
+
+// Segments returns every file with the key of its rendition.
+func (r *Result) Segments() []catalog.Segment {
+	var segments []catalog.Segment
+	for _, rendition := range r.Renditions {
+		for _, file := range rendition.Files {
+			segments = append(segments, catalog.Segment{RenditionKey: rendition.RenditionKey, File: file})
+		}
+	}
+	return segments
+}
+
+// Read imports the manifest at a URL or path, or all those in a folder or below
+// a bucket prefix.
+func Read(ctx context.Context, location string, opts Options) (*Result, error) {
+	src, err := openSource(ctx, location, opts)
+	if err != nil {
+		return nil, err
+	}
+	defer src.Close()
+	w := newWalker(src)
+	if err := w.walk(ctx); err != nil {
+		return nil, err
+	}
+	if err := w.measure(ctx, opts); err != nil {
+		return nil, err
+	}
+	renditions := assign(w.tracks, w.common, catalog.RenditionKey{TitleID: opts.TitleID, EpisodeID: opts.EpisodeID})
+	return &Result{Root: src.String(), Renditions: renditions, Warnings: append([]string{}, w.warnings...)}, nil
+}
+
+// Outline is what one manifest says, whether or not its files exist.
+type Outline struct {
+	Streams  []OutlineStream `json:"streams"`
+	Warnings []string        `json:"warnings"`
+}
+
+// OutlineStream lists a stream's files or, in a master playlist, its playlist.
+type OutlineStream struct {
+	Kind        catalog.Kind `json:"kind"`
+	Track       string       `json:"track,omitempty"`
+	BitrateKbps int          `json:"bitrate_kbps,omitempty"`
+	URLs        []string     `json:"urls"` // a path if inside the root
+}
+
+// Parse reads one manifest and fetches nothing that it refers to.
+func Parse(ctx context.Context, location string, opts Options) (*Outline, error) {
+	src, err := openSource(ctx, location, opts)
+	if err != nil {
+		return nil, err
+	}
+	defer src.Close()
+	if src.isFolder {
+		return nil, errors.New("--parse-only takes one manifest, not a folder")
+	}
+	w := newWalker(src)
+	doc, err := w.load(ctx, src.path, src.urlOf(src.path), nil)
+	if err != nil {
+		return nil, err
+	}
+	outline := &Outline{Warnings: append([]string{}, w.warnings...)}
+	for _, s := range doc.streams {
+		outline.Streams = append(outline.Streams, OutlineStream{s.kind, label(s.track), kilobits(s.bandwidth), src.outlineURLs(s)})
+	}
+	return outline, nil
+}
+
+func (s *source) outlineURLs(st *stream) []string {
+	refs := slices.DeleteFunc(slices.Clone(st.refs), func(r reference) bool { return r.unless != nil || r.url.Scheme == "data" })
+	if st.playlist != nil {
+		refs = []reference{{url: st.playlist}}
+	}
+	urls, seen := []string{}, map[string]bool{}
+	for _, ref := range refs {
+		text, _ := s.pathOf(ref.url)
+		if !strings.HasPrefix(text, "/") {
+			text = describeURL(ref.url)
+		}
+		if !seen[text] {
+			seen[text], urls = true, append(urls, text)
+		}
+	}
+	return urls
+}

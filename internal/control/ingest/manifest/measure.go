@@ -1,0 +1,114 @@
+package manifest
+
+import (
+	"cmp"
+	"context"
+	"crypto/sha256"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"slices"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"cacheadvisor/internal/shared/origin"
+	"cacheadvisor/internal/shared/retry"
+)
+
+const (
+	parallelRequests = 16
+	attempts         = 4
+	longestWait      = time.Minute
+)
+
+// measure gives every file its size, and takes those that do not exist out of the tracks.
+func (w *walker) measure(ctx context.Context, opts Options) error {
+	group, groupCtx := errgroup.WithContext(ctx)
+	group.SetLimit(parallelRequests)
+	for _, f := range w.order {
+		if groupCtx.Err() == nil && (!f.sized || opts.Checksums) {
+			group.Go(func() error { return w.measureFile(groupCtx, f, opts.Checksums) })
+		}
+	}
+	if err := cmp.Or(group.Wait(), ctx.Err()); err != nil {
+		return err
+	}
+	var missing []*file
+	for _, f := range w.order {
+		if f.missing && f.required {
+			missing = append(missing, f)
+		} else if !f.missing && f.end > f.SizeBytes {
+			return fmt.Errorf("%s has %d bytes, but a byte range in the manifest ends at %d", f.Path, f.SizeBytes, f.end)
+		}
+	}
+	if len(missing) > 0 {
+		text := fmt.Sprintf("%s lacks %d of the files that the manifest names, starting with %s", w.source, len(missing), missing[0].Path)
+		if !opts.SkipMissing {
+			return errors.New(text + ": check --root, or leave them out with --skip-missing")
+		}
+		w.warn("%s: they are left out", text)
+	}
+	return w.dropAbsent()
+}
+
+func (w *walker) dropAbsent() error {
+	absent := func(f *file) bool { return f.missing || !f.required && f.unless != nil && !f.unless.missing }
+	w.common = slices.DeleteFunc(w.common, absent)
+	hasMedia := false
+	for _, t := range w.tracks {
+		t.files = slices.DeleteFunc(t.files, absent)
+		hasMedia = hasMedia || len(t.media()) > 0
+	}
+	if !hasMedia {
+		return fmt.Errorf("%s has none of the media that the manifest names: check --root", w.source)
+	}
+	return nil
+}
+
+func (w *walker) measureFile(ctx context.Context, f *file, checksum bool) error {
+	err := withRetries(ctx, func() error {
+		if checksum {
+			return w.hashFile(ctx, f)
+		}
+		info, err := w.source.Stat(ctx, f.Path)
+		f.SizeBytes = info.Size
+		return err
+	})
+	// A bucket that may not be listed answers 403 for a key that it lacks.
+	if e, ok := errors.AsType[*origin.Error](err); ok &&
+		(e.Kind == origin.NotFound || e.Kind == origin.Gone || e.Status == http.StatusForbidden && !f.required) {
+		f.missing = true
+		return nil
+	}
+	return err
+}
+
+func (w *walker) hashFile(ctx context.Context, f *file) error {
+	object, err := w.source.Open(ctx, f.Path, origin.Request{})
+	if err != nil {
+		return err
+	}
+	defer object.Close()
+	hash := sha256.New()
+	f.SizeBytes, err = io.Copy(hash, object)
+	f.SHA256 = hex.EncodeToString(hash.Sum(nil))
+	return err
+}
+
+// withRetries repeats a request that the origin may yet answer.
+func withRetries(ctx context.Context, request func() error) error {
+	backoff := retry.Service()
+	for attempt := 1; ; attempt++ {
+		err := request()
+		e, ok := errors.AsType[*origin.Error](err)
+		if !ok || e.Kind != origin.Temporary && e.Kind != origin.Throttled || attempt == attempts || e.RetryAfter > longestWait {
+			return err
+		}
+		if !retry.Sleep(ctx, max(backoff.Next(), e.RetryAfter)) {
+			return ctx.Err()
+		}
+	}
+}
