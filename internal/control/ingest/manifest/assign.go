@@ -134,12 +134,18 @@ func label(text string) string {
 }
 
 func newRendition(key catalog.RenditionKey, files []*file) Rendition {
-	r := Rendition{Rendition: catalog.Rendition{ID: key.ID(), RenditionKey: key, FileCount: len(files)}}
+	listed := make([]catalog.File, len(files))
 	for i, f := range files {
-		f.Sequence = i
-		r.Files = append(r.Files, f.File)
-		r.SizeBytes += f.SizeBytes
+		listed[i] = f.File
+		listed[i].Sequence = i
 	}
-	r.Version = catalog.VersionOf(r.Files)
-	return r
+	return summarize(key, listed)
+}
+
+func summarize(key catalog.RenditionKey, files []catalog.File) Rendition {
+	summary := catalog.Rendition{ID: key.ID(), RenditionKey: key, FileCount: len(files), Version: catalog.VersionOf(files)}
+	for _, f := range files {
+		summary.SizeBytes += f.SizeBytes
+	}
+	return Rendition{summary, files}
 }

@@ -7,6 +7,8 @@ package manifest
 import (
 	"context"
 	"errors"
+	"fmt"
+	"maps"
 	"slices"
 	"strings"
 
@@ -35,6 +37,8 @@ type Result struct {
 	Root       string      `json:"root"`
 	Renditions []Rendition `json:"renditions"`
 	Warnings   []string    `json:"warnings"`
+
+	manifests map[string]bool // by path
 }
 
 // Rendition is a rendition with its files, in order of play.
@@ -54,6 +58,39 @@ func (r *Result) Segments() []catalog.Segment {
 	return segments
 }
 
+// Paths returns the path of every file.
+func (r *Result) Paths() []string {
+	var paths []string
+	for _, segment := range r.Segments() {
+		paths = append(paths, segment.Path)
+	}
+	return paths
+}
+
+// Cede leaves out the files that other episodes have, such as a studio's logo.
+// owners gives the episode that has each. A manifest among them is an error:
+// the root is too low, or the title is wrong.
+func (r *Result) Cede(owners map[string]catalog.RenditionKey) error {
+	if len(owners) == 0 {
+		return nil
+	}
+	paths := slices.Sorted(maps.Keys(owners))
+	if i := slices.IndexFunc(paths, func(path string) bool { return r.manifests[path] }); i >= 0 {
+		return fmt.Errorf("%s already belongs to %s: if that is another file, give --root the folder that fillers have as their origin; if it is this one, use --move",
+			paths[i], owners[paths[i]])
+	}
+	var kept []Rendition
+	for _, rendition := range r.Renditions {
+		files := slices.DeleteFunc(rendition.Files, func(f catalog.File) bool { return owners[f.Path].TitleID != "" })
+		if len(files) > 0 {
+			kept = append(kept, summarize(rendition.RenditionKey, files))
+		}
+	}
+	r.Renditions = kept
+	r.Warnings = append(r.Warnings, fmt.Sprintf("%d files stay with the episodes that already have them, such as %s with %s", len(paths), paths[0], owners[paths[0]]))
+	return nil
+}
+
 // Read imports the manifest at a URL or path, or all those in a folder or below
 // a bucket prefix.
 func Read(ctx context.Context, location string, opts Options) (*Result, error) {
@@ -70,7 +107,7 @@ func Read(ctx context.Context, location string, opts Options) (*Result, error) {
 		return nil, err
 	}
 	renditions := assign(w.tracks, w.common, catalog.RenditionKey{TitleID: opts.TitleID, EpisodeID: opts.EpisodeID})
-	return &Result{Root: src.String(), Renditions: renditions, Warnings: append([]string{}, w.warnings...)}, nil
+	return &Result{Root: src.String(), Renditions: renditions, Warnings: append([]string{}, w.warnings...), manifests: w.loaded}, nil
 }
 
 // Outline is what one manifest says, whether or not its files exist.
