@@ -1,0 +1,127 @@
+package warm
+
+import (
+	"context"
+	"fmt"
+	"math/rand/v2"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"cacheadvisor/internal/shared/catalog"
+	"cacheadvisor/internal/shared/retry"
+	"cacheadvisor/internal/shared/window"
+)
+
+// tick is how often the clock is read. Sleeping until the check is due would
+// miss a change of the PoP's time zone, or of the clock.
+const tick = time.Second
+
+type lostFunc = func(id catalog.RenditionID, cause string)
+
+// Watch implements fill.Holder. It checks every file at start, since the cache
+// may have restarted too, and then daily; in between it makes spot checks.
+func (w *warmer) Watch(ctx context.Context, lost lostFunc) {
+	var lastFull, lastAny time.Time
+	retry.Every(ctx, tick, nil, "check the cache", func() error {
+		now := w.env.Now()
+		full := lastFull.IsZero() || !now.Before(nextCheck(lastFull, w.config.CheckAt, w.env.Timezone()))
+		if interval := w.config.SpotCheckInterval; !full && (interval <= 0 || now.Sub(lastAny) < interval) {
+			return nil
+		}
+		if err := w.check(ctx, full, lost); err != nil {
+			w.report(checking, fmt.Errorf("cannot check the cache: %w", err))
+			return err
+		}
+		w.report(checking, nil)
+		if lastAny = now; full {
+			lastFull = now
+			w.metrics.lastCheck.Set(float64(w.env.Now().Unix()))
+		}
+		return nil
+	})
+}
+
+// nextCheck is the first time after last at which the zone's clocks show the given minute.
+func nextCheck(last time.Time, minute int, timezone string) time.Time {
+	zone, err := time.LoadLocation(timezone)
+	if err != nil {
+		zone = time.UTC
+	}
+	year, month, day := last.In(zone).Date()
+	if today := window.At(year, month, day, minute, zone); today.After(last) {
+		return today
+	}
+	return window.At(year, month, day+1, minute, zone)
+}
+
+// check looks for what the cache has dropped, and says so. The complaint stands
+// until a full check finds nothing gone.
+func (w *warmer) check(ctx context.Context, full bool, lost lostFunc) error {
+	var files, renditions atomic.Int64
+	holdings, held := w.Holdings(), 0
+	group, groupCtx := errgroup.WithContext(ctx)
+	group.SetLimit(parallelRequests)
+	for _, holding := range holdings {
+		held += holding.Files
+		group.Go(func() error {
+			gone, err := w.findGone(groupCtx, holding.ID, full)
+			if err != nil || len(gone) == 0 {
+				return err
+			}
+			blameless := w.purging.Load() > 0 // It may be our own doing.
+			n, err := w.forget(holding.ID, gone)
+			if n > 0 {
+				lost(holding.ID, fmt.Sprintf("the cache dropped %d of its %d files", n, holding.FileCount))
+			}
+			if n > 0 && !blameless {
+				files.Add(int64(n))
+				renditions.Add(1)
+			}
+			return err
+		})
+	}
+	err := group.Wait()
+	if n := files.Load(); n > 0 {
+		const advice = "check its size, how long it keeps unused files (nginx's inactive), and the origin's max-age"
+		w.metrics.dropped.Add(float64(n))
+		w.env.Logger.Warn("the cache is dropping warmed files: "+advice, "dropped", n, "warmed", held, "renditions", renditions.Load())
+		w.report(keeping, fmt.Errorf("the cache dropped %d of %d warmed files: %s", n, held, advice))
+	} else if full && err == nil {
+		w.report(keeping, nil)
+	}
+	return err
+}
+
+// findGone probes a rendition's files. Unless full, it is content with a hit on
+// one of them, taken at random.
+func (w *warmer) findGone(ctx context.Context, id catalog.RenditionID, full bool) (gone []string, err error) {
+	files, err := w.files(id)
+	if err != nil || len(files) == 0 {
+		return nil, err
+	}
+	sample := rand.N(len(files))
+	files[0], files[sample] = files[sample], files[0]
+	for i, f := range files {
+		found, err := w.caches[0].probe(ctx, f.path)
+		if err != nil {
+			return nil, err
+		}
+		w.metrics.checked.Inc()
+		switch {
+		case found.fetched:
+			// On this cache every further miss would be a fetch outside the window
+			// and the rate. Leave the rest to the next fill, which skips hits.
+			for _, unchecked := range files[i:] {
+				gone = append(gone, unchecked.path)
+			}
+			return gone, nil
+		case found.status != hit:
+			gone = append(gone, f.path)
+		case i == 0 && !full:
+			return nil, nil
+		}
+	}
+	return gone, nil
+}

@@ -1,0 +1,105 @@
+package warm
+
+import (
+	"encoding/binary"
+	"encoding/json"
+	"fmt"
+
+	bolt "go.etcd.io/bbolt"
+
+	"cacheadvisor/internal/shared/catalog"
+)
+
+// edit is a transaction that keeps the records in step with the files.
+type edit struct {
+	ledger  *ledger
+	tx      *bolt.Tx
+	changed map[catalog.RenditionID]record
+}
+
+// update writes the pending files and then a change, durably. If that fails,
+// the pending files are merely not held, and are found again as hits.
+func (l *ledger) update(change func(*edit) error) error {
+	l.writing.Lock()
+	defer l.writing.Unlock()
+	l.mu.Lock()
+	pending := l.pending
+	l.pending = nil
+	l.mu.Unlock()
+
+	e := &edit{ledger: l, changed: map[catalog.RenditionID]record{}}
+	if err := e.run(pending, change); err != nil {
+		return fmt.Errorf("write %s: %w", l.db.Path(), err)
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for id, r := range e.changed {
+		l.bytes += r.Bytes - l.records[id].Bytes
+		if l.records[id] = r; r.Files == 0 {
+			delete(l.records, id)
+		}
+	}
+	return nil
+}
+
+func (e *edit) run(pending []warmedFile, change func(*edit) error) (err error) {
+	if e.tx, err = e.ledger.db.Begin(true); err != nil {
+		return err
+	}
+	defer func() { _ = e.tx.Rollback() }() // It fails harmlessly after Commit.
+	for _, f := range pending {
+		if err := e.put(f); err != nil {
+			return err
+		}
+	}
+	if err := change(e); err != nil || len(e.changed) == 0 {
+		return err
+	}
+	for id, r := range e.changed {
+		if err := e.save(id, r); err != nil {
+			return err
+		}
+	}
+	return e.tx.Commit()
+}
+
+func (e *edit) record(id catalog.RenditionID) record {
+	if r, ok := e.changed[id]; ok {
+		return r
+	}
+	return e.ledger.record(id)
+}
+
+func (e *edit) put(f warmedFile) error {
+	id := f.rendition.ID
+	if _, err := e.remove(id, f.file.Path); err != nil {
+		return err
+	}
+	r := e.record(id)
+	e.changed[id] = record{Rendition: f.rendition, Files: r.Files + 1, Bytes: r.Bytes + f.file.SizeBytes, Since: f.at}
+	value := append(binary.BigEndian.AppendUint64(nil, uint64(f.file.SizeBytes)), f.file.Tag()...)
+	return e.tx.Bucket(filesBucket).Put(fileKey(id, f.file.Path), value)
+}
+
+func (e *edit) remove(id catalog.RenditionID, path string) (held bool, err error) {
+	files, key := e.tx.Bucket(filesBucket), fileKey(id, path)
+	value := files.Get(key)
+	if value == nil {
+		return false, nil
+	}
+	r := e.record(id)
+	r.Files, r.Bytes = r.Files-1, r.Bytes-int64(binary.BigEndian.Uint64(value))
+	e.changed[id] = r
+	return true, files.Delete(key)
+}
+
+func (e *edit) save(id catalog.RenditionID, r record) error {
+	if r.Files == 0 {
+		return e.tx.Bucket(renditionsBucket).Delete(fileKey(id, ""))
+	}
+	value, err := json.Marshal(r)
+	if err != nil {
+		return err
+	}
+	return e.tx.Bucket(renditionsBucket).Put(fileKey(id, ""), value)
+}
