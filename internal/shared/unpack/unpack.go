@@ -85,13 +85,22 @@ type bounded struct {
 func (b *bounded) Read(p []byte) (int, error) {
 	n, err := b.ReadCloser.Read(p)
 	b.n += int64(n)
-	switch {
-	case b.limit > 0 && b.n > b.limit:
-		return 0, fmt.Errorf("the %s data %w of %s", b.format, ErrTooLarge, units.FormatBytes(b.limit))
-	case b.limit == 0 && b.n > max(freeBytes, maxRatio*b.packed.n):
-		return 0, fmt.Errorf("the %s data %w of %d times its own size", b.format, ErrTooLarge, maxRatio)
-	case err != nil && !errors.Is(err, io.EOF):
+	if err := CheckSize(b.format, b.packed.n, b.n, b.limit); err != nil {
+		return 0, err
+	}
+	if err != nil && !errors.Is(err, io.EOF) {
 		return n, damaged(b.format, err)
 	}
 	return n, err
+}
+
+// CheckSize applies Reader's limit to a format that states its own sizes.
+func CheckSize(format string, packed, unpacked, limit int64) error {
+	switch {
+	case limit > 0 && unpacked > limit:
+		return fmt.Errorf("the %s data %w of %s", format, ErrTooLarge, units.FormatBytes(limit))
+	case limit == 0 && unpacked > max(freeBytes, maxRatio*packed):
+		return fmt.Errorf("the %s data %w of %d times its own size", format, ErrTooLarge, maxRatio)
+	}
+	return nil
 }

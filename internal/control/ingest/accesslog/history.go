@@ -66,10 +66,7 @@ func ReadHistory(ctx context.Context, paths []string, stdin io.Reader, o Options
 	if err != nil {
 		return total, err
 	}
-	days, err := records.NewDays(folder.PoPs, o.Reading.Zone)
-	if err != nil {
-		return total, err
-	}
+	var events []catalog.Demand
 	var book ledger.Memory
 	for _, path := range logs {
 		r, err := Open(path, stdin)
@@ -77,9 +74,7 @@ func ReadHistory(ctx context.Context, paths []string, stdin io.Reader, o Options
 			return total, err
 		}
 		stats, err := c.Count(ctx, path, r, &book, func(batch []catalog.Demand) error {
-			for _, demand := range batch {
-				days.Add(demand)
-			}
+			events = append(events, batch...)
 			return nil
 		})
 		if err := errors.Join(err, r.Close()); err != nil {
@@ -87,7 +82,9 @@ func ReadHistory(ctx context.Context, paths []string, stdin io.Reader, o Options
 		}
 		total.Add(stats)
 	}
-	folder.Views = days.Merge(folder.Views)
+	if err := folder.AddEvents(events, o.Reading.Zone); err != nil {
+		return total, err
+	}
 	if titles, segments := c.Mapper.Inferred(); len(segments) > 0 {
 		folder.Titles, folder.Segments, folder.Renditions = titles, segments, records.Renditions(titles, segments)
 	}

@@ -50,6 +50,17 @@ func (f *File) Events() iter.Seq2[catalog.Demand, error] {
 	return rows(f, func(t *table.Reader) (catalog.Demand, bool) { return readEvent(t), true })
 }
 
+// ParseEvent reads a view event that is one JSON object, with the keys of a views file.
+func ParseEvent(message []byte) (catalog.Demand, error) {
+	t, err := table.OpenObject("view event", message, viewSchema, Options{})
+	if err != nil {
+		return catalog.Demand{}, err
+	}
+	t.Next()
+	event := readEvent(t)
+	return event, t.Err()
+}
+
 // AppendRow appends the text of the row last yielded, unused columns included.
 func (f *File) AppendRow(text []byte) []byte { return f.table.AppendRow(text) }
 

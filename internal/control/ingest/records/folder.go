@@ -77,8 +77,10 @@ type Folder struct {
 	Renditions []catalog.Rendition
 	Releases   []catalog.Release
 	Signals    []catalog.Signal
-	// Views has events counted on their PoP's local day; see NewDays for PoPs that are not listed.
+	// Views has events counted on their PoP's local day; see AddEvents for PoPs that are not listed.
 	Views []catalog.DailyViews
+	// Events is the part of Views that came with a time, in the order read.
+	Events []catalog.Demand
 }
 
 // ReadFolder reads the files that Find finds. Any kind may be missing.
@@ -90,21 +92,17 @@ func ReadFolder(dir string, options Options) (*Folder, error) {
 	c := &contents{
 		pops: map[string]catalog.PoP{}, appliances: map[string]catalog.Appliance{},
 		titles: map[string]catalog.Title{}, segments: map[string]catalog.Segment{}, releases: map[string]catalog.Release{},
-		signals: map[catalog.Signal]float64{}, totals: map[viewKey]amount{},
+		signals: map[catalog.Signal]float64{}, totals: map[viewKey]amount{}, ids: map[string]string{},
 	}
 	for _, kind := range Kinds {
-		if kind == KindViews {
-			if c.events, err = NewDays(byKey(c.pops), options.Zone); err != nil {
-				return nil, err
-			}
-		}
 		for _, path := range paths[kind] {
 			if err := c.read(kind, path, options); err != nil {
 				return nil, err
 			}
 		}
 	}
-	return c.folder(), nil
+	f := c.folder()
+	return f, f.AddEvents(c.events, options.Zone)
 }
 
 // contents holds rows by key, so that a later file replaces an earlier one's.
@@ -116,7 +114,8 @@ type contents struct {
 	releases   map[string]catalog.Release
 	signals    map[catalog.Signal]float64 // the key's Value is 0
 	totals     map[viewKey]amount
-	events     *Days
+	events     []catalog.Demand
+	ids        map[string]string // so that events share their strings
 }
 
 func (c *contents) read(kind Kind, path string, options Options) (err error) {
@@ -177,7 +176,17 @@ func (c *contents) readViews(f *File) error {
 			sums[key] = sums[key].plus(v.Views, v.Bytes)
 		})
 	}
-	return each(f.Events(), c.events.Add)
+	return each(f.Events(), func(e catalog.Demand) {
+		e.PoPID, e.TitleID, e.EpisodeID = c.intern(e.PoPID), c.intern(e.TitleID), c.intern(e.EpisodeID)
+		c.events = append(c.events, e)
+	})
+}
+
+func (c *contents) intern(id string) string {
+	if _, ok := c.ids[id]; !ok {
+		c.ids[id] = id
+	}
+	return c.ids[id]
 }
 
 func (c *contents) folder() *Folder {
@@ -195,7 +204,7 @@ func (c *contents) folder() *Folder {
 		return cmp.Or(cmp.Compare(a.Day, b.Day), cmp.Compare(a.TitleID, b.TitleID), cmp.Compare(a.Kind, b.Kind),
 			cmp.Compare(a.PoPID, b.PoPID), cmp.Compare(a.Region, b.Region))
 	})
-	f.Views = c.events.Merge(dailyViews(c.totals))
+	f.Views = dailyViews(c.totals)
 	return f
 }
 

@@ -20,6 +20,8 @@ type objects struct {
 	places map[string]int // by the key as written
 }
 
+func newObjects(h *header) *objects { return &objects{header: h, places: map[string]int{}} }
+
 func (o *objects) cells(cells []string, object string) ([]string, error) {
 	if !gjson.Valid(object) {
 		return nil, errors.New("this is not valid JSON")
@@ -79,7 +81,7 @@ func cellOf(v gjson.Result) string {
 
 // jsonFile is a run of objects: one a line, indented, or in an array.
 type jsonFile struct {
-	objects
+	*objects
 	lines   *lines.Scanner
 	rest    string // of the current line
 	inArray bool

@@ -6,6 +6,7 @@
 package table
 
 import (
+	"bufio"
 	"errors"
 	"fmt"
 	"io"
@@ -34,6 +35,7 @@ type source interface {
 // Reader yields the rows of one file.
 type Reader struct {
 	name    string
+	unit    string // what rows are counted in
 	schema  Schema
 	options Options
 	header  *header
@@ -61,15 +63,40 @@ func Open(name string, r io.Reader, schema Schema, options Options) (*Reader, er
 	return t, nil
 }
 
+// OpenObject is Open for one JSON object in memory, such as a message.
+func OpenObject(name string, object []byte, schema Schema, options Options) (*Reader, error) {
+	t, text := newReader(name, schema, options), trim(string(object))
+	if !strings.HasPrefix(text, "{") || len(text) > lines.MaxBytes {
+		return nil, t.named(errors.New("this is not a JSON object within the limit of 1 MiB"))
+	}
+	if _, err := closingBrace(text, new(int)); err != nil {
+		return nil, t.named(err)
+	}
+	cells, err := newObjects(t.header).cells(nil, text)
+	if err != nil {
+		return nil, t.named(err)
+	}
+	t.ahead, t.aheadErr = []row{{line: 1, cells: cells}}, io.EOF
+	return t, nil
+}
+
 func newReader(name string, schema Schema, options Options) *Reader {
 	return &Reader{
-		name: name, schema: schema, options: options, header: newHeader(schema),
+		name: name, unit: "line", schema: schema, options: options, header: newHeader(schema),
 		mark: options.Decimal, order: options.DateOrder,
 	}
 }
 
 func (t *Reader) open(r io.Reader) error {
-	s, err := lines.NewScanner(r, t.options.Options)
+	content := bufio.NewReader(r)
+	magic, err := content.Peek(len(parquetMagic))
+	if ignoreEOF(err) != nil {
+		return err
+	}
+	if string(magic) == parquetMagic {
+		return t.openParquet(r, content)
+	}
+	s, err := lines.NewScanner(content, t.options.Options)
 	if err != nil {
 		return err
 	}
@@ -95,7 +122,7 @@ func (t *Reader) open(r io.Reader) error {
 
 // openJSON takes the keys of the first object for the header.
 func (t *Reader) openJSON(s *lines.Scanner, line string) error {
-	t.source = &jsonFile{objects: objects{header: t.header, places: map[string]int{}}, lines: s, rest: line}
+	t.source = &jsonFile{objects: newObjects(t.header), lines: s, rest: line}
 	if !t.readAhead() {
 		return ignoreEOF(t.aheadErr)
 	}
@@ -170,7 +197,7 @@ func (t *Reader) AppendRow(text []byte) []byte {
 // Fail records that a cell of the row is wrong, unless an error is already kept.
 func (t *Reader) Fail(column string, cause error) {
 	if t.err == nil && cause != nil {
-		t.err = fmt.Errorf("%s: line %d, column %s: %w", t.name, t.row.line, column, cause)
+		t.err = fmt.Errorf("%s: %s %d, column %s: %w", t.name, t.unit, t.row.line, column, cause)
 	}
 }
 

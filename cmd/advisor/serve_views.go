@@ -1,0 +1,32 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"cacheadvisor/db"
+	"cacheadvisor/internal/control/ingest/viewfeed"
+	"cacheadvisor/internal/control/server"
+	"cacheadvisor/internal/shared/bus"
+	"cacheadvisor/internal/shared/cli"
+)
+
+// viewFeedFlags adds serve's flags for view events, and returns what starts their services.
+func viewFeedFlags(cmd *cobra.Command) func(*server.Server, *db.DB, *bus.Bus) error {
+	topic := cmd.Flags().String("views-topic", "", "Kafka `topic` of view events (default: the topic prefix and .views)")
+	cli.Env(cmd.Flags(), "views-topic", "ADVISOR_VIEWS_TOPIC")
+	off := cmd.Flags().Bool("no-views-topic", false, "read no view events from Kafka")
+	return func(s *server.Server, store *db.DB, kafka *bus.Bus) error {
+		s.Add(func(ctx context.Context) error {
+			viewfeed.KeepRolledUp(ctx, store, time.Now)
+			return nil
+		})
+		if !*off {
+			s.Add(viewfeed.New(store, kafka, cmp.Or(*topic, kafka.Topic("views")), time.Now, s.Metrics).Run)
+		}
+		return nil
+	}
+}
