@@ -1,10 +1,12 @@
 package main
 
 import (
+	"errors"
 	"log/slog"
 
 	"github.com/spf13/cobra"
 
+	"cacheadvisor/db"
 	"cacheadvisor/internal/control/server"
 	"cacheadvisor/internal/shared/bus"
 	"cacheadvisor/internal/shared/cli"
@@ -28,15 +30,10 @@ func newServeCommand() *cobra.Command {
 	flags.StringVar(&config.Listen, "listen", protocol.DefaultAddress, "`address` to listen on")
 	flags.StringVar(&config.Token, "token", "", "`secret` with write access; needed on any address but loopback")
 	cli.Env(flags, "token", "ADVISOR_TOKEN")
-	flags.Bool("no-schedule", false, "leave planning to 'advisor run' under system cron")
+	addUpkeep, addViewFeed := upkeepFlags(cmd), viewFeedFlags(cmd)
 
-	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+	cmd.RunE = database.run(func(cmd *cobra.Command, store *db.DB, _ []string) error {
 		ctx := cmd.Context()
-		store, err := database.open(ctx)
-		if err != nil {
-			return err
-		}
-		defer store.Close()
 		kafka, err := bus.Open(kafkaConfig)
 		if err != nil {
 			return err
@@ -46,8 +43,11 @@ func newServeCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
+		if err := errors.Join(addUpkeep(s, store, kafka), addViewFeed(s, store, kafka)); err != nil {
+			return err
+		}
 		slog.Info("serving", "url", s.URL())
 		return s.Run(ctx)
-	}
+	})
 	return cmd
 }

@@ -34,7 +34,7 @@ func readNetworks(name string) (map[netip.Prefix]Place, error) {
 	for t.Next() {
 		block, err := parseNetwork(t.Text("cidr"))
 		t.Fail("cidr", err)
-		place := Place{PoPID: t.ID("pop_id"), ASN: uint32(t.Count("asn", value.Int, math.MaxUint32))}
+		place := Place{PoPID: t.ID("pop_id"), ASN: uint32(t.Count("asn", value.ASN, math.MaxUint32))}
 		if !t.Empty("latitude") || !t.Empty("longitude") {
 			t.Need("latitude", "longitude")
 			place.Position = &catalog.Position{Latitude: t.Float("latitude", -90, 90), Longitude: t.Float("longitude", -180, 180)}
