@@ -8,6 +8,7 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 
 	"github.com/gofrs/flock"
@@ -21,6 +22,8 @@ const (
 	postgresDir  = "postgres"
 	kafkaDir     = "kafka"
 )
+
+var dataEntries = []string{envFile, postgresDir, kafkaDir}
 
 const folderVersion = 1
 
@@ -53,10 +56,8 @@ func adopt(dir string) (manifest, error) {
 	path := filepath.Join(dir, manifestFile)
 	text, err := os.ReadFile(path)
 	if errors.Is(err, fs.ErrNotExist) {
-		for _, name := range []string{envFile, postgresDir, kafkaDir} {
-			if _, err := os.Lstat(filepath.Join(dir, name)); err == nil {
-				return m, fmt.Errorf("%s has an entry %q that no stack made: choose another folder", dir, name)
-			}
+		if err := CheckUnused(dir); err != nil {
+			return m, err
 		}
 		return m, m.save(dir)
 	}
@@ -106,4 +107,28 @@ func ShellWord(text string) string {
 		return text
 	}
 	return "'" + strings.ReplaceAll(text, "'", `'\''`) + "'"
+}
+
+// Erase deletes the data of a stack that is not running, and the other entries
+// of its folder that are named.
+func Erase(dir string, others ...string) error {
+	lock, err := claim(dir)
+	if err != nil {
+		return err
+	}
+	for _, name := range slices.Concat(dataEntries, others) {
+		err = errors.Join(err, os.RemoveAll(filepath.Join(dir, name)))
+	}
+	return errors.Join(err, lock.Close())
+}
+
+// CheckUnused fails if a new stack would overwrite something in dir, or if one
+// of the other entries that are named exists.
+func CheckUnused(dir string, others ...string) error {
+	for _, name := range slices.Concat(dataEntries, others) {
+		if _, err := os.Lstat(filepath.Join(dir, name)); err == nil {
+			return fmt.Errorf("%s already has an entry %q, which would be overwritten: choose another folder", dir, name)
+		}
+	}
+	return nil
 }

@@ -81,7 +81,7 @@ func (a archive) install(ctx context.Context, repository, dir string) (err error
 	if _, err := os.Stat(dir); err == nil {
 		return nil
 	}
-	slog.Info("downloading PostgreSQL, since none is installed", "version", pinnedVersion, "into", dir)
+	slog.Warn("downloading PostgreSQL, since none is installed", "version", pinnedVersion, "into", dir)
 	jar, err := a.fetch(ctx, repository)
 	if err != nil {
 		return err

@@ -1,0 +1,110 @@
+// Package demo takes generated viewing through one night and one purge, with
+// the real code of every stage, in one process and with no set-up.
+package demo
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"cacheadvisor/db"
+	"cacheadvisor/internal/offline/stack"
+	"cacheadvisor/internal/shared/bus"
+)
+
+// The demo's entries in the stack's folder.
+const (
+	markerFile = "demo"
+	inputsDir  = "inputs"
+	originDir  = "origin"
+	storesDir  = "stores"
+
+	marker = "This folder is that of 'advisor demo', which erases it each time it starts.\n"
+)
+
+// Config is a demo's settings. The zero value works.
+type Config struct {
+	// Dir keeps the data. If it is empty, a temporary folder is used and deleted.
+	Dir string
+	// Once ends the demo with its story. Otherwise it serves until ctx is done.
+	Once bool
+	// Listen is the control plane's loopback address; any free port if empty.
+	Listen      string
+	PostgresBin string
+}
+
+type demo struct {
+	Config
+	out       io.Writer
+	temporary bool
+	world     *world
+	stack     *stack.Stack
+	store     *db.DB
+	kafka     bus.Config
+	// services runs the control plane and the fillers.
+	services     *errgroup.Group
+	advisorURL   string
+	applianceURL map[string]string
+}
+
+// Run tells the story to out. Being cancelled is no error once it is told.
+func Run(ctx context.Context, config Config, out io.Writer) (err error) {
+	d := &demo{Config: config, out: out, temporary: config.Dir == ""}
+	if d.world, err = newWorld(time.Now()); err != nil {
+		return err
+	}
+	if d.temporary {
+		if d.Dir, err = os.MkdirTemp("", "cacheadvisor-demo-"); err != nil {
+			return err
+		}
+		defer func() { err = errors.Join(err, os.RemoveAll(d.Dir)) }()
+	}
+	if err := startAfresh(d.Dir); err != nil {
+		return err
+	}
+	d.stack, err = stack.Start(ctx, stack.Config{Dir: d.Dir, Temporary: d.temporary, NoSync: true, PostgresBin: d.PostgresBin})
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, d.stack.Stop()) }()
+	if d.store, err = db.Open(ctx, d.stack.DatabaseURL); err != nil {
+		return err
+	}
+	defer d.store.Close()
+	d.kafka = bus.Config{Brokers: []string{d.stack.KafkaBroker}}
+	events, err := bus.Open(d.kafka)
+	if err != nil {
+		return err
+	}
+	defer events.Close()
+
+	ctx, stop := context.WithCancel(ctx)
+	d.services, ctx = errgroup.WithContext(ctx)
+	d.services.Go(func() error { return d.stack.Wait(ctx) })
+	err = d.tell(ctx, events)
+	stop()
+	// A service that failed is why the story broke off.
+	return cmp.Or(d.services.Wait(), err)
+}
+
+// startAfresh erases an earlier demo, and refuses a folder where it would overwrite anything else.
+func startAfresh(dir string) error {
+	path := filepath.Join(dir, markerFile)
+	if text, _ := os.ReadFile(path); string(text) == marker {
+		return stack.Erase(dir, inputsDir, originDir, storesDir)
+	}
+	if err := stack.CheckUnused(dir, markerFile, inputsDir, originDir, storesDir); err != nil {
+		return err
+	}
+	if err := os.MkdirAll(dir, 0o755); err != nil {
+		return fmt.Errorf("create the demo's folder: %w", err)
+	}
+	return os.WriteFile(path, []byte(marker), 0o644)
+}
