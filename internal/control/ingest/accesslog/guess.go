@@ -13,13 +13,14 @@ import (
 // How packagers and people usually lay out a stream. Each matches a whole
 // folder name, but for the last two.
 var (
-	rootFolder      = regexp.MustCompile(`(?i)^(vod|videos?|media|content|assets|titles?|streams?|hls|dash|cmaf)$`)
-	episodeFolder   = regexp.MustCompile(`(?i)^(s\d+[-_]?e\d+|(s|season|e|ep|episode)[-_ ]?\d+)$`)
-	renditionFolder = regexp.MustCompile(`(?i)^((.*[-_=])?(\d{3,4}p\d*|\d{3,4}x\d{3,4}|\d+k(bps)?)|` +
+	rootFolder       = regexp.MustCompile(`(?i)^(vod|videos?|media|content|assets|titles?|streams?|hls|dash|cmaf)$`)
+	collectionFolder = regexp.MustCompile(`(?i)^(movies?|films?|shows?|series|episodes|clips|trailers)$`)
+	episodeFolder    = regexp.MustCompile(`(?i)^(s\d+[-_]?e\d+|(s|season|e|ep|episode)[-_ ]?\d+)$`)
+	renditionFolder  = regexp.MustCompile(`(?i)^((.*[-_=])?(\d{3,4}p\d*|\d{3,4}x\d{3,4}|\d+k(bps)?)|` +
 		`(audio|subs?|subtitles?)([-_=].*)?|video|(v|a|video|stream|rendition|variant)[-_=]?\d|hls|dash|cmaf|[su]?hd|sd|low|mid|high)$`)
 	bareBitrate = regexp.MustCompile(`^[1-9]\d{1,3}0$`)
 	statedKbps  = regexp.MustCompile(`(?i)(?:^|[^0-9a-z])(\d{2,6})k(?:bps)?(?:$|[^0-9a-z])`)
-	segmentName = regexp.MustCompile(`(?i)init|seg|chunk|frag|^\d+\.`)
+	segmentName = regexp.MustCompile(`(?i)(^|[^a-z])(init(ialization)?|(seg(ment)?|chunk|frag(ment)?)[-_]?\d+)($|[^a-z])`)
 )
 
 var kindOfExtension = map[string]catalog.Kind{
@@ -37,7 +38,7 @@ func guessKey(p string) catalog.RenditionKey {
 	folders, name := folders[:len(folders)-1], folders[len(folders)-1]
 	kind, inStream := kindOfExtension[strings.ToLower(path.Ext(name))]
 	if strings.EqualFold(path.Ext(name), ".mp4") && segmentName.MatchString(name) {
-		kind, inStream = catalog.Video, !strings.ContainsAny(name[:1], "0123456789") || len(folders) > 2
+		kind, inStream = catalog.Video, true
 	}
 	if !inStream || len(folders) == 0 {
 		return catalog.RenditionKey{TitleID: p[1:], Kind: catalog.Video}
@@ -45,7 +46,11 @@ func guessKey(p string) catalog.RenditionKey {
 	for len(folders) > 1 && rootFolder.MatchString(folders[0]) {
 		folders = folders[1:]
 	}
-	title, below := splitBefore(folders, 1, func(s string) bool {
+	keep := 1
+	if len(folders) > 1 && collectionFolder.MatchString(folders[0]) {
+		keep++ // In /movies/1000/ the number is no bitrate.
+	}
+	title, below := splitBefore(folders, keep, func(s string) bool {
 		return episodeFolder.MatchString(s) || isRenditionFolder(s)
 	})
 	episode, rendition := splitBefore(below, 0, isRenditionFolder)

@@ -37,7 +37,7 @@ type Scanner struct {
 	scanner *bufio.Scanner
 	content io.Closer
 	number  int
-	ended   bool
+	ended   bool // the line has a line end
 }
 
 // NewScanner starts reading r. Closing the Scanner does not close r.
@@ -74,10 +74,6 @@ func (s *Scanner) Bytes() []byte {
 
 // Number returns the line's number, counted from 1.
 func (s *Scanner) Number() int { return s.number }
-
-// Ended reports whether the line has a line end. A last line without one may
-// still be being written.
-func (s *Scanner) Ended() bool { return s.ended }
 
 // Err returns what stopped the scan before the end of the file.
 func (s *Scanner) Err() error {

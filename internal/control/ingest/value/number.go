@@ -100,7 +100,7 @@ func Kbps(s string, mark Mark) (int64, error) {
 		return n, nil
 	}
 	number, unit := splitUnit(s)
-	if len(unit) == 1 {
+	if strings.EqualFold(unit, "k") || unit == "M" {
 		unit += "bps"
 	}
 	if bits, ok := bitRateUnit(strings.ToLower(unit)); ok {
