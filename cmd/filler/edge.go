@@ -7,6 +7,7 @@ import (
 
 	"cacheadvisor/internal/appliance/edge"
 	"cacheadvisor/internal/shared/cachepolicy"
+	"cacheadvisor/internal/shared/units"
 )
 
 // edgeFlags adds the settings of serving and of the miss path.
@@ -25,10 +26,10 @@ func edgeFlags(flags *pflag.FlagSet) *edge.Settings {
 	flags.StringVar(&s.Misses, "misses", s.Misses, "`which` missing files to fetch for a viewer: all, catalog or off")
 	flags.StringVar(&s.CachePolicy, "cache-policy", s.CachePolicy, "`policy` that picks the misses to keep: "+strings.Join(policies, ", "))
 	flags.Float64Var(&s.CacheAlpha, "cache-alpha", s.CacheAlpha, "cost of a fetched byte over that of one redirected to a shield")
-	flags.Var(&s.CacheSize, "cache-size", "room for misses, on top of the plan's (default: a quarter of the capacity)")
+	flags.Var(roomFlag{&s.CacheSize}, "cache-size", "room for misses, on top of the plan's (default: a quarter of the capacity)")
 	flags.DurationVar(&s.CacheTTL, "cache-ttl", s.CacheTTL, "how long to keep a miss for which the origin names no time")
-	flags.Var(&s.LiveSize, "live-size", "room for the segments of live events")
-	flags.Var(&s.DiskHeadroom, "disk-headroom", "disk space that misses and live events leave free")
+	flags.Var(roomFlag{&s.LiveSize}, "live-size", "room for the segments of live events")
+	flags.Var(roomFlag{&s.DiskHeadroom}, "disk-headroom", "disk space that misses and live events leave free")
 
 	flags.Var(&s.ServeRate, "serve-rate", "bytes a second that count as full load, for steering")
 	flags.IntVar(&s.MaxConnections, "max-connections", s.MaxConnections, "connections to accept at once")
@@ -37,4 +38,13 @@ func edgeFlags(flags *pflag.FlagSet) *edge.Settings {
 	flags.DurationVar(&s.IdleTimeout, "idle-timeout", s.IdleTimeout, "how long a client may neither ask nor read")
 	flags.DurationVar(&s.PeerTimeout, "peer-timeout", s.PeerTimeout, "give up on a sibling or shield after this long without a byte")
 	return &s
+}
+
+// roomFlag is a size for which 0 means no room. edge.Settings would take it for the default.
+type roomFlag struct{ *units.Bytes }
+
+func (f roomFlag) Set(text string) error {
+	err := f.Bytes.Set(text)
+	*f.Bytes = max(*f.Bytes, 1)
+	return err
 }

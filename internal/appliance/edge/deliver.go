@@ -72,8 +72,7 @@ func (ds *deliveries) cut(match func(*shelf.Item) bool) {
 
 // deliver returns an error only if it has sent nothing.
 func (e *Edge) deliver(w *server.Response, r *http.Request, q request, o *object) error {
-	ranges := r.Header.Get("Range")
-	if o.Size < 0 && o.file != nil && (ranges != "" && ranges != "bytes=0-" || r.Method == http.MethodHead) {
+	if o.Size < 0 && o.file != nil && q.partial {
 		if _, err := o.complete(r.Context()); err != nil {
 			return err
 		}
@@ -86,7 +85,7 @@ func (e *Edge) deliver(w *server.Response, r *http.Request, q request, o *object
 		return errPurged
 	}
 	d.describe(q.now)
-	d.respond(r, ranges)
+	d.respond(r)
 	e.record(r, q, o, d.sent)
 	if d.err == nil {
 		return nil
@@ -121,11 +120,11 @@ func (d *delivery) describe(now time.Time) {
 	}
 }
 
-func (d *delivery) respond(r *http.Request, ranges string) {
+func (d *delivery) respond(r *http.Request) {
 	o, h := &d.object, r.Header
-	if ranges != "" {
-		more := strings.Count(ranges, ",")
-		if !strings.HasPrefix(ranges, "bytes=") || more >= maxRanges || more > 0 && o.flight != nil {
+	if ranges := h["Range"]; ranges != nil {
+		more := strings.Count(ranges[0], ",")
+		if !strings.HasPrefix(ranges[0], "bytes=") || more >= maxRanges || more > 0 && o.flight != nil {
 			h.Del("Range")
 		}
 	}
@@ -163,13 +162,13 @@ func (d *delivery) ReadFrom(src io.Reader) (int64, error) {
 }
 
 // send sends the bytes from offset up to end or, if the size is unknown, as many as come.
-func (d *delivery) send(offset, end int64) error {
+func (d *delivery) send(offset, end int64) (err error) {
 	o := &d.object
 	if o.relay != nil && (o.file == nil || offset > o.flight.Available()+maxWaitBytes) {
 		return d.relay(offset, end)
 	}
 	for offset < end {
-		available, err := end, error(nil)
+		available := end
 		if o.flight != nil {
 			if available, err = o.flight.Await(d.ctx, offset); err != nil || available <= offset {
 				return err
@@ -191,10 +190,10 @@ func (d *delivery) send(offset, end int64) error {
 // relay gives the client a fetch of its own.
 func (d *delivery) relay(offset, end int64) error {
 	o := &d.object
-	if !d.edge.upstream.enter() {
+	if !d.edge.relays.enter() {
 		return errBusy
 	}
-	defer d.edge.upstream.leave()
+	defer d.edge.relays.leave()
 	body, err := o.relay.Open(d.ctx, o.Path, origin.Request{Offset: offset, Version: o.relay.version})
 	if err != nil {
 		return err

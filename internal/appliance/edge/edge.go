@@ -67,6 +67,7 @@ type Edge struct {
 	peers      *peers
 	flights    flight.Group[flightKey, head]
 	upstream   upstreamLoad
+	relays     upstreamLoad // apart, because they last as long as a client likes
 	deliveries deliveries
 	demand     *demand
 	load       loadMeter
@@ -113,6 +114,7 @@ func New(config Config) (*Edge, error) {
 		listings: newListings(config.Advisor, config.Now),
 		peers:    newPeers(config.Settings),
 		upstream: upstreamLoad{limit: int64(config.MaxFetches)},
+		relays:   upstreamLoad{limit: int64(config.MaxFetches)},
 		demand:   newDemand(),
 		metrics:  newMetrics(),
 	}

@@ -13,6 +13,7 @@ import (
 	"cacheadvisor/internal/appliance/edge/flight"
 	"cacheadvisor/internal/appliance/edge/shelf"
 	"cacheadvisor/internal/appliance/live"
+	"cacheadvisor/internal/shared/event"
 	"cacheadvisor/internal/shared/origin"
 )
 
@@ -64,6 +65,7 @@ func (e *Edge) fetch(ctx context.Context, f *flight.Flight[head], j *job) (err e
 	defer e.upstream.leave()
 	for _, s := range e.route(j) {
 		var begun bool
+		asked := time.Now()
 		begun, err = e.fetchFrom(ctx, f, j, s)
 		if ctx.Err() != nil {
 			return ctx.Err()
@@ -72,7 +74,7 @@ func (e *Edge) fetch(ctx context.Context, f *flight.Flight[head], j *job) (err e
 		if err == nil {
 			return nil
 		}
-		if final := e.judge(s, err); final != nil {
+		if final := e.judge(s, err, time.Since(asked)); final != nil {
 			return final
 		}
 		if begun {
@@ -101,13 +103,13 @@ func (e *Edge) fetchFrom(ctx context.Context, f *flight.Flight[head], j *job, s 
 		return false, errShed
 	}
 	s.version = body.Version
-	h, storable := head{source: &s}, false
-	h.Item, storable = describeFetched(j, body.Info, e.config.CacheTTL, e.config.Now())
+	item, storable := describeFetched(j, body.Info, e.config.CacheTTL, e.config.Now())
+	h := head{Item: item, source: &s}
 	if s.peer != nil {
 		h.cacheStatus = body.Header.Get("Cache-Status")
 	}
 	// An owner's status has a cause if it had to go outside the PoP itself.
-	h.inPoP = s.role == asHolder || s.role == asOwner && !strings.HasSuffix(h.cacheStatus, "detail="+string(e.cause(nil)))
+	h.inPoP = s.role == asHolder || s.role == asOwner && !strings.HasSuffix(h.cacheStatus, "detail="+string(event.NotPlanned))
 	h.kept = storable && e.worthKeeping(j, &h)
 	return true, e.spool(f, j, h, body)
 }
@@ -129,14 +131,14 @@ func (e *Edge) open(ctx context.Context, cancel func(), j *job, s source) (*orig
 }
 
 // judge learns from a failure, and returns the refusal if no other source should be tried.
-func (e *Edge) judge(s source, err error) error {
+func (e *Edge) judge(s source, err error, took time.Duration) error {
 	if r, ok := errors.AsType[*refusal](err); ok {
 		return r
 	}
 	failure, ok := errors.AsType[*origin.Error](err)
 	switch {
 	case s.peer != nil && (ok && failure.Status == 0 || errors.Is(err, errMismatch)):
-		s.peer.rest()
+		s.peer.rest(took)
 	case !ok || s.role == asHolder:
 	case failure.Kind == origin.NotFound:
 		return errNotFound

@@ -30,6 +30,7 @@ type request struct {
 	now        time.Time
 	asked      peerRole
 	onlyCached bool
+	partial    bool // wants less than the whole body
 	// mayRedirect is unset for a manifest, whose relative URLs would take the
 	// player to the shield for good, and for a fetch on the appliance's own behalf.
 	mayRedirect bool
@@ -56,7 +57,12 @@ func (e *Edge) handle(w *server.Response, r *http.Request) {
 	case !e.serving.Load():
 		e.refuse(w, errCatchingUp)
 	default:
-		if err := e.serveFile(w, r); err != nil {
+		err := e.serveFile(w, r)
+		if errors.Is(err, errShed) && r.Header[peerHeader] != nil {
+			// A peer takes 503 as a reason to try elsewhere, which would undo the shedding.
+			err = &refusal{http.StatusTooManyRequests, errShed.text}
+		}
+		if err != nil {
 			e.refuse(w, err)
 		}
 	}
@@ -100,6 +106,8 @@ func (e *Edge) parse(r *http.Request) (q request, err error) {
 	if control := r.Header["Cache-Control"]; control != nil {
 		q.onlyCached = strings.Contains(control[0], "only-if-cached")
 	}
+	ranges := r.Header["Range"]
+	q.partial = r.Method == http.MethodHead || ranges != nil && ranges[0] != "bytes=0-"
 	q.mayRedirect = q.asked == byViewer && r.Method == http.MethodGet && !isManifest(q.path)
 	if e.config.Misses != MissesOff {
 		q.event = live.EventOf(e.fleet.Load().LiveEvents, q.path, q.now)
@@ -157,7 +165,7 @@ var (
 	errGone        = &refusal{http.StatusGone, "this file is gone"}
 	errPathTooLong = &refusal{http.StatusRequestURITooLong, "the path is too long"}
 	errMisdirected = &refusal{http.StatusMisdirectedRequest, "this appliance does not fetch that for others"}
-	errShed        = &refusal{http.StatusTooManyRequests, "rewinding is paused to protect the live edge"}
+	errShed        = &refusal{http.StatusServiceUnavailable, "rewinding is paused to protect the live edge"}
 	errBadGateway  = &refusal{http.StatusBadGateway, "the file could not be fetched"}
 	errCatchingUp  = &refusal{http.StatusServiceUnavailable, "this appliance is catching up with the advisor"}
 	errBehind      = &refusal{http.StatusServiceUnavailable, "this appliance is behind on a purge of that file"}
@@ -176,7 +184,7 @@ func (e *Edge) refuse(w *server.Response, err error) {
 	h := w.Header()
 	h.Set("Cache-Control", "no-store")
 	h.Set("Cache-Status", e.name+"; detail=refused")
-	if r.status == http.StatusServiceUnavailable || r.status == http.StatusTooManyRequests {
+	if r.status == http.StatusServiceUnavailable {
 		h.Set("Retry-After", "1")
 	}
 	http.Error(w, r.text, r.status)

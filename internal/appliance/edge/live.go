@@ -49,7 +49,7 @@ func (e *Edge) tellOwners(j *job, h head) {
 	for _, s := range e.ask(asOwner, len(j.owners), j.owners) {
 		ctx, cancel := context.WithTimeout(context.Background(), briefWait)
 		if resp, err := s.peer.Do(ctx, http.MethodHead, j.path, e.claim(asOwner, j.path)); err != nil {
-			s.peer.rest()
+			s.peer.rest(0)
 		} else {
 			origin.Discard(resp)
 		}

@@ -223,9 +223,9 @@ func TestRewindsAreShedBeforeTheLiveEdge(t *testing.T) {
 		b.tick()
 	}
 	owners[0].upstream.active.Add(2)
-	viewers.get(segmentPath(0, 2)).is(429, nil).has("Retry-After", "1")
+	viewers.get(segmentPath(0, 2)).is(503, nil).has("Retry-After", "1")
 	r.wantFetches(segmentPath(0, 2), 0)          // Its number gave it away.
-	viewers.get(segmentPath(0, 10)).is(429, nil) // Its Last-Modified did.
+	viewers.get(segmentPath(0, 10)).is(503, nil) // Its Last-Modified did.
 	for _, path := range []string{segmentPath(0, 29), segmentPath(0, 25), segmentPath(0, 5), "/live/r0/init0.mp4"} {
 		viewers.get(path).is(200, nil)
 	}
@@ -237,7 +237,7 @@ func TestRewindsAreShedBeforeTheLiveEdge(t *testing.T) {
 		return true
 	})
 	owners[0].get(segmentPath(0, 30)).is(502, nil)
-	viewers.get(segmentPath(0, 3)).is(429, nil)
+	viewers.get(segmentPath(0, 3)).is(503, nil)
 	r.wantFetches(segmentPath(0, 3), 0)
 }
 

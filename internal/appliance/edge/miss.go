@@ -100,12 +100,13 @@ func (e *Edge) mayLookUp(j *job) bool {
 
 func (e *Edge) mayFetch(j *job, f *fleet, known bool) error {
 	off := e.config.Misses == MissesOff
+	hasRole := j.asked == asShield && f.isShield() || j.asked == asOwner && j.isSegment()
 	switch {
 	case j.asked == byViewer && j.onlyCached:
 		return errNotCached
 	case j.asked == byViewer && off, j.asked == asHolder:
 		return errNotFound
-	case j.asked != byViewer && (off || !(j.asked == asShield && f.isShield() || j.asked == asOwner && j.isSegment())):
+	case j.asked != byViewer && (off || !hasRole):
 		return errMisdirected
 	case e.config.Misses != MissesCatalog || j.listing != nil || j.event != nil:
 		return nil

@@ -200,6 +200,17 @@ func TestARangeFarAheadDoesNotWait(t *testing.T) {
 	n.get("/t1/film.mp4", "Range", "bytes=-20").is(206, body[len(body)-20:])
 }
 
+func TestAPartOfASiblingsLargeFileIsRelayed(t *testing.T) {
+	r := newRig(t)
+	n, sibling := r.start("a-1"), r.start("a-2")
+	body, _ := sibling.hold("/t1/film.mp4", maxPartialTransitBytes+1)
+	r.must(os.Chtimes(n.config.Dir, time.Time{}, time.Unix(1, 0)))
+	n.get("/t1/film.mp4", "Range", "bytes=1000-1999").is(206, body[1000:2000])
+	if dir, err := os.Stat(n.config.Dir); err != nil || dir.ModTime().Unix() != 1 {
+		t.Error("the whole file went to the disk for one range")
+	}
+}
+
 func TestAFullDiskStillServes(t *testing.T) {
 	r := newRig(t)
 	n := r.start("a", func(c *Config) { c.DiskHeadroom = 1 << 60 })

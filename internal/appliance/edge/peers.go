@@ -22,9 +22,9 @@ const (
 	peerHeader = "Cacheadvisor-Peer"
 	// claimLifetime leaves room for clocks that differ.
 	claimLifetime = 10 * time.Minute
-	// peerRest is how long a peer that did not answer is passed over. The advisor
-	// takes far longer to notice.
-	peerRest = 3 * time.Second
+	// A peer that did not answer is passed over for a while, because the advisor
+	// takes half a minute to notice.
+	minPeerRest, maxPeerRest = 3 * time.Second, 20 * time.Second
 )
 
 // peerRole is what an appliance takes the peer that it asks for. Each role may
@@ -75,7 +75,11 @@ type peer struct {
 	restUntil atomic.Int64
 }
 
-func (p *peer) rest()         { p.restUntil.Store(time.Now().Add(peerRest).UnixNano()) }
+// rest lasts longer the more time the failure cost: a peer that refuses at once is cheap to try.
+func (p *peer) rest(lost time.Duration) {
+	p.restUntil.Store(time.Now().Add(min(minPeerRest+2*lost, maxPeerRest)).UnixNano())
+}
+
 func (p *peer) resting() bool { return time.Now().UnixNano() < p.restUntil.Load() }
 
 // peers keeps a client for each URL.

@@ -18,9 +18,10 @@ import (
 )
 
 const (
-	// maxTransitBytes is the largest file that is written to disk only to be
-	// shared among its waiters. A larger one is relayed to each, a range at a time.
-	maxTransitBytes = 64 << 20
+	// A file that will not be kept is still fetched whole, to be shared among its
+	// waiters, up to this size; less if only a part was asked for. Of a larger one,
+	// each waiter's range is relayed.
+	maxTransitBytes, maxPartialTransitBytes = 64 << 20, 4 << 20
 	// roomStep is how much room a file of unknown size reserves at a time.
 	roomStep = 8 << 20
 )
@@ -34,19 +35,11 @@ func (e *Edge) spool(f *flight.Flight[head], j *job, h head, body io.Reader) err
 	defer e.copies.release(&h.Item)
 	room := e.copies.room()
 	defer room.release()
-	need := h.Size
-	if need < 0 {
-		need = roomStep
-	}
 	var file *os.File
-	if h.kept = h.kept && room.reserve(need, true); h.kept || need <= maxTransitBytes && room.reserve(need, false) {
-		file, _ = e.copies.shelf.Create() // Without a disk, the file is relayed.
-	}
-	h.kept = h.kept && file != nil
+	file, h.kept = e.createSpool(room, h, j.partial)
 	if f.Begin(h, file); file == nil {
 		return nil
 	}
-
 	size, err := copyChecked(file, body, j.file, func(written int64) error {
 		// The end is held back until it is checked, so no client gets all of a wrong file.
 		if written != h.Size {
@@ -69,6 +62,26 @@ func (e *Edge) spool(f *flight.Flight[head], j *job, h head, body io.Reader) err
 	}
 	f.Complete(size)
 	return err
+}
+
+// createSpool returns no file if the body has to be relayed, and says whether there is room to keep it.
+func (e *Edge) createSpool(room *room, h head, partial bool) (file *os.File, kept bool) {
+	need, limit := h.Size, int64(maxTransitBytes)
+	if need < 0 {
+		need = roomStep
+	}
+	if partial {
+		limit = maxPartialTransitBytes
+	}
+	kept = h.kept && room.reserve(need, true)
+	if !kept && (h.Size > limit || !room.reserve(need, false)) {
+		return nil, false
+	}
+	file, err := e.copies.shelf.Create()
+	if err != nil {
+		e.metrics.failures.Do(func() { slog.Warn("relaying misses one by one", "error", err) })
+	}
+	return file, kept && err == nil
 }
 
 // copyChecked copies a body and compares it with the catalogue's entry, if there is one.

@@ -18,7 +18,7 @@ var ErrClosed = errors.New("the appliance is shutting down")
 type Flight[H any] struct {
 	cancel context.CancelFunc
 	users  atomic.Int64 // the waiters and the fetch itself
-	size   int64 // see Complete
+	size   int64        // see Complete
 	after  func()
 
 	mu        sync.Mutex

@@ -16,7 +16,8 @@ type conn struct {
 	server  *Server
 	socket  syscall.RawConn // nil if the listener is not TCP
 	surplus bool            // accepted past the limit
-	closed  sync.Once
+
+	firstRequest, closed sync.Once
 
 	// Only the goroutine that serves a plain HTTP/1 connection sets these.
 	holding bool
@@ -28,6 +29,7 @@ func newConn(accepted net.Conn, s *Server, surplus bool) *conn {
 	if tcp, ok := accepted.(*net.TCPConn); ok {
 		c.socket, _ = tcp.SyscallConn() // Without it, files are copied.
 	}
+	s.unused.Store(c, nil)
 	return c
 }
 
@@ -69,7 +71,10 @@ func (c *conn) CloseWrite() error {
 }
 
 func (c *conn) Close() error {
-	c.closed.Do(func() { c.server.connections.Add(-1) })
+	c.closed.Do(func() {
+		c.server.connections.Add(-1)
+		c.server.unused.Delete(c)
+	})
 	return c.Conn.Close()
 }
 

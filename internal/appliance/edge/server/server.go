@@ -12,6 +12,7 @@ import (
 	"net"
 	"net/http"
 	"runtime/debug"
+	"sync"
 	"sync/atomic"
 	"time"
 )
@@ -39,6 +40,7 @@ type Server struct {
 	tls         *tls.Config
 	connections atomic.Int64
 	sentBytes   atomic.Int64
+	unused      sync.Map // of *conn: those without a request so far
 }
 
 // New returns a server that speaks plain HTTP or, given a configuration, TLS with HTTP/2.
@@ -62,13 +64,16 @@ func (s *Server) Serve(ctx context.Context, l net.Listener, handle func(*Respons
 		IdleTimeout:    s.limits.IdleTimeout,
 		// Anyone can cause a failed handshake, so those must not fill the log.
 		ErrorLog: slog.NewLogLogger(slog.Default().Handler(), slog.LevelDebug),
-		ConnContext: func(ctx context.Context, c net.Conn) context.Context {
-			if secured, ok := c.(*tls.Conn); ok {
-				c = secured.NetConn()
+		ConnContext: func(base context.Context, accepted net.Conn) context.Context {
+			if secured, ok := accepted.(*tls.Conn); ok {
+				accepted = secured.NetConn()
 			}
-			return context.WithValue(ctx, connKey{}, c)
+			return context.WithValue(base, connKey{}, accepted)
 		},
 	}
+	// Shutdown would wait for connections that have yet to ask for anything.
+	// Steering holds one, and sends viewers here until it closes.
+	web.RegisterOnShutdown(s.closeUnused)
 	stopped := make(chan error, 1)
 	go func() {
 		if s.tls != nil {
@@ -85,14 +90,25 @@ func (s *Server) Serve(ctx context.Context, l net.Listener, handle func(*Respons
 	grace, cancel := context.WithTimeout(context.WithoutCancel(ctx), shutdownGrace)
 	defer cancel()
 	_ = web.Shutdown(grace) // Close deals with whatever outlasts the grace.
-	<-stopped
+	if err := <-stopped; !errors.Is(err, http.ErrServerClosed) {
+		return errors.Join(fmt.Errorf("serve viewers: %w", err), web.Close())
+	}
 	return web.Close()
+}
+
+func (s *Server) closeUnused() {
+	for c := range s.unused.Range {
+		if c, ok := c.(*conn); ok {
+			c.reset()
+		}
+	}
 }
 
 func (s *Server) admit(handle func(*Response, *http.Request)) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		defer logPanic(r)
 		c, _ := r.Context().Value(connKey{}).(*conn)
+		c.firstRequest.Do(func() { s.unused.Delete(c) })
 		switch {
 		case c.surplus:
 			w.Header().Set("Connection", "close")

@@ -33,6 +33,7 @@ type fixture struct {
 	client  *http.Client
 	started chan *Response
 	ended   chan error
+	stop    func()
 }
 
 // serve answers /part with five bytes of a large file, and the rest with all of it.
@@ -57,6 +58,7 @@ func serve(t *testing.T, limits Limits, secure bool) *fixture {
 	f.Server, f.address = New(limits, config), listener.Addr().String()
 	stopped := make(chan error)
 	ctx, stop := context.WithCancel(context.Background())
+	f.stop = stop
 	go func() {
 		stopped <- f.Serve(ctx, listener, func(w *Response, r *http.Request) {
 			offset, length := int64(0), int64(fileBytes)
@@ -175,6 +177,17 @@ func TestOversizedRequestsAreRefused(t *testing.T) {
 	f.wantRefusal(f.send("GET / HTTP/1.1\r\nHost: x\r\nCookie: "+long+"\r\n\r\n"), "HTTP/1.1 431")
 	f.wantRefusal(f.send("GET /"+long+" HTTP/1.1\r\nHost: x\r\n\r\n"), "HTTP/1.1 431")
 	f.wantRefusal(f.send("GET / HTTP/1.1\r\nHost: x\r\nContent-Length: 99999999\r\n\r\n"), "HTTP/1.1 400")
+}
+
+func TestStoppingDropsIdleConnectionsAndFinishesResponses(t *testing.T) {
+	f := serve(t, patient, false)
+	watcher, resp := f.send(""), f.get("/")
+	defer resp.Body.Close()
+	f.stop()
+	f.wantRefusal(watcher, "")
+	if n, err := io.Copy(io.Discard, resp.Body); n != fileBytes {
+		t.Errorf("the response ended after %d bytes: %v", n, err)
+	}
 }
 
 func TestConnectionsAreBounded(t *testing.T) {
