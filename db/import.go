@@ -110,17 +110,20 @@ func lockUntilCommit(ctx context.Context, tx pgx.Tx, name string) error {
 	return nil
 }
 
-// Unlisted returns those of the given PoPs and titles that are not in the
-// fleet and the catalogue, in order.
-func (d *DB) Unlisted(ctx context.Context, popIDs, titleIDs []string) (pops, titles []string, err error) {
+// Names holds identifiers that a file refers to.
+type Names struct{ PoPs, Regions, Titles []string }
+
+// Unlisted returns, in order, those of the names that are not in the fleet or the catalogue.
+func (d *DB) Unlisted(ctx context.Context, names Names) (unlisted Names, err error) {
 	err = d.pool.QueryRow(ctx, `
 		SELECT ARRAY(SELECT unnest($1::text[]) EXCEPT SELECT pop_id FROM pop ORDER BY 1),
-			ARRAY(SELECT unnest($2::text[]) EXCEPT SELECT title_id FROM title ORDER BY 1)`,
-		popIDs, titleIDs).Scan(&pops, &titles)
+			ARRAY(SELECT unnest($2::text[]) EXCEPT SELECT region FROM pop ORDER BY 1),
+			ARRAY(SELECT unnest($3::text[]) EXCEPT SELECT title_id FROM title ORDER BY 1)`,
+		names.PoPs, names.Regions, names.Titles).Scan(&unlisted.PoPs, &unlisted.Regions, &unlisted.Titles)
 	if err != nil {
-		return nil, nil, fmt.Errorf("look up PoPs and titles: %w", err)
+		return unlisted, fmt.Errorf("look up PoPs and titles: %w", err)
 	}
-	return pops, titles, nil
+	return unlisted, nil
 }
 
 // upsert returns the merge for a table whose rows replace those with their key.

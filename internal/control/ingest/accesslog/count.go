@@ -113,10 +113,12 @@ func (t *tally) count(h hit) error {
 	place, ok := t.places[h.slot]
 	if !ok {
 		place, t.places[h.slot] = len(t.batch), len(t.batch)
-		t.batch = append(t.batch, catalog.Demand{
-			Watched: catalog.Watched{PoPID: h.pop, TitleID: h.key.TitleID, EpisodeID: h.key.EpisodeID, BitrateKbps: h.key.BitrateKbps},
-			At:      time.Unix(h.minute*60, 0).UTC(),
-		})
+		watched := catalog.Watched{PoPID: h.pop, TitleID: h.key.TitleID, EpisodeID: h.key.EpisodeID}
+		// The bitrate of an audio track says nothing of the picture's.
+		if h.key.Kind == catalog.Video {
+			watched.BitrateKbps = h.key.BitrateKbps
+		}
+		t.batch = append(t.batch, catalog.Demand{Watched: watched, At: time.Unix(h.minute*60, 0).UTC()})
 	}
 	t.batch[place].Views++
 	t.batch[place].Bytes += h.bytes

@@ -20,7 +20,7 @@ func (im *Importer) events(ctx context.Context, f *records.File, name string, na
 		batch := make([]catalog.Demand, 0, eventBatch)
 		filter := ledger.NewFilter(book, name, func(e catalog.Demand) (err error) {
 			done.Changed++
-			named.add(e.PoPID, e.TitleID)
+			named.add(e.PoPID, "", e.TitleID)
 			if batch = append(batch, e); len(batch) == eventBatch {
 				batch, err = batch[:0], tx.Add(ctx, batch)
 			}

@@ -128,13 +128,13 @@ func (im *Importer) load(ctx context.Context, kind records.Kind, f *records.File
 	case kind == records.KindCatalog:
 		return im.Store.ImportTitles(ctx, f.Titles())
 	case kind == records.KindReleases:
-		done, err = im.Store.ImportReleases(ctx, watch(f.Releases(), func(r catalog.Release) { named.add("", r.TitleID) }))
+		done, err = im.Store.ImportReleases(ctx, watch(f.Releases(), func(r catalog.Release) { named.add("", r.Region, r.TitleID) }))
 	case kind == records.KindSignals:
-		done, err = im.Store.ImportSignals(ctx, watch(f.Signals(), func(s catalog.Signal) { named.add(s.PoPID, s.TitleID) }))
+		done, err = im.Store.ImportSignals(ctx, watch(f.Signals(), func(s catalog.Signal) { named.add(s.PoPID, s.Region, s.TitleID) }))
 	case f.HasEvents():
 		done, err = im.events(ctx, f, nameOf(path), named)
 	default:
-		done, err = im.Store.ImportDailyViews(ctx, watch(f.DailyViews(), func(v catalog.DailyViews) { named.add(v.PoPID, v.TitleID) }))
+		done, err = im.Store.ImportDailyViews(ctx, watch(f.DailyViews(), func(v catalog.DailyViews) { named.add(v.PoPID, "", v.TitleID) }))
 	}
 	if err == nil {
 		im.warnOfUnlisted(ctx, nameOf(path), named)

@@ -135,6 +135,22 @@ func TestDatabaseHoldsWhatTheBacktestReads(t *testing.T) {
 	}
 }
 
+func TestWhatWouldGoUnusedIsPointedOut(t *testing.T) {
+	s := newSite(t)
+	var notes string
+	s.Options.Reading.Note = func(message string) { notes += message + "\n" }
+	s.table(records.KindCatalog, "title_id,Size (GB)\nt,1\nTotal,1")
+	s.table(records.KindSignals, "day,title_id,kind,value,pop_id,region,regoin\n2026-03-04,u,search,1,p,r,x")
+	for _, want := range []string{
+		"size_gb is taken as an attribute", "line 3 is a row of totals", "not used: regoin",
+		`fleet (1: "p")`, `no PoP is in (1: "r")`, `catalogue (1: "u")`,
+	} {
+		if !strings.Contains(notes, want) {
+			t.Errorf("no %q in\n%s", want, notes)
+		}
+	}
+}
+
 func events(from, to int) string {
 	var rows strings.Builder
 	for i := from; i < to; i++ {

@@ -68,7 +68,7 @@ func (im *Importer) log(ctx context.Context, counter accesslog.Counter, path str
 	err = im.countOnce(ctx, func(tx *db.FileImport, book ledger.Book) (err error) {
 		result.Stats, err = counter.Count(ctx, name, r, book, func(batch []catalog.Demand) error {
 			for _, demand := range batch {
-				named.add(demand.PoPID, demand.TitleID)
+				named.add(demand.PoPID, "", demand.TitleID)
 			}
 			return tx.Add(ctx, batch)
 		})

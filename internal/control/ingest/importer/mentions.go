@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 
+	"cacheadvisor/db"
 	"cacheadvisor/internal/control/ingest/value"
 )
 
@@ -14,35 +15,42 @@ const (
 	maxShown    = 3
 )
 
-// mentions holds the PoPs and titles that a file names. They may be imported
-// later, so one that is missing is worth a warning and no more.
-type mentions struct{ pops, titles map[string]bool }
+// mentions holds the PoPs, regions and titles that a file names. They may be
+// imported later, so one that is missing is worth a warning and no more.
+type mentions struct{ pops, regions, titles idSet }
 
-func newMentions() mentions { return mentions{pops: map[string]bool{}, titles: map[string]bool{}} }
+func newMentions() mentions { return mentions{pops: idSet{}, regions: idSet{}, titles: idSet{}} }
 
-func (m mentions) add(popID, titleID string) {
-	mention(m.pops, popID)
-	mention(m.titles, titleID)
+func (m mentions) add(popID, region, titleID string) {
+	m.pops.add(popID)
+	m.regions.add(region)
+	m.titles.add(titleID)
 }
 
-func mention(ids map[string]bool, id string) {
-	if id != "" && !ids[id] && len(ids) < maxMentions {
-		ids[strings.Clone(id)] = true // not to keep the whole line alive
+type idSet map[string]bool
+
+func (s idSet) add(id string) {
+	if id != "" && !s[id] && len(s) < maxMentions {
+		s[strings.Clone(id)] = true // not to keep the whole line alive
 	}
 }
+
+func (s idSet) list() []string { return slices.Collect(maps.Keys(s)) }
 
 // warnOfUnlisted comes after the commit, so it must not fail the import.
 func (im *Importer) warnOfUnlisted(ctx context.Context, name string, m mentions) {
-	pops, titles, err := im.Store.Unlisted(ctx, slices.Collect(maps.Keys(m.pops)), slices.Collect(maps.Keys(m.titles)))
+	unlisted, err := im.Store.Unlisted(ctx, db.Names{PoPs: m.pops.list(), Regions: m.regions.list(), Titles: m.titles.list()})
 	if err != nil {
 		im.note("%s: %v", name, err)
 	}
-	if len(pops) > 0 {
-		im.note("%s: rows for PoPs that are not in the fleet (%d: %s) are kept, and used once those are imported", name, len(pops), some(pops))
+	warn := func(what string, ids []string) {
+		if len(ids) > 0 {
+			im.note("%s: rows for %s (%d: %s) are kept, and used once those are imported", name, what, len(ids), some(ids))
+		}
 	}
-	if len(titles) > 0 {
-		im.note("%s: rows for titles that are not in the catalogue (%d: %s) are kept, and used once those are imported", name, len(titles), some(titles))
-	}
+	warn("PoPs that are not in the fleet", unlisted.PoPs)
+	warn("regions that no PoP is in", unlisted.Regions)
+	warn("titles that are not in the catalogue", unlisted.Titles)
 }
 
 func some(ids []string) string {

@@ -36,6 +36,11 @@ var releaseSchema = table.Schema{
 
 // Titles reads a catalog file.
 func (f *File) Titles() iter.Seq2[catalog.Title, error] {
+	for _, column := range f.table.Others() {
+		if strings.Contains(column, "size") && !f.table.Has("size_bytes") {
+			f.table.Note("column %s is taken as an attribute; a title's size goes in size_bytes, and may have a unit, as in 1.5 GB", column)
+		}
+	}
 	seen := newRepeats()
 	return rows(f, func(t *table.Reader) (catalog.Title, bool) {
 		t.Need("title_id")

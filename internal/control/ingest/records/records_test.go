@@ -43,6 +43,9 @@ func TestEveryColumnIsRead(t *testing.T) {
 			FillBytesPerSecond: 125e6, ASN: 64512, Position: &catalog.Position{Latitude: 35.6, Longitude: 139.7}, Role: catalog.Shield, Canary: true,
 		},
 		catalog.PoP{ID: "q", Timezone: "UTC", CapacityBytes: 5, Role: catalog.Edge})
+	// The range of a latitude shows that its point is no thousands mark.
+	expect(t, KindPoPs, "pop_id;timezone;capacity_bytes;region;latitude;longitude\np;UTC;1;us\u00a0east;47.376;-8.541", (*File).PoPs,
+		catalog.PoP{ID: "p", Timezone: "UTC", CapacityBytes: 1, Region: "us east", Role: catalog.Edge, Position: &catalog.Position{Latitude: 47.376, Longitude: -8.541}})
 	expect(t, KindAppliances, "appliance_id,pop_id,capacity_bytes,url,draining\na,p,1KiB,http://a.test,TRUE", appliancesOfP,
 		catalog.Appliance{ID: "a", PoPID: "p", CapacityBytes: 1024, URL: "http://a.test", Draining: true})
 	expect(t, KindCatalog, "title_id,name,size_bytes,Main Genre,studio\n007,\"Dr.\nNo\",9,spy | action|spy,", (*File).Titles,
@@ -77,6 +80,7 @@ func TestRefusals(t *testing.T) {
 	}
 	for want, got := range map[string]string{
 		`line 2, column timezone: "Mars" is not a time zone`:       pops("p,Mars,1,,"),
+		"if this row holds units or notes, remove it":              pops(",,(GB),,"),
 		"line 2, column fill_end: the value is missing":            pops("p,UTC,1,02:00,"),
 		`line 2, column latitude: "91" is not between -90 and 90`:  pops("p,UTC,1,,91"),
 		`line 3, column pop_id: "p" is also on line 2, with other`: pops("p,UTC,1,,\np,UTC,2,,"),

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"math"
 	"slices"
 	"strings"
 	"time"
@@ -63,7 +64,7 @@ func (t *Reader) Verbatim(column string) string {
 
 // Text returns text for people, on one line and with its accents composed.
 func (t *Reader) Text(column string) string {
-	s := norm.NFC.String(t.Verbatim(column))
+	s := norm.NFC.String(plainSpaces(t.Verbatim(column)))
 	return strings.Join(strings.FieldsFunc(s, unicode.IsControl), " ")
 }
 
@@ -73,10 +74,13 @@ func (t *Reader) ID(column string) string {
 	if s == "" {
 		return ""
 	}
-	id, err := catalog.CleanID(s)
+	id, err := catalog.CleanID(plainSpaces(s))
 	t.Fail(column, err)
 	return id
 }
+
+// plainSpaces undoes the no-break spaces that come with text copied from a web page.
+func plainSpaces(s string) string { return strings.ReplaceAll(s, "\u00a0", " ") }
 
 // Bool returns a yes or a no.
 func (t *Reader) Bool(column string) bool { return parsed(t, column, value.Bool) }
@@ -86,7 +90,22 @@ func (t *Reader) Minute(column string) int { return parsed(t, column, value.Minu
 
 // Float returns a number from lowest to highest.
 func (t *Reader) Float(column string, lowest, highest float64) float64 {
-	return within(t, column, number(t, column, value.Float), lowest, highest)
+	read := func(s string, mark value.Mark) (float64, error) {
+		n, err := value.Float(s, mark)
+		if errors.Is(err, value.ErrDecimalMark) {
+			// A latitude of 47.376 cannot be forty-seven thousand.
+			a, _ := value.Float(s, value.Point)
+			b, _ := value.Float(s, value.Comma)
+			if math.Abs(a) > math.Abs(b) {
+				a, b = b, a
+			}
+			if b < lowest || b > highest {
+				return a, nil
+			}
+		}
+		return n, err
+	}
+	return within(t, column, number(t, column, read), lowest, highest)
 }
 
 // Count returns a whole number from 0 to highest. read is value.Int, value.Size

@@ -44,6 +44,7 @@ type Reader struct {
 
 	separator byte // 0 unless the file is CSV or its kin
 	row       row
+	rows      int // yielded so far
 	ahead     []row
 	aheadErr  error // what ended the source, once the rows ahead are used up
 	err       error
@@ -166,6 +167,7 @@ func (t *Reader) Next() bool {
 		t.Note("line %d is a row of totals, and was left out", t.row.line)
 		return false
 	}
+	t.rows++
 	return true
 }
 
@@ -196,8 +198,13 @@ func (t *Reader) AppendRow(text []byte) []byte {
 
 // Fail records that a cell of the row is wrong, unless an error is already kept.
 func (t *Reader) Fail(column string, cause error) {
-	if t.err == nil && cause != nil {
-		t.err = fmt.Errorf("%s: %s %d, column %s: %w", t.name, t.unit, t.row.line, column, cause)
+	if t.err != nil || cause == nil {
+		return
+	}
+	t.err = fmt.Errorf("%s: %s %d, column %s: %w", t.name, t.unit, t.row.line, column, cause)
+	// Such a row is not passed over, since its units may not be those of the columns' names.
+	if t.rows == 1 && t.separator != 0 && !strings.ContainsAny(strings.Join(t.row.cells, ""), "0123456789") {
+		t.err = fmt.Errorf("%w (if this row holds units or notes, remove it)", t.err)
 	}
 }
 
