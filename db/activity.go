@@ -17,6 +17,8 @@ type Activity struct {
 	DailyViews float64 // its mean over the PoP's last seven whole days
 	Bitrates   []int   // the most watched first; 0 stands for unknown
 
+	// Missing says that a watched bitrate is neither held nor being hot-filled.
+	Missing bool
 	// Waiting says that it is queued for the fill window, and NotFilledShare how
 	// much of the PoP's traffic in the hour missed for want of such fills.
 	Waiting        bool
@@ -46,6 +48,14 @@ func (d *DB) RecentActivity(ctx context.Context, top int, now time.Time) ([]Acti
 				WHERE (v.pop_id, v.title_id, v.episode_id) = (r.pop_id, r.title_id, r.episode_id) AND v.day = ANY(ARRAY(
 					SELECT ($1 AT TIME ZONE pop.timezone)::date - back FROM generate_series(1, 7) back))),
 			r.bitrates,
+			EXISTS (SELECT FROM unnest(r.bitrates) kbps WHERE NOT EXISTS (
+				SELECT FROM rendition n
+				WHERE n.title_id = r.title_id AND n.episode_id IN ('', r.episode_id) AND n.kind = 'video' AND kbps IN (0, n.bitrate_kbps)
+					AND (n.rendition_id, n.rendition_version) IN (
+						SELECT rendition_id, rendition_version FROM pop_cache_entry WHERE (title_id, pop_id) = (r.title_id, r.pop_id)
+						UNION ALL
+						SELECT rendition_id, rendition_version FROM pop_fill_queue q
+						WHERE q.title_id = r.title_id AND q.plan_id = p.plan_id AND q.hot AND q.`+openFill+`))),
 			EXISTS (SELECT FROM pop_fill_queue q WHERE q.title_id = r.title_id AND q.plan_id = p.plan_id AND NOT q.hot AND q.`+openFill+`),
 			coalesce(traffic.not_filled, 0)::float8
 		FROM recent r JOIN pop USING (pop_id) JOIN plan p USING (pop_id) LEFT JOIN traffic USING (pop_id)

@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"fmt"
 	"time"
+	"unsafe"
 
 	"github.com/cespare/xxhash/v2"
 	"github.com/jackc/pgx/v5"
@@ -31,7 +32,8 @@ type NightInputs struct {
 
 // ReadNight reads, from one snapshot, the inputs of a day whose history starts on
 // from. It hands them to start, and streams the daily views, in no order, to the
-// function that start returns.
+// function that start returns. That must not keep a row's strings: they point into
+// the connection's buffer.
 func (d *DB) ReadNight(ctx context.Context, from, day catalog.Day, now time.Time,
 	start func(*NightInputs) (func(catalog.DailyViews), error),
 ) (*NightInputs, error) {
@@ -107,14 +109,13 @@ func streamViews(ctx context.Context, q querier, from, day catalog.Day, sum *dig
 		FROM view_daily WHERE day >= $1 AND day < $2`,
 		pgx.QueryResultFormats{pgx.BinaryFormatCode}, from.Time(), day.Time())
 	defer rows.Close()
-	var pops, titles, episodes interner
 	for rows.Next() {
 		raw := rows.RawValues()
 		sum.add(raw)
 		add(catalog.DailyViews{
 			Day: postgresEpoch + catalog.Day(binary.BigEndian.Uint32(raw[0])),
 			Watched: catalog.Watched{
-				PoPID: pops.text(raw[1]), TitleID: titles.text(raw[2]), EpisodeID: episodes.text(raw[3]),
+				PoPID: borrowed(raw[1]), TitleID: borrowed(raw[2]), EpisodeID: borrowed(raw[3]),
 				BitrateKbps: int(binary.BigEndian.Uint32(raw[4])),
 			},
 			Views: int64(binary.BigEndian.Uint64(raw[5])), Bytes: int64(binary.BigEndian.Uint64(raw[6])),
@@ -126,26 +127,8 @@ func streamViews(ctx context.Context, q querier, from, day catalog.Day, sum *dig
 	return nil
 }
 
-// interner turns bytes into a string, allocating only for a value that is new.
-type interner struct {
-	last string
-	seen map[string]string
-}
-
-func (in *interner) text(raw []byte) string {
-	if in.last == string(raw) {
-		return in.last
-	}
-	var known bool
-	if in.last, known = in.seen[string(raw)]; !known {
-		if in.seen == nil {
-			in.seen = map[string]string{}
-		}
-		in.last = string(raw)
-		in.seen[in.last] = in.last
-	}
-	return in.last
-}
+// borrowed is a string that is valid until raw changes.
+func borrowed(raw []byte) string { return unsafe.String(unsafe.SliceData(raw), len(raw)) }
 
 // digest sums the hashes of rows, so that their order does not matter.
 type digest struct {

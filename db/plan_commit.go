@@ -41,9 +41,12 @@ func (t *PoPTx) Add(ctx context.Context, p *Plan, placements []Placement) error 
 // Update stores a plan's state, reason, fallback, trial and time of activation.
 // Only Activate may make a plan active.
 func (t *PoPTx) Update(ctx context.Context, p Plan) error {
-	_, err := t.tx.Exec(ctx, `
+	updated, err := t.tx.Exec(ctx, `
 		UPDATE plan SET state = $2, reason = $3, fallback_number = $4, trial = $5, activated_at = nullif($6, `+noTime+`)
 		WHERE plan_id = $1`, p.ID, p.State, storable(p.Reason), p.FallbackNumber, p.Trial, p.ActivatedAt)
+	if err == nil && updated.RowsAffected() == 0 {
+		err = ErrNotFound // pruned a moment ago
+	}
 	if err != nil {
 		return fmt.Errorf("update plan %d: %w", p.Number, err)
 	}

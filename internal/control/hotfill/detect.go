@@ -50,7 +50,7 @@ func (s Settings) surges(activity []db.Activity) []Order {
 	var orders []Order
 	for _, a := range activity {
 		views := float64(a.Views)
-		if a.Views < s.MinViews || views < minShare*float64(a.PoPViews) {
+		if !a.Missing || a.Views < s.MinViews || views < minShare*float64(a.PoPViews) {
 			continue
 		}
 		// The other titles tell how busy this hour is, so that the evening peak is no surge.

@@ -184,7 +184,7 @@ func groupsFor(order Order, renditions []*catalog.Rendition) [][]*catalog.Rendit
 		switch {
 		case r.Kind != catalog.Video:
 			extras[r.EpisodeID] = append(extras[r.EpisodeID], r)
-		case order.EpisodeID == "" || order.EpisodeID == r.EpisodeID:
+		case order.EpisodeID == "" || r.EpisodeID == "" || order.EpisodeID == r.EpisodeID:
 			if videos[r.EpisodeID] == nil {
 				episodes = append(episodes, r.EpisodeID)
 			}
@@ -195,23 +195,24 @@ func groupsFor(order Order, renditions []*catalog.Rendition) [][]*catalog.Rendit
 	for _, episode := range episodes {
 		base := slices.Concat(videos[episode][:1], extras[episode], extras[""])
 		groups = append(groups, base)
-		for _, r := range wantedRungs(videos[episode][1:], order.Bitrates) {
+		for _, r := range wantedRungs(videos[episode], order.Bitrates) {
 			groups = append(groups, append([]*catalog.Rendition{r}, base...))
 		}
 	}
 	return groups
 }
 
-func wantedRungs(rungs []*catalog.Rendition, bitrates []int) []*catalog.Rendition {
-	if len(bitrates) == 0 {
-		return rungs
+// wantedRungs takes the rung nearest each bitrate, as logs seldom give the catalogue's exact figure.
+func wantedRungs(ladder []*catalog.Rendition, bitrates []int) []*catalog.Rendition {
+	if len(bitrates) == 0 || slices.Contains(bitrates, 0) {
+		return ladder
 	}
 	var wanted []*catalog.Rendition
-	for _, bitrate := range bitrates {
-		for _, r := range rungs {
-			if bitrate == 0 || bitrate == r.BitrateKbps {
-				wanted = append(wanted, r)
-			}
+	for _, kbps := range bitrates {
+		distance := func(r *catalog.Rendition) int { return max(r.BitrateKbps-kbps, kbps-r.BitrateKbps) }
+		nearest := slices.MinFunc(ladder, func(a, b *catalog.Rendition) int { return cmp.Compare(distance(a), distance(b)) })
+		if !slices.Contains(wanted, nearest) {
+			wanted = append(wanted, nearest)
 		}
 	}
 	return wanted

@@ -23,7 +23,7 @@ func TestAWatchedRungComesWithWhatItNeedsToPlay(t *testing.T) {
 		rendition("s", "e2", catalog.Video, 500, 1), rendition("s", "e2", catalog.Audio, 128, 1),
 		rendition("s", "e1", catalog.Video, 500, 1), rendition("s", "", catalog.Common, 0, 1),
 	}
-	got := fmt.Sprint(groupsFor(Order{EpisodeID: "e2", Bitrates: []int{3000}}, show))
+	got := fmt.Sprint(groupsFor(Order{EpisodeID: "e2", Bitrates: []int{2800}}, show))
 	if want := "[[s e2 500k s e2 audio 128k s common] [s e2 3000k s e2 500k s e2 audio 128k s common]]"; got != want {
 		t.Errorf("got %s, want %s", got, want)
 	}

@@ -24,7 +24,6 @@ type inputs struct {
 	logs    *logbook
 	// night trains on first use, so a run that finds nothing to do never does.
 	night func() *night.Night
-	slots func() (db.TitleSlots, error)
 }
 
 // prepare takes in what users have written to the tables themselves.
@@ -55,7 +54,6 @@ func load(ctx context.Context, store *db.DB, day catalog.Day, options night.Opti
 		in.sites[site.ID] = site
 	}
 	in.night = sync.OnceValue(func() *night.Night { return planner.Night(day, options) })
-	in.slots = sync.OnceValues(func() (db.TitleSlots, error) { return store.TitleSlots(ctx) })
 	return in, nil
 }
 

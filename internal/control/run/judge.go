@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -145,7 +146,7 @@ func newLogbook(sites []db.Site, from, day catalog.Day) *logbook {
 
 func (b *logbook) add(popID string, day catalog.Day, views int64) {
 	if popID != b.lastPoP {
-		b.lastPoP, b.lastViews = popID, b.views[popID]
+		b.lastPoP, b.lastViews = strings.Clone(popID), b.views[popID]
 	}
 	if b.lastViews != nil {
 		b.lastViews[day-b.from] += views

@@ -57,10 +57,14 @@ func (r *runner) planPoP(ctx context.Context, tx *db.PoPTx, result *Result) erro
 	shortfalls := d.Shortfalls()
 	result.addFills(shortfalls, d)
 	detail := v.detail(d)
+	// The schedule tries held and empty nights again, and other PoPs' logs make each try's inputs new.
 	switch {
 	case r.req.DryRun:
-	case repeat && v.state == db.PlanHeld:
+	case v.state == db.PlanHeld && earlier.State == db.PlanHeld && (repeat || scheduled && v.reason == earlier.Reason):
 		plan = earlier
+	case scheduled && earlier.State == db.PlanActive && earlier.PlannedBytes == 0 && plan.PlannedBytes == 0:
+		result.describe(earlier, Unchanged, detail)
+		return nil
 	default:
 		if err := r.commit(ctx, tx, &plan, active, d, v, shortfalls); err != nil {
 			return err
@@ -74,15 +78,11 @@ func (r *runner) planPoP(ctx context.Context, tx *db.PoPTx, result *Result) erro
 }
 
 func (r *runner) commit(ctx context.Context, tx *db.PoPTx, plan *db.Plan, active db.Plan, d draft, v verdict, shortfalls map[string]db.Shortfall) error {
-	slots, err := r.slots()
-	if err != nil {
-		return err
-	}
 	plan.Reason, plan.Trial = v.reason, v.trial
 	if err := tx.Add(ctx, plan, d.Placements); err != nil {
 		return err
 	}
-	if err := tx.AddForecast(ctx, *plan, slots, forecastOf(d.Plan)); err != nil {
+	if err := tx.AddForecast(ctx, *plan, r.slots, forecastOf(d.Plan)); err != nil {
 		return err
 	}
 	if plan.State = v.state; v.state != db.PlanActive {

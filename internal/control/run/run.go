@@ -121,6 +121,9 @@ func Run(ctx context.Context, store *db.DB, req Request, now time.Time) (Results
 		if err == nil {
 			r.inputs, err = load(ctx, store, day, req.Options, now)
 		}
+		if err == nil && !req.DryRun {
+			r.slots, err = store.TitleSlots(ctx)
+		}
 		if err == nil {
 			r.planWaves(ctx, byDay[day])
 			continue
@@ -151,6 +154,7 @@ type runner struct {
 	store *db.DB
 	req   Request
 	now   time.Time
+	slots db.TitleSlots
 	*inputs
 }
 
