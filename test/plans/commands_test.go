@@ -1,0 +1,59 @@
+package plans
+
+import (
+	"encoding/json"
+	"strings"
+	"testing"
+
+	"cacheadvisor/db"
+	"cacheadvisor/test/harness"
+)
+
+// fails runs a command that must exit non-zero, and returns what it said.
+func (f *fleet) fails(args ...string) string {
+	f.t.Helper()
+	result := harness.Run(f.t, f.Command("advisor", args...))
+	f.equal("exit code of "+strings.Join(args, " "), result.ExitCode, 1)
+	return result.Stderr
+}
+
+func TestCommands(t *testing.T) {
+	f := newFleet(t)
+	f.Advisor("pin", "--title", "t39", "--pop", "north", "--until", day.String(), "--note", "premiere")
+	f.mentions(f.Advisor("pins"), "premiere")
+	f.mentions(f.Advisor("run", "--date", day.String(), "--policy", "classic"), "planned")
+	f.equal("events left unpublished", f.rows()[3], 0)
+
+	var fills []db.Fill
+	f.must(json.Unmarshal([]byte(f.Advisor("queue", "--pop", "north", "--json")), &fills))
+	f.equal("queue", []any{len(fills), fills[0].TitleID, fills[0].Status}, []any{20, "t39", "pending"})
+	f.equal("URLs", f.Advisor("queue", "--pop", "north", "--limit", "2", "--base-url", "https://cdn.example/v/"),
+		"https://cdn.example/v/t39/v1.mp4\nhttps://cdn.example/v/t00/v1.mp4\n")
+	f.mentions(f.Advisor("explain", "--pop", "north", "--title", "t39"), "t39 is in plan 1 of north for 2026-03-07: it is pinned")
+
+	f.mentions(f.fails("run", "--date", (day+1).String()), "logs are missing")
+	f.mentions(f.Advisor("runs", "--pop", "north"), "held")
+	f.Advisor("run", "--date", (day + 1).String(), "--force")
+	f.mentions(f.Advisor("hotfill", "--title", "t30", "--pop", "north"), "t30: by hand")
+	f.mentions(f.Advisor("rollback", "--all"), "from plan 4")
+	f.Advisor("unpin", "--title", "t39", "--pop", "north")
+
+	f.mentions(f.fails("queue", "--pop", "nowhere"), `PoP "nowhere": not found`)
+	f.mentions(f.fails("exclude", "--title", "nothing"), `title "nothing": not found`)
+	f.mentions(f.fails("run", "--date", "19/03/2026"), "YYYY-MM-DD")
+	f.mentions(f.fails("rollback"), "--all")
+}
+
+func TestAPlanStaysCommittedWithoutKafka(t *testing.T) {
+	f := newFleet(t)
+	brokers := f.Brokers
+	f.Brokers = nil
+	result := harness.Run(t, f.Command("advisor", "run", "--date", day.String()))
+	f.equal("exit code", result.ExitCode, 0)
+	f.mentions(result.Stderr, "committed but not published")
+	f.equal("rows", f.rows(), []int64{2, 2, 40, 2})
+
+	f.Brokers = brokers
+	f.mentions(f.Advisor("run", "--date", day.String()), "unchanged")
+	f.equal("rows once the events are out", f.rows(), []int64{2, 2, 40, 0})
+}
