@@ -99,7 +99,8 @@ func (e *Edge) deliver(w *server.Response, r *http.Request, q request, o *object
 
 func (d *delivery) describe(now time.Time) {
 	o, h := &d.object, d.Header()
-	// One allocation holds the values of the usual response.
+	// The usual response takes one allocation for its values. It also keeps to
+	// eight fields: with a ninth, net/http builds two larger maps for each request.
 	values := make([]string, 0, 5)
 	set := func(field, value string) {
 		if value != "" {
@@ -107,9 +108,13 @@ func (d *delivery) describe(now time.Time) {
 			h[field] = values[len(values)-1 : len(values) : len(values)]
 		}
 	}
-	h["Accept-Ranges"], h["X-Content-Type-Options"] = byteRanges, noSniffing
+	mediaType := mediaTypes[extension(o.Path)]
+	if mediaType == "" {
+		mediaType, h["X-Content-Type-Options"] = cmp.Or(o.ContentType, "application/octet-stream"), noSniffing
+	}
+	h["Accept-Ranges"] = byteRanges
 	set("Cache-Status", o.cacheStatus)
-	set("Content-Type", cmp.Or(mediaTypes[extension(o.Path)], o.ContentType, "application/octet-stream"))
+	set("Content-Type", mediaType)
 	set("Etag", o.ETag)
 	set("Cache-Control", o.CacheControl)
 	if !o.Modified.IsZero() {

@@ -39,7 +39,10 @@ type request struct {
 
 func (e *Edge) handle(w *server.Response, r *http.Request) {
 	h := w.Header()
-	h["Access-Control-Allow-Origin"], h["Access-Control-Expose-Headers"] = anything, exposedFields
+	h["Access-Control-Allow-Origin"] = anything
+	if r.Header["Origin"] != nil {
+		h["Access-Control-Expose-Headers"] = exposedFields
+	}
 	switch {
 	case r.Method == http.MethodOptions:
 		h.Set("Allow", allowedMethods)

@@ -39,6 +39,7 @@ func TestStoredFile(t *testing.T) {
 	n.get(path, "If-Range", etag, "Range", "bytes=1-2").is(206, body[1:3])
 	n.get(path, "If-Range", `"other"`, "Range", "bytes=1-2").is(200, body)
 
+	n.get(path, "Origin", "https://player.example").has("Access-Control-Expose-Headers", exposedFields[0])
 	n.do("OPTIONS", path).is(204, nil).has("Access-Control-Allow-Origin", "*")
 	n.do("PURGE", path).is(405, nil).has("Allow", allowedMethods)
 	empty, _ := n.hold("/t1/empty.vtt", 0)
