@@ -99,12 +99,15 @@ type Plan struct {
 // Make plans one site for one night.
 func Make(items []Item, site Site) *Plan {
 	r := rank(items, site)
-	best := place(r, -1)
-	// Taking items in order leaves at most one item's size unused. Where that
-	// is much, the item that just missed may be worth more than those before it.
-	if u := r.firstLeftOut; u >= 0 && r.units[u].size > r.capacity/100 {
-		if other := place(r, u); other.value > best.value {
-			best = other
+	best := place(r, nil)
+	// Taking items in order is best but for the room that it leaves. Where items
+	// are large, the one that just missed may be worth more than those before
+	// it, and what is held may pack better than what would replace it.
+	if missed := r.firstLeftOut; best.siteRoom > 0 && r.largestUnit > r.capacity/100 {
+		for _, ahead := range []func(int32) bool{func(u int32) bool { return u == missed }, r.isHeld} {
+			if other := place(r, ahead); other.value > best.value {
+				best = other
+			}
 		}
 	}
 	best.addSpareCopies()

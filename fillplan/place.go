@@ -41,19 +41,24 @@ type placement struct {
 	wantSpares          []placed // first copies of hot items that are short of copies
 }
 
-// place gives each unit its turn. The unit `first`, unless it is -1, goes at
-// the head of its class.
-func place(r *ranking, first int32) *placement {
+// place gives each unit its turn. Those for which ahead is true, if it is
+// set, go before the other ranked ones.
+func place(r *ranking, ahead func(unit int32) bool) *placement {
 	p := newPlacement(r)
 	for _, u := range r.order {
-		if first >= 0 && r.units[u].class == r.units[first].class {
-			p.placeUnit(first)
-			first = -1
+		if ahead == nil || r.units[u].class > Ranked || ahead(u) {
+			p.placeUnit(u)
 		}
-		p.placeUnit(u)
+	}
+	for _, u := range r.order {
+		if ahead != nil && r.units[u].class == Ranked {
+			p.placeUnit(u)
+		}
 	}
 	return p
 }
+
+func (r *ranking) isHeld(u int32) bool { return r.held.any(r.members[r.units[u].from]) }
 
 func newPlacement(r *ranking) *placement {
 	p := &placement{
@@ -129,8 +134,10 @@ func (p *placement) placeUnit(u int32) {
 	for k := essentials; k < len(members); k++ {
 		if v := p.essentialsVerdict(members[k]); v.In() {
 			p.placeAll(members[k:k+1], u)
-		} else if p.verdicts[members[k]] = p.refusal(u); v == NoBudget {
+		} else if v == NoBudget {
 			p.verdicts[members[k]] = v
+		} else {
+			p.verdicts[members[k]] = p.refusal(u)
 		}
 	}
 }
@@ -163,16 +170,10 @@ func (p *placement) placeAll(items []int32, u int32) bool {
 		if p.verdicts[i] = Placed; p.early[i] {
 			p.verdicts[i] = PlacedEarly
 		}
-		if p.items[i].Class > Ranked {
-			p.value += classValue * float64(p.items[i].Class) * float64(p.items[i].Size)
-		}
 		p.addHotCopies(i, u, before)
 	}
 	return true
 }
-
-// classValue outweighs any score when two placements are compared.
-const classValue = 1e9
 
 // placeItem places an item's replicas. If it fails, the caller undoes those it made.
 func (p *placement) placeItem(i, u int32) Verdict {
@@ -208,7 +209,7 @@ func (p *placement) largeEnough(size int64) (n int) {
 // refusal says why a unit found no room.
 func (p *placement) refusal(u int32) Verdict {
 	switch un := &p.units[u]; {
-	case un.class > Ranked || un.value > p.cutOff:
+	case un.class > Ranked || p.firstLeftOut < 0 || un.value > p.units[p.firstLeftOut].value:
 		return NoRoom
 	case un.score > p.weakest:
 		return NotWorthFill
@@ -262,6 +263,8 @@ func (p *placement) charge(c placed, size int64) {
 	}
 	if c.move {
 		p.moveBudget -= size
+	} else if c.fill && p.held.any(c.item) {
+		p.value -= p.site.FillPrice * float64(size)
 	}
 }
 

@@ -42,6 +42,7 @@ type ranking struct {
 	cutOff       float32 // value of the last unit that fits
 	weakest      float32 // lowest score among the units that fit
 	firstLeftOut int32   // -1 if all fit
+	largestUnit  int64   // up to that one
 }
 
 func rank(items []Item, site Site) *ranking {
@@ -174,12 +175,16 @@ func (r *ranking) findCutOff() {
 		if u.size > r.capacity || u.to-u.from == 1 && u.size > r.largest {
 			continue
 		}
-		if room -= u.size; room < 0 {
+		r.largestUnit = max(r.largestUnit, u.size)
+		switch {
+		case u.size > room && u.class == Ranked:
 			r.cutOff, r.firstLeftOut = max(last, u.value), i
 			return
-		}
-		if u.class == Ranked {
-			last, r.weakest = u.value, min(r.weakest, u.score)
+		case u.size > room:
+		case u.class == Ranked:
+			room, last, r.weakest = room-u.size, u.value, min(r.weakest, u.score)
+		default:
+			room -= u.size
 		}
 	}
 }

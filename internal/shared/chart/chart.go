@@ -8,7 +8,6 @@ import (
 	"math"
 	"slices"
 	"strings"
-	"unicode"
 
 	"github.com/go-analyze/charts"
 )
@@ -50,7 +49,7 @@ func (c Chart) SVG() (template.HTML, error) {
 				low, high = min(low, v), max(high, v)
 			}
 		}
-		names, values = append(names, plain(s.Name)), append(values, row)
+		names, values = append(names, s.Name), append(values, row)
 	}
 	if low > high {
 		return "", nil
@@ -74,10 +73,7 @@ func (c Chart) draw(painter *charts.Painter, names []string, values [][]float64,
 	theme := charts.GetTheme(charts.ThemeLight).WithSeriesColors(colours)
 	font := charts.NewFontStyleWithSize(10)
 	legend := charts.LegendOption{SeriesNames: names, FontStyle: font, Padding: charts.NewBox(0, 0, 0, 12)}
-	labels := charts.CategoryAxisOption{LabelFontStyle: font}
-	for _, label := range c.Labels {
-		labels.Labels = append(labels.Labels, plain(label))
-	}
+	labels := charts.CategoryAxisOption{Labels: c.Labels, LabelFontStyle: font}
 	axis.LabelFontStyle = font
 	if c.Bars {
 		o := charts.NewBarChartOptionWithData(values)
@@ -110,21 +106,7 @@ func (c Chart) valueAxis(low, high float64) charts.ValueAxisOption {
 	steps := max(math.Ceil(high/step)-first, 1)
 	axis := charts.ValueAxisOption{Min: new(first * step), Max: new((first + steps) * step), LabelCount: int(steps) + 1}
 	if c.Format != nil {
-		axis.ValueFormatter = func(v float64) string { return plain(c.Format(v)) }
+		axis.ValueFormatter = c.Format
 	}
 	return axis
-}
-
-// plain swaps the characters of markup for look-alikes, so that the SVG is
-// safe however the library writes text.
-func plain(text string) string {
-	return strings.Map(func(r rune) rune {
-		if i := strings.IndexRune(`<>&`, r); i >= 0 {
-			return []rune("‹›＆")[i]
-		}
-		if unicode.IsControl(r) {
-			return ' '
-		}
-		return r
-	}, text)
 }
