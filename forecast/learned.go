@@ -29,13 +29,22 @@ func (f *Forecast) learned(s *scene, explain int32) (demand []Demand, drivers []
 			before, after = before+float64(c.share), after+demand[i].Views
 		}
 	}
-	usual, caution := f.UsualViews(s.pop), float64(m.caution)
+	var running float64 // the share of the titles that are not opening
 	for i := range s.candidates {
-		c, d := &s.candidates[i], &demand[i]
-		if corrected(c) {
-			d.Views *= before / after
+		if corrected(&s.candidates[i]) {
+			demand[i].Views *= before / after
 		}
-		fallback := usual * caution * float64(s.own.pasts[c.title].last)
+		if s.candidates[i].stage != opening {
+			running += demand[i].Views
+		}
+	}
+	usual := f.UsualViews(s.pop)
+	for i := range s.candidates {
+		c, d, caution := &s.candidates[i], &demand[i], float64(m.caution)
+		if c.stage == opening || s.usual == 0 {
+			caution = 0
+		}
+		fallback := usual * caution * running * float64(s.own.pasts[c.title].last)
 		d.Views = usual*(1-caution)*d.Views + fallback
 		switch {
 		case c.stage == opening && !m.openings:

@@ -13,7 +13,7 @@ import (
 const MaxRefitDays = 4 * week
 
 var (
-	maxRows    = tune("ROWS", 60_000)
+	maxRows    = tune("ROWS", 120_000)
 	groupPower = tune("GP", 0.5)
 	maxGroups  = tune("GROUPS", 4000)
 )
@@ -162,6 +162,7 @@ type table struct {
 // group is the rows of one lesson.
 type group struct {
 	day      int32
+	weight float32
 	from, to int
 }
 
@@ -187,7 +188,7 @@ func (m *model) tabulate(v *view, lessons []lesson, by *mix, width int,
 		for _, views := range day.views {
 			actual[views.Title] = views.Views / day.total
 		}
-		g := group{day: l.day, from: len(t.shares)}
+		g := group{day: l.day, weight: l.weight, from: len(t.shares)}
 		for k := range s.candidates {
 			c := &s.candidates[k]
 			chance := min(1, rowsEach*float64(max(c.share, actual[c.title])))
@@ -253,18 +254,45 @@ func (t *table) likelihood(groups []group, odds []float32) (sum float64) {
 // caution returns the weight that the last known day, taken as it was, earns
 // against the model on days that the model has not seen. Where demand has
 // stopped following what was learned, the forecast falls back on yesterday.
+// Openings are left to the model, since yesterday says nothing of them.
 func (t *table) caution(heldOut []group, odds []float32) (best float32) {
-	blend, bestLikelihood := make([]float32, len(odds)), math.Inf(-1)
-	for _, weight := range []float32{0, 0.1, 0.25, 0.5, 0.75, 0.9} {
+	blend, bestMerit := make([]float32, len(odds)), math.Inf(-1)
+	for _, weight := range []float32{0.95, 0.75, 0.5, 0.25, 0} {
+		var merit float64
 		for _, g := range heldOut {
-			promised, _ := t.totals(g, odds)
+			var running, last float32
 			for i := g.from; i < g.to; i++ {
-				blend[i] = (1-weight)*odds[i]/promised + weight*t.lasts[i]
+				if t.stages[i] != opening {
+					running, last = running+t.weights[i]*odds[i], last+t.weights[i]*t.lasts[i]
+				}
 			}
+			for i := g.from; i < g.to; i++ {
+				if blend[i] = odds[i]; t.stages[i] != opening {
+					blend[i] += weight * (t.lasts[i]*running/max(last, minShare) - odds[i])
+				}
+			}
+			merit += t.merit(g, blend)
 		}
-		if l := t.likelihood(heldOut, blend); l > bestLikelihood {
-			best, bestLikelihood = weight, l
+		if merit > bestMerit {
+			best, bestMerit = weight, merit
 		}
 	}
 	return best
+}
+
+// merit judges the order in which odds put a group's titles. It rises and
+// falls with the hit rate, averaged over caches of one title, two, four and so on.
+func (t *table) merit(g group, odds []float32) (merit float64) {
+	order := make([]int, g.to-g.from)
+	for k := range order {
+		order[k] = g.from + k
+	}
+	slices.SortStableFunc(order, func(i, j int) int { return cmp.Compare(odds[j], odds[i]) })
+	var ahead float64
+	for _, i := range order {
+		standsFor := float64(t.weights[i] / g.weight)
+		merit -= float64(t.weights[i]*t.shares[i]) * math.Log(ahead+(standsFor+1)/2)
+		ahead += standsFor
+	}
+	return merit
 }

@@ -6,6 +6,7 @@ import (
 )
 
 var (
+	patience = int(tune("PAT", 20))
 	maxTrees     = tune("TREES", 120)
 	learningRate = float32(tune("LR", 0.12))
 	// Both are in days' worth of views. The first shrinks a leaf toward no change.
@@ -18,7 +19,6 @@ const (
 	splits = 1<<depth - 1
 	bins   = 64
 	// Boosting ends when this many trees in a row have not helped on the held-out days.
-	patience = 20
 )
 
 // tree is complete: node n has the children 2n+1 and 2n+2, and one that does

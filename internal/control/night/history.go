@@ -161,9 +161,24 @@ func (p *Planner) Watched(popID string, day catalog.Day) (loads []Load, other in
 	return loads, other
 }
 
-// Split appends to loads what one view asked for, which is nothing if its
+// SumLoads returns the total of each rendition, in order.
+func SumLoads(loads []Load) []Load {
+	loads = slices.Clone(loads)
+	slices.SortFunc(loads, func(a, b Load) int { return cmp.Compare(a.Rendition, b.Rendition) })
+	sums := loads[:0]
+	for _, load := range loads {
+		if last := len(sums) - 1; last >= 0 && sums[last].Rendition == load.Rendition {
+			sums[last].Bytes += load.Bytes
+		} else {
+			sums = append(sums, load)
+		}
+	}
+	return sums
+}
+
+// Split appends to loads what some views asked for, which is nothing if their
 // title is not in the catalogue. Like AddViews, it is not safe for concurrent use.
-func (p *Planner) Split(loads []Load, v catalog.ViewEvent) []Load {
+func (p *Planner) Split(loads []Load, v catalog.Demand) []Load {
 	target := p.resolve(&v.Watched)
 	switch {
 	case target < 0:
@@ -171,7 +186,7 @@ func (p *Planner) Split(loads []Load, v catalog.ViewEvent) []Load {
 	case v.Bytes > 0:
 		return p.spread(loads, target, float64(v.Bytes)/p.targets[target].playBytes)
 	default:
-		return p.spread(loads, target, 1)
+		return p.spread(loads, target, float64(v.Views))
 	}
 }
 

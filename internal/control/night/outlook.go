@@ -180,14 +180,14 @@ func (n *Night) Given(popID string, loads []Load) (*Outlook, error) {
 		return nil, err
 	}
 	o := &Outlook{Night: n, site: s, given: true}
-	loads = slices.Clone(loads)
-	slices.SortStableFunc(loads, func(a, b Load) int { return cmp.Compare(a.Rendition, b.Rendition) })
+	loads = SumLoads(loads)
+	o.items, o.indices = make([]fillplan.Item, 0, len(loads)), make([]int32, 0, len(loads))
 	for len(loads) > 0 {
 		all := n.episodes[n.parts[loads[0].Rendition].episode].all
 		for r := all.from; r < all.to; r++ {
 			var bytes float64
-			for ; len(loads) > 0 && loads[0].Rendition == r; loads = loads[1:] {
-				bytes += loads[0].Bytes
+			if len(loads) > 0 && loads[0].Rendition == r {
+				bytes, loads = loads[0].Bytes, loads[1:]
 			}
 			o.addItem(r, bytes/float64(max(n.parts[r].size, 1)), 0, 0, nil)
 		}
