@@ -1,0 +1,78 @@
+package backtest
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"os"
+
+	"cacheadvisor/internal/control/ingest/accesslog"
+	"cacheadvisor/internal/control/ingest/records"
+	"cacheadvisor/internal/control/night"
+	"cacheadvisor/internal/shared/catalog"
+)
+
+// Load reads what paths name: at most one folder of input files, and any access
+// logs, as files, folders, or "-" for stdin.
+func Load(ctx context.Context, paths []string, stdin io.Reader, options accesslog.Options) (data Data, err error) {
+	dir, logs, err := sortPaths(paths)
+	if err != nil {
+		return data, err
+	}
+	folder := &records.Folder{}
+	if dir != "" {
+		if folder, err = records.ReadFolder(dir, options.Reading); err != nil {
+			return data, err
+		}
+	}
+	if len(logs) > 0 {
+		stats, err := accesslog.ReadHistory(ctx, logs, stdin, options, folder)
+		if err != nil {
+			return data, err
+		}
+		data.Notes = append(data.Notes, fmt.Sprintf("Of %d log lines, %d are demand. Left out: %d errors, %d with no content, "+
+			"%d of our own, %d read twice, %d unreadable and %d for no title.", stats.Lines, stats.Requests,
+			stats.Errors, stats.NoContent, stats.Own, stats.CountedBefore, stats.Unreadable.Count, stats.Unmapped.Count))
+	}
+	data.Inputs = night.Inputs{
+		PoPs: folder.PoPs, Appliances: folder.Appliances, Titles: folder.Titles,
+		Renditions: folder.Renditions, Releases: folder.Releases, Signals: folder.Signals,
+	}
+	data.Views, data.Events = folder.Views, folder.Events
+	if len(data.PoPs) == 0 {
+		data.PoPs = impliedPoPs(data.Views)
+	}
+	return data, nil
+}
+
+// sortPaths tells the folder of input files from the logs.
+func sortPaths(paths []string) (dir string, logs []string, err error) {
+	for _, path := range paths {
+		var tables map[records.Kind][]string
+		if info, err := os.Stat(path); err == nil && info.IsDir() {
+			if tables, err = records.Find(path); err != nil {
+				return "", nil, err
+			}
+		}
+		switch {
+		case len(tables) == 0:
+			logs = append(logs, path)
+		case dir != "":
+			return "", nil, fmt.Errorf("%s and %s both hold input files: give one such folder", dir, path)
+		default:
+			dir = path
+		}
+	}
+	return dir, logs, nil
+}
+
+// impliedPoPs returns the PoPs that the views name, with no capacity.
+func impliedPoPs(views []catalog.DailyViews) (pops []catalog.PoP) {
+	seen := map[string]bool{}
+	for _, v := range views {
+		if !seen[v.PoPID] {
+			seen[v.PoPID], pops = true, append(pops, catalog.PoP{ID: v.PoPID, Timezone: "UTC", Role: catalog.Edge})
+		}
+	}
+	return pops
+}
