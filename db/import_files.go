@@ -30,18 +30,29 @@ func (f *FileImport) Find(ctx context.Context, head int64) ([]ledger.Entry, erro
 		return nil, err
 	}
 	entries, err := collect(ctx, f.tx, pgx.RowToStructByPos[ledger.Entry],
-		`SELECT file_id, head, name, fingerprint FROM imported_file WHERE head = $1`, head)
+		`SELECT file_id, head, name, fingerprint, sketch FROM imported_file WHERE head = $1`, head)
 	if err != nil {
 		return nil, fmt.Errorf("look up earlier imports: %w", err)
 	}
 	return entries, nil
 }
 
+// Sharing implements ledger.Book.
+func (f *FileImport) Sharing(ctx context.Context, hashes []int64, otherThan int64) (name string, err error) {
+	err = f.tx.QueryRow(ctx, `SELECT coalesce(min(name), '') FROM imported_file WHERE sketch && $1 AND file_id <> $2`,
+		hashes, otherThan).Scan(&name)
+	if err != nil {
+		return "", fmt.Errorf("look up earlier imports: %w", err)
+	}
+	return name, nil
+}
+
 // Save implements ledger.Book.
 func (f *FileImport) Save(ctx context.Context, e ledger.Entry) error {
 	_, err := f.tx.Exec(ctx, `
 		WITH superseded AS (DELETE FROM imported_file WHERE file_id = $1)
-		INSERT INTO imported_file (head, name, fingerprint) VALUES ($2, $3, $4)`, e.ID, e.Head, storable(e.Name), e.Fingerprint)
+		INSERT INTO imported_file (head, name, fingerprint, sketch) VALUES ($2, $3, $4, $5)`,
+		e.ID, e.Head, storable(e.Name), e.Fingerprint, e.Sketch)
 	if err != nil {
 		return fmt.Errorf("record the import: %w", err)
 	}

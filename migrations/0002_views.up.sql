@@ -81,9 +81,12 @@ CREATE TABLE imported_file (
     head        bigint NOT NULL,
     name        text NOT NULL,
     fingerprint jsonb NOT NULL,
+    -- Hashes of some runs of records, which show when another file repeats them.
+    sketch      bigint[],
     imported_at timestamptz NOT NULL DEFAULT now()
 );
 CREATE INDEX imported_file_by_head ON imported_file (head);
+CREATE INDEX imported_file_by_sketch ON imported_file USING gin (sketch);
 
 -- Lets the roll-up pass over a PoP with a bad zone, and count the others' views.
 CREATE FUNCTION is_time_zone(name text) RETURNS boolean

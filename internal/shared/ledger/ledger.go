@@ -48,20 +48,24 @@ type Entry struct {
 	Head        int64 // a hash of the first record
 	Name        string
 	Fingerprint Fingerprint
+	Sketch      []int64 // hashes of some of its runs of records
 }
 
 // Book keeps the entries.
 type Book interface {
 	Find(ctx context.Context, head int64) ([]Entry, error)
+	// Sharing returns the name of an entry, other than the one given, whose
+	// Sketch has any of the hashes, or "" if there is none.
+	Sharing(ctx context.Context, hashes []int64, otherThan int64) (string, error)
 	Save(ctx context.Context, e Entry) error
 }
 
-// ForkError is a file that starts as a counted one does and then differs. Its
-// records cannot be told from those already counted.
-type ForkError struct{ Counted string }
+// OverlapError is a file that has records in common with a counted one, and is
+// not just a longer or shorter copy. The new records cannot be told from the rest.
+type OverlapError struct{ Counted string }
 
-func (e *ForkError) Error() string {
-	return fmt.Sprintf("it starts as %s did when that was counted, and then differs, so some of it would count twice", e.Counted)
+func (e *OverlapError) Error() string {
+	return fmt.Sprintf("it repeats lines of %s, which has been counted, but is not that file grown or cut short, so they would count twice", e.Counted)
 }
 
 // Filter passes on those records of one file that are not counted yet.
@@ -79,6 +83,9 @@ type Filter[T any] struct {
 	hash   *xxhash.Digest
 	offset int64
 	marks  []Mark
+
+	runs          runs
+	whole, unseen sketch
 }
 
 type record[T any] struct {
@@ -102,7 +109,8 @@ func (f *Filter[T]) Add(ctx context.Context, text []byte, value T) error {
 	return f.settle(ctx)
 }
 
-// Close enters the file in the Book.
+// Close enters the file in the Book. After an error here or from Add, the caller
+// must undo what it has counted.
 func (f *Filter[T]) Close(ctx context.Context) error {
 	if !f.settled && len(f.opening) > 0 {
 		if err := f.settle(ctx); err != nil {
@@ -115,10 +123,17 @@ func (f *Filter[T]) Close(ctx context.Context) error {
 	if f.marks[len(f.marks)-1].Offset < f.offset {
 		f.marks = append(f.marks, Mark{f.offset, f.hash.Sum64()})
 	}
-	return f.book.Save(ctx, Entry{ID: f.known.ID, Head: f.head, Name: f.name, Fingerprint: Fingerprint{version, f.marks}})
+	other, err := f.book.Sharing(ctx, f.unseen, f.known.ID)
+	if err != nil {
+		return err
+	}
+	if other != "" {
+		return &OverlapError{Counted: other}
+	}
+	return f.book.Save(ctx, Entry{ID: f.known.ID, Head: f.head, Name: f.name, Fingerprint: Fingerprint{version, f.marks}, Sketch: f.whole})
 }
 
-// settle finds the longest counted file that opens as this one does.
+// settle finds the latest counted file that opens as this one does.
 func (f *Filter[T]) settle(ctx context.Context) error {
 	var stream []byte
 	for _, r := range f.opening {
@@ -133,7 +148,7 @@ func (f *Filter[T]) settle(ctx context.Context) error {
 		if e.Fingerprint.Version != version {
 			return fmt.Errorf("%s was counted by a newer release: upgrade this program", e.Name)
 		}
-		if sameOpening(e.Fingerprint.Marks, stream) && e.Fingerprint.end() > f.known.Fingerprint.end() {
+		if sameOpening(e.Fingerprint.Marks, stream) && e.ID > f.known.ID {
 			f.known, f.due = e, e.Fingerprint.Marks
 		}
 	}
@@ -165,10 +180,15 @@ var separator = []byte{'\n'}
 func (f *Filter[T]) pass(text []byte, value T) error {
 	counted := f.offset < f.known.Fingerprint.end()
 	if !f.write(separator) || !f.write(text) {
-		return &ForkError{Counted: f.known.Name}
+		return &OverlapError{Counted: f.known.Name}
 	}
 	if n := len(f.marks); n < openingRecords || f.offset > f.marks[n-1].Offset+f.marks[n-1].Offset/markGrowth {
 		f.marks = append(f.marks, Mark{f.offset, f.hash.Sum64()})
+	}
+	if run, ok := f.runs.next(xxhash.Sum64(text)); ok {
+		if f.whole.add(run); !counted {
+			f.unseen.add(run)
+		}
 	}
 	if counted {
 		return nil
@@ -202,6 +222,19 @@ func (m *Memory) Find(_ context.Context, head int64) (found []Entry, _ error) {
 		}
 	}
 	return found, nil
+}
+
+// Sharing implements Book.
+func (m *Memory) Sharing(_ context.Context, hashes []int64, otherThan int64) (string, error) {
+	for _, e := range m.entries {
+		if e.ID != otherThan && slices.ContainsFunc(hashes, func(h int64) bool {
+			_, found := slices.BinarySearch(e.Sketch, h)
+			return found
+		}) {
+			return e.Name, nil
+		}
+	}
+	return "", nil
 }
 
 // Save implements Book.

@@ -86,8 +86,25 @@ func TestEditedFileIsRefused(t *testing.T) {
 	for _, length := range []int{70, 100, 130} {
 		edited := numbered(length)
 		edited[50] = "record xx"
-		if _, err := read(&book, edited...); !errors.As(err, new(*ForkError)) {
+		if _, err := read(&book, edited...); !errors.As(err, new(*OverlapError)) {
 			t.Errorf("%d records: %v", length, err)
+		}
+	}
+}
+
+func TestOverlappingFilesAreRefused(t *testing.T) {
+	var book Memory
+	all := numbered(20_000)
+	read(&book, all[5000:10_000]...)
+	for name, records := range map[string][]string{"joined on": all[:10_000], "its tail": all[9000:10_000], "a later window": all[7500:12_500]} {
+		if _, err := read(&book, records...); !errors.As(err, new(*OverlapError)) {
+			t.Errorf("%s: %v", name, err)
+		}
+	}
+	repeats := slices.Repeat([]string{"x"}, 100)
+	for _, records := range [][]string{all[10_000:], append([]string{"a"}, repeats...), append([]string{"b"}, repeats...)} {
+		if counted, err := read(&book, records...); err != nil || len(counted) != len(records) {
+			t.Errorf("from %s: counted %d, %v", records[0], len(counted), err)
 		}
 	}
 }

@@ -127,6 +127,8 @@ func TestRefusalsNameTheCause(t *testing.T) {
 		"--log-format: no field is known to": {options: Options{Format: "$remote_addr $request"}},
 		"--log-format: write combined":       {options: Options{Format: "squid"}},
 		`"colour" is not one of`:             {options: Options{Fields: map[string]string{"colour": "x"}}},
+		"the line has no bytes":              {text: `{"time":1772618405,"url":"/a","bytes":null}`},
+		"not an HTTP method":                 {text: strings.Replace(combinedLine, "GET", "GET.", 1)},
 		"more objects and arrays":            {text: strings.Repeat(`{"a":`, 100_000)},
 	} {
 		if _, _, err := readAll(log.text, log.options); err == nil || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), "db8") {

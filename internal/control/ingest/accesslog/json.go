@@ -42,7 +42,7 @@ func (j *jsonFormat) split(line []byte, f *fields) error {
 		if path == "" {
 			continue
 		}
-		if v := gjson.Get(object, path); v.Exists() {
+		if v := gjson.Get(object, path); v.Type != gjson.Null {
 			from := len(j.text)
 			j.text = append(j.text, textOf(v)...)
 			f[which] = j.text[from:]

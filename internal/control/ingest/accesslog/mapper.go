@@ -9,6 +9,7 @@ import (
 	"path"
 	"slices"
 	"strings"
+	"unicode/utf8"
 
 	"cacheadvisor/internal/shared/catalog"
 )
@@ -86,6 +87,9 @@ var errTooManyFiles = fmt.Errorf("the logs name more files than the limit of %d 
 func (m *Mapper) Key(req *Request) (*catalog.RenditionKey, error) {
 	p, err := catalog.CleanPath(req.Path)
 	if err != nil {
+		if !utf8.ValidString(req.Path) {
+			return nil, errors.New("the path is not UTF-8; if the log is not, give --encoding")
+		}
 		return nil, errors.New("the path cannot be that of a file")
 	}
 	hash := maphash.String(m.seed, p)

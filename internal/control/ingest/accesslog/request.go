@@ -132,11 +132,15 @@ func (b *builder) readTarget(f *fields) error {
 	}
 	req := &b.request
 	method, _, _ = bytes.Cut(method, []byte(" "))
-	req.get = len(method) == 0 || string(method) == http.MethodGet
+	req.get = len(method) == 0 || bytes.EqualFold(method, []byte(http.MethodGet))
 	req.Path = string(b.path)
 	// A client that spoke nonsense is logged with an error, which is readable enough.
-	if len(b.path) == 0 && req.status == http.StatusOK {
+	switch {
+	case req.status != http.StatusOK && req.status != http.StatusPartialContent:
+	case len(b.path) == 0:
 		return errors.New("the request has no path")
+	case !req.get && len(bytes.Trim(bytes.ToUpper(method), "ABCDEFGHIJKLMNOPQRSTUVWXYZ-")) > 0:
+		return fmt.Errorf("%s is not an HTTP method", value.Quote(string(method)))
 	}
 	return nil
 }

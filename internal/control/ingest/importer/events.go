@@ -53,7 +53,7 @@ func (im *Importer) countOnce(ctx context.Context, load func(*db.FileImport, led
 		}
 		return load(tx, tx)
 	})
-	if _, forked := errors.AsType[*ledger.ForkError](err); forked {
+	if _, overlaps := errors.AsType[*ledger.OverlapError](err); overlaps {
 		return fmt.Errorf("%w: put the new lines in a file of their own, or count them all with --count-again", err)
 	}
 	return err
@@ -63,3 +63,5 @@ func (im *Importer) countOnce(ctx context.Context, load func(*db.FileImport, led
 type forgetful struct{ ledger.Book }
 
 func (forgetful) Find(context.Context, int64) ([]ledger.Entry, error) { return nil, nil }
+
+func (forgetful) Sharing(context.Context, []int64, int64) (string, error) { return "", nil }

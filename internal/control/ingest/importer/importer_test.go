@@ -237,6 +237,9 @@ func TestRequestsCountOnceThroughGrowthAndRotation(t *testing.T) {
 	s.expect("day, title_id, bitrate_kbps, views, bytes", "view_daily", "2026-03-04 t 800 350 3500", "2026-03-03 t 800 10 100")
 	s.expect("count(*)", "imported_file f WHERE f::text LIKE '%192.0.2.77%'", "0")
 
+	_, err := s.Logs(t.Context(), s.write("joined", requests("/t/1.ts", 400, 410)+first))
+	s.expectRefusal(err, "repeats lines of "+filepath.Join(s.dir, "access.log.1.gz"))
+
 	s.Options.PoP = "other"
 	if result := s.log("access.log", first); result.Requests != 300 {
 		t.Errorf("the same lines at another PoP: %+v", result)

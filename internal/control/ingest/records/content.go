@@ -17,14 +17,14 @@ import (
 var titleSchema = table.Schema{
 	Required:   [][]string{{"title_id"}},
 	Optional:   []string{"name", "size_bytes"},
-	Numbers:    []string{"size_bytes"},
+	Counts:     []string{"size_bytes"},
 	KeepOthers: true,
 }
 
 var segmentSchema = table.Schema{
 	Required: [][]string{{"title_id", "path", "size_bytes"}},
 	Optional: []string{"episode_id", "bitrate_kbps", "sequence", "sha256", "md5", "kind", "track"},
-	Numbers:  []string{"size_bytes", "bitrate_kbps", "sequence"},
+	Counts:   []string{"size_bytes", "bitrate_kbps", "sequence"},
 }
 
 var releaseSchema = table.Schema{

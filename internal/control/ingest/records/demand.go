@@ -22,7 +22,7 @@ var (
 	viewSchema   = table.Schema{
 		Required: [][]string{eventColumns, totalColumns},
 		Optional: []string{"episode_id", "bitrate_kbps", "bytes"},
-		Numbers:  []string{"views", "bitrate_kbps", "bytes"},
+		Counts:   []string{"views", "bitrate_kbps", "bytes"},
 		Dates:    []string{"viewed_at", "day"},
 	}
 )

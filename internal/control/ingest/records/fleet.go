@@ -18,13 +18,14 @@ import (
 var popSchema = table.Schema{
 	Required: [][]string{{"pop_id", "timezone", "capacity_bytes"}},
 	Optional: []string{"region", "fill_start", "fill_end", "fill_bytes_per_second", "asn", "latitude", "longitude", "role", "canary"},
-	Numbers:  []string{"capacity_bytes", "fill_bytes_per_second", "asn", "latitude", "longitude"},
+	Counts:   []string{"capacity_bytes", "fill_bytes_per_second", "asn"},
+	Numbers:  []string{"latitude", "longitude"},
 }
 
 var applianceSchema = table.Schema{
 	Required: [][]string{{"appliance_id", "pop_id", "capacity_bytes"}},
 	Optional: []string{"url", "draining"},
-	Numbers:  []string{"capacity_bytes"},
+	Counts:   []string{"capacity_bytes"},
 }
 
 // PoPs reads a pops file.

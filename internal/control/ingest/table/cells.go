@@ -165,10 +165,20 @@ func number[T any](t *Reader, column string, read func(string, value.Mark) (T, e
 			return n, err
 		}
 		if !t.soughtMark {
-			t.mark, t.soughtMark = seek(t, t.schema.Numbers, value.MarkOf), true
+			t.mark, t.soughtMark = t.seekMark(), true
 		}
 		return read(s, cmp.Or(t.mark, t.customaryMark(s)))
 	})
+}
+
+// seekMark takes a count of 1.234 for thousands only if nothing surer tells, and
+// not between commas, where it is more likely a fraction that is out of place.
+func (t *Reader) seekMark() value.Mark {
+	mark := seek(t, slices.Concat(t.schema.Counts, t.schema.Numbers), value.MarkOf)
+	if mark == 0 && t.separator != ',' {
+		return seek(t, t.schema.Counts, value.MarkOfWhole)
+	}
+	return mark
 }
 
 // customaryMark is the decimal mark to take when no value shows it. Where the

@@ -16,9 +16,9 @@ type Schema struct {
 	// Required holds alternatives: a file must have every column of one of them.
 	Required [][]string
 	Optional []string
-	// Numbers and Dates name the columns whose spellings are evidence of the
-	// file's decimal mark and date order.
-	Numbers, Dates []string
+	// Numbers, Counts and Dates name the columns whose spellings are evidence of
+	// the file's decimal mark and date order. Counts are numbers that must be whole.
+	Numbers, Counts, Dates []string
 	// KeepOthers means that columns not named here are used too; see Reader.Others.
 	KeepOthers bool
 }

@@ -111,6 +111,25 @@ func TestAmbiguityNamesTheFlagThatSettlesIt(t *testing.T) {
 	}
 }
 
+func TestCountsShowTheDecimalMark(t *testing.T) {
+	schema := Schema{Required: [][]string{{"a", "b"}}, Counts: []string{"a", "b"}}
+	for saved, want := range map[string]string{
+		"a;b\n1.000;1.234":    "1000 <nil>",
+		"a;b\n1.000;1234.000": "1 <nil>",
+		"a,b\n\"1,000\",2":    "1000 <nil>",
+		"a\tb\n1.000\t2":      "--decimal",
+		"a,b\n1.234,2":        "not a whole number",
+	} {
+		r, err := Open("f", strings.NewReader(saved), schema, Options{})
+		if err != nil || !r.Next() {
+			t.Fatal(err)
+		}
+		if got := fmt.Sprint(r.Count("a", value.Int, 9999), r.Err()); !strings.Contains(got, want) {
+			t.Errorf("%q: got %s, want %s", saved, got, want)
+		}
+	}
+}
+
 func asParquet[T any](t testing.TB, rows ...T) *bytes.Buffer {
 	t.Helper()
 	var file bytes.Buffer

@@ -37,6 +37,10 @@ func MarkOf(s string) Mark {
 	number, _ := splitUnit(s)
 	_, withPoint := plain(number, Point)
 	_, withComma := plain(number, Comma)
+	return onlyOne(withPoint, withComma)
+}
+
+func onlyOne(withPoint, withComma bool) Mark {
 	switch {
 	case withPoint && !withComma:
 		return Point
@@ -44,6 +48,14 @@ func MarkOf(s string) Mark {
 		return Comma
 	}
 	return 0
+}
+
+// MarkOfWhole returns the only decimal mark with which s is a whole number, or 0.
+// It settles 1.234, but not 1.000.
+func MarkOfWhole(s string) Mark {
+	_, withPoint := Int(s, Point)
+	_, withComma := Int(s, Comma)
+	return onlyOne(withPoint == nil, withComma == nil)
 }
 
 // Float reads a finite number. mark decides where both readings are possible.
@@ -147,9 +159,6 @@ func multiplier(prefix string) (int64, bool) {
 // scaled returns number times factor. With a factor of 1 it must be whole;
 // with a unit it is rounded. cell is what error messages show.
 func scaled(cell, number string, factor float64, mark Mark) (int64, error) {
-	if mark == 0 && factor == 1 {
-		mark = markOfWhole(number)
-	}
 	text, err := exact(cell, number, mark)
 	if err != nil {
 		return 0, err
@@ -163,18 +172,6 @@ func scaled(cell, number string, factor float64, mark Mark) (int64, error) {
 		return 0, fmt.Errorf("%s is too large", Quote(cell))
 	}
 	return whole, nil
-}
-
-// markOfWhole settles 1.234 and 1,234, which are whole only if the mark is
-// between thousands. 1.000 is whole either way.
-func markOfWhole(number string) Mark {
-	switch {
-	case strings.HasSuffix(number, "000") || strings.ContainsAny(number, "eE"):
-		return 0
-	case strings.Contains(number, "."):
-		return Comma
-	}
-	return Point
 }
 
 // exact respells number as strconv reads it.

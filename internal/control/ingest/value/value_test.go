@@ -44,10 +44,10 @@ func TestFloat(t *testing.T) {
 
 func TestInt(t *testing.T) {
 	check(t, with(Int, 0), map[string]string{
-		"1234":             "1234 | 1,234 | 1.234 | 1 234 | 1234.0 | 1.234e3 | 1,234.00 | 001234",
+		"1234":             "1234 | 1 234 | 1234.0 | 1.234e3 | 1,234.00 | 001234",
 		"1234567":          "12,34,567 | 1.234.567 | 1_234_567",
 		"9007199254740993": "9007199254740993.0",
-		"!--decimal":       "1.000 | 12,000",
+		"!--decimal":       "1.000 | 12,000 | 1.234",
 		"!whole":           "1.5 | 1e-3",
 		"!too large":       "9223372036854775808 | 1e30",
 	})
@@ -62,7 +62,7 @@ func TestUnits(t *testing.T) {
 		"!not a size": "big | 5 parsecs | GB",
 	})
 	check(t, with(ByteRate, 0), map[string]string{"125000000": "125MB | 125 MB/s | 125MBps | 1 Gbps | 1Gbit/s | 1000 Mb/s"})
-	check(t, with(Kbps, 0), map[string]string{"4500": "4500 | 4500k | 4.5 Mbps | 4.5M | 4500 kbit/s | 4,500", "!not a number": "1080p"})
+	check(t, with(Kbps, 0), map[string]string{"4500": "4500 | 4500k | 4.5 Mbps | 4.5M | 4500 kbit/s", "!not a number": "1080p"})
 }
 
 func TestDate(t *testing.T) {
