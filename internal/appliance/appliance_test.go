@@ -113,7 +113,9 @@ func TestServingOutlastsTheAdvisorForAWhile(t *testing.T) {
 
 func TestEverythingConvergesWithoutKafka(t *testing.T) {
 	s := newSite(t)
-	s.config.Kafka.Brokers = []string{strings.TrimPrefix(cutProxy(t, s).URL, "tcp://")}
+	broker := harness.NewProxy(t, "tcp://"+s.config.Kafka.Brokers[0])
+	broker.Cut()
+	s.config.Kafka.Brokers = []string{strings.TrimPrefix(broker.URL, "tcp://")}
 	s.want(true, 1)
 	s.start()
 	testenv.Eventually(t, "the fill", func() bool {
@@ -122,12 +124,6 @@ func TestEverythingConvergesWithoutKafka(t *testing.T) {
 	})
 	s.accept(takedown(1))
 	s.await(segment, http.StatusGone)
-}
-
-func cutProxy(t *testing.T, s *site) *harness.Proxy {
-	proxy := harness.NewProxy(t, "tcp://"+s.config.Kafka.Brokers[0])
-	proxy.Cut()
-	return proxy
 }
 
 func TestARevokedPurgeFillsAgainAndItsReplayIsIgnored(t *testing.T) {

@@ -24,7 +24,7 @@ func (a *Agent) changePurges(change func(*ledger)) error {
 	defer a.purging.Unlock()
 	change(a.ledger)
 	blockErr := a.block()
-	// Deleting goes on beside the sync, and makes room for it if the disk is full.
+	// Content goes even if saving fails, which makes room if the disk is full.
 	a.wakeEnforcer.send()
 	if err := errors.Join(blockErr, a.save()); err != nil {
 		return err

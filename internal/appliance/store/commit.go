@@ -101,7 +101,7 @@ func (s *Store) place(w *Writer) (folders []string, err error) {
 		if err := s.unlink([]*entry{old}); err != nil {
 			return nil, err
 		}
-		s.noteLoss(old, e.path+" now belongs to "+e.rendition.RenditionKey.String())
+		s.noteLoss(old, fmt.Sprint(e.path, " now belongs to ", e.rendition.RenditionKey))
 	}
 	location := s.location(e.info())
 	folders = []string{filepath.Dir(location)}

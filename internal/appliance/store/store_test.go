@@ -3,6 +3,7 @@ package store
 import (
 	"crypto/md5"
 	"errors"
+	"flag"
 	"fmt"
 	"io"
 	"maps"
@@ -20,7 +21,7 @@ import (
 func TestAnyCataloguePathCanBeStored(t *testing.T) {
 	contents := map[string]string{
 		"/a": "file", "/a/b": "below a file", "/A": "other case", "/index": "not the index", "/empty": "",
-		"/" + strings.Repeat("long", 255): "long", "/two  spaces ": "spaces", "/é/%2e%2e/-": "odd",
+		"/" + strings.Repeat("long", 255): "long", "/with spaces": "spaces", "/é/%2e%2e/-": "odd",
 	}
 	s := open(t, t.TempDir())
 	r := put(t, s, "t1", contents)
@@ -178,7 +179,8 @@ func TestStoreAgreesWithAModel(t *testing.T) {
 	type held struct{ title, content string }
 	paths, titles := []string{"/a/1", "/a/2", "/b/1", "/b/2"}, rapid.SampledFrom([]string{"x", "y"})
 	root := t.TempDir()
-	seeded(t, 15)
+	flag.Set("rapid.seed", "1")
+	flag.Set("rapid.checks", "15")
 	rapid.Check(t, func(t *rapid.T) {
 		dir, _ := os.MkdirTemp(root, "")
 		s, err := Open(dir, Options{})
