@@ -66,14 +66,14 @@ func (c cache) probe(ctx context.Context, path string) (finding, error) {
 	case code == http.StatusOK && err != nil:
 		return finding{}, c.fail(path, err)
 	case code == http.StatusOK:
-		return finding{status: status, fetched: status != hit}, nil
+		return finding{status: status, fetched: status != hit && status != stale}, nil
 	case err != nil:
 		// It may be the answer of something in front of the cache.
 		return finding{}, fmt.Errorf("%w; %w", origin.StatusError(c.server.String()+path, code, resp.Header), err)
 	case code < http.StatusForbidden, code == http.StatusTooManyRequests:
 		return finding{}, origin.StatusError(c.server.String()+path, code, resp.Header)
-	case status == hit:
-		return finding{status: miss}, nil // What it holds is an error page.
+	case status == hit, status == stale:
+		return finding{status: miss}, nil // What it holds is an error page, or a purge's tombstone.
 	default:
 		return finding{status: status}, nil
 	}

@@ -14,7 +14,8 @@ type status string
 
 const (
 	hit      status = "hit"
-	stale    status = "stale" // it had a copy, but an expired one
+	stale    status = "stale"   // it served a copy that has expired
+	expired  status = "expired" // it had such a copy, and asked the origin
 	miss     status = "miss"
 	bypassed status = "bypass" // it did not look
 )
@@ -59,7 +60,9 @@ func parseStatus(value string) status {
 	switch {
 	case has("bypass", "pass", "dynamic"):
 		return bypassed
-	case has("stale", "updating", "expired"):
+	case has("expired"), has("fwd") && has("stale"):
+		return expired
+	case has("stale", "updating"):
 		return stale
 	case has("hit", "revalidated", "refreshhit") && !has("miss", "fwd"):
 		return hit

@@ -276,10 +276,10 @@ func TestACheckThatFetchesStopsAtTheFirstMiss(t *testing.T) {
 
 func TestReadStatus(t *testing.T) {
 	for line, want := range map[string]status{
-		"X-Cache-Status: HIT": hit, "X-Cache-Status: EXPIRED": stale, "X-Cache-Status: BYPASS": bypassed,
+		"X-Cache-Status: HIT": hit, "X-Cache-Status: EXPIRED": expired, "X-Cache-Status: STALE": stale, "X-Cache-Status: BYPASS": bypassed,
 		"X-Cache: HIT, MISS": miss, "X-Cache: MISS, HIT": hit, "X-Cache: TCP_MEM_HIT from a": hit, "X-Cache: MISS from hit.example": miss,
 		"X-Varnish: 5 3": hit, "X-Varnish: 5": miss,
-		"Cache-Status: far; hit, near; fwd=uri-miss": miss, "Cache-Status: near; hit; ttl=5": hit, "Cache-Status: near; fwd=stale": stale,
+		"Cache-Status: far; hit, near; fwd=uri-miss": miss, "Cache-Status: near; hit; ttl=5": hit, "Cache-Status: near; fwd=stale": expired,
 	} {
 		name, value, _ := strings.Cut(line, ": ")
 		if got, err := readStatus(http.Header{name: {value}}, ""); got != want {
