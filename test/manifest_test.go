@@ -1,6 +1,7 @@
 package test
 
 import (
+	"context"
 	"fmt"
 	"io/fs"
 	"net/http"
@@ -37,7 +38,7 @@ func TestFFmpegPlaysAnImportedTitleWithTheOriginStopped(t *testing.T) {
 	site := harness.New(t)
 	var titles, manifests []string
 	for title := range packagings {
-		found, _ := filepath.Glob(filepath.Join(root, title, "master.*"))
+		found, _ := filepath.Glob(filepath.Join(root, title, "master.m[3p]*"))
 		source := filepath.Join(root, title)
 		if len(found) == 1 {
 			source = origin.URL + strings.TrimPrefix(found[0], root)
@@ -53,17 +54,20 @@ func TestFFmpegPlaysAnImportedTitleWithTheOriginStopped(t *testing.T) {
 	planEverything(site, titles...)
 	filler := site.StartFiller(harness.Filler{Appliance: "pop", Origin: origin.URL})
 	awaitAllHeld(site, filler)
-	origin.Close()
 
 	play := func(base string) string {
 		args, maps := []string{"-v", "error", "-xerror"}, []string{}
 		for i, manifest := range manifests {
 			args, maps = append(args, "-i", base+strings.TrimPrefix(manifest, root)), append(maps, "-map", fmt.Sprint(i))
 		}
-		return harness.Output(t, exec.Command(ffmpeg, slices.Concat(args, maps, []string{"-f", "streamhash", "-"})...))
+		ctx, cancel := context.WithTimeout(t.Context(), testenv.Patience)
+		defer cancel()
+		return harness.Output(t, exec.CommandContext(ctx, ffmpeg, slices.Concat(args, maps, []string{"-f", "streamhash", "-"})...))
 	}
-	if got, want := play(filler.URL), play(root); got != want || strings.Count(got, ",v,") < len(manifests) {
-		t.Errorf("from the filler, ffmpeg decoded\n%s\nand from the disk\n%s", got, want)
+	want := play(origin.URL)
+	origin.Close()
+	if got := play(filler.URL); got != want || strings.Count(got, ",v,") < len(manifests) {
+		t.Errorf("from the filler, ffmpeg decoded\n%s\nand from the origin\n%s", got, want)
 	}
 }
 
