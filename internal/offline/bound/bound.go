@@ -11,7 +11,8 @@ import (
 )
 
 // maxAccesses is the most chunks that the requests of a program may ask for.
-const maxAccesses = 200_000
+// A fifth of that takes a solver seconds, and its time grows steeply.
+const maxAccesses = 50_000
 
 var errTooLarge = fmt.Errorf("the optimal bound takes a trace of at most %d chunk requests: "+
 	"give it a sample, or use psychic, which takes any size", maxAccesses)

@@ -120,10 +120,18 @@ func (f *csvFile) bytes(column string) int64 {
 
 func (f *csvFile) instant() time.Duration {
 	f.Need(f.time)
-	if text := f.Verbatim(f.time); strings.Trim(text, "0123456789.,") == "" && strings.Count(text, ".") < 2 {
+	if isNumber(f.Verbatim(f.time)) {
 		if seconds := f.Float(f.time, 0, 1e19); seconds < leastUnixSeconds {
 			return time.Duration(seconds * float64(time.Second))
 		}
 	}
 	return time.Duration(f.Instant(f.time).UnixNano())
+}
+
+func isNumber(text string) bool {
+	reads := func(mark value.Mark) bool {
+		_, err := value.Float(text, mark)
+		return err == nil
+	}
+	return !strings.Contains(text, ":") && (reads(value.Point) || reads(value.Comma))
 }

@@ -35,6 +35,9 @@ func (r *reader) readLog(name string, content io.Reader, format string) error {
 		}
 		return r.addRange(key, line.Offset, line.Bytes, at)
 	})
+	if err != nil && strings.Contains(err.Error(), "--log-format") {
+		return fmt.Errorf("%w (here that flag is --format, which also takes %s and %s)", err, oracleGeneral, csvFormat)
+	}
 	if err != nil || r.Note == nil {
 		return err
 	}

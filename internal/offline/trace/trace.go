@@ -148,7 +148,7 @@ func (r *reader) addObject(key cachepolicy.Key, size int64, at time.Duration, ne
 	if r.ChunkBytes > 0 {
 		return r.addRange(key, 0, size, at)
 	}
-	return r.add(Request{cachepolicy.Request{Key: key, Size: size, At: at, Next: next}, size})
+	return r.add(key, 0, size, size, at, next)
 }
 
 // addRange adds a request for part of the object whose first chunk is key.
@@ -159,15 +159,19 @@ func (r *reader) addRange(key cachepolicy.Key, first, length int64, at time.Dura
 		return fmt.Errorf("request %d covers more than the limit of %d chunks: raise --chunk-size", r.count+1, maxRequestChunks)
 	}
 	key.Chunk += chunk
-	return r.add(Request{cachepolicy.Request{Key: key, More: more, Size: size, At: at}, length})
+	return r.add(key, more, size, length, at, cachepolicy.Never)
 }
 
-func (r *reader) add(request Request) error {
+// add fills the request in where it lies, as copying one in slows a replay by a tenth.
+func (r *reader) add(key cachepolicy.Key, more int, size, bytes int64, at time.Duration, next int64) error {
 	r.count++
-	if r.bytes += request.Size * int64(request.More+1); r.bytes < 0 {
+	if r.bytes += size * int64(more+1); r.bytes < 0 {
 		return errors.New("the requests add up to more than the limit of 9 EB")
 	}
-	if r.batch = append(r.batch, request); len(r.batch) == batchSize {
+	r.batch = r.batch[:len(r.batch)+1]
+	q := &r.batch[len(r.batch)-1]
+	q.Key, q.More, q.Size, q.Bytes, q.At, q.Next = key, more, size, bytes, at, next
+	if len(r.batch) == batchSize {
 		return r.flush()
 	}
 	return nil

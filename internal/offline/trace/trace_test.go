@@ -49,12 +49,12 @@ func TestFormats(t *testing.T) {
 	}{
 		"t.oracleGeneral.bin": {record(5, 7, 100, 9), Source{}, Request{request{Key: key{Video: 7}, Size: 100, At: 5 * time.Second, Next: 9}, 100}},
 		"packed":              {gzipped(record(0, 7, 1, -1)), Source{Format: "oracle-general"}, Request{request{Key: key{Video: 7}, Size: 1, Next: never}, 1}},
-		"chunked.bin":         {record(0, 7, 201, -1), Source{ChunkBytes: 100}, Request{request{Key: key{Video: 7}, More: 2, Size: 100}, 201}},
+		"chunked.bin":         {record(0, 7, 201, -1), Source{ChunkBytes: 100}, Request{request{Key: key{Video: 7}, More: 2, Size: 100, Next: never}, 201}},
 		"theirs.csv":          {"timestamp,obj_id,obj_size\n1.5,a,2kB\n", Source{}, Request{request{Key: a, Size: 2000, At: 1500 * time.Millisecond, Next: never}, 2000}},
 		"unix.csv.gz":         {gzipped("Time;ID;Size\r\n1772625600000;a;1\r\n"), Source{}, Request{request{Key: a, Size: 1, At: noon, Next: never}, 1}},
 		"range.csv": {
 			"time,object_id,first_byte,last_byte\n2026-03-04T12:00:00Z,a,3000000,4000000\n", Source{},
-			Request{request{Key: key{Video: a.Video, Chunk: 1}, More: 1, Size: 2e6, At: noon}, 1000001},
+			Request{request{Key: key{Video: a.Video, Chunk: 1}, More: 1, Size: 2e6, At: noon, Next: never}, 1000001},
 		},
 		"titled.jsonl": {
 			`{"title_id":"a","object_id":"b","size_bytes":3}`, Source{Format: "CSV"},

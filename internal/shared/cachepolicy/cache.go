@@ -46,7 +46,9 @@ type cache struct {
 }
 
 func (c *cache) Access(r Request) Outcome {
-	c.begin(r)
+	// Field by field: copying r whole goes through the stack, and stalls.
+	c.request.More, c.request.Size, c.request.Next = r.More, r.Size, r.Next
+	c.begin(r.Key, r.At)
 	var present, absent int64
 	for key, i := r.Key, 0; i <= r.More; i++ {
 		id := c.chunks.intern(key)
@@ -73,12 +75,12 @@ func (c *cache) Access(r Request) Outcome {
 	return Outcome{Decision: Fill, Filled: absent}
 }
 
-func (c *cache) begin(r Request) {
+func (c *cache) begin(key Key, at time.Duration) {
 	if !c.started {
-		c.origin, c.started = r.At, true
+		c.origin, c.started = at, true
 	}
-	c.now = max(c.now, r.At-c.origin)
-	c.request, c.missing = r, c.missing[:0]
+	c.now = max(c.now, at-c.origin)
+	c.request.Key, c.missing = key, c.missing[:0]
 }
 
 func (c *cache) noteMiss(id ref, size int64) {
@@ -135,7 +137,8 @@ func (c *cache) Insert(key Key, size int64, at time.Duration) bool {
 		c.Remove(key)
 		return false
 	}
-	c.begin(Request{Key: key, Size: size, At: at, Next: Never})
+	c.request = Request{Size: size, Next: Never}
+	c.begin(key, at)
 	id := c.chunks.intern(key)
 	switch e := c.chunks.at(id); {
 	case !e.held:
