@@ -6,6 +6,9 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
+	"os"
+	"runtime"
+	"runtime/debug"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -81,6 +84,17 @@ func (a *applianceFlags) run(ctx context.Context, backend func(appliance.Parts) 
 	if err != nil {
 		return err
 	}
+	spareMemory()
 	slog.Info("listening", "address", listener.Addr().String(), "appliance", a.config.ID, "store", a.config.StoreDir)
 	return server.Run(ctx, listener)
+}
+
+// spareMemory keeps garbage from doubling the size of a large store's index,
+// which lasts as long as the process. The page cache makes better use of the room.
+func spareMemory() {
+	const largeHeap, gcPercent = 100 << 20, 50
+	var stats runtime.MemStats
+	if runtime.ReadMemStats(&stats); stats.HeapAlloc > largeHeap && os.Getenv("GOGC") == "" {
+		debug.SetGCPercent(gcPercent)
+	}
 }

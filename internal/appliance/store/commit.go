@@ -12,7 +12,7 @@ import (
 // Files are made durable in batches, because a sync costs much the same for one
 // as for many. A batch is due when it reaches any of these limits.
 const (
-	batchFiles   = 128
+	batchFiles   = 256
 	batchBytes   = 64 << 20
 	batchSeconds = 2
 )
@@ -68,10 +68,8 @@ func (s *Store) Commit() error {
 // persist syncs the data, then the names, then the records, so that no crash
 // leaves a record of a file that is not all there.
 func (s *Store) persist(batch []*Writer) error {
-	for _, w := range batch {
-		if err := w.file.Sync(); err != nil {
-			return err
-		}
+	if err := syncBatch(batch); err != nil {
+		return err
 	}
 	var records [][]byte
 	var folders []string
@@ -92,6 +90,15 @@ func (s *Store) persist(batch []*Writer) error {
 		return err
 	}
 	return s.journal.sync()
+}
+
+func syncEach(batch []*Writer) error {
+	for _, w := range batch {
+		if err := w.file.Sync(); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // place gives a file its lasting name, and returns the folders that changed.

@@ -138,7 +138,7 @@ func (w *Writer) Finish() error {
 	if err := w.verify(); err != nil {
 		return errors.Join(err, w.Reset())
 	}
-	startWriteback(w.file)
+	startWriteback(w)
 	w.staged = true
 	if w.store.stage(w) {
 		return w.store.Commit()
