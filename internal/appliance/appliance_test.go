@@ -173,6 +173,18 @@ func TestAPurgeFromAnotherClientBlocksAtOnceAndIsOfferedUntilAccepted(t *testing
 	s.expectPurged()
 }
 
+func TestAPurgeFromAnotherClientIsDurableWithoutTheAdvisor(t *testing.T) {
+	s := newSite(t)
+	s.startFilled()
+	s.advisor.Cut()
+	s.publish(s.bus.PurgeTopic(), `{"title_id":"t1","reason":"abuse"}`)
+	s.awaitState(event.Dropped)
+	s.stop()
+	s.advisor.Restore()
+	<-s.start().Ready()
+	s.expectPurged()
+}
+
 // stubborn is a holder that cannot get rid of purge p1 until it is told to.
 type stubborn struct {
 	fill.Holder

@@ -13,7 +13,7 @@ import (
 
 // follow reads a topic from the given offsets or, if they are nil, from its end
 // once Kafka can be reached. A state fetched after that covers all that went before.
-func (a *Agent) follow(ctx context.Context, topic string, from bus.Offsets, handle func([]bus.Message)) {
+func (a *Agent) follow(ctx context.Context, topic string, from bus.Offsets, handle func(context.Context, []bus.Message)) {
 	if from == nil {
 		found := retry.Until(ctx, "find the end of topic "+topic, func() (err error) {
 			from, err = a.Bus.End(ctx, topic)
@@ -30,12 +30,12 @@ func (a *Agent) follow(ctx context.Context, topic string, from bus.Offsets, hand
 			a.refreshPlan()
 			a.wakeSync.send()
 		}
-		handle(batch.Messages)
+		handle(ctx, batch.Messages)
 		return nil
 	})
 }
 
-func (a *Agent) handlePurges(messages []bus.Message) {
+func (a *Agent) handlePurges(ctx context.Context, messages []bus.Message) {
 	var heard []purge.Directive
 	for _, m := range messages {
 		if d, err := event.DecodePurge(m.Value, m.Partition, m.Offset, m.Time); err != nil {
@@ -44,7 +44,12 @@ func (a *Agent) handlePurges(messages []bus.Message) {
 			heard = append(heard, d)
 		}
 	}
-	err := a.hearPurges(heard)
+	var err error
+	if slices.ContainsFunc(heard, func(d purge.Directive) bool { return d.Seq > 0 }) {
+		err = a.hearPurges(heard)
+	} else if len(heard) > 0 {
+		err = a.holdProvisional(ctx, heard)
+	}
 	if err != nil {
 		a.Logger.Warn("cannot apply a purge; will retry", "error", err)
 	}
@@ -53,7 +58,7 @@ func (a *Agent) handlePurges(messages []bus.Message) {
 	}
 }
 
-func (a *Agent) handleFills(messages []bus.Message) {
+func (a *Agent) handleFills(_ context.Context, messages []bus.Message) {
 	for _, m := range messages {
 		if f, err := event.DecodeFill(m.Value); err != nil {
 			a.reject(m, err)

@@ -6,11 +6,15 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"time"
 
 	"cacheadvisor/internal/shared/event"
 	"cacheadvisor/internal/shared/protocol"
 	"cacheadvisor/internal/shared/purge"
+	"cacheadvisor/internal/shared/retry"
 )
+
+const answerPatience = time.Second
 
 // A purge goes through three steps, and is acknowledged after the last. It is
 // blocked: nothing that it covers is served or filled. It is saved. It is
@@ -40,7 +44,7 @@ func (a *Agent) block() error {
 	}
 	standing := l.standing()
 	a.metrics.purges.Set(float64(len(standing)))
-	a.engine.SetPurges(standing)
+	a.engine.SetPurges(standing, l.eased)
 	if l.eased {
 		// What it blocked is back in the plan, with no new revision to say so.
 		l.eased = false
@@ -134,6 +138,23 @@ func (a *Agent) fetchPurgeFiles(ctx context.Context) error {
 		return errs
 	}
 	return errors.Join(errs, a.hearPurges(whole))
+}
+
+// holdProvisional blocks purges that the advisor has yet to accept. Its answer
+// usually follows within milliseconds and should not queue behind a sync, so
+// saving and enforcing them is put off for a moment.
+func (a *Agent) holdProvisional(ctx context.Context, heard []purge.Directive) error {
+	a.tasks.Go(func() {
+		if retry.Sleep(ctx, answerPatience) {
+			retry.Until(ctx, "record a purge", func() error { return a.hearPurges(nil) })
+		}
+	})
+	a.purging.Lock()
+	defer a.purging.Unlock()
+	for _, d := range heard {
+		a.ledger.hear(d)
+	}
+	return a.block()
 }
 
 func (a *Agent) hearPurges(heard []purge.Directive) error {

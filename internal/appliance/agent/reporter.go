@@ -19,6 +19,9 @@ const (
 	maxBacklog = 100_000
 	// reportSpacing lets statuses gather. Acknowledgements never wait for it.
 	reportSpacing = 50 * time.Millisecond
+	// dropDelay lets a fleet's acknowledgements of a purge go ahead of its
+	// reports of what that dropped, which cost the advisor far more.
+	dropDelay = 500 * time.Millisecond
 	// maxCauseBytes keeps event.MaxItems statuses within one Kafka message.
 	maxCauseBytes = 600
 )
@@ -84,7 +87,11 @@ func (r *reporter) rendition(status event.RenditionStatus) {
 	if _, known := r.renditions[key]; known || len(r.renditions) < maxBacklog {
 		r.renditions[key] = status
 	}
-	r.wakeStatuses.send()
+	if status.State != event.Dropped {
+		r.wakeStatuses.send()
+	} else if len(r.renditions) == 1 {
+		time.AfterFunc(dropDelay, r.wakeStatuses.send)
+	}
 }
 
 // clip keeps both ends of a long cause: it starts with a path and ends with what went wrong.

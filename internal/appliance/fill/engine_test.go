@@ -1,4 +1,4 @@
-package fill
+package fill_test
 
 import (
 	"fmt"
@@ -11,6 +11,7 @@ import (
 	"testing"
 	"time"
 
+	"cacheadvisor/internal/appliance/fill"
 	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/event"
 	"cacheadvisor/internal/shared/window"
@@ -29,7 +30,7 @@ func TestFillsInTheOrderOfThePlan(t *testing.T) {
 		}
 		return false
 	})
-	r.start(Settings{Streams: 1})
+	r.start(fill.Settings{Streams: 1})
 	r.fill("c", "a", "b")
 	r.expectHeld("abc")
 	if history := r.history("a"); order != "cccaaabbb" || history[0].State != event.InProgress || history[len(history)-1].BytesDone != titleBytes {
@@ -49,7 +50,7 @@ func TestStreamsAreUsedAndBounded(t *testing.T) {
 		<-release
 		return false
 	})
-	r.start(Settings{Streams: 4})
+	r.start(fill.Settings{Streams: 4})
 	r.engine.SetPlan(r.planOf("a", "b", "c"))
 	testenv.Eventually(t, "four requests", func() bool { return open.Load() >= 4 })
 	close(release)
@@ -63,12 +64,12 @@ func TestRatesAreKept(t *testing.T) {
 	for name, c := range map[string]struct {
 		title    string
 		nightly  int64
-		settings Settings
+		settings fill.Settings
 	}{
-		"the PoP's":                {"a", rate, Settings{IgnoreWindow: true, BytesPerSecond: 100 * rate}},
-		"a lower one of its own":   {"a", 100 * rate, Settings{IgnoreWindow: true, BytesPerSecond: rate}},
-		"hot, outside the window":  {"a!", hotShare * rate, Settings{}},
-		"hot, with one of its own": {"a!", 0, Settings{HotBytesPerSecond: rate}},
+		"the PoP's":                {"a", rate, fill.Settings{IgnoreWindow: true, BytesPerSecond: 100 * rate}},
+		"a lower one of its own":   {"a", 100 * rate, fill.Settings{IgnoreWindow: true, BytesPerSecond: rate}},
+		"hot, outside the window":  {"a!", fill.HotShare * rate, fill.Settings{}},
+		"hot, with one of its own": {"a!", 0, fill.Settings{HotBytesPerSecond: rate}},
 	} {
 		t.Run(name, func(t *testing.T) {
 			r := newRig(t, "a")
@@ -77,7 +78,7 @@ func TestRatesAreKept(t *testing.T) {
 			began := time.Now()
 			r.fill(c.title)
 			// A busy machine can only make it slower.
-			if took, least := time.Since(began), time.Second/5-time.Second/burstsPerSecond-time.Millisecond; took < least {
+			if took, least := time.Since(began), time.Second/5-time.Second/fill.BurstsPerSecond-time.Millisecond; took < least {
 				t.Errorf("took %v, less than %v", took, least)
 			}
 		})
@@ -87,7 +88,7 @@ func TestRatesAreKept(t *testing.T) {
 func TestOnlyHotFillsRunOutsideAWindowThatCrossesMidnight(t *testing.T) {
 	r := newRig(t, "a", "b")
 	r.state.Timezone, r.state.FillWindow = "Asia/Tokyo", window.Window{Start: 23 * 60, End: 5 * 60}
-	r.start(Settings{}) // at 09:00 there
+	r.start(fill.Settings{}) // at 09:00 there
 	r.engine.SetPlan(r.planOf("a", "b!"))
 	r.await("b", event.Completed)
 	if n := r.origin.Requests("/a/"); n > 0 {
@@ -111,7 +112,7 @@ func TestOnlyHotFillsRunOutsideAWindowThatCrossesMidnight(t *testing.T) {
 func TestAHotFillDoesNotWaitForTheNightlyOnes(t *testing.T) {
 	r := newRig(t, "a", "b")
 	hanging := r.stall("/a/")
-	r.start(Settings{Streams: 1})
+	r.start(fill.Settings{Streams: 1})
 	r.engine.SetPlan(r.planOf("a"))
 	hanging()
 	r.engine.SetPlan(r.planOf("a", "b!"))
@@ -122,7 +123,7 @@ func TestANewerPlanSupersedesAnUnfinishedOne(t *testing.T) {
 	r := newRig(t, "a", "b")
 	r.state.CapacityBytes = titleBytes
 	hanging := r.stall("/a/")
-	r.start(Settings{})
+	r.start(fill.Settings{})
 	r.engine.SetPlan(r.planOf("a"))
 	hanging()
 	r.fill("b")
@@ -134,7 +135,7 @@ func TestANewerPlanSupersedesAnUnfinishedOne(t *testing.T) {
 func TestContentGoesOnlyWhenItsRoomIsNeeded(t *testing.T) {
 	r := newRig(t, "a", "b", "c", "d")
 	r.state.CapacityBytes = 3 * titleBytes
-	r.start(Settings{})
+	r.start(fill.Settings{})
 	r.fill("a", "b")
 	r.fill("c")
 	r.expectHeld("abc")
@@ -155,7 +156,7 @@ func TestContentGoesOnlyWhenItsRoomIsNeeded(t *testing.T) {
 func TestCapacityIsNeverExceeded(t *testing.T) {
 	r := newRig(t, "a", "b", "c")
 	r.state.CapacityBytes = 2 * titleBytes
-	r.start(Settings{})
+	r.start(fill.Settings{})
 	r.engine.SetPlan(r.planOf("a", "b", "c"))
 	if cause := r.await("c", event.Failed).Cause; !strings.Contains(cause, "no room") {
 		t.Errorf("cause %q", cause)
@@ -181,7 +182,7 @@ func TestAPlanThatFillsTheCapacityExactlyNeverFails(t *testing.T) {
 	}
 	r := newRig(t, titles...)
 	r.state.CapacityBytes = 20 * titleBytes
-	r.start(Settings{})
+	r.start(fill.Settings{})
 	r.fill(titles[:20]...)
 	r.fill(titles[20:]...)
 	for _, title := range titles[20:] {
@@ -194,7 +195,7 @@ func TestAPlanThatFillsTheCapacityExactlyNeverFails(t *testing.T) {
 func TestAFullDisk(t *testing.T) {
 	r := newRig(t, "a", "b", "c")
 	r.diskSize.Store(titleBytes)
-	r.start(Settings{Streams: 1})
+	r.start(fill.Settings{Streams: 1})
 	r.fill("a")
 	r.engine.SetPlan(r.planOf("b", "c"))
 	if cause := r.await("c", event.Failed).Cause; !strings.Contains(cause, "no space left") {
@@ -216,7 +217,7 @@ func TestAFullDisk(t *testing.T) {
 
 func TestAWipedStoreIsFilledAgain(t *testing.T) {
 	r := newRig(t, "a", "b")
-	r.start(Settings{})
+	r.start(fill.Settings{})
 	r.fill("a", "b")
 	r.must(os.Rename(r.holder.Dir(), t.TempDir()+"/gone"))
 	testenv.Eventually(t, "the refill", func() bool { return r.count("a", event.Completed) > 1 && r.count("b", event.Completed) > 1 })
@@ -230,12 +231,12 @@ func TestAWipedStoreIsFilledAgain(t *testing.T) {
 func TestEveryDifferenceFromTheAdvisorsBeliefsIsReported(t *testing.T) {
 	r := newRig(t, "agreed", "unrecorded", "unwanted", "lost", "stuck")
 	r.state.FillWindow = window.Window{Start: 120, End: 360}
-	r.start(Settings{})
+	r.start(fill.Settings{})
 	r.fill("agreed!", "unrecorded!", "unwanted!")
 	r.stop()
 	r.reports = nil
 
-	r.start(Settings{})
+	r.start(fill.Settings{})
 	plan := r.planOf("agreed", "unrecorded", "lost", "stuck")
 	plan.Wanted[0].Queued, plan.Wanted[2].Queued, plan.Wanted[3].Queued = "", "", event.InProgress
 	plan.Inventory = map[catalog.RenditionID]string{idOf("agreed"): r.listing("agreed").Version, idOf("lost"): r.listing("lost").Version}
@@ -257,13 +258,9 @@ func TestEveryDifferenceFromTheAdvisorsBeliefsIsReported(t *testing.T) {
 func TestAnAbsentAdvisorFailsNothing(t *testing.T) {
 	r := newRig(t, "a")
 	r.noLists.Store(true)
-	r.start(Settings{})
+	r.start(fill.Settings{})
 	r.engine.SetPlan(r.planOf("a"))
-	testenv.Eventually(t, "an attempt", func() bool {
-		r.engine.mu.Lock()
-		defer r.engine.mu.Unlock()
-		return !r.engine.plan.items[0].notBefore.IsZero()
-	})
+	testenv.Eventually(t, "a second attempt", func() bool { return r.lists.Load() > 1 })
 	r.noLists.Store(false)
 	if r.await("a", event.Completed); r.count("a", event.Failed) > 0 {
 		t.Errorf("%+v", r.history("a"))

@@ -12,9 +12,6 @@ import (
 	"cacheadvisor/internal/shared/purge"
 )
 
-// UserAgent marks every request of a fill, so that logs can tell it from demand.
-const UserAgent = "cacheadvisor-filler/1"
-
 // Holder is where content is kept: the filler's own store, or a cache that it
 // warms. All its methods may be called at once. Holding and Bytes are called
 // often, and must answer from memory.

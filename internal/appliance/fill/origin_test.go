@@ -1,4 +1,4 @@
-package fill
+package fill_test
 
 import (
 	"net/http"
@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"cacheadvisor/internal/appliance/fill"
 	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/event"
 	"cacheadvisor/internal/shared/origin"
@@ -59,7 +60,7 @@ func TestAFaultyOriginEndsAsFailedWithTheCause(t *testing.T) {
 	for name := range faults {
 		t.Run(name, func(t *testing.T) {
 			r := faultyRig(t, name)
-			r.start(Settings{})
+			r.start(fill.Settings{})
 			r.engine.SetPlan(r.planOf("a", "b"))
 			if cause := r.await("a", event.Failed).Cause; !strings.Contains(cause, name) || !strings.Contains(cause, "/a/1.m4s") {
 				t.Errorf("cause %q", cause)
@@ -80,7 +81,7 @@ func TestTheFallbackOriginMakesUpForAFaultyOne(t *testing.T) {
 			r := faultyRig(t, name)
 			fallback := harness.NewOrigin(t, content("a", "v1"))
 			r.holder.Origins = append(r.holder.Origins, r.client(fallback))
-			r.start(Settings{})
+			r.start(fill.Settings{})
 			r.fill("a")
 			if r.expectHeld("a"); r.count("a", event.Failed) > 0 || fallback.Requests("/a/1") != 1 {
 				t.Errorf("%d requests to the fallback; %+v", fallback.Requests("/a/1"), r.history("a"))
@@ -105,7 +106,7 @@ func TestRetryAfterHoldsBackEveryFile(t *testing.T) {
 	})
 	// With a fallback the files need not wait, and must still leave the origin alone.
 	r.holder.Origins = append(r.holder.Origins, r.client(harness.NewOrigin(t, content("a", "v1")[:1])))
-	r.start(Settings{Streams: 1})
+	r.start(fill.Settings{Streams: 1})
 	if r.fill("a"); r.count("a", event.Failed) > 0 {
 		t.Errorf("%+v", r.history("a"))
 	}
@@ -124,7 +125,7 @@ func TestACutBodyResumes(t *testing.T) {
 				ranges = append(ranges, req.Header.Get("Range"))
 				return len(ranges) == 1 && cutShort(w, req, content)
 			})
-			r.start(Settings{})
+			r.start(fill.Settings{})
 			if r.fill("a"); !r.holds(files) || !slices.Equal(ranges, []string{"", "bytes=524288-"}) {
 				t.Errorf("ranges %q", ranges)
 			}
@@ -139,7 +140,7 @@ func TestPeersAreAskedBeforeTheOrigin(t *testing.T) {
 	shield := harness.NewOrigin(t, files[:2])
 	peers := []origin.Origin{r.client(sibling), r.client(shield)}
 	r.holder.Peers = func(protocol.Listing) []origin.Origin { return peers }
-	r.start(Settings{})
+	r.start(fill.Settings{})
 	r.fill("a")
 	if r.expectHeld("a"); shield.Requests("/a/0") != 0 || r.origin.Requests("/a/") != 1 {
 		t.Errorf("the shield had %d requests and the origin %d", shield.Requests("/"), r.origin.Requests("/"))
@@ -147,13 +148,13 @@ func TestPeersAreAskedBeforeTheOrigin(t *testing.T) {
 }
 
 func TestASourceThatIsDownIsSoonPassedOver(t *testing.T) {
-	r, files := newRig(t), harness.Title("a", "v1", 4*failuresToDemote, 10)
+	r, files := newRig(t), harness.Title("a", "v1", 4*fill.FailuresToDemote, 10)
 	r.publish(files)
 	down := harness.NewOrigin(t, nil)
 	down.Misbehave(answer(http.StatusBadGateway))
 	r.holder.Origins = slices.Insert(r.holder.Origins, 0, r.client(down))
-	r.start(Settings{Streams: 1})
-	if r.fill("a"); down.Requests("/") != failuresToDemote {
+	r.start(fill.Settings{Streams: 1})
+	if r.fill("a"); down.Requests("/") != fill.FailuresToDemote {
 		t.Errorf("%d requests", down.Requests("/"))
 	}
 }

@@ -16,13 +16,14 @@ type transfer struct {
 }
 
 // SetPurges gives every purge in force. From its return on, no file that they
-// block starts to fill. The directives must not be changed afterwards.
-func (e *Engine) SetPurges(all []purge.Directive) {
+// block starts to fill. The directives must not be changed afterwards. eased
+// says that they may block less than the last ones did.
+func (e *Engine) SetPurges(all []purge.Directive, eased bool) {
 	list := purge.NewList(all)
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	e.purges, e.anyPurges = list, len(all) > 0
-	if e.plan == nil {
+	if e.plan == nil || !eased {
 		return
 	}
 	// What counted as complete without its purged files may now lack them.
@@ -39,6 +40,9 @@ func (e *Engine) Purge(ctx context.Context, directives []purge.Directive) []erro
 	for _, t := range e.stopBlocked() {
 		<-t.done
 	}
+	// From here on no blocked file can arrive, so the comparison below misses
+	// none. A failure is for the fills to find: their files are missing.
+	_ = e.Holder.Commit()
 	before := e.Holder.Holdings()
 	errs := make([]error, len(directives))
 	for i, d := range directives {
@@ -68,12 +72,17 @@ func (e *Engine) purged(was, now store.Holding) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	it := e.plan.item(was.ID)
-	wanted := it != nil && it.Version == was.Version
-	if wanted {
-		it.settled, it.doubtful = false, true
-	}
-	// A wanted rendition that keeps some files stays complete without the others.
-	if wanted && now.Files == 0 && it.state == event.Completed || !wanted && was.Whole() {
+	switch {
+	case it == nil || it.Version != was.Version:
+		if was.Whole() {
+			e.dropped(was.ID, was.Version, "purged")
+		}
+	case now.Files == 0 && it.state == event.Completed:
 		e.dropped(was.ID, was.Version, "purged")
+		// The usual case needs no listing, which a whole fleet would ask for at once.
+		it.settled = e.purges.Blocking(purge.Object{TitleID: it.TitleID}, e.Now()) != nil
+	default:
+		// If it keeps some files, it can be complete without the others.
+		it.settled, it.doubtful = false, true
 	}
 }

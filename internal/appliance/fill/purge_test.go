@@ -1,8 +1,9 @@
-package fill
+package fill_test
 
 import (
 	"testing"
 
+	"cacheadvisor/internal/appliance/fill"
 	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/event"
 	"cacheadvisor/internal/shared/purge"
@@ -17,7 +18,7 @@ func takedown(target purge.Target) purge.Directive {
 func TestAPurgeStopsAFillInFlightAndOutlastsLaterPlans(t *testing.T) {
 	r := newRig(t, "a", "b")
 	hanging := r.stall("/a/")
-	r.start(Settings{})
+	r.start(fill.Settings{})
 	r.engine.SetPlan(r.planOf("a"))
 	hanging()
 	r.purge(takedown(purge.Target{TitleID: "a"}))
@@ -38,7 +39,7 @@ func TestAPurgeStopsAFillInFlightAndOutlastsLaterPlans(t *testing.T) {
 
 func TestPurgedContentIsReportedAsDropped(t *testing.T) {
 	r := newRig(t, "a", "b")
-	r.start(Settings{})
+	r.start(fill.Settings{})
 	r.fill("a", "b")
 	r.fill("a")
 	r.purge(takedown(purge.Target{TitleID: "a"}), takedown(purge.Target{Path: "/b/1.m4s"}))
@@ -51,7 +52,7 @@ func TestAPartlyPurgedRenditionIsCompleteWithoutItsPurgedFiles(t *testing.T) {
 	r := newRig(t, "a")
 	r.state.FillWindow = window.Window{Start: 0, End: 60}
 	files, oneFile := content("a", "v1"), takedown(purge.Target{Path: "/a/0.m4s"})
-	r.start(Settings{})
+	r.start(fill.Settings{})
 	r.purge(oneFile)
 	r.fill("a")
 	if r.origin.Requests("/a/0") > 0 || !r.holds(files[1:]) {
@@ -62,7 +63,7 @@ func TestAPartlyPurgedRenditionIsCompleteWithoutItsPurgedFiles(t *testing.T) {
 	r.stop()
 	r.hour.Store(12)
 	r.reports = nil
-	r.start(Settings{})
+	r.start(fill.Settings{})
 	r.purge(oneFile)
 	plan := r.planOf("a")
 	plan.Wanted[0].Queued, plan.Inventory = "", map[catalog.RenditionID]string{idOf("a"): r.listing("a").Version}
@@ -82,7 +83,7 @@ func TestAPartlyPurgedRenditionIsCompleteWithoutItsPurgedFiles(t *testing.T) {
 
 func TestTheNewVersionFillsAfterAReencode(t *testing.T) {
 	r := newRig(t, "a")
-	r.start(Settings{})
+	r.start(fill.Settings{})
 	r.fill("a")
 	old := r.listing("a")
 	reencode := purge.Directive{ID: "p1", Target: purge.Target{TitleID: "a"}, Reason: purge.Reencode}
@@ -107,7 +108,7 @@ func TestTheNewVersionFillsAfterAReencode(t *testing.T) {
 func TestAReplacedVersionIsReportedAsDropped(t *testing.T) {
 	r := newRig(t, "a")
 	r.state.CapacityBytes = titleBytes
-	r.start(Settings{})
+	r.start(fill.Settings{})
 	r.fill("a")
 	old := r.listing("a").Version
 	r.publish(content("a", "v2"))

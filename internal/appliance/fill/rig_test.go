@@ -1,4 +1,4 @@
-package fill
+package fill_test
 
 import (
 	"bytes"
@@ -16,6 +16,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"cacheadvisor/internal/appliance/fill"
 	"cacheadvisor/internal/appliance/store"
 	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/event"
@@ -38,8 +39,8 @@ var brisk = retry.Backoff{Min: time.Millisecond, Max: 10 * time.Millisecond}
 // rig is an Engine on a real store and a real HTTP origin. It stands in for the advisor.
 type rig struct {
 	*testing.T
-	engine *Engine
-	holder *StoreHolder
+	engine *fill.Engine
+	holder *fill.StoreHolder
 	origin *harness.Origin
 	state  protocol.State
 	stop   func()
@@ -47,6 +48,7 @@ type rig struct {
 	hour     atomic.Int64 // of the day, in UTC
 	diskSize atomic.Int64
 	noLists  atomic.Bool
+	lists    atomic.Int64 // asked for
 
 	mu       sync.Mutex
 	listings map[catalog.RenditionID]protocol.Listing
@@ -68,7 +70,7 @@ func newRig(t *testing.T, titles ...string) *rig {
 	}})
 	r.must(err)
 	t.Cleanup(func() { s.Close() })
-	r.holder = &StoreHolder{
+	r.holder = &fill.StoreHolder{
 		Store: s, Origins: []origin.Origin{r.client(r.origin)}, Backoff: brisk, Scrub: store.Scrub{CheckInterval: 10 * time.Millisecond},
 	}
 	for _, title := range titles {
@@ -117,7 +119,7 @@ func (r *rig) publish(files []harness.File, edits ...func(*catalog.File)) {
 }
 
 func (r *rig) list(_ context.Context, id catalog.RenditionID) (protocol.Listing, error) {
-	if r.noLists.Load() {
+	if r.lists.Add(1); r.noLists.Load() {
 		return protocol.Listing{}, io.ErrUnexpectedEOF
 	}
 	r.mu.Lock()
@@ -132,9 +134,9 @@ func (r *rig) listing(title string) protocol.Listing {
 }
 
 // start runs a new Engine, as a restart would.
-func (r *rig) start(settings Settings) {
+func (r *rig) start(settings fill.Settings) {
 	settings.Tick, settings.Backoff = 5*time.Millisecond, brisk
-	engine := New(Config{
+	engine := fill.New(fill.Config{
 		Settings: settings, Holder: r.holder, List: r.list, Outdated: func() {},
 		Report: func(status event.RenditionStatus) {
 			r.mu.Lock()
@@ -173,7 +175,7 @@ func (r *rig) fill(titles ...string) {
 }
 
 func (r *rig) purge(directives ...purge.Directive) {
-	r.engine.SetPurges(directives)
+	r.engine.SetPurges(directives, true)
 	for _, err := range r.engine.Purge(r.Context(), directives) {
 		r.must(err)
 	}

@@ -109,11 +109,11 @@ func expect(t fataler, s *Store, path, want string) {
 
 func locate(t *testing.T, s *Store, path string) string {
 	t.Helper()
-	info, ok := s.Lookup(path)
-	if !ok {
+	e := s.find(path)
+	if e == nil {
 		t.Fatalf("%s is not held", path)
 	}
-	return s.location(info)
+	return s.location(e.info())
 }
 
 // contentFiles counts the finished and unfinished files on disk.

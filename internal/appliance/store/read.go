@@ -66,14 +66,6 @@ func (s *Store) find(path string) *entry {
 	return s.index.byPath[path]
 }
 
-// Lookup describes the file at a catalogue path from memory alone.
-func (s *Store) Lookup(path string) (Info, bool) {
-	if e := s.find(path); e != nil {
-		return e.info(), true
-	}
-	return Info{}, false
-}
-
 // OpenFile opens the file at a catalogue path; the caller closes it. A file that
 // turns out to be missing or damaged gives ErrNotFound, and is reported to Watch.
 func (s *Store) OpenFile(path string) (*os.File, Info, error) {

@@ -32,7 +32,7 @@ func TestAnyCataloguePathCanBeStored(t *testing.T) {
 	if h := s.Holding(r.ID); !h.Whole() || h.Bytes != r.SizeBytes || h.Rendition != r {
 		t.Errorf("holding %+v, want all of %+v", h, r)
 	}
-	if info, _ := s.Lookup("/a"); info.TitleID != "t1" || info.Tag != fileOf("/a", "file").Tag() || info.SizeBytes != 4 {
+	if info := s.find("/a").info(); info.TitleID != "t1" || info.Tag != fileOf("/a", "file").Tag() || info.SizeBytes != 4 {
 		t.Errorf("info %+v", info)
 	}
 	if _, err := s.Create(r.ID, fileOf("/../out", "x")); err == nil {
@@ -68,7 +68,7 @@ func TestOnlyRightContentBecomesVisible(t *testing.T) {
 			expect(t, s, "/f", absent)
 			must(t, s.Commit())
 			expect(t, s, "/f", "right")
-			if info, _ := s.Lookup("/f"); info.Tag != f.Tag() {
+			if info := s.find("/f").info(); info.Tag != f.Tag() {
 				t.Errorf("tag %s, want %s", info.Tag, f.Tag())
 			}
 		})
@@ -128,7 +128,7 @@ func TestRemoveDeletesWhatAPurgeCovers(t *testing.T) {
 			must(t, s.Remove(c.directive))
 			s = reopen(t, s)
 			for _, path := range []string{"/t1/a", "/t1/b", "/t10/a"} {
-				if _, held := s.Lookup(path); held == slices.Contains(c.gone, path) {
+				if held := s.find(path) != nil; held == slices.Contains(c.gone, path) {
 					t.Errorf("%s: held is %v", path, held)
 				}
 			}

@@ -1,0 +1,7 @@
+package fill
+
+const (
+	BurstsPerSecond  = burstsPerSecond
+	FailuresToDemote = failuresToDemote
+	HotShare         = hotShare
+)
