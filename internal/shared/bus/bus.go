@@ -12,6 +12,8 @@ import (
 	"time"
 
 	"github.com/segmentio/kafka-go"
+
+	"cacheadvisor/internal/shared/retry"
 )
 
 const (
@@ -19,7 +21,8 @@ const (
 	dialTimeout    = 5 * time.Second
 	requestTimeout = 10 * time.Second
 	// metadataTTL bounds how long a new topic or a new leader goes unnoticed.
-	metadataTTL = 3 * time.Second
+	metadataTTL    = 3 * time.Second
+	leaderPatience = requestTimeout
 )
 
 // Message is one Kafka record. Partition, Offset and Time are set on reading.
@@ -99,10 +102,37 @@ func (b *Bus) Publish(ctx context.Context, messages ...Message) error {
 	}
 	ctx, cancel := context.WithTimeout(ctx, 2*requestTimeout)
 	defer cancel()
-	if err := b.writer.WriteMessages(ctx, records...); err != nil {
-		return fmt.Errorf("publish to Kafka: %w", err)
+	backoff, started := retry.Backoff{Min: 20 * time.Millisecond, Max: time.Second}, time.Now()
+	for {
+		var err error
+		if records, err = b.write(ctx, records); err == nil {
+			return nil
+		}
+		if !leaderless(err) || time.Since(started) > leaderPatience || !retry.Sleep(ctx, backoff.Next()) {
+			return fmt.Errorf("publish to Kafka: %w", err)
+		}
 	}
-	return nil
+}
+
+// write returns the records that failed, and the last one's error.
+func (b *Bus) write(ctx context.Context, records []kafka.Message) (failed []kafka.Message, err error) {
+	err = b.writer.WriteMessages(ctx, records...)
+	each, partial := errors.AsType[kafka.WriteErrors](err)
+	if !partial {
+		return records, err
+	}
+	for i, cause := range each {
+		if cause != nil {
+			failed, err = append(failed, records[i]), cause
+		}
+	}
+	return failed, err
+}
+
+// leaderless is how a write fails for a moment after its topic was created, or its leader moved.
+func leaderless(err error) bool {
+	return errors.Is(err, kafka.NotLeaderForPartition) || errors.Is(err, kafka.LeaderNotAvailable) ||
+		errors.Is(err, kafka.UnknownTopicOrPartition)
 }
 
 // GroupConfig returns the settings for a consumer group on this cluster. A
