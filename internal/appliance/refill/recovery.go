@@ -20,6 +20,9 @@ type recovery struct {
 
 	// declared is set by a second failure in a row. One alone is not an outage.
 	declared bool
+	// troubled is the segment on which upstream last failed. If it fails there
+	// again, having served the playlist in between, the fault is the segment's.
+	troubled string
 	fetched  int
 	skipped  []segment
 }
@@ -76,7 +79,8 @@ func (r *recovery) refill(ctx context.Context, list *playlist) bool {
 			continue
 		}
 		took, err := r.fetch(ctx, r.up, seg)
-		if errors.Is(err, live.ErrOutage) {
+		if errors.Is(err, live.ErrOutage) && r.troubled != seg.uri {
+			r.troubled = seg.uri
 			return false
 		}
 		if err != nil {
@@ -131,18 +135,24 @@ func (r *recovery) backfill(ctx context.Context) {
 			return
 		}
 		var err error
-		if took, err = r.fetch(ctx, r.up, seg); errors.Is(err, live.ErrOutage) {
-			continue
-		}
+		took, err = r.fetch(ctx, r.up, seg)
 		queue = queue[1:]
-		if err != nil {
-			slog.Debug("skipped segment stays a gap", "playlist", r.path, "segment", seg.sequence, "error", err)
-			continue
+		if listed := r.noteBackfill(seg, err); listed && errors.Is(err, live.ErrOutage) {
+			queue = append(queue, seg)
 		}
-		r.mu.Lock()
-		if g, after := r.gaps[seg.sequence], r.refiller.config.ReopenAfter; g != nil && after > 0 {
-			g.reopenAt = time.Now().Add(after)
-		}
-		r.mu.Unlock()
 	}
+}
+
+// noteBackfill schedules the reopening of a gap whose segment has been fetched,
+// and reports whether the playlist still lists the gap.
+func (r *recovery) noteBackfill(seg segment, err error) bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	g := r.gaps[seg.sequence]
+	if err != nil {
+		slog.Debug("skipped segment is still missing", "playlist", r.path, "segment", seg.sequence, "error", err)
+	} else if after := r.refiller.config.ReopenAfter; g != nil && after > 0 {
+		g.reopenAt = time.Now().Add(after)
+	}
+	return g != nil
 }

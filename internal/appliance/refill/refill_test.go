@@ -30,6 +30,7 @@ type origin struct {
 	download time.Duration
 	outages  [][2]time.Duration
 	lost     string // a segment that is answered with "not found"
+	broken   string // and one that is answered with a server error
 
 	mu        sync.Mutex
 	fetched   []string
@@ -63,6 +64,9 @@ func (o *origin) Prefetch(ctx context.Context, path string) (int64, error) {
 		return 0, live.ErrOutage
 	}
 	name := strings.TrimPrefix(path, "/live/final/v1/")
+	if name == o.broken {
+		return 0, live.ErrOutage
+	}
 	if name == o.lost {
 		return 0, fs.ErrNotExist
 	}
@@ -136,6 +140,7 @@ func TestEachPolicyCarriesViewersThroughAnOutage(t *testing.T) {
 		"missing model":       {decide.DQNName, func(c *Config, _ *origin) { c.Model, c.Threshold = "no-such-file", second }, all},
 		"short window":        {decide.FullFetchName, func(_ *Config, o *origin) { o.window = 3 }, nil},
 		"a segment is lost":   {decide.FullFetchName, func(_ *Config, o *origin) { o.lost = "12.ts" }, []int64{12}},
+		"a segment is broken": {decide.FullFetchName, func(_ *Config, o *origin) { o.broken = "12.ts" }, []int64{12}},
 		"a single failure": {decide.SkipToLiveName, func(_ *Config, o *origin) {
 			o.outages = [][2]time.Duration{{22 * second, 22*second + 1}}
 		}, nil},

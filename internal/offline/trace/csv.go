@@ -71,7 +71,7 @@ func (f *csvFile) findColumns() error {
 	}
 	f.object, f.size, f.time = first(objectColumns), first(sizeColumns), first(timeColumns)
 	f.ranged, f.titled = f.Has(firstColumn) || f.Has(lastColumn), f.Has(titleColumn)
-	if f.ranged && !(f.Has(firstColumn) && f.Has(lastColumn)) || !f.ranged && f.size == "" {
+	if f.Has(firstColumn) != f.Has(lastColumn) || !f.ranged && f.size == "" {
 		return errors.New("a trace needs the column size_bytes, or both first_byte and last_byte")
 	}
 	if others := f.Others(); len(others) > 0 {

@@ -123,8 +123,8 @@ func TestCafeJudgesAnUnseenChunkByItsVideo(t *testing.T) {
 	for _, sibling := range []uint64{0, 3} {
 		p := newProbe(t, "cafe", 2, 1)
 		p.ask(1, 0, 0)
-		for i := range time.Duration(20) {
-			p.ask(2, sibling, (1000+i)*s)
+		for i := range 20 {
+			p.ask(2, sibling, time.Duration(1000+i)*s)
 		}
 		if got := p.ask(3, 9, 1020*s); got != Redirect {
 			t.Errorf("a chunk of an unknown video: %v", got)
