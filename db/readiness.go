@@ -54,6 +54,8 @@ func (r ReleaseReadiness) In(state Readiness) []string {
 type ReleaseFilter struct {
 	From, To       catalog.Day
 	PoPID, TitleID string // empty for all
+	Search         string // part of the title's id or name, in any case
+	Offset, Limit  int    // a Limit of 0 is none
 }
 
 // ReleaseReadiness returns releases in order of date, each with the PoPs that hold it.
@@ -62,8 +64,14 @@ func (d *DB) ReleaseReadiness(ctx context.Context, f ReleaseFilter) ([]ReleaseRe
 		return nil, err
 	}
 	releases, err := collect(ctx, d.pool, pgx.RowToStructByPos[ReleaseReadiness], `
-		SELECT l.title_id, coalesce(t.name, ''), l.episode_id, l.region, l.release_date - date '1970-01-01', l.force, pops.list
-		FROM release l LEFT JOIN title t USING (title_id),
+		WITH page AS (
+			SELECT l.*, coalesce(t.name, '') AS name FROM release l LEFT JOIN title t USING (title_id)
+			WHERE l.release_date BETWEEN $1 AND $2 AND $4 IN ('', l.title_id)
+				AND (strpos(lower(l.title_id), lower($5)) > 0 OR strpos(lower(t.name), lower($5)) > 0)
+				AND EXISTS (SELECT FROM pop p WHERE $3 IN ('', p.pop_id) AND l.region IN ('', p.region))
+			ORDER BY l.release_date, l.title_id, l.episode_id, l.region OFFSET $6 LIMIT nullif($7::bigint, 0))
+		SELECT l.title_id, l.name, l.episode_id, l.region, l.release_date - date '1970-01-01', l.force, pops.list
+		FROM page l,
 		LATERAL (
 			WITH part AS (
 				SELECT * FROM rendition r
@@ -81,8 +89,8 @@ func (d *DB) ReleaseReadiness(ctx context.Context, f ReleaseFilter) ([]ReleaseRe
 			) ORDER BY pop_id) AS list
 			FROM pop p LEFT JOIN held USING (pop_id) LEFT JOIN queued USING (pop_id)
 			WHERE $3 IN ('', pop_id) AND l.region IN ('', p.region)) pops
-		WHERE l.release_date BETWEEN $1 AND $2 AND $4 IN ('', l.title_id) AND pops.list IS NOT NULL
-		ORDER BY l.release_date, l.title_id, l.episode_id, l.region`, f.From.Time(), f.To.Time(), f.PoPID, storable(f.TitleID))
+		ORDER BY l.release_date, l.title_id, l.episode_id, l.region`,
+		f.From.Time(), f.To.Time(), f.PoPID, storable(f.TitleID), storable(f.Search), f.Offset, f.Limit)
 	if err != nil {
 		return nil, fmt.Errorf("read the releases' readiness: %w", err)
 	}

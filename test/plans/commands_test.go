@@ -44,6 +44,21 @@ func TestCommands(t *testing.T) {
 	f.mentions(f.fails("rollback"), "--all")
 }
 
+func TestServePlansOnItsScheduleAndHotFills(t *testing.T) {
+	f := newFleet(t)
+	f.Exec(`UPDATE view_daily SET day = day + (current_date - $1::date - 100)`, day.Time())
+	f.Exec(`INSERT INTO pin (title_id, kind) VALUES ('t00', 'pin')`)
+	serve := f.Serve("--no-schedule=false", "--watch-interval", "100ms")
+	serve.Until("the missed night", func() bool { return len(f.states("north")) > 0 })
+	f.addFile("viral", "v1")
+	f.Exec(`INSERT INTO view_event (viewed_at, pop_id, title_id, views) VALUES (now(), 'north', 'viral', 500)`)
+	serve.Until("the hot fill to be counted", func() bool {
+		_, metrics := harness.Get(f.AdvisorURL + "/metrics")
+		return strings.Contains(string(metrics), `advisor_runs_total{outcome="hot_fill"} 1`)
+	})
+	serve.Stop()
+}
+
 func TestAPlanStaysCommittedWithoutKafka(t *testing.T) {
 	f := newFleet(t)
 	brokers := f.Brokers

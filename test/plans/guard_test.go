@@ -1,6 +1,7 @@
 package plans
 
 import (
+	"errors"
 	"strings"
 	"testing"
 	"time"
@@ -152,7 +153,7 @@ func TestRollbackByHand(t *testing.T) {
 	f := newFleet(t)
 	north := rollout.Undo{PoPIDs: []string{"north", "north"}, Reason: "test"}
 	f.planAll()
-	f.mentions(f.rollBack(north).Error(), "no plan was active before")
+	f.equal("a first plan has nothing before it", errors.Is(f.rollBack(north), rollout.ErrNoTarget), true)
 	for _, id := range []string{"t00", "t01"} {
 		f.pin(db.Excluded, "north", id)
 		f.nextNight()

@@ -19,8 +19,9 @@ func TestReleaseReadiness(t *testing.T) {
 	f.addFile("new", "v1")
 	f.Exec(`INSERT INTO release (title_id, region, release_date, force) VALUES
 		('new', 'north', $1, true), ('t00', 'south', $1::date + 12, false), ('t00', '', $1::date - 1, false)`, day.Time())
+	filter := db.ReleaseFilter{From: day, To: day + 13}
 	readiness := func() (states []string) {
-		releases, err := f.store.ReleaseReadiness(t.Context(), db.ReleaseFilter{From: day, To: day + 13})
+		releases, err := f.store.ReleaseReadiness(t.Context(), filter)
 		f.must(err)
 		for _, r := range releases {
 			states = append(states, fmt.Sprint(r.Day, r.PoPs))
@@ -35,6 +36,11 @@ func TestReleaseReadiness(t *testing.T) {
 	f.equal("failed", readiness(), []string{"2026-03-07 [{north failing 0 70}]", south})
 	f.report(event.Completed, titleBytes, release)
 	f.equal("filled", readiness(), []string{"2026-03-07 [{north ready 100 0}]", south})
+
+	filter.Offset, filter.Limit = 1, 1
+	f.equal("the second page", readiness(), []string{south})
+	filter.Offset, filter.Search = 0, "T0"
+	f.equal("a search", readiness(), []string{south})
 }
 
 func TestQueuedPathsComeOnceAndNeverPurged(t *testing.T) {

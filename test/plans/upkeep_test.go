@@ -70,6 +70,7 @@ func TestTheScheduleTriesAHeldNightAgainOnceItsLogsArrive(t *testing.T) {
 	f := newFleet(t)
 	advisor := f.newAdvisor("0 2 * * *")
 	for _, after := range []time.Duration{0, 24 * time.Hour, 25 * time.Hour} {
+		f.Exec(`UPDATE view_daily SET views = views + 1 WHERE title_id = 't20'`)
 		f.must(advisor.PlanDue(t.Context(), f.now.Add(after)))
 	}
 	f.equal("plans", f.states("north"), []string{"active", "held"})

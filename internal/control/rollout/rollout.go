@@ -78,6 +78,9 @@ func record(ctx context.Context, tx *db.PoPTx, p db.Plan, outcome db.Outcome, de
 	return Change{p.PoPID, outcome, p.Number, p.Day, detail}, tx.Record(ctx, p, outcome, detail, now)
 }
 
+// ErrNoTarget is wrapped by the error of a rollback that has no plan to go back to.
+var ErrNoTarget = errors.New("no plan to go back to")
+
 // Undo asks for a rollback.
 type Undo struct {
 	PoPIDs []string // empty for every PoP that has an earlier plan
@@ -127,7 +130,7 @@ func (u Undo) pops(ctx context.Context, store *db.DB) ([]string, error) {
 		}
 	}
 	if err == nil && len(ids) == 0 {
-		err = errors.New("no PoP has an earlier plan to go back to")
+		err = fmt.Errorf("%w in any PoP", ErrNoTarget)
 	}
 	return ids, err
 }
@@ -158,11 +161,11 @@ func rollBack(ctx context.Context, tx *db.PoPTx, to int, reason string, renditio
 func rollbackTarget(ctx context.Context, tx *db.PoPTx, active db.Plan, to int) (db.Plan, error) {
 	switch {
 	case !active.Exists():
-		return db.Plan{}, errors.New("it has no plan yet")
+		return db.Plan{}, fmt.Errorf("%w: the PoP has none yet", ErrNoTarget)
 	case to == active.Number:
-		return db.Plan{}, fmt.Errorf("plan %d is already active", to)
+		return db.Plan{}, fmt.Errorf("%w: plan %d is already active", ErrNoTarget, to)
 	case to == 0 && active.FallbackNumber == 0:
-		return db.Plan{}, fmt.Errorf("no plan was active before plan %d", active.Number)
+		return db.Plan{}, fmt.Errorf("%w: none was active before plan %d", ErrNoTarget, active.Number)
 	case to == 0:
 		to = active.FallbackNumber
 	}
@@ -171,9 +174,9 @@ func rollbackTarget(ctx context.Context, tx *db.PoPTx, active db.Plan, to int) (
 	case err != nil:
 		return target, err
 	case !target.Exists():
-		return target, fmt.Errorf("plan %d: %w", to, db.ErrNotFound)
+		return target, fmt.Errorf("%w: plan %d was pruned or never made", ErrNoTarget, to)
 	case target.ActivatedAt.IsZero():
-		return target, fmt.Errorf("plan %d has never been active: 'advisor run --force' applies a plan that was held", to)
+		return target, fmt.Errorf("%w: plan %d has never been active ('advisor run --force' overrules a hold)", ErrNoTarget, to)
 	}
 	return target, nil
 }

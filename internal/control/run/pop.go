@@ -60,7 +60,7 @@ func (r *runner) planPoP(ctx context.Context, tx *db.PoPTx, result *Result) erro
 	// The schedule tries held and empty nights again, and other PoPs' logs make each try's inputs new.
 	switch {
 	case r.req.DryRun:
-	case v.state == db.PlanHeld && earlier.State == db.PlanHeld && (repeat || scheduled && v.reason == earlier.Reason):
+	case v.state == db.PlanHeld && earlier.State == db.PlanHeld && (repeat || scheduled && !earlier.CreatedAt.Before(due.At)):
 		plan = earlier
 	case scheduled && earlier.State == db.PlanActive && earlier.PlannedBytes == 0 && plan.PlannedBytes == 0:
 		result.describe(earlier, Unchanged, detail)
