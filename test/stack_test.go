@@ -45,10 +45,22 @@ func (s *localStack) awaitReady() {
 	s.databaseURL, s.broker, _ = strings.Cut(strings.TrimSpace(settings), "\n")
 }
 
-// awaitGone relies on the env file being removed only after the last Postgres process has ended.
+// awaitGone relies on the lock that every process of the stack's Postgres holds on its folder.
 func (s *localStack) awaitGone() {
 	s.t.Helper()
-	testenv.Eventually(s.t, "the env file to go", func() bool { return !exists(s.env) })
+	folder, err := os.Open(filepath.Join(filepath.Dir(s.env), "postgres"))
+	if err != nil {
+		s.t.Fatal(err)
+	}
+	defer folder.Close()
+	testenv.Eventually(s.t, "Postgres to end", func() bool {
+		return syscall.Flock(int(folder.Fd()), syscall.LOCK_EX|syscall.LOCK_NB) == nil
+	})
+	// Closing alone would leave the lock with any child that is being forked just now.
+	syscall.Flock(int(folder.Fd()), syscall.LOCK_UN)
+	if exists(s.env) {
+		s.t.Error("the env file has outlived the stack")
+	}
 }
 
 func (s *localStack) site() *harness.Site {

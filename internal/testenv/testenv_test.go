@@ -1,6 +1,9 @@
 package testenv
 
 import (
+	"os"
+	"os/exec"
+	"strings"
 	"testing"
 
 	"github.com/segmentio/kafka-go"
@@ -51,4 +54,22 @@ func TestTopicsAreDeletedWithTheirTest(t *testing.T) {
 		Eventually(t, "the topic to appear", exists)
 	})
 	Eventually(t, "the topic to go", func() bool { return !exists() })
+}
+
+func TestEmbeddedPostgresEndsWithATestThatPanics(t *testing.T) {
+	if os.Getenv("TESTENV_PANIC") != "" {
+		panic(Database(t))
+	}
+	scratch := t.TempDir()
+	child := exec.Command(os.Args[0], "-test.run", t.Name())
+	child.Env = append(os.Environ(),
+		"TESTENV_PANIC=1", "TMPDIR="+scratch, "ADVISOR_TEST_DATABASE_URL=", "ADVISOR_TEST_SERVICES=embedded")
+	if output, _ := child.CombinedOutput(); !strings.Contains(string(output), "panic: postgres://") {
+		t.Fatalf("the child did not get as far as its panic:\n%s", output)
+	}
+	// The folder is deleted only after the server's last process has ended.
+	Eventually(t, "the server's folder to go", func() bool {
+		left, err := os.ReadDir(scratch)
+		return err == nil && len(left) == 0
+	})
 }

@@ -114,13 +114,13 @@ func (s *Stack) startServers(ctx context.Context, config Config) error {
 	}
 	s.KafkaBroker = listener.Addr().String()
 
-	leftover := s.EnvFile
+	leftovers := []string{s.EnvFile}
 	if config.Temporary {
-		leftover = config.Dir
+		leftovers = append(leftovers, config.Dir)
 	}
 	s.postgres, err = postgres.Start(ctx, postgres.Config{
 		Dir: filepath.Join(config.Dir, postgresDir), BinDir: config.PostgresBin, Port: saved.PostgresPort,
-		NoSync: config.NoSync, Settings: config.PostgresSettings, RemoveOnExit: []string{leftover},
+		NoSync: config.NoSync, Settings: config.PostgresSettings, RemoveOnExit: leftovers,
 	})
 	if err != nil {
 		return err

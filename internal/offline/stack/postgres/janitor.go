@@ -10,11 +10,12 @@ import (
 )
 
 // janitorScript notes the latest process id on its input. The input ends when
-// this program does, however that comes about. The script then interrupts that
-// process, waits until every holder of the pipe on descriptor 3 is gone, and
-// deletes its arguments.
+// this program does, however that comes about. The script then deletes the
+// files among its arguments, interrupts that process, waits until every holder
+// of the pipe on descriptor 3 is gone, and deletes the folders.
 const janitorScript = `trap '' HUP INT TERM
 while read -r line; do pid=$line; done
+rm -f -- "$@"
 [ -z "$pid" ] || kill -INT "$pid"
 read -r line <&3
 rm -rf -- "$@"`

@@ -38,8 +38,8 @@ type Config struct {
 	NoSync bool
 	// Settings are server parameters, each as name=value.
 	Settings []string
-	// RemoveOnExit lists paths to delete once the server has ended, even if
-	// this program was killed.
+	// RemoveOnExit lists paths to delete even if this program is killed: files
+	// as the server starts to shut down, and folders once it has.
 	RemoveOnExit []string
 }
 
