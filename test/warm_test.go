@@ -165,7 +165,8 @@ func TestWarmingARealCache(t *testing.T) {
 			cache, site := start(t, strings.TrimPrefix(origin.URL, "http://")), harness.New(t)
 			site.Import("segments", harness.SegmentsCSV(slices.Concat(t1, t10)))
 			planEverything(site, "t1", "t10")
-			site.Import("segments", harness.SegmentsCSV(unplanned))
+			// Varnish can also purge a prefix's files that are outside the catalogue.
+			site.Import("segments", harness.SegmentsCSV(unplanned[:map[string]int{"nginx": 2, "varnish": 1}[name]]))
 			warmer := startWarmer(t, site, cache)
 			awaitAllHeld(site, warmer)
 			if n := origin.Requests("/t1"); n != 6 {

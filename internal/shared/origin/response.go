@@ -118,10 +118,10 @@ func (b *checkedBody) Read(p []byte) (int, error) {
 	}
 	n, err := b.ReadCloser.Read(p)
 	b.position += int64(n)
-	if err == io.EOF && b.position < b.size {
+	if errors.Is(err, io.EOF) && b.position < b.size {
 		err = io.ErrUnexpectedEOF
 	}
-	if err != nil && err != io.EOF {
+	if err != nil && !errors.Is(err, io.EOF) {
 		err = transportError(b.ctx, b.location, fmt.Errorf("after %d bytes: %w", b.position, err))
 	}
 	return n, err

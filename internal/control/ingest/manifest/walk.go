@@ -96,7 +96,7 @@ func (w *walker) walkFolder(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		if text, _ := decodeText(data); strings.Contains(text, "\n#EXTINF") {
+		if text, _ := decodeText(data); strings.Contains(text, "#EXTINF") {
 			playlists = append(playlists, name)
 		} else {
 			tops = append(tops, name)
@@ -122,15 +122,19 @@ func (w *walker) walkFolder(ctx context.Context) error {
 func (w *walker) list(ctx context.Context) (names []string, err error) {
 	err = withRetries(ctx, func() error {
 		names, w.listed = nil, map[string]int64{}
+		var foreseen budget // refuses the folder before any manifest is read
 		for entry, err := range w.source.List(ctx, w.source.path) {
 			if err != nil {
 				return err
 			}
 			if isManifestName(entry.Path) {
+				if err := foreseen.addManifest(int(entry.Size)); err != nil {
+					return fmt.Errorf("%s: %w", entry.Path, err)
+				}
 				names = append(names, entry.Path)
 			}
-			if w.listed[entry.Path] = entry.Size; len(w.listed) > maxReferences || len(names) > maxManifests {
-				return fmt.Errorf("the folder holds more than %d manifests or %d files: give the folder of one episode", maxManifests, maxReferences)
+			if w.listed[entry.Path] = entry.Size; len(w.listed) > maxReferences {
+				return fmt.Errorf("the folder holds more than %d files: give the folder of one episode", maxReferences)
 			}
 		}
 		return nil
