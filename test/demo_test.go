@@ -40,7 +40,7 @@ func TestDemoStaysUpAndStartsAfreshInItsFolder(t *testing.T) {
 	t.Parallel()
 	dir := t.TempDir()
 	demo := startStack(t, dir, harness.Command(t, "advisor", "demo", "--dir", dir))
-	serving := regexp.MustCompile(`Serving on (\S+)`)
+	serving := regexp.MustCompile(`Console: (\S+)`)
 	for start := 1; start <= 2; start++ {
 		demo.Until("the end of the story", func() bool { return strings.Count(demo.Log(), "psql") == start })
 		demo.awaitReady()

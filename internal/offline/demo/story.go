@@ -191,7 +191,8 @@ func (d *demo) invite() {
 	d.say("")
 	switch {
 	case !d.Once:
-		d.say("Serving on %s until Ctrl-C. For the other commands:", d.advisorURL)
+		d.say("Console: %s", d.advisorURL)
+		d.say("It keeps serving until Ctrl-C. For the other commands, and the queue:")
 		d.say("  . %s", stack.ShellWord(d.stack.EnvFile))
 	case d.temporary:
 		d.say("The database ends with the demo. Without --once, this shows the queue:")
