@@ -72,7 +72,11 @@ const UnfitPurge = "behind on a purge"
 
 // FleetStatus reports on one PoP or, if popID is empty, on all.
 func (d *DB) FleetStatus(ctx context.Context, popID string, now time.Time) (s FleetStatus, err error) {
-	if s.PoPs, err = d.PoPStatuses(ctx, popID, now); err != nil {
+	var only []string
+	if popID != "" {
+		only = []string{storable(popID)}
+	}
+	if s.PoPs, err = d.PoPStatuses(ctx, only, now); err != nil {
 		return s, err
 	}
 	if popID != "" && len(s.PoPs) == 0 {
@@ -99,8 +103,8 @@ func (d *DB) ApplianceStatuses(ctx context.Context, popID string, now time.Time)
 	return appliances, nil
 }
 
-// PoPStatuses lists one PoP or, if popID is empty, all.
-func (d *DB) PoPStatuses(ctx context.Context, popID string, now time.Time) ([]PoPStatus, error) {
+// PoPStatuses lists the given PoPs or, for nil, all. It counts each one's queue.
+func (d *DB) PoPStatuses(ctx context.Context, popIDs []string, now time.Time) ([]PoPStatus, error) {
 	pops, err := collect(ctx, d.pool, pgx.RowToStructByPos[PoPStatus], `
 		SELECT p.pop_id, coalesce(a.plan_number, 0), coalesce(to_char(a.day, 'YYYY-MM-DD'), ''),
 			coalesce(a.planned_bytes, 0), coalesce(a.expected_hit_rate, 0),
@@ -118,7 +122,7 @@ func (d *DB) PoPStatuses(ctx context.Context, popID string, now time.Time) ([]Po
 			SELECT coalesce(sum(hit_bytes), 0)::bigint AS hit, coalesce(sum(not_planned_bytes), 0)::bigint AS not_planned,
 				coalesce(sum(not_filled_bytes), 0)::bigint AS not_filled, coalesce(sum(holder_unhealthy_bytes), 0)::bigint AS unhealthy
 			FROM pop_traffic WHERE pop_id = p.pop_id AND minute > $2) t
-		WHERE $1 IN ('', p.pop_id) ORDER BY p.pop_id`, storable(popID), now.Add(-trafficSpan))
+		WHERE $1::text[] IS NULL OR p.pop_id = ANY($1) ORDER BY p.pop_id`, popIDs, now.Add(-trafficSpan))
 	if err != nil {
 		return nil, fmt.Errorf("read the PoPs' status: %w", err)
 	}

@@ -87,21 +87,8 @@ func (d *DB) DrainOutbox(ctx context.Context, purges bool, publish func([]Outbox
 // WatchOutbox calls added once it is listening, and then whenever an event has
 // been committed. It returns when ctx is done or the connection fails.
 func (d *DB) WatchOutbox(ctx context.Context, added func(isPurge bool)) error {
-	conn, err := pgx.ConnectConfig(ctx, d.pool.Config().ConnConfig)
-	if err != nil {
-		return fmt.Errorf("connect to Postgres: %w", err)
-	}
-	defer conn.Close(ctx)
-	if _, err := conn.Exec(ctx, `LISTEN outbox`); err != nil {
-		return fmt.Errorf("listen to the outbox: %w", err)
-	}
-	added(true)
-	added(false)
-	for {
-		notification, err := conn.WaitForNotification(ctx)
-		if err != nil {
-			return fmt.Errorf("listen to the outbox: %w", err)
-		}
-		added(notification.Payload == "purge")
-	}
+	return d.listen(ctx, "outbox", func() {
+		added(true)
+		added(false)
+	}, func(payload string) { added(payload == "purge") })
 }

@@ -72,3 +72,16 @@ func (d *DB) PurgeProgress(ctx context.Context, id string, now time.Time) (Purge
 	}
 	return purges[0], nil
 }
+
+// Acknowledgement is one appliance's answer to a purge.
+type Acknowledgement struct {
+	ApplianceID    string     `json:"appliance_id"`
+	AcknowledgedAt *time.Time `json:"acknowledged_at"`
+}
+
+// Acknowledgements lists who had to acknowledge a purge: those that have not, and then the latest.
+func (d *DB) Acknowledgements(ctx context.Context, purgeID string, offset, limit int) ([]Acknowledgement, error) {
+	return collect(ctx, d.pool, pgx.RowToStructByPos[Acknowledgement], `
+		SELECT appliance_id, acknowledged_at FROM purge_ack WHERE purge_id = $1
+		ORDER BY acknowledged_at DESC NULLS FIRST, appliance_id OFFSET $2 LIMIT $3`, storable(purgeID), offset, limit)
+}

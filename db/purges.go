@@ -3,6 +3,7 @@ package db
 import (
 	"context"
 	"crypto/rand"
+	"errors"
 	"fmt"
 	"strings"
 	"time"
@@ -19,6 +20,9 @@ const (
 	maxFilesInEvent     = 2000
 	maxFileBytesInEvent = 128 << 10
 )
+
+// ErrPurgeIDTaken means that a client gave a new purge the id of another.
+var ErrPurgeIDTaken = errors.New("the id belongs to another purge")
 
 const directiveColumns = `d.purge_id, d.seq, d.title_id, d.prefix, d.path, d.reason, d.issued_by,
 	d.issued_at, d.expires_at, d.revoked_at IS NOT NULL, d.file_count`
@@ -62,6 +66,9 @@ func (d *DB) AcceptPurge(ctx context.Context, p purge.Directive, now time.Time) 
 			}
 		}
 		accepted, err = announcePurge(ctx, tx, p.ID)
+		if err == nil && (accepted.Target != p.Target || accepted.Reason != p.Reason) {
+			return fmt.Errorf("%w: %s is for %s", ErrPurgeIDTaken, p.ID, accepted.Target)
+		}
 		return err
 	})
 	if err != nil {

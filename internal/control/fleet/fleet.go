@@ -5,6 +5,7 @@ package fleet
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"log/slog"
 	"slices"
@@ -109,7 +110,12 @@ func (l *Listener) acceptPurges(ctx context.Context, messages []bus.Message) (re
 		if p.IssuedBy == "" {
 			p.IssuedBy = "kafka"
 		}
-		if p, err = l.store.AcceptPurge(ctx, p, l.now()); err != nil {
+		p, err = l.store.AcceptPurge(ctx, p, l.now())
+		if errors.Is(err, db.ErrPurgeIDTaken) {
+			rejected = append(rejected, db.Rejection{Message: m, Cause: err})
+			continue
+		}
+		if err != nil {
 			return nil, err
 		}
 		slog.Info("accepted a purge from Kafka", "id", p.ID, "target", p.Target, "reason", p.Reason)

@@ -19,8 +19,10 @@ import (
 
 	"cacheadvisor/db"
 	"cacheadvisor/internal/control/api"
+	"cacheadvisor/internal/control/console"
 	"cacheadvisor/internal/control/fleet"
 	"cacheadvisor/internal/control/relay"
+	"cacheadvisor/internal/control/series"
 	"cacheadvisor/internal/control/steering"
 	"cacheadvisor/internal/shared/bus"
 	"cacheadvisor/internal/shared/secure"
@@ -80,6 +82,8 @@ func New(ctx context.Context, store *db.DB, kafka *bus.Bus, c Config) (*Server, 
 
 	auth := api.NewAuth(store, c.Token)
 	api.MountAppliances(s.mux, auth, store, c.Now)
+	demand := series.New(store.DemandBuckets, series.DefaultCapacity, c.Now)
+	console.Mount(s.mux, auth, store, demand, c.Now)
 	s.mux.Handle("GET /metrics", auth.Require(db.RoleRead, promhttp.HandlerFor(s.Metrics, promhttp.HandlerOpts{})))
 	s.mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })
 	s.mux.HandleFunc("GET /readyz", s.ready)
@@ -87,6 +91,7 @@ func New(ctx context.Context, store *db.DB, kafka *bus.Bus, c Config) (*Server, 
 	s.addLoop(fleet.NewListener(store, kafka, c.Now, s.Metrics).Run)
 	s.addLoop(func(ctx context.Context) { relay.Run(ctx, store, kafka, s.steering.PurgesChanged) })
 	s.addLoop(s.steering.Run)
+	s.addLoop(func(ctx context.Context) { demand.FollowLateViews(ctx, store) })
 	return s, s.listen(ctx, c)
 }
 

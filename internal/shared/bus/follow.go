@@ -17,6 +17,8 @@ const (
 	// fetchWait is how long the broker holds an idle fetch. A message ends the wait at once.
 	fetchWait     = 3 * time.Second
 	fetchMaxBytes = 2 << 20
+	// discoveryInterval can be short, as partitions are looked up in a cache.
+	discoveryInterval = 500 * time.Millisecond
 	// Oldest is the offset that stands for a partition's oldest message.
 	Oldest = kafka.FirstOffset
 )
@@ -49,8 +51,11 @@ func (b *Bus) Follow(ctx context.Context, topic string, from Offsets, handle Han
 	var readers sync.WaitGroup
 	defer readers.Wait()
 	followed := map[int]bool{}
-	retry.Every(ctx, metadataTTL, nil, "find topic "+topic, func() error {
+	retry.Every(ctx, discoveryInterval, nil, "find topic "+topic, func() error {
 		partitions, err := b.Partitions(ctx, topic)
+		if errors.Is(err, kafka.UnknownTopicOrPartition) {
+			return nil // A PoP has no fill topic before its first plan.
+		}
 		for _, partition := range partitions {
 			if followed[partition] {
 				continue

@@ -1,0 +1,124 @@
+package console
+
+import (
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"net/http"
+	"net/url"
+	"strings"
+	"time"
+
+	"cacheadvisor/db"
+	"cacheadvisor/internal/control/api"
+	"cacheadvisor/internal/shared/purge"
+)
+
+func (c *console) purges(r request) (list[db.PurgeProgress], error) {
+	return paged(r, func(offset, limit int) ([]db.PurgeProgress, error) {
+		return c.store.Purges(r.Context(), db.PurgeFilter{Offset: offset, Limit: limit}, c.now())
+	})
+}
+
+type purgeView struct {
+	Purge            db.PurgeProgress         `json:"purge"`
+	Acknowledgements list[db.Acknowledgement] `json:"acknowledgements"`
+}
+
+func (c *console) purge(r request) (v purgeView, err error) {
+	if v.Purge, err = c.store.PurgeProgress(r.Context(), r.PathValue("purge"), c.now()); err != nil {
+		return v, err
+	}
+	v.Acknowledgements, err = paged(r, func(offset, limit int) ([]db.Acknowledgement, error) {
+		return c.store.Acknowledgements(r.Context(), v.Purge.ID, offset, limit)
+	})
+	return v, err
+}
+
+// purgeOrder is a purge as a client asks for it.
+type purgeOrder struct {
+	// ID makes a repeated request the same purge.
+	ID string `json:"id,omitempty"`
+	purge.Target
+	Reason    purge.Reason `json:"reason"`
+	ExpiresAt time.Time    `json:"expires_at,omitzero"`
+}
+
+func purgeOrderOf(form url.Values) (o purgeOrder, err error) {
+	field := func(name string) string { return strings.TrimSpace(form.Get(name)) }
+	o = purgeOrder{
+		ID: field("id"), Reason: purge.Reason(field("reason")),
+		Target: purge.Target{TitleID: field("title_id"), Prefix: field("prefix"), Path: field("path")},
+	}
+	if text := field("expires_at"); text != "" {
+		if o.ExpiresAt, err = parseInstant(text); err != nil {
+			return o, fmt.Errorf("expires_at: %w", err)
+		}
+	}
+	return o, nil
+}
+
+func (o purgeOrder) directive(now time.Time) (purge.Directive, error) {
+	d, err := purge.Directive{ID: o.ID, Target: o.Target, Reason: o.Reason, ExpiresAt: o.ExpiresAt}.Normalize()
+	if err == nil && !d.InForce(now) {
+		err = errors.New("expires_at is in the past")
+	}
+	if err != nil {
+		return d, api.BadRequest(err)
+	}
+	return d, nil
+}
+
+type previewView struct {
+	// Purge can be posted as it is, any number of times.
+	Purge  purgeOrder      `json:"purge"`
+	Covers db.PurgePreview `json:"covers"`
+}
+
+func (c *console) preview(r request) (v previewView, err error) {
+	order, err := purgeOrderOf(r.URL.Query())
+	if err != nil {
+		return v, api.BadRequest(err)
+	}
+	d, err := order.directive(c.now())
+	if err != nil {
+		return v, err
+	}
+	v.Purge = purgeOrder{strings.ToLower(rand.Text()[:16]), d.Target, d.Reason, d.ExpiresAt}
+	v.Covers, err = c.store.PreviewPurge(r.Context(), d, c.now())
+	return v, err
+}
+
+func (c *console) issuePurge(r request) (p db.PurgeProgress, err error) {
+	order, err := decode(r, purgeOrderOf)
+	if err != nil {
+		return p, err
+	}
+	d, err := order.directive(c.now())
+	if err != nil {
+		return p, err
+	}
+	d.IssuedBy = r.caller.Name
+	err = c.audited(r, "purge", fmt.Sprintf("%s (%s)", d.Target, d.Reason), func() (err error) {
+		d, err = c.store.AcceptPurge(r.Context(), d, c.now())
+		return err
+	})
+	if errors.Is(err, db.ErrPurgeIDTaken) {
+		return p, &api.Error{Status: http.StatusConflict, Message: err.Error()}
+	}
+	if err != nil {
+		return p, err
+	}
+	return c.store.PurgeProgress(r.Context(), d.ID, c.now())
+}
+
+func (c *console) revokePurge(r request) (db.PurgeProgress, error) {
+	id := r.PathValue("purge")
+	err := c.audited(r, "revoke", "purge "+id, func() error { return c.store.RevokePurge(r.Context(), id, r.caller.Name, c.now()) })
+	if err != nil {
+		return db.PurgeProgress{}, err
+	}
+	return c.store.PurgeProgress(r.Context(), id, c.now())
+}
+
+func purgePage(p db.PurgeProgress) string { return "/purges/" + url.PathEscape(p.ID) }

@@ -1,0 +1,83 @@
+package console
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"math"
+	"net/http"
+	"net/url"
+	"slices"
+
+	"cacheadvisor/db"
+	"cacheadvisor/internal/control/api"
+	"cacheadvisor/internal/control/rollout"
+)
+
+type runsView struct {
+	Runs []db.Run `json:"runs"`
+	// Before is the parameter that gives the older runs; 0 if there are none.
+	Before int64 `json:"before,omitempty"`
+	// Plans is the newest plans of the PoP that was asked for.
+	Plans []db.Plan `json:"plans,omitempty"`
+}
+
+func (c *console) runs(r request) (v runsView, err error) {
+	before, err := param(r, "before", 0, func(s string) (int, error) { return positive(s, math.MaxInt) })
+	if err != nil {
+		return v, err
+	}
+	popID := r.text("pop")
+	if v.Runs, err = c.store.Runs(r.Context(), db.RunFilter{PoPID: popID, BeforeID: int64(before), Limit: pageSize + 1}); err != nil {
+		return v, err
+	}
+	if len(v.Runs) > pageSize {
+		v.Runs, v.Before = v.Runs[:pageSize], v.Runs[pageSize-1].ID
+	}
+	if popID != "" {
+		v.Plans, err = c.store.Plans(r.Context(), popID)
+		v.Plans = v.Plans[:min(len(v.Plans), pageSize)]
+	}
+	return v, err
+}
+
+// Earlier lists the plans that were once active and can be again.
+func (v runsView) Earlier() []db.Plan {
+	return slices.DeleteFunc(slices.Clone(v.Plans), func(p db.Plan) bool { return p.State == db.PlanActive || p.ActivatedAt.IsZero() })
+}
+
+type rollbackOrder struct {
+	To     int    `json:"to"` // a plan's number; 0 for the night before
+	Reason string `json:"reason"`
+}
+
+func (c *console) rollback(r request) (change rollout.Change, err error) {
+	order, err := decode(r, func(form url.Values) (rollbackOrder, error) {
+		to, err := positive(form.Get("to"), math.MaxInt32)
+		return rollbackOrder{to, form.Get("reason")}, err
+	})
+	if err != nil {
+		return change, err
+	}
+	if order.To < 0 || order.To > math.MaxInt32 {
+		return change, api.BadRequest(errors.New("to is not a plan's number"))
+	}
+	popID, target := r.PathValue("pop"), "the night before"
+	if order.To > 0 {
+		target = fmt.Sprint("plan ", order.To)
+	}
+	undo := rollout.Undo{PoPIDs: []string{popID}, To: order.To, Reason: cmp.Or(order.Reason, "by "+r.caller.Name)}
+	err = c.audited(r, "rollback", fmt.Sprintf("PoP %s to %s", popID, target), func() error {
+		changes, err := rollout.Rollback(r.Context(), c.store, undo, c.now())
+		if len(changes) > 0 {
+			change = changes[0]
+		}
+		return err
+	})
+	if errors.Is(err, rollout.ErrCannotRollBack) {
+		err = &api.Error{Status: http.StatusConflict, Message: err.Error()}
+	}
+	return change, err
+}
+
+func runsPage(change rollout.Change) string { return "/runs?pop=" + url.QueryEscape(change.PoPID) }

@@ -1,0 +1,165 @@
+package console
+
+import (
+	"cmp"
+	"errors"
+	"html/template"
+	"maps"
+	"math"
+	"slices"
+	"time"
+
+	"cacheadvisor/db"
+	"cacheadvisor/internal/control/night"
+	"cacheadvisor/internal/shared/catalog"
+	"cacheadvisor/internal/shared/chart"
+)
+
+// A title's page shows so many days of history, and so much of the last hours.
+const (
+	historyDays = 21
+	recentSpan  = 3 * time.Hour
+	recentStep  = 5 * time.Minute
+)
+
+func (c *console) titles(r request) (list[db.TitleSummary], error) {
+	return paged(r, func(offset, limit int) ([]db.TitleSummary, error) {
+		return c.store.SearchTitles(r.Context(), r.text("q"), offset, limit)
+	})
+}
+
+type titleView struct {
+	Title  db.TitleSummary `json:"title"`
+	Days   []titleDay      `json:"days"`
+	Recent []db.Bucket     `json:"recent"`
+	Places list[placeRow]  `json:"places"`
+}
+
+// titleDay has no Views for a day that is not over, and no ExpectedViews for one with no plan.
+type titleDay struct {
+	Day           catalog.Day `json:"day"`
+	Views         *float64    `json:"views"`
+	ExpectedViews *float64    `json:"expected_views"`
+}
+
+// placeRow is what a PoP has of a title, and why.
+type placeRow struct {
+	PoPID       string   `json:"pop_id"`
+	Appliances  []string `json:"appliances"` // that hold any of it
+	HeldBytes   int64    `json:"held_bytes"`
+	QueuedBytes int64    `json:"queued_bytes"`
+	// Forecast is nil if the PoP's active plan is older than the title.
+	Forecast *db.TitleForecast `json:"forecast,omitempty"`
+	Why      string            `json:"why,omitempty"`
+}
+
+func (c *console) title(r request) (v titleView, err error) {
+	ctx, id, popID := r.Context(), r.PathValue("title"), r.text("pop")
+	if v.Title, err = c.store.TitleSummary(ctx, id); err != nil {
+		return v, err
+	}
+	whereabouts, err := c.store.TitleWhereabouts(ctx, id, popID)
+	if err != nil {
+		return v, err
+	}
+	active, err := c.store.ActiveForecasts(ctx, id, popID)
+	if err != nil {
+		return v, err
+	}
+	if v.Places, err = pageOf(r, places(whereabouts, active)); err != nil {
+		return v, err
+	}
+	// The days end with the newest plan, which may be for any date.
+	last := catalog.DayOf(c.now())
+	if len(active) > 0 {
+		last = slices.MaxFunc(active, func(a, b db.TitleForecast) int { return cmp.Compare(a.Day, b.Day) }).Day
+	}
+	if v.Days, err = c.titleDays(r, id, popID, last); err != nil {
+		return v, err
+	}
+	v.Recent, err = c.demand.Get(ctx, db.Series{PoPID: popID, TitleID: id, Step: recentStep}, db.Span{From: c.now().Add(-recentSpan), To: c.now()})
+	return v, err
+}
+
+func (c *console) titleDays(r request, titleID, popID string, last catalog.Day) ([]titleDay, error) {
+	first := last - historyDays
+	views, viewsErr := c.store.DailyViews(r.Context(), titleID, popID, first, last)
+	forecasts, forecastsErr := c.store.TitleForecasts(r.Context(), titleID, popID, first, last)
+	pops, popsErr := c.store.PoPLocations(r.Context())
+	if err := errors.Join(viewsErr, forecastsErr, popsErr); err != nil {
+		return nil, err
+	}
+	days := make([]titleDay, len(views))
+	for i := range days {
+		if days[i].Day = first + catalog.Day(i); days[i].Day < catalog.DayOf(c.now()) {
+			days[i].Views = new(float64(views[i]))
+		}
+	}
+	// A shield's forecast is its edges' over again.
+	counts := map[string]bool{}
+	for _, pop := range pops {
+		counts[pop.ID] = pop.Role == catalog.Edge || pop.ID == popID
+	}
+	for _, f := range forecasts {
+		if day := &days[f.Day-first]; counts[f.PoPID] {
+			day.ExpectedViews = new(f.ExpectedViews + *cmp.Or(day.ExpectedViews, new(0.0)))
+		}
+	}
+	return days, nil
+}
+
+// places puts the PoPs that expect the most views first.
+func places(whereabouts []db.Whereabouts, forecasts []db.TitleForecast) []placeRow {
+	byPoP, expected := map[string]placeRow{}, map[string]float64{}
+	for _, f := range forecasts {
+		byPoP[f.PoPID], expected[f.PoPID] = placeRow{Forecast: &f, Why: night.Verdict(f.Verdict).Reason()}, f.ExpectedViews
+	}
+	for _, w := range whereabouts {
+		row := byPoP[w.PoPID]
+		if w.Status == "held" {
+			row.HeldBytes, row.Appliances = row.HeldBytes+w.SizeBytes, append(row.Appliances, w.ApplianceID)
+		} else {
+			row.QueuedBytes += w.SizeBytes
+		}
+		byPoP[w.PoPID] = row
+	}
+	var rows []placeRow
+	for _, id := range slices.Sorted(maps.Keys(byPoP)) {
+		row := byPoP[id]
+		slices.Sort(row.Appliances)
+		row.PoPID, row.Appliances = id, append([]string{}, slices.Compact(row.Appliances)...)
+		rows = append(rows, row)
+	}
+	slices.SortStableFunc(rows, func(a, b placeRow) int { return cmp.Compare(expected[b.PoPID], expected[a.PoPID]) })
+	return rows
+}
+
+// DailyChart is empty if there is nothing but zeros to show, as is RecentChart.
+func (v titleView) DailyChart() (template.HTML, error) {
+	c := chart.Chart{Series: []chart.Series{{Name: "Views"}, {Name: "Forecast"}}, Bars: true}
+	for _, day := range v.Days {
+		c.Labels = append(c.Labels, day.Day.Time().Format("Jan 2"))
+		for i, value := range []*float64{day.Views, day.ExpectedViews} {
+			c.Series[i].Values = append(c.Series[i].Values, *cmp.Or(value, new(math.NaN())))
+		}
+	}
+	return draw(c)
+}
+
+func (v titleView) RecentChart() (template.HTML, error) {
+	c := chart.Chart{Series: []chart.Series{{Name: "Views in five minutes"}}}
+	// The last bucket has only begun, and would look like a collapse.
+	for _, b := range v.Recent[:len(v.Recent)-1] {
+		c.Labels, c.Series[0].Values = append(c.Labels, b.Start.Format("15:04")), append(c.Series[0].Values, float64(b.Views))
+	}
+	return draw(c)
+}
+
+func draw(c chart.Chart) (template.HTML, error) {
+	for _, s := range c.Series {
+		if slices.ContainsFunc(s.Values, func(v float64) bool { return v > 0 }) {
+			return c.SVG()
+		}
+	}
+	return "", nil
+}
