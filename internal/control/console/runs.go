@@ -74,7 +74,7 @@ func (c *console) rollback(r request) (change rollout.Change, err error) {
 		}
 		return err
 	})
-	if errors.Is(err, rollout.ErrCannotRollBack) {
+	if errors.Is(err, rollout.ErrNoTarget) {
 		err = &api.Error{Status: http.StatusConflict, Message: err.Error()}
 	}
 	return change, err
