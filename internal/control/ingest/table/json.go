@@ -1,10 +1,12 @@
 package table
 
 import (
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/tidwall/gjson"
 
@@ -24,7 +26,7 @@ func newObjects(h *header) *objects { return &objects{header: h, places: map[str
 
 func (o *objects) cells(cells []string, object string) ([]string, error) {
 	if !gjson.Valid(object) {
-		return nil, errors.New("this is not valid JSON")
+		return nil, invalidJSON(object, json.Unmarshal([]byte(object), new(any)))
 	}
 	cells = append(cells[:0], make([]string, o.header.width)...)
 	var err error
@@ -41,6 +43,14 @@ func (o *objects) cells(cells []string, object string) ([]string, error) {
 		return err == nil
 	})
 	return cells, err
+}
+
+func invalidJSON(text string, cause error) error {
+	// In Shift JIS and GBK, the second byte of a letter may look like a backslash.
+	if !utf8.ValidString(text) {
+		return errors.New("this is not valid JSON, nor UTF-8: name its code page with --encoding")
+	}
+	return fmt.Errorf("this is not valid JSON: %w", cause)
 }
 
 func (o *objects) place(key string) (int, error) {
@@ -161,7 +171,7 @@ func closingBrace(s string, depth *int) (int, error) {
 		}
 	}
 	if inString {
-		return 0, errors.New("this is not valid JSON: a string is not closed")
+		return 0, invalidJSON(s, errors.New("a string is not closed"))
 	}
 	return 0, nil
 }

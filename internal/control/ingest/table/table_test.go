@@ -162,6 +162,27 @@ func TestParquet(t *testing.T) {
 	}
 }
 
+func TestDamagedParquetIsAnErrorAndNoCrash(t *testing.T) {
+	type sale struct {
+		Shop string `parquet:"shop_id,dict"`
+		Day  int32  `parquet:"day,date"`
+	}
+	file, refused := asParquet(t, sale{"a", 20546}).Bytes(), 0
+	for i := range file {
+		for _, flip := range []byte{0x01, 0xf0} {
+			file[i] ^= flip
+			if _, err := readSales("f", bytes.NewReader(file), Options{}); err != nil {
+				refused++
+			}
+			file[i] ^= flip
+		}
+	}
+	// The rest is in statistics and indexes, which are not read.
+	if refused < len(file)/2 {
+		t.Errorf("only %d of %d damaged copies were refused", refused, 2*len(file))
+	}
+}
+
 func FuzzTable(f *testing.F) {
 	for _, saved := range savedSales {
 		f.Add([]byte(saved))
