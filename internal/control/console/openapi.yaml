@@ -319,7 +319,7 @@ components:
         title: { $ref: "#/components/schemas/Title" }
         days:
           type: array
-          description: Three weeks up to the newest plan's day
+          description: Two weeks up to the newest plan's day
           items:
             type: object
             properties:

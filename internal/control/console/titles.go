@@ -17,7 +17,7 @@ import (
 
 // A title's page shows so many days of history, and so much of the last hours.
 const (
-	historyDays = 21
+	historyDays = 14
 	recentSpan  = 3 * time.Hour
 	recentStep  = 5 * time.Minute
 )
