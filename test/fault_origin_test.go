@@ -2,7 +2,9 @@ package test
 
 import (
 	"fmt"
+	"maps"
 	"net/http"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -28,29 +30,22 @@ var originFaults = []struct {
 	}},
 }
 
-// newFaultyRig returns the titles that its origin fails on. It serves one more, "sound", well.
-func newFaultyRig(t *testing.T) (r *rig, faulty []string, sound string) {
-	titles := len(originFaults) + 1
-	r = newRig(t, harness.New(t), titles, titles)
+func TestBrokenOriginEndsAsFailedWithTheCause(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, harness.New(t), len(originFaults)+1, len(originFaults)+1)
+	var faulty []string
 	for i := range originFaults {
 		faulty = append(faulty, fmt.Sprint("t", i+1))
 	}
+	sound := fmt.Sprint("t", len(faulty)+1)
 	r.origin.Misbehave(func(w http.ResponseWriter, req *http.Request, content []byte) bool {
-		for i, title := range faulty {
-			if strings.HasPrefix(req.URL.Path, "/"+title+"/") {
-				originFaults[i].answer(w, req, content)
-				return true
-			}
+		i := slices.Index(faulty, strings.Split(req.URL.Path, "/")[1])
+		if i >= 0 {
+			originFaults[i].answer(w, req, content)
 		}
-		return false
+		return i >= 0
 	})
 	r.startServe()
-	return r, faulty, fmt.Sprint("t", titles)
-}
-
-func TestBrokenOriginEndsAsFailedWithTheCause(t *testing.T) {
-	t.Parallel()
-	r, faulty, sound := newFaultyRig(t)
 	r.startFiller(rigPoP, "--origin-timeout", "300ms", "--streams", "32")
 	r.watch()
 	r.plan(append(faulty, sound)...)
@@ -67,15 +62,25 @@ func TestBrokenOriginEndsAsFailedWithTheCause(t *testing.T) {
 
 func TestFallbackOriginStandsInForABrokenOne(t *testing.T) {
 	t.Parallel()
-	r, faulty, _ := newFaultyRig(t)
-	fallback := harness.NewOrigin(t, nil)
-	for _, title := range faulty {
-		fallback.Put(r.files(title))
-	}
-	r.startFiller(rigPoP, "--origin-timeout", "300ms", "--fallback-origin", fallback.URL)
+	r := newRig(t, harness.New(t), len(originFaults), 1)
+	fallback := harness.NewOrigin(t, slices.Concat(slices.Collect(maps.Values(r.titles))...))
+	r.startServe()
+	filler := r.startFiller(rigPoP, "--origin-timeout", "300ms", "--fallback-origin", fallback.URL)
 	r.watch()
-	r.plan(faulty...)
-	r.settle(faulty...)
+	for i, fault := range originFaults {
+		// A filler that remembered the last fault would not ask the origin at all.
+		filler.Restart()
+		r.origin.Misbehave(func(w http.ResponseWriter, req *http.Request, content []byte) bool {
+			fault.answer(w, req, content)
+			return true
+		})
+		title := fmt.Sprint("t", i+1)
+		r.plan(title)
+		r.settle(title)
+		if r.origin.Requests("/"+title+"/") == 0 {
+			t.Errorf("the origin was not asked for %s", title)
+		}
+	}
 }
 
 func TestRetryAfterIsHonoured(t *testing.T) {
