@@ -9,15 +9,15 @@ import (
 	"cacheadvisor/internal/shared/catalog"
 )
 
-// TitleIDs lists the catalogue's titles, and reports whether every one of them
-// has the given attribute.
-func (d *DB) TitleIDs(ctx context.Context, attribute string) (ids []string, allHave bool, err error) {
+// TitleIDs lists the catalogue's titles, and reports whether every one of them was
+// inferred from access logs.
+func (d *DB) TitleIDs(ctx context.Context) (ids []string, allInferred bool, err error) {
 	err = d.pool.QueryRow(ctx, `SELECT coalesce(array_agg(title_id), '{}'), coalesce(bool_and(attributes ? $1), true) FROM title`,
-		attribute).Scan(&ids, &allHave)
+		inferredAttribute).Scan(&ids, &allInferred)
 	if err != nil {
 		return nil, false, fmt.Errorf("list titles: %w", err)
 	}
-	return ids, allHave, nil
+	return ids, allInferred, nil
 }
 
 // ForEachSegment calls use with each file that is or was in the catalogue, without

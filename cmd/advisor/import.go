@@ -40,7 +40,7 @@ func newImportCommand() *cobra.Command {
 				return errors.New("name a kind and its files, or a folder (see 'advisor import --help')")
 			}
 			if info, err := os.Stat(args[0]); err != nil || !info.IsDir() || len(args) > 1 {
-				return fmt.Errorf("%q is neither a folder nor a kind: the kinds are %v, logs and manifest", args[0], records.Kinds)
+				return fmt.Errorf("%q is neither a folder nor a kind of file (see 'advisor import --help')", args[0])
 			}
 			return nil
 		},

@@ -14,9 +14,6 @@ import (
 	"cacheadvisor/internal/shared/catalog"
 )
 
-// InferredAttribute marks the titles that were inferred from a log.
-const InferredAttribute = "inferred_from"
-
 const (
 	maxInferredFiles = 5_000_000
 	// maxRemembered bounds the answers kept for paths that the catalogue lacks.
@@ -166,7 +163,7 @@ func (m *Mapper) Inferred() (titles []catalog.Title, segments []catalog.Segment)
 		segments = append(segments, catalog.Segment{RenditionKey: *file.key, File: catalog.File{Path: p, SizeBytes: file.size}})
 		if _, listed := m.titles[file.key.TitleID]; !listed {
 			m.titles[file.key.TitleID] = true
-			titles = append(titles, catalog.Title{ID: file.key.TitleID, Attributes: map[string][]string{InferredAttribute: {"logs"}}})
+			titles = append(titles, catalog.Title{ID: file.key.TitleID})
 		}
 	}
 	clear(m.learned)

@@ -262,4 +262,9 @@ func TestInferredCatalogueGrowsWithEachLog(t *testing.T) {
 	s.log("monday.log", requests("/vod/a/800k/1.ts", 0, 2))
 	s.log("tuesday.log", requests("/vod/a/800k/2.ts", 2, 4)+requests("/vod/b/1.ts", 4, 6))
 	s.expect("title_id, bitrate_kbps, size_bytes, file_count", "rendition", "a 800 20 2", "b 0 10 1")
+
+	// A size that is stated stands, though a log counts headers too.
+	s.table(records.KindSegments, "title_id,path,size_bytes\nb,/vod/b/1.ts,7")
+	s.log("wednesday.log", requests("/vod/b/1.ts", 6, 8))
+	s.expect("size_bytes", "cdn_segment WHERE title_id = 'b'", "7")
 }

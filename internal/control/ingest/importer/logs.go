@@ -40,7 +40,7 @@ func (im *Importer) Logs(ctx context.Context, paths []string) (results []LogResu
 }
 
 func (im *Importer) counter(ctx context.Context) (c accesslog.Counter, err error) {
-	titles, allInferred, err := im.Store.TitleIDs(ctx, accesslog.InferredAttribute)
+	titles, allInferred, err := im.Store.TitleIDs(ctx)
 	if err != nil {
 		return c, err
 	}
@@ -77,8 +77,12 @@ func (im *Importer) log(ctx context.Context, counter accesslog.Counter, path str
 	if err != nil {
 		return result, err
 	}
-	if result.InferredFiles, err = im.saveInferred(ctx, counter.Mapper); err != nil {
-		return result, fmt.Errorf("%s is counted, but the files that it names are not listed; import it again: %w", name, err)
+	if _, inferred := counter.Mapper.Inferred(); len(inferred) > 0 {
+		if _, err := im.Store.ImportInferredSegments(ctx, db.Values(inferred)); err != nil {
+			return result, fmt.Errorf("%s is counted, but the files that it names are not listed; import it again: %w", name, err)
+		}
+		result.InferredFiles = len(inferred)
+		im.note("%s: there is no catalogue, so %d files and their titles were inferred from its paths", name, len(inferred))
 	}
 	for _, sample := range result.Unreadable.Samples {
 		im.note("%s: unreadable %v", name, sample)
@@ -88,16 +92,4 @@ func (im *Importer) log(ctx context.Context, counter accesslog.Counter, path str
 	}
 	im.warnOfUnlisted(ctx, name, named)
 	return result, nil
-}
-
-func (im *Importer) saveInferred(ctx context.Context, mapper *accesslog.Mapper) (int, error) {
-	titles, segments := mapper.Inferred()
-	if len(segments) == 0 {
-		return 0, nil
-	}
-	if _, err := im.Store.ImportTitles(ctx, db.Values(titles)); err != nil {
-		return 0, err
-	}
-	_, err := im.Store.ImportSegments(ctx, db.Values(segments), db.ReplaceFiles)
-	return len(segments), err
 }

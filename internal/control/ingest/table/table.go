@@ -67,8 +67,11 @@ func Open(name string, r io.Reader, schema Schema, options Options) (*Reader, er
 // OpenObject is Open for one JSON object in memory, such as a message.
 func OpenObject(name string, object []byte, schema Schema, options Options) (*Reader, error) {
 	t, text := newReader(name, schema, options), trim(string(object))
-	if !strings.HasPrefix(text, "{") || len(text) > lines.MaxBytes {
-		return nil, t.named(errors.New("this is not a JSON object within the limit of 1 MiB"))
+	switch {
+	case !strings.HasPrefix(text, "{"):
+		return nil, t.named(errors.New("this is not a JSON object"))
+	case len(text) > lines.MaxBytes:
+		return nil, t.named(errors.New("the object is longer than the limit of 1 MiB"))
 	}
 	if _, err := closingBrace(text, new(int)); err != nil {
 		return nil, t.named(err)

@@ -107,8 +107,11 @@ func (f *Feed) awaitFirstEvent(ctx context.Context) bool {
 }
 
 func leave(group *kafka.ConsumerGroup) {
-	left := make(chan error, 1)
-	go func() { left <- group.Close() }()
+	left := make(chan struct{})
+	go func() {
+		defer close(left)
+		_ = group.Close() // It always returns nil.
+	}()
 	select {
 	case <-left:
 	case <-time.After(leaveTimeout):
