@@ -56,7 +56,7 @@ type Site struct {
 	Replicas int
 
 	// FillPrice is by how much a newcomer's score must beat that of an item
-	// already held. An item's advantage never exceeds its own score, so that
+	// already held. An item's advantage never exceeds twice its own score, so that
 	// what nobody watches always gives way.
 	FillPrice float64
 }

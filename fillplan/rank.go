@@ -7,6 +7,8 @@ import (
 )
 
 const (
+	// What is held counts for at most this many times its score more.
+	maxAdvantage = 2
 	// A coming release takes room that nothing else wants.
 	spareRoomWeight = 1e-6
 	// The share of later nights that a release may count on; ordinary fills need the rest.
@@ -76,7 +78,7 @@ func (r *ranking) worth(i int32) (plain, withHeld float64) {
 	if !r.held.any(i) {
 		return plain, plain
 	}
-	return plain, plain + min(plain, r.site.FillPrice*float64(it.Size))
+	return plain, plain + min(maxAdvantage*plain, r.site.FillPrice*float64(it.Size))
 }
 
 func perByte(demand float64, size int64) float32 {

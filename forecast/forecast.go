@@ -148,6 +148,16 @@ func newForecast(v *view, day int32, m *model) *Forecast {
 // IsLearned reports whether the forecast comes from a model, not from the classic rules.
 func (f *Forecast) IsLearned() bool { return f.model != nil }
 
+// Lead is by how much the model beat the last known day's list on days that it
+// had not seen: the gain in hit rate, summed over caches of 1, e, e², ... titles.
+// It is 0 for the classic rules, which have no such record.
+func (f *Forecast) Lead() float64 {
+	if f.model == nil {
+		return 0
+	}
+	return f.model.lead
+}
+
 // LastSeen returns the latest earlier day whose logs are there for the PoP or,
 // if there is none, the day before the forecast's.
 func (f *Forecast) LastSeen(pop int) int32 { return f.view.series[pop].lastSeen(f.day) }
@@ -192,8 +202,10 @@ func (f *Forecast) predict(pop int, explain int32) (demand []Demand, drivers []D
 		if r.Day > f.day {
 			d.LaterViews, d.DaysAhead = f.openingViews(s, r), int(r.Day-f.day)
 		} else if stated := f.expected[r]; stated != nil {
-			if d.Views = stated[pop]; r.Title == explain {
-				drivers = []Driver{{"expected views in the release calendar", d.Views}}
+			// A new episode's views come on top of its show's.
+			running := float64(s.own.pasts[r.Title].fast) * s.usual
+			if d.Views = stated[pop] + running; r.Title == explain {
+				drivers = []Driver{{statedViews, stated[pop]}, {recentViews, running}}
 			}
 		}
 	}

@@ -23,6 +23,7 @@ const (
 	weekdayPattern  = "day of the week"
 	viewsElsewhere  = "views in the region and the fleet"
 	releaseCalendar = "release calendar and similar titles"
+	statedViews     = "expected views in the release calendar"
 	titleAge        = "time since release"
 	localTaste      = "local taste for its attributes"
 	rivalOpenings   = "other titles"

@@ -75,16 +75,21 @@ func (p *Planner) AddViews(v catalog.DailyViews) {
 	if p.lastSite == nil || p.lastSite.index < 0 || v.Views <= 0 && v.Bytes <= 0 {
 		return
 	}
-	d, target := p.lastSite.history.at(v.Day), p.resolve(&v.Watched)
-	if target < 0 {
+	d := p.lastSite.history.at(v.Day)
+	t, ok := p.resolve(&v.Watched)
+	if !ok {
 		d.other += max(v.Bytes, 0)
 		return
 	}
-	plays, playBytes := float64(v.Views), p.targets[target].playBytes
-	if v.Bytes > 0 {
-		plays = float64(v.Bytes) / playBytes
+	plays := t.plays(v.Views, v.Bytes)
+	d.rows, d.bytes = append(d.rows, row{t.target, float32(plays)}), d.bytes+int64(plays*t.playBytes)
+}
+
+func (t knownTarget) plays(views, bytes int64) float64 {
+	if bytes > 0 {
+		return float64(bytes) / t.playBytes
 	}
-	d.rows, d.bytes = append(d.rows, row{target, float32(plays)}), d.bytes+int64(plays*playBytes)
+	return float64(views)
 }
 
 // summable rounds x to a multiple of 2^-20. Sums of such numbers are exact, so
@@ -179,15 +184,10 @@ func SumLoads(loads []Load) []Load {
 // Split appends to loads what some views asked for, which is nothing if their
 // title is not in the catalogue. Like AddViews, it is not safe for concurrent use.
 func (p *Planner) Split(loads []Load, v catalog.Demand) []Load {
-	target := p.resolve(&v.Watched)
-	switch {
-	case target < 0:
-		return loads
-	case v.Bytes > 0:
-		return p.spread(loads, target, float64(v.Bytes)/p.targets[target].playBytes)
-	default:
-		return p.spread(loads, target, float64(v.Views))
+	if t, ok := p.resolve(&v.Watched); ok {
+		return p.spread(loads, t.target, t.plays(v.Views, v.Bytes))
 	}
+	return loads
 }
 
 func (l *library) spread(loads []Load, target int32, plays float64) []Load {

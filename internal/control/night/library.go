@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math"
 	"slices"
+	"strings"
 
 	"cacheadvisor/internal/shared/catalog"
 )
@@ -26,13 +27,14 @@ type library struct {
 	titleIndex     map[string]int32
 	renditionIndex map[catalog.RenditionID]int32
 	forced         []int32 // titles with a forced release
+	lastTitle      int32   // that was resolved
 }
 
 type title struct {
 	id         string
 	episodes   span
-	playable   int // episodes with a ladder
-	targets    []knownTarget
+	targets    []knownTarget // of rows that name no episode, or the only one
+	playable   int           // episodes with a ladder
 	attributes map[string][]string
 	releases   []catalog.Release
 }
@@ -110,6 +112,7 @@ func newLibrary(in Inputs) (*library, error) {
 
 func (l *library) addTitle(id string) {
 	next := int32(len(l.episodes))
+	id = strings.Clone(id) // side by side in memory, the ids are quicker to look up
 	l.titleIndex[id], l.titles = int32(len(l.titles)), append(l.titles, title{id: id, episodes: span{next, next}})
 }
 
@@ -166,46 +169,59 @@ type target struct {
 	renditions []int32
 }
 
+// knownTarget remembers what a bitrate resolved to. It repeats playBytes, to spare each row a cache miss.
 type knownTarget struct {
-	kbps   int
-	target int32
+	kbps, target int32
+	playBytes    float64
 }
 
 // maxKnownTargets bounds the search when a log has measured bitrates in place of the ladder's.
 const maxKnownTargets = 64
 
-// resolve returns the index of a row's target, or -1 if nothing in the catalogue matches.
-func (l *library) resolve(w *catalog.Watched) int32 {
-	index, ok := l.titleIndex[w.TitleID]
-	if !ok || l.titles[index].playable == 0 {
-		return -1
+// resolve returns a row's target, unless nothing in the catalogue matches.
+func (l *library) resolve(w *catalog.Watched) (_ knownTarget, ok bool) {
+	// Rows tend to come grouped by title.
+	if l.lastTitle >= int32(len(l.titles)) || l.titles[l.lastTitle].id != w.TitleID {
+		index, ok := l.titleIndex[w.TitleID]
+		if !ok {
+			return knownTarget{}, false
+		}
+		l.lastTitle = index
 	}
-	t := &l.titles[index]
+	t, kbps := &l.titles[l.lastTitle], int32(min(w.BitrateKbps, math.MaxInt32))
 	among, known := t.episodes, &t.targets
-	i, found := slices.BinarySearchFunc(l.episodesOf(t), w.EpisodeID, func(e episode, id string) int { return cmp.Compare(e.id, id) })
-	if e := t.episodes.from + int32(i); found && l.episodes[e].ladder.len() > 0 {
-		among, known = span{e, e + 1}, &l.episodes[e].targets
-	}
-	for _, k := range *known {
-		if k.kbps == w.BitrateKbps {
-			return k.target
+	if among.len() > 1 {
+		i, found := slices.BinarySearchFunc(l.episodesOf(t), w.EpisodeID, func(e episode, id string) int { return cmp.Compare(e.id, id) })
+		if e := among.from + int32(i); found && l.episodes[e].ladder.len() > 0 {
+			among, known = span{e, e + 1}, &l.episodes[e].targets
 		}
 	}
-	match := l.match(index, among, w.BitrateKbps)
-	id := int32(len(l.targets))
+	for _, k := range *known {
+		if k.kbps == kbps {
+			return k, true
+		}
+	}
+	if t.playable == 0 {
+		return knownTarget{}, false
+	}
+	return l.remember(known, kbps, l.match(l.lastTitle, among, int(kbps))), true
+}
+
+func (l *library) remember(known *[]knownTarget, kbps int32, match target) knownTarget {
+	k := knownTarget{kbps, int32(len(l.targets)), match.playBytes}
 	same := slices.IndexFunc(*known, func(k knownTarget) bool {
 		other := &l.targets[k.target]
 		return other.hasBitrate == match.hasBitrate && slices.Equal(other.renditions, match.renditions)
 	})
 	if same >= 0 {
-		id = (*known)[same].target
+		k.target = (*known)[same].target
 	} else {
 		l.targets = append(l.targets, match)
 	}
 	if same < 0 || len(*known) < maxKnownTargets {
-		*known = append(*known, knownTarget{w.BitrateKbps, id})
+		*known = append(*known, k)
 	}
-	return id
+	return k
 }
 
 // match finds, in some of a title's episodes, the renditions nearest a bitrate.

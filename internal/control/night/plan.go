@@ -2,29 +2,21 @@ package night
 
 import (
 	"math"
-	"os"
 	"slices"
-	"strconv"
 
 	"cacheadvisor/fillplan"
 	"cacheadvisor/internal/shared/catalog"
 )
 
-func tune(name string, v float64) float64 {
-	if s := os.Getenv("T_" + name); s != "" {
-		v, _ = strconv.ParseFloat(s, 64)
-	}
-	return v
-}
-
 // What a newcomer must gain on something held, in bytes served a day per byte.
-var (
+const (
 	// A fill must save its own bytes within a week.
-	paybackPrice = tune("PAY", 1.0/7)
-	// And it must gain this much of what an average byte of the fleet's disks
-	// serves. That is what forecasts can be told apart by, and being the same
-	// for all PoPs, it spends fills where they serve the most.
-	marginShare = tune("MARGIN", 0.02)
+	paybackPrice = 1.0 / 7
+	// And it must gain a margin: a share of what an average byte of the fleet's
+	// disks serves. Being the same for all PoPs, it spends fills where they serve
+	// the most. A margin costs hits, so it grows with the forecast's lead over
+	// yesterday's list, and never gives that lead away.
+	minMargin, maxMargin, marginPerLead = 0.01, 0.04, 0.6
 )
 
 // State is how a PoP stands before its night.
@@ -111,7 +103,8 @@ func (o *Outlook) fillSite(state State, scale float64) fillplan.Site {
 		Replicas:   o.options.Replicas,
 	}
 	if !o.given {
-		site.FillPrice = paybackPrice + marginShare*o.meanScore/scale
+		margin := min(max(marginPerLead*o.forecast.Lead(), minMargin), maxMargin)
+		site.FillPrice = paybackPrice + margin*o.meanScore/scale
 	}
 	for _, a := range o.site.appliances {
 		if a.Draining {

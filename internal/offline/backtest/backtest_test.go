@@ -161,6 +161,7 @@ func TestLaterDaysChangeNoEarlierPlan(t *testing.T) {
 }
 
 func TestNeverFarBelowYesterdaysList(t *testing.T) {
+	slow(t)
 	for name, r := range map[string]rhythm{
 		"steady":    steady,
 		"wandering": wandering,
@@ -192,13 +193,14 @@ func TestNeverFarBelowYesterdaysList(t *testing.T) {
 }
 
 func TestRankingByRenditionSavesDisk(t *testing.T) {
+	slow(t)
 	byTitle := run(t, shows(true), noSweep).Of(Ours).HitRate
-	sweep := run(t, shows(false), Options{Sweep: []float64{0.5, 0.55, 0.6, 0.65, 0.7}}).Sweep
+	sweep := run(t, shows(false), Options{Sweep: []float64{0.5, 0.55}}).Sweep
 	for _, point := range sweep {
 		t.Logf("by rendition, %v times the disk: %s; by title: %s", point.Scale, percent(point.Of(Ours).HitRate), percent(byTitle))
 	}
-	if sweep[4].Of(Ours).HitRate < byTitle {
-		t.Error("it saves less than 30%")
+	if sweep[1].Of(Ours).HitRate < byTitle {
+		t.Error("it saves less than 45%")
 	}
 }
 
@@ -216,10 +218,7 @@ func TestRealData(t *testing.T) {
 	} {
 		t.Run(fmt.Sprintf("%s,no_signals=%v", c.name, c.noSignals), func(t *testing.T) {
 			dir := testenv.RealData(t, c.name)
-			if raceDetector || testing.Short() {
-				t.Skip("replays a year")
-			}
-			t.Parallel()
+			slow(t)
 			data := load(t, dir)
 			if c.noSignals {
 				data.Signals = nil
@@ -232,7 +231,11 @@ func TestRealData(t *testing.T) {
 	}
 }
 
-var raceDetector = func() bool {
+// slow marks a test of figures, which the race detector would make minutes long.
+func slow(t *testing.T) {
 	info, _ := debug.ReadBuildInfo()
-	return info != nil && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
-}()
+	if testing.Short() || info != nil && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
+		t.Skip("replays months")
+	}
+	t.Parallel()
+}

@@ -19,7 +19,11 @@ var policyNames = map[Policy]string{
 
 func percent(rate float64) string { return fmt.Sprintf("%.1f%%", 100*rate) }
 
-func size(bytes float64) string { return humanize.SIWithDigits(bytes, 1, "B") }
+// size has three digits, since policies often differ by a few percent.
+func size(bytes float64) string {
+	value, prefix := humanize.ComputeSI(math.Round(bytes))
+	return fmt.Sprintf("%.3g %sB", min(value, 999), prefix)
+}
 
 var scoreHeadings = []string{"hit rate", "opening day", "filled", "fills a night", "never watched", "upstream", "peak hour"}
 
