@@ -179,7 +179,7 @@ func (d *DB) TitleWhereabouts(ctx context.Context, titleID, popID string) ([]Whe
 			SELECT pop_id, appliance_id, rendition_id, rendition_version, status, hot
 			FROM pop_fill_queue WHERE title_id = $1 AND `+openFill+`) w
 		JOIN rendition r USING (rendition_id, rendition_version)
-		WHERE $2 IN ('', w.pop_id) ORDER BY 1, 4, 5 DESC, 6, 7, 2`, titleID, popID)
+		WHERE r.title_id = $1 AND $2 IN ('', w.pop_id) ORDER BY 1, 4, 5 DESC, 6, 7, 2`, titleID, popID)
 	if err != nil {
 		return nil, fmt.Errorf("find title %s: %w", titleID, err)
 	}
