@@ -162,7 +162,7 @@ func TestLearnsWeekdays(t *testing.T) {
 		if title < 3 && day%7 == 5 {
 			return 500
 		}
-		return 50
+		return float64(20 + 10*title)
 	})}}}
 	f := New(data)
 	if peak, after := viewsOf(f.Learned(0, start+82), 0, 0), viewsOf(f.Learned(0, start+83), 0, 0); peak < 1.8*after {

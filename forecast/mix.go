@@ -10,6 +10,7 @@ const (
 	partRegionLast
 	partRegionMid
 	partFleet
+	partEven // the same for all, so that bursts that nothing foretells are not put down to the other parts
 	partCold
 	partRegionCold
 	partSignals // two for each kind: the last day's, and the week's before it
@@ -24,6 +25,7 @@ const (
 	viewsElsewhere  = "views in the region and the fleet"
 	releaseCalendar = "release calendar and similar titles"
 	statedViews     = "expected views in the release calendar"
+	chance          = "the chance that any title has"
 	titleAge        = "time since release"
 	localTaste      = "local taste for its attributes"
 	rivalOpenings   = "other titles"
@@ -31,7 +33,7 @@ const (
 
 var partNames = [partSignals]string{
 	recentViews, recentViews, recentViews, longRunViews, weekdayPattern,
-	viewsElsewhere, viewsElsewhere, viewsElsewhere, releaseCalendar, releaseCalendar,
+	viewsElsewhere, viewsElsewhere, viewsElsewhere, chance, releaseCalendar, releaseCalendar,
 }
 
 // mix is a weighted sum of simple estimates, with weights for each stage. It
@@ -40,9 +42,9 @@ type mix [stages][parts]float32
 
 // plainMix is where fitting starts, and where a weight stays without evidence.
 var plainMix = mix{
-	established: {0.4, 0.2, 0.15, 0.08, 0.05, 0.05, 0.05, 0.02},
-	young:       {0.7, 0.15, 0.03, 0.01, 0.01, 0.05, 0.03, 0.02},
-	opening:     {0.3, 0.1, 0.1, 0.05, 0.02, 0.05, 0.03, 0.02, 0.7, 0.2},
+	established: {0.4, 0.2, 0.15, 0.08, 0.05, 0.05, 0.05, 0.02, 0.01},
+	young:       {0.7, 0.15, 0.03, 0.01, 0.01, 0.05, 0.03, 0.02, 0.01},
+	opening:     {0.3, 0.1, 0.1, 0.05, 0.02, 0.05, 0.03, 0.02, 0.01, 0.7, 0.2},
 }
 
 // minShare keeps every candidate possible, and logarithms finite.
@@ -54,6 +56,7 @@ func (s *scene) parts(c *candidate, x []float32) {
 	x[partLast], x[partFast], x[partMid], x[partSlow], x[partWeekday] = own.last, own.fast, own.mid, own.slow, own.weekday
 	x[partRegionLast], x[partRegionMid] = region.last, region.mid
 	x[partFleet] = s.frames[s.fleet].pasts[c.title].fast
+	x[partEven] = 1 / float32(len(s.candidates))
 	x[partCold], x[partRegionCold] = c.cold, c.wide
 	for k, h := range s.local.of(c.title)[:(len(x)-partSignals)/2] {
 		x[partSignals+2*k], x[partSignals+2*k+1] = max(h.last, 0), max(h.earlier, 0)

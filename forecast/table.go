@@ -1,15 +1,10 @@
 package forecast
 
 import (
-	"cmp"
 	"math"
 	"runtime"
-	"slices"
 	"sync"
 	"sync/atomic"
-
-	"gonum.org/v1/gonum/floats"
-	"gonum.org/v1/gonum/stat"
 )
 
 // table is the training sample: a row for each sampled title of each lesson.
@@ -159,74 +154,4 @@ func (t *table) likelihood(groups []group, odds []float32) (sum float64) {
 		}
 	}
 	return sum
-}
-
-// caution returns the weight to give to the last known day, taken as it was.
-// That is none if the model clearly beats it on the days that the model has not
-// seen. If not, demand does not follow what was learned, and the best blend wins.
-func (t *table) caution(heldOut []group, odds []float32) float32 {
-	const yesterday = 0.95 // the model still orders the titles that yesterday ties
-	lead := t.merits(heldOut, odds, 0)
-	best, bestMerits := float32(yesterday), t.merits(heldOut, odds, yesterday)
-	floats.Sub(lead, bestMerits)
-	if mean, deviation := stat.MeanStdDev(lead, nil); mean > stat.StdErr(deviation, float64(len(lead))) {
-		return 0
-	}
-	for _, weight := range []float32{0.75, 0.5, 0.25} {
-		if merits := t.merits(heldOut, odds, weight); floats.Sum(merits) > floats.Sum(bestMerits) {
-			best, bestMerits = weight, merits
-		}
-	}
-	return best
-}
-
-// lead returns how much better than the last known day the odds order the titles, in merit a day.
-func (t *table) lead(groups []group, odds []float32) float64 {
-	var lead, weights float64
-	yesterday := slices.Clone(t.lasts)
-	for _, g := range groups {
-		for i := g.from; i < g.to; i++ {
-			yesterday[i] += minShare * t.row(i)[0]
-		}
-		lead, weights = lead+t.merit(g, odds)-t.merit(g, yesterday), weights+float64(g.weight)
-	}
-	return lead / weights
-}
-
-// merits returns each group's merit with some weight on the last known day.
-// Openings are left to the model, since that day says nothing of them.
-func (t *table) merits(groups []group, odds []float32, weight float32) (merits []float64) {
-	blend := slices.Clone(odds)
-	for _, g := range groups {
-		var running, last float32
-		for i := g.from; i < g.to; i++ {
-			if t.stages[i] != opening {
-				running, last = running+t.weights[i]*odds[i], last+t.weights[i]*t.lasts[i]
-			}
-		}
-		for i := g.from; i < g.to; i++ {
-			if t.stages[i] != opening {
-				blend[i] += weight * (t.lasts[i]*running/max(last, minShare) - odds[i])
-			}
-		}
-		merits = append(merits, t.merit(g, blend))
-	}
-	return merits
-}
-
-// merit judges the order in which odds put a group's titles. It rises and
-// falls with the hit rate, averaged over caches of one title, two, four and so on.
-func (t *table) merit(g group, odds []float32) (merit float64) {
-	order := make([]int, g.to-g.from)
-	for k := range order {
-		order[k] = g.from + k
-	}
-	slices.SortStableFunc(order, func(i, j int) int { return cmp.Compare(odds[j], odds[i]) })
-	var ahead float64
-	for _, i := range order {
-		standsFor := float64(t.weights[i] / g.weight)
-		merit -= float64(t.weights[i]*t.shares[i]) * math.Log(ahead+(standsFor+1)/2)
-		ahead += standsFor
-	}
-	return merit
 }

@@ -72,14 +72,24 @@ func train(v *view, until int32) *model {
 		func(x []float32, s *scene, c *candidate) []float32 { return s.features(x, c, len(m.kinds)) })
 	m.openings = sample.openings >= minOpenings
 
-	b, taught := newBooster(sample), sample.heldOutFrom()
-	if taught > 0 {
-		m.trees = b.grow(taught)
-		m.caution = sample.caution(sample.groups[taught:], b.odds)
-		m.lead = sample.lead(sample.groups[taught:], b.odds)
-		b.refit(m.trees)
+	if taught := sample.heldOutFrom(); taught > 0 {
+		m.boost(sample, taught)
 	}
 	return m
+}
+
+// boost grows the trees on the first groups of a sample, judges them on the
+// rest, and lets those that stay learn from all of it.
+func (m *model) boost(sample *table, taught int) {
+	b := newBooster(sample)
+	trees := b.grow(taught)
+	strength, r := record{sample, sample.groups[taught:], b.odds}.temper()
+	m.caution = r.caution()
+	m.lead = r.lead(m.caution)
+	if strength > 0 {
+		b.refit(trees)
+		m.trees = trees.scale(strength)
+	}
 }
 
 // chooseKinds picks the kinds of signal with the most entries.

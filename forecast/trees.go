@@ -35,6 +35,15 @@ func (f forest) predict(x []float32) (sum float32) {
 	return sum
 }
 
+func (f forest) scale(factor float32) forest {
+	for i := range f {
+		for node := range f[i].value {
+			f[i].value[node] *= factor
+		}
+	}
+	return f
+}
+
 // attribute credits each step down each tree to the feature that it turned on.
 func (f forest) attribute(x []float32) []float64 {
 	credit := make([]float64, len(x))
