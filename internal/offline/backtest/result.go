@@ -177,6 +177,13 @@ func (r *replay) notes() []string {
 	if !r.timed {
 		notes = append(notes, "Daily totals have no times, so LRU is not replayed, and the peak hour is an estimate that assumes an evening peak.")
 	}
+	if r.strayPoPs > 0 {
+		notes = append(notes, fmt.Sprintf("%d daily totals are for no listed edge PoP, and are left out.", r.strayPoPs))
+	}
+	if r.strayTitles > 0 {
+		notes = append(notes, fmt.Sprintf("%d daily totals are for titles with no size in the catalogue. "+
+			"They count as misses where their bytes are known, and are left out where not.", r.strayTitles))
+	}
 	if r.shields > 0 {
 		notes = append(notes, "Shields are not replayed: upstream is all that the edges fetch, from a shield or from the origin.")
 	}
