@@ -48,7 +48,8 @@ func newBacktestCommand() *cobra.Command {
 	flags.StringVar(&b.plans, "plans", "", "write day,pop_id,title_id for all that our plans held to this `file`")
 	flags.StringVar(&b.html, "html", "", "write a report with charts to this `file`")
 	flags.Var((*units.Bytes)(&b.options.Capacity), "capacity", "give every PoP this much disk, in place of its own")
-	flags.Float64SliceVar(&b.options.Sweep, "sweep", nil, "`multiples` of the capacity to try as well; 1 for none (default: 0.5 to 2)")
+	flags.Float64SliceVar(&b.options.Sweep, "sweep", nil, "`multiples` of the capacity to try as well; 1 for none")
+	flags.Lookup("sweep").DefValue = "0.5,0.8,1.2,1.5,2"
 	flags.Float64Var(&b.options.PlanShare, "plan-share", cachepolicy.DefaultPlanShare, "`share` of a disk for the plan when LRU runs beside it")
 	b.options.WarmUp = flags.Int("warm-up", backtest.WarmUpDays, "first `days` to leave unscored; unless it is set, a short history spares a quarter")
 	flags.StringVar(&b.reading.PoP, "pop", "", "`id` of the PoP that served the logs' requests (default: as the log says, or the only PoP)")
