@@ -51,7 +51,7 @@ func (f *frame) look(w *world, days []observed, day int32) {
 	}
 	clear(f.seen)
 	fast, mid, slow := newDecay(fastAlpha, len(days)), newDecay(midAlpha, min(len(days), detailDays)), newDecay(slowAlpha, len(days))
-	for age := range len(days) {
+	for age := range days {
 		d := &days[len(days)-1-age]
 		f.addDay(d, float32(age+1), slow.next())
 		if age < detailDays {

@@ -11,8 +11,8 @@ import (
 )
 
 const (
-	firstDay catalog.Day = 20_003
-	gb                   = 1_000_000_000
+	firstDay = catalog.Day(20_003)
+	gb       = 1_000_000_000
 )
 
 // rhythm gives a title's draw on a day. It is called for each day in order.

@@ -83,7 +83,7 @@ func (c Chart) draw(painter *charts.Painter, names []string, values [][]float64,
 	o := charts.NewLineChartOptionWithData(values)
 	o.Theme, o.Legend, o.XAxis, o.YAxis = theme, legend, labels, []charts.YAxisOption{axis}
 	if o.Symbol.Shape = charts.SymbolDot; len(c.Labels) > 20 {
-		o.Symbol.Shape, o.XAxis.LabelCount = charts.SymbolNone, 7
+		o.Symbol.Shape, o.XAxis.LabelCount = charts.SymbolNone, 5
 	}
 	return painter.LineChart(o)
 }
