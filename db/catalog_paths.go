@@ -22,15 +22,17 @@ func (d *DB) TitleIDs(ctx context.Context) (ids []string, allInferred bool, err 
 
 // ForEachSegment calls use with each file that is or was in the catalogue, without
 // its checksums. Files that were replaced come first, so that in a map they lose.
-func (d *DB) ForEachSegment(ctx context.Context, use func(catalog.Segment)) error {
+// stated is false for those, and for files that were inferred from logs.
+func (d *DB) ForEachSegment(ctx context.Context, use func(s catalog.Segment, stated bool)) error {
 	var s catalog.Segment
+	var inferred bool
 	for _, from := range []string{"retired_segment", "cdn_segment"} {
 		rows, _ := d.pool.Query(ctx, `
-			SELECT r.title_id, episode_id, kind, track, bitrate_kbps, path, s.size_bytes
-			FROM `+from+` s JOIN rendition r USING (rendition_id)`)
-		_, err := pgx.ForEachRow(rows, []any{&s.TitleID, &s.EpisodeID, &s.Kind, &s.Track, &s.BitrateKbps, &s.Path, &s.SizeBytes},
+			SELECT r.title_id, episode_id, kind, track, bitrate_kbps, path, s.size_bytes, t.attributes ? $1
+			FROM `+from+` s JOIN rendition r USING (rendition_id) JOIN title t ON t.title_id = r.title_id`, inferredAttribute)
+		_, err := pgx.ForEachRow(rows, []any{&s.TitleID, &s.EpisodeID, &s.Kind, &s.Track, &s.BitrateKbps, &s.Path, &s.SizeBytes, &inferred},
 			func() error {
-				use(s)
+				use(s, from == "cdn_segment" && !inferred)
 				return nil
 			})
 		if err != nil {

@@ -42,6 +42,7 @@ type loader[T any] struct {
 	columns []string
 	values  func(T) []any
 	lock    string
+	before  func(context.Context, pgx.Tx) error // may be nil
 	merge   string
 	after   func(context.Context, pgx.Tx) error // may be nil
 }
@@ -53,6 +54,11 @@ func (l loader[T]) load(ctx context.Context, d *DB, rows iter.Seq2[T, error]) (d
 		}
 		if err := lockUntilCommit(ctx, tx, l.lock); err != nil {
 			return err
+		}
+		if l.before != nil {
+			if err := l.before(ctx, tx); err != nil {
+				return err
+			}
 		}
 		merged, err := tx.Exec(ctx, l.merge)
 		if err != nil {

@@ -32,31 +32,20 @@ var replacedKey = map[Replace]string{
 // ImportSegments lists files in the catalogue, adding any title that is new. A
 // path that is listed under another rendition moves. A segment with no Kind is
 // common if it has no bitrate and stands beside some that have, and else video.
-// Paths must be as catalog.CleanPath returns them.
+// A title loses the files that were inferred from logs. Paths must be as
+// catalog.CleanPath returns them.
 func (d *DB) ImportSegments(ctx context.Context, segments iter.Seq2[catalog.Segment, error], replace Replace) (Imported, error) {
 	if _, known := replacedKey[replace]; !known && replace != ReplaceFiles {
 		return Imported{}, fmt.Errorf("cannot replace %q: write files, renditions, episodes or titles", replace)
 	}
-	// Once a title's files are stated, no log may alter them.
-	return d.importSegments(ctx, segments, replace, `
-		UPDATE title SET attributes = attributes - $1::text
-		WHERE attributes ? $1 AND title_id IN (SELECT title_id FROM staged_segment)`)
+	return d.importSegments(ctx, segments, replace, func(ctx context.Context, tx pgx.Tx) error {
+		return retireInferred(ctx, tx, `SELECT title_id FROM staged_segment`)
+	})
 }
 
-// inferredAttribute marks the titles that only access logs have told of.
-const inferredAttribute = "inferred_from"
-
-// ImportInferredSegments adds files that access logs have shown, and marks the
-// titles that are new as inferred.
-func (d *DB) ImportInferredSegments(ctx context.Context, segments iter.Seq2[catalog.Segment, error]) (Imported, error) {
-	return d.importSegments(ctx, segments, ReplaceFiles, `
-		INSERT INTO title (title_id, attributes)
-		SELECT DISTINCT title_id, jsonb_build_object($1::text, ARRAY['logs']) FROM staged_segment
-		ON CONFLICT DO NOTHING`)
-}
-
-// importSegments runs markTitles, with inferredAttribute, before it merges.
-func (d *DB) importSegments(ctx context.Context, segments iter.Seq2[catalog.Segment, error], replace Replace, markTitles string,
+// importSegments calls before once the segments are staged and the catalogue is locked.
+func (d *DB) importSegments(ctx context.Context, segments iter.Seq2[catalog.Segment, error], replace Replace,
+	before func(context.Context, pgx.Tx) error,
 ) (done Imported, err error) {
 	err = d.inTx(ctx, func(tx pgx.Tx) error {
 		done.Rows, err = stage(ctx, tx, "segment", "cdn_segment JOIN (SELECT episode_id, kind, track, bitrate_kbps FROM rendition) r ON true",
@@ -70,8 +59,8 @@ func (d *DB) importSegments(ctx context.Context, segments iter.Seq2[catalog.Segm
 		if err := lockUntilCommit(ctx, tx, catalogLock); err != nil {
 			return err
 		}
-		if _, err := tx.Exec(ctx, markTitles, inferredAttribute); err != nil {
-			return fmt.Errorf("import segments: %w", err)
+		if err := before(ctx, tx); err != nil {
+			return err
 		}
 		if done.Changed, done.Removed, err = mergeSegments(ctx, tx, replace); err != nil {
 			return fmt.Errorf("import segments: %w", err)

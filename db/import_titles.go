@@ -11,6 +11,7 @@ import (
 )
 
 // ImportTitles adds titles and replaces those with the same id. It removes none.
+// A size replaces the files that were inferred from logs.
 func (d *DB) ImportTitles(ctx context.Context, titles iter.Seq2[catalog.Title, error]) (Imported, error) {
 	return loader[catalog.Title]{
 		table:   "title",
@@ -21,8 +22,9 @@ func (d *DB) ImportTitles(ctx context.Context, titles iter.Seq2[catalog.Title, e
 			}
 			return []any{t.ID, t.Name, t.SizeBytes, t.Attributes}
 		},
-		lock:  catalogLock,
-		merge: upsert("title", "title_id", "name, size_bytes, attributes"),
+		lock:   catalogLock,
+		before: describeInferred,
+		merge:  upsert("title", "title_id", "name, size_bytes, attributes"),
 		after: func(ctx context.Context, tx pgx.Tx) error {
 			_, err := tx.Exec(ctx, syncFileless)
 			return err

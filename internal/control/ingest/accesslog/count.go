@@ -19,8 +19,19 @@ const maxBatch = 50_000
 type Counter struct {
 	Options Options
 	Mapper  *Mapper
-	// DefaultPoP is for requests whose PoP neither the options nor the log name.
-	DefaultPoP string
+	Fleet   []string // the PoPs' ids
+}
+
+// defaultPoP is for requests whose PoP neither the options nor the log name.
+// It is empty if that could be any of several.
+func (c *Counter) defaultPoP() string {
+	switch len(c.Fleet) {
+	case 0:
+		return "default"
+	case 1:
+		return c.Fleet[0]
+	}
+	return ""
 }
 
 // hit is what a line adds. Its key is nil if that is nothing.
@@ -81,7 +92,7 @@ func (t *tally) read(ctx context.Context, name string, r io.Reader, book ledger.
 }
 
 func (t *tally) hitOf(req *Request) (h hit, err error) {
-	pop := cmp.Or(t.Options.PoP, req.PoP, t.DefaultPoP)
+	pop := cmp.Or(t.Options.PoP, req.PoP, t.defaultPoP())
 	if pop == "" {
 		return h, fmt.Errorf("line %d does not say which PoP served it: name one with --pop", req.Line)
 	}
@@ -89,7 +100,7 @@ func (t *tally) hitOf(req *Request) (h hit, err error) {
 		return h, nil
 	}
 	if h.pop, err = catalog.CleanID(pop); err == nil {
-		h.key, err = t.Mapper.Key(req)
+		h.key, err = t.Mapper.key(req)
 	}
 	switch {
 	case errors.Is(err, errTooManyFiles):

@@ -17,9 +17,6 @@ import (
 	"cacheadvisor/internal/shared/ledger"
 )
 
-// UnnamedPoP is the PoP of a backtest's logs when nothing names one.
-const UnnamedPoP = "default"
-
 // notALog matches what lies beside the access logs in a folder.
 var notALog = regexp.MustCompile(`(?i)^(\.|readme|licen[cs]e)|(^|[-_.])error[-_.]?log`)
 
@@ -102,14 +99,11 @@ func counterFor(folder *records.Folder, o Options) (Counter, error) {
 		return Counter{}, err
 	}
 	for _, s := range folder.Segments {
-		mapper.List(s)
+		mapper.List(s, true)
 	}
 	c := Counter{Options: o, Mapper: mapper}
-	switch len(folder.PoPs) {
-	case 0:
-		c.DefaultPoP = UnnamedPoP
-	case 1:
-		c.DefaultPoP = folder.PoPs[0].ID
+	for _, pop := range folder.PoPs {
+		c.Fleet = append(c.Fleet, pop.ID)
 	}
 	return c, nil
 }

@@ -34,7 +34,7 @@ type Mapper struct {
 	seed   maphash.Seed
 	listed map[uint64]listedFile
 	keys   map[catalog.RenditionKey]*catalog.RenditionKey
-	titles map[string]bool // whether the title lists files
+	titles map[string]bool // whether the title has stated files
 
 	remembered map[string]*catalog.RenditionKey
 	learned    map[string]listedFile
@@ -64,10 +64,11 @@ func NewMapper(o Options, titleIDs []string, infer bool) (m *Mapper, err error) 
 	return m, nil
 }
 
-// List adds a file of the catalogue.
-func (m *Mapper) List(s catalog.Segment) {
+// List adds a file of the catalogue. stated is false for one that was inferred
+// or replaced, which does not keep its title from taking other paths.
+func (m *Mapper) List(s catalog.Segment, stated bool) {
 	m.listed[maphash.String(m.seed, s.Path)] = listedFile{key: m.intern(s.RenditionKey), size: s.SizeBytes}
-	m.titles[s.TitleID] = true
+	m.titles[s.TitleID] = m.titles[s.TitleID] || stated
 }
 
 func (m *Mapper) intern(key catalog.RenditionKey) *catalog.RenditionKey {
@@ -80,8 +81,8 @@ func (m *Mapper) intern(key catalog.RenditionKey) *catalog.RenditionKey {
 // errTooManyFiles stops a log, where other errors only leave a line unmapped.
 var errTooManyFiles = fmt.Errorf("the logs name more files than the limit of %d for an inferred catalogue: import a catalogue first", maxInferredFiles)
 
-// Key returns the rendition that a request is for, or why there is none.
-func (m *Mapper) Key(req *Request) (*catalog.RenditionKey, error) {
+// key returns the rendition that a request is for, or why there is none.
+func (m *Mapper) key(req *Request) (*catalog.RenditionKey, error) {
 	p, err := catalog.CleanPath(req.Path)
 	if err != nil {
 		if !utf8.ValidString(req.Path) {
@@ -162,7 +163,7 @@ func (m *Mapper) Inferred() (titles []catalog.Title, segments []catalog.Segment)
 		file := m.learned[p]
 		segments = append(segments, catalog.Segment{RenditionKey: *file.key, File: catalog.File{Path: p, SizeBytes: file.size}})
 		if _, listed := m.titles[file.key.TitleID]; !listed {
-			m.titles[file.key.TitleID] = true
+			m.titles[file.key.TitleID] = false
 			titles = append(titles, catalog.Title{ID: file.key.TitleID})
 		}
 	}

@@ -17,7 +17,7 @@ func expectKeys(t *testing.T, m *Mapper, cases map[string]string) {
 	t.Helper()
 	for path, want := range cases {
 		got := ""
-		if k, err := m.Key(&Request{Path: path, Bytes: 1}); err == nil {
+		if k, err := m.key(&Request{Path: path, Bytes: 1}); err == nil {
 			got = fmt.Sprintf("%s|%s|%s|%s|%d", k.TitleID, k.EpisodeID, k.Kind, k.Track, k.BitrateKbps)
 		}
 		if got != want {
@@ -37,7 +37,7 @@ func newMapper(t *testing.T, pattern string, titleIDs ...string) *Mapper {
 
 func TestCatalogueMapsPaths(t *testing.T) {
 	m := newMapper(t, "", "t1", "t2")
-	m.List(catalog.Segment{RenditionKey: catalog.RenditionKey{TitleID: "t1", Kind: catalog.Video, BitrateKbps: 800}, File: catalog.File{Path: "/x/1.ts"}})
+	m.List(catalog.Segment{RenditionKey: catalog.RenditionKey{TitleID: "t1", Kind: catalog.Video, BitrateKbps: 800}, File: catalog.File{Path: "/x/1.ts"}}, true)
 	expectKeys(t, m, map[string]string{
 		"//x/1.ts": "t1||video||800", "/t1/unlisted.ts": "",
 		"/vod/t2/1.ts": "t2||video||0", "/films/t2.mp4": "t2||video||0", "/vod/t20/1.ts": "", "/t2/../x": "",

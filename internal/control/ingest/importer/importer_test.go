@@ -268,3 +268,41 @@ func TestInferredCatalogueGrowsWithEachLog(t *testing.T) {
 	s.log("wednesday.log", requests("/vod/b/1.ts", 6, 8))
 	s.expect("size_bytes", "cdn_segment WHERE title_id = 'b'", "7")
 }
+
+func TestWhatIsStatedReplacesWhatWasInferred(t *testing.T) {
+	s := newLogSite(t)
+	titles := []string{"sized", "named", "listed"}
+	logOf := func(file string, from int) (log string) {
+		for _, title := range titles {
+			log += requests("/vod/"+title+"/720p/"+file, from, from+1)
+		}
+		return log
+	}
+	s.log("monday.log", logOf("1.ts", 0))
+	for range 2 {
+		s.table(records.KindCatalog, "title_id,size_bytes,genre\nsized,5000,drama\nnamed,,drama")
+		s.table(records.KindSegments, "title_id,path,size_bytes\nlisted,/vod/listed/whole.mp4,700")
+		s.expect("title_id, size_bytes, file_count", "rendition WHERE NOT retired", "sized 5000 0", "named 10 1", "listed 700 1")
+	}
+
+	// Only a title whose files are stated takes no other paths.
+	s.log("tuesday.log", logOf("1.ts", 2)+logOf("2.ts", 4))
+	s.expect("title_id, sum(views)", "view_event GROUP BY title_id", "sized 3", "named 3", "listed 2")
+}
+
+func TestLogMayComeBeforeTheFleet(t *testing.T) {
+	s := newSite(t)
+	var notes string
+	s.Options.Reading.Note = func(message string) { notes += message + "\n" }
+	log := requests("/t/1.ts", 0, 2)
+	if s.log("access.log", log); !strings.Contains(notes, `fleet (1: "default")`) || !strings.Contains(notes, "again with --pop") {
+		t.Errorf("the warnings do not say where the requests went:\n%s", notes)
+	}
+	s.table(records.KindPoPs, "pop_id,timezone,capacity_bytes\np,UTC,1\nq,UTC,1")
+	_, err := s.Logs(t.Context(), s.write("access.log", log))
+	s.expectRefusal(err, "name one with --pop")
+	s.Options.PoP = "p"
+	s.log("access.log", log)
+	s.must(s.Store.RollUpViews(t.Context(), time.Now()))
+	s.expect("pop_id, views", "view_daily", "p 2")
+}

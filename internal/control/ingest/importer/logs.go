@@ -48,12 +48,8 @@ func (im *Importer) counter(ctx context.Context) (c accesslog.Counter, err error
 	if c.Mapper, err = accesslog.NewMapper(im.Options, titles, allInferred); err != nil {
 		return c, err
 	}
-	pops, err := im.Store.PoPIDs(ctx)
-	if err != nil {
+	if c.Fleet, err = im.Store.PoPIDs(ctx); err != nil {
 		return c, err
-	}
-	if len(pops) == 1 {
-		c.DefaultPoP = pops[0]
 	}
 	return c, im.Store.ForEachSegment(ctx, c.Mapper.List)
 }
@@ -82,7 +78,7 @@ func (im *Importer) log(ctx context.Context, counter accesslog.Counter, path str
 			return result, fmt.Errorf("%s is counted, but the files that it names are not listed; import it again: %w", name, err)
 		}
 		result.InferredFiles = len(inferred)
-		im.note("%s: there is no catalogue, so %d files and their titles were inferred from its paths", name, len(inferred))
+		im.note("%s: there is no catalogue, so titles were inferred from its paths (new or larger files: %d)", name, len(inferred))
 	}
 	for _, sample := range result.Unreadable.Samples {
 		im.note("%s: unreadable %v", name, sample)
@@ -90,6 +86,8 @@ func (im *Importer) log(ctx context.Context, counter accesslog.Counter, path str
 	for _, sample := range result.Unmapped.Samples {
 		im.note("%s: unmapped %v", name, sample)
 	}
-	im.warnOfUnlisted(ctx, name, named)
+	if unlisted := im.warnOfUnlisted(ctx, name, named); len(unlisted.PoPs) > 0 && im.Options.PoP == "" {
+		im.note("%s: to count its requests for a PoP of another name, import it again with --pop", name)
+	}
 	return result, nil
 }

@@ -38,7 +38,7 @@ func (s idSet) add(id string) {
 func (s idSet) list() []string { return slices.Collect(maps.Keys(s)) }
 
 // warnOfUnlisted comes after the commit, so it must not fail the import.
-func (im *Importer) warnOfUnlisted(ctx context.Context, name string, m mentions) {
+func (im *Importer) warnOfUnlisted(ctx context.Context, name string, m mentions) db.Names {
 	unlisted, err := im.Store.Unlisted(ctx, db.Names{PoPs: m.pops.list(), Regions: m.regions.list(), Titles: m.titles.list()})
 	if err != nil {
 		im.note("%s: %v", name, err)
@@ -51,6 +51,7 @@ func (im *Importer) warnOfUnlisted(ctx context.Context, name string, m mentions)
 	warn("PoPs that are not in the fleet", unlisted.PoPs)
 	warn("regions that no PoP is in", unlisted.Regions)
 	warn("titles that are not in the catalogue", unlisted.Titles)
+	return unlisted
 }
 
 func some(ids []string) string {
