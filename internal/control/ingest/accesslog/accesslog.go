@@ -32,17 +32,12 @@ type Options struct {
 	AllowUnmapped bool   // take a log though most of its paths stand for no title
 }
 
-// AddFormatFlags adds --log-format and --log-field, which are all that Read needs.
-func (o *Options) AddFormatFlags(flags *pflag.FlagSet) {
+// AddFlags adds --log-format, --log-field, --path-pattern and --allow-unmapped.
+func (o *Options) AddFlags(flags *pflag.FlagSet) {
 	flags.StringVar(&o.Format, "log-format", "",
 		"combined, varnishncsa, cloudfront, json, or the `format` string of nginx, Apache or varnishncsa (default: tell by the lines)")
 	flags.StringToStringVar(&o.Fields, "log-field", nil,
 		"the log's own name for a field, as `field=name`; the fields are "+fieldList)
-}
-
-// AddFlags adds the format's flags, --path-pattern and --allow-unmapped.
-func (o *Options) AddFlags(flags *pflag.FlagSet) {
-	o.AddFormatFlags(flags)
 	flags.StringVar(&o.Pattern, "path-pattern", "", "`pattern` that finds the title in a path, such as /vod/{title}/{bitrate}k/**")
 	flags.BoolVar(&o.AllowUnmapped, "allow-unmapped", false, "take a log even if most of its requests are for no title")
 }

@@ -148,9 +148,30 @@ func FuzzRead(f *testing.F) {
 		}
 		m, _ := NewMapper(Options{}, nil, true)
 		for _, r := range all {
-			if key, err := m.Key(&r); r.Bytes <= 0 || r.Offset < 0 || err == nil && key.TitleID == "" {
+			if key, err := m.key(&r); r.Bytes <= 0 || r.Offset < 0 || err == nil && key.TitleID == "" {
 				t.Errorf("accepted %+v as %v", r, key)
 			}
 		}
 	})
+}
+
+func TestOwnRequestsAreKnownThoughTheFirstLineHasNoAgent(t *testing.T) {
+	const line = `{"ts":1772618405,"status":200,"size":9,"request":{"uri":"/a.ts","headers":{%s}}}` + "\n"
+	log := fmt.Sprintf(line, "") + fmt.Sprintf(line, `"User-Agent":["cacheadvisor-filler/1"]`)
+	stats, err := Read("caddy.log", strings.NewReader(log), Options{}, func(Request) error { return nil })
+	if err != nil || stats.Requests != 1 || stats.Own != 1 {
+		t.Errorf("got %+v, %v; want one request and one of our own", stats, err)
+	}
+}
+
+func TestTimeFormatMayHoldASpace(t *testing.T) {
+	var got []Request
+	options := Options{Format: `%{%Y-%m-%d %H:%M:%S%z}t %m %U %s %b`}
+	_, err := Read("varnish.log", strings.NewReader("2026-03-04 11:00:05+0100 GET /a.ts 200 9\n"), options, func(r Request) error {
+		got = append(got, r)
+		return nil
+	})
+	if err != nil || len(got) != 1 || got[0].At.Unix() != 1772618405 || got[0].Path != "/a.ts" {
+		t.Errorf("got %+v, %v", got, err)
+	}
 }

@@ -32,7 +32,9 @@ func (j *jsonFormat) split(line []byte, f *fields) error {
 	if !gjson.Valid(object) {
 		return mismatchError("this is not valid JSON")
 	}
-	if !j.resolved {
+	// Some servers leave out the key of a header that was not sent, so the
+	// first line may not have shown where the User-Agent is.
+	if !j.resolved || j.paths[fieldAgent] == "" && strings.Contains(object, ownAgent) {
 		if err := j.resolve(object); err != nil {
 			return err
 		}

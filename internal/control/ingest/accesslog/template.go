@@ -103,6 +103,8 @@ func normalize(format string) string {
 		switch known, ok := percentCodes[m[2]]; {
 		case m[1] == "" && ok:
 			return known
+		case m[2] == "t" && strings.Contains(m[1], " "):
+			return "${time_local}" // which also holds a space
 		case m[2] == "t":
 			return "${time}"
 		case m[2] == "i":
