@@ -14,8 +14,9 @@ import (
 )
 
 // The names that each column goes by, ours first and then those of other tools.
+// id is last because beside any other it numbers the rows.
 var (
-	objectColumns = []string{"object_id", "obj_id", "id", "key", "path"}
+	objectColumns = []string{"object_id", "obj_id", "object", "key", "path", "url", "id"}
 	sizeColumns   = []string{"size_bytes", "size", "obj_size", "object_size", "bytes"}
 	timeColumns   = []string{"time", "timestamp", "clock_time"}
 )
@@ -63,26 +64,29 @@ func (r *reader) readCSV(path string, content io.Reader) error {
 }
 
 func (f *csvFile) findColumns() error {
+	unused := slices.Clone(f.Others())
 	first := func(names []string) string {
-		if i := slices.IndexFunc(names, f.Has); i >= 0 {
-			return names[i]
+		present := slices.DeleteFunc(slices.Clone(names), func(name string) bool { return !f.Has(name) })
+		if len(present) == 0 {
+			return ""
 		}
-		return ""
+		unused = append(unused, present[1:]...)
+		return present[0]
 	}
 	f.object, f.size, f.time = first(objectColumns), first(sizeColumns), first(timeColumns)
 	f.ranged, f.titled = f.Has(firstColumn) || f.Has(lastColumn), f.Has(titleColumn)
 	if f.Has(firstColumn) != f.Has(lastColumn) || !f.ranged && f.size == "" {
 		return errors.New("a trace needs the column size_bytes, or both first_byte and last_byte")
 	}
-	if others := f.Others(); len(others) > 0 {
-		f.Note("these columns are not used: %s", strings.Join(others, ", "))
+	if len(unused) > 0 {
+		f.Note("these columns are not used: %s", strings.Join(unused, ", "))
 	}
 	return nil
 }
 
 func (r *reader) addRow(f *csvFile) error {
 	f.Need(f.object)
-	name := f.ID(f.object)
+	name := f.Text(f.object) // a path or a URL may be longer than an identifier
 	r.info.Synthetic = r.info.Synthetic || strings.HasPrefix(name, SyntheticPrefix)
 	key := cachepolicy.Key{Video: VideoOf(name)}
 	if f.titled {

@@ -75,7 +75,7 @@ func (s Source) format() string {
 	switch given := strings.ToLower(s.Format); {
 	case given == "oraclegeneral", given == "" && (has("oraclegeneral") || has(".bin")):
 		return oracleGeneral
-	case given == "" && (has(".csv") || has(".tsv") || has(".parquet")):
+	case given == "tsv", given == "" && (has(".csv") || has(".tsv") || has(".parquet")):
 		return csvFormat
 	case given == oracleGeneral || given == csvFormat:
 		return given
@@ -103,6 +103,7 @@ func (s Source) Rereadable() bool {
 // until the call after the one that delivered it returns, so it can be worked on
 // while the next is read.
 func (s Source) Read(ctx context.Context, take func([]Request) error) (Info, error) {
+	s.Zone = cmp.Or(s.Zone, time.UTC) // Policies go by intervals, which are alike in every zone.
 	r := &reader{Source: s, batch: make([]Request, 0, batchSize), spare: make([]Request, 0, batchSize)}
 	r.take = func(batch []Request) error { return cmp.Or(ctx.Err(), take(batch)) }
 	for _, path := range s.Paths {

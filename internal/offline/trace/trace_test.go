@@ -52,6 +52,12 @@ func TestFormats(t *testing.T) {
 		"chunked.bin":         {record(0, 7, 201, -1), Source{ChunkBytes: 100}, Request{request{Key: key{Video: 7}, More: 2, Size: 100, Next: never}, 201}},
 		"theirs.csv":          {"timestamp,obj_id,obj_size\n1.5,a,2kB\n", Source{}, Request{request{Key: a, Size: 2000, At: 1500 * time.Millisecond, Next: never}, 2000}},
 		"unix.csv.gz":         {gzipped("Time;ID;Size\r\n1772625600000;a;1\r\n"), Source{}, Request{request{Key: a, Size: 1, At: noon, Next: never}, 1}},
+		"zoneless":            {"time\tobject\tsize\n2026-03-04 12:00:00\ta\t1\n", Source{Format: "tsv"}, Request{request{Key: a, Size: 1, At: noon, Next: never}, 1}},
+		"numbered.csv":        {"id,path,bytes\n1,a,1\n", Source{}, Request{request{Key: a, Size: 1, Next: never}, 1}},
+		"long.csv": {
+			"url,size\n" + strings.Repeat("u", 300) + ",1\n", Source{},
+			Request{request{Key: key{Video: VideoOf(strings.Repeat("u", 300))}, Size: 1, Next: never}, 1},
+		},
 		"range.csv": {
 			"time,object_id,first_byte,last_byte\n2026-03-04T12:00:00Z,a,3000000,4000000\n", Source{},
 			Request{request{Key: key{Video: a.Video, Chunk: 1}, More: 1, Size: 2e6, At: noon, Next: never}, 1000001},
