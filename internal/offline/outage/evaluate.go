@@ -15,8 +15,8 @@ import (
 	"cacheadvisor/internal/appliance/refill/decide"
 )
 
-// OptimumName stands in a Score for the exact optimum.
-const OptimumName = "optimum"
+// optimumName stands in a Score for the exact optimum.
+const optimumName = "optimum"
 
 // Evaluation says what to measure. Every policy meets the same outages.
 type Evaluation struct {
@@ -132,7 +132,7 @@ func (v Evaluation) contenders(w decide.Weights) []contender {
 		all = append(all, contender{fmt.Sprintf("%s-%s", decide.ThresholdName, limit), decide.Threshold(limit)})
 	}
 	learned := v.Model.Policy(w, decide.Threshold(decide.DefaultThreshold))
-	return append(all, contender{decide.DQNName, learned}, contender{name: OptimumName})
+	return append(all, contender{decide.DQNName, learned}, contender{name: optimumName})
 }
 
 // score takes each trace as one sample, since outages on one trace are alike

@@ -79,7 +79,7 @@ func TestTheWeightsDecideWhatIsBest(t *testing.T) {
 
 func TestOptimumMatchesExhaustiveSearch(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 1))
-	for _, trace := range GenerateTraces(40, 7) {
+	for _, trace := range generateTraces(40, 7) {
 		e := newEpisode(random, trace, 2+8*random.Float64(), time.Duration(1+random.IntN(14))*time.Second)
 		w := decide.Weights{Stall: 1, Latency: random.Float64() / 2, Loss: random.Float64()}
 		best := math.Inf(-1)
@@ -115,7 +115,7 @@ func TestGradientMatchesFiniteDifferences(t *testing.T) {
 }
 
 func TestTrainingIsSeededAndItsTracesAreLeftOutOfEvaluation(t *testing.T) {
-	traces := GenerateTraces(5, 3)
+	traces := generateTraces(5, 3)
 	first, _ := Train(t.Context(), traces[:3], 10, 1)
 	again, _ := Train(t.Context(), traces[:3], 10, 1)
 	other, _ := Train(t.Context(), traces[:3], 10, 2)
@@ -133,7 +133,7 @@ func TestTrainingIsSeededAndItsTracesAreLeftOutOfEvaluation(t *testing.T) {
 }
 
 func TestShippedModelIsNoWorseThanAnyFixedRule(t *testing.T) {
-	t.Run("generated", func(t *testing.T) { checkShippedModel(t, GenerateTraces(20, 99)) })
+	t.Run("generated", func(t *testing.T) { checkShippedModel(t, generateTraces(20, 99)) })
 	t.Run("recorded", func(t *testing.T) {
 		traces, err := ReadTraces([]string{testenv.RealData(t, "throughput")})
 		if err != nil {
@@ -155,7 +155,7 @@ func checkShippedModel(t *testing.T, traces []*Trace) {
 	}
 	for _, learned := range scores {
 		for _, rule := range scores {
-			if learned.Policy != decide.DQNName || rule.Policy == OptimumName ||
+			if learned.Policy != decide.DQNName || rule.Policy == optimumName ||
 				rule.Weights != learned.Weights || rule.OutageSeconds != learned.OutageSeconds {
 				continue
 			}

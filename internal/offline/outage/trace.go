@@ -126,9 +126,9 @@ func readTrace(path string) (*Trace, error) {
 	return newTrace(periods)
 }
 
-// GenerateTraces makes ten-minute traces whose log throughput wanders about its
+// generateTraces makes ten-minute traces whose log throughput wanders about its
 // mean, from steady to wild and from quick to slow, with brief collapses.
-func GenerateTraces(count int, seed uint64) []*Trace {
+func generateTraces(count int, seed uint64) []*Trace {
 	random := rand.New(rand.NewPCG(seed, 1))
 	traces := make([]*Trace, count)
 	for i := range traces {

@@ -42,7 +42,7 @@ func Train(ctx context.Context, traces []*Trace, steps int, seed uint64) (*decid
 		model.TrainedOn = append(model.TrainedOn, trace.Digest)
 	}
 	if len(traces) == 0 {
-		traces = GenerateTraces(generatedTraces, seed)
+		traces = generateTraces(generatedTraces, seed)
 	}
 	t := newTrainer(traces, seed)
 	for step := range steps {

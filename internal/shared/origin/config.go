@@ -12,8 +12,8 @@ import (
 	"cacheadvisor/internal/shared/cli"
 )
 
-// DefaultUserAgent lets the log importer tell fills from viewers.
-const DefaultUserAgent = "cacheadvisor-filler/1"
+// defaultUserAgent lets the log importer tell fills from viewers.
+const defaultUserAgent = "cacheadvisor-filler/1"
 
 const defaultStallTimeout = 30 * time.Second
 

@@ -149,7 +149,7 @@ func (h *HTTP) Stat(ctx context.Context, path string) (Info, error) {
 // List implements Origin.
 func (h *HTTP) List(context.Context, string) iter.Seq2[Entry, error] {
 	return func(yield func(Entry, error) bool) {
-		yield(Entry{}, &Error{Kind: Permanent, Location: h.String(), Err: ErrCannotList})
+		yield(Entry{}, &Error{Kind: Permanent, Location: h.String(), Err: errors.New("an HTTP origin cannot be listed")})
 	}
 }
 

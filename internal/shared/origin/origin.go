@@ -25,15 +25,12 @@ type Origin interface {
 	// Stat describes a file. The size is always known.
 	Stat(ctx context.Context, path string) (Info, error)
 	// List yields the files at any depth below a folder ("/" for all). An HTTP
-	// origin yields ErrCannotList.
+	// origin yields an error.
 	List(ctx context.Context, folder string) iter.Seq2[Entry, error]
 	// String is the origin's location, without secrets.
 	String() string
 	Close() error
 }
-
-// ErrCannotList is what List yields on an origin that has no listings.
-var ErrCannotList = errors.New("an HTTP origin cannot be listed")
 
 // Request holds the options of Open. The zero value reads the whole file.
 type Request struct {

@@ -316,7 +316,7 @@ func TestBucketListsEveryPage(t *testing.T) {
 	var pages atomic.Int32
 	o, put := fakeBucket(t, func(r *http.Request) {
 		pages.Add(1)
-		if !strings.Contains(r.Header.Get("Authorization"), "test-key") || r.UserAgent() != DefaultUserAgent {
+		if !strings.Contains(r.Header.Get("Authorization"), "test-key") || r.UserAgent() != defaultUserAgent {
 			t.Errorf("request headers: %v", r.Header)
 		}
 	})

@@ -81,7 +81,7 @@ func (b *watchedBody) Close() error {
 
 // mergeHeaders returns a new header in which later ones override earlier ones.
 func mergeHeaders(headers ...http.Header) http.Header {
-	merged := http.Header{"User-Agent": {DefaultUserAgent}}
+	merged := http.Header{"User-Agent": {defaultUserAgent}}
 	for _, h := range headers {
 		maps.Copy(merged, h)
 	}
