@@ -1,11 +1,11 @@
 package simulate
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"math"
 	"slices"
-	"time"
 
 	"cacheadvisor/internal/offline/trace"
 	"cacheadvisor/internal/shared/cachepolicy"
@@ -23,7 +23,8 @@ func (s *simulation) survey(ctx context.Context) error {
 	v := surveyor{latest: map[cachepolicy.Key]int64{}}
 	for _, kind := range s.kinds {
 		if !kind.Online && kind.Name != Optimal && (kind.WeighsCost || !s.source.StatesNext()) {
-			v.future = &future{}
+			v.future = cmp.Or(v.future, &future{})
+			v.future.timed = v.future.timed || kind.WeighsCost
 			s.found.future = v.future
 		}
 	}
@@ -79,26 +80,3 @@ func (v *surveyor) add(batch []trace.Request) error {
 	}
 	return nil
 }
-
-// future implements cachepolicy.Future in twelve bytes a position.
-type future struct {
-	next  []uint32 // zero for never: no position is followed by the first
-	times []time.Duration
-}
-
-func (f *future) add(at time.Duration, previous int64, seen bool) {
-	if seen {
-		f.next[previous] = uint32(len(f.next))
-	}
-	f.next, f.times = append(f.next, 0), append(f.times, at)
-}
-
-func (f *future) Next(position int64) int64 {
-	// A log that is still being written has grown since the survey.
-	if position >= int64(len(f.next)) || f.next[position] == 0 {
-		return cachepolicy.Never
-	}
-	return int64(f.next[position])
-}
-
-func (f *future) At(position int64) time.Duration { return f.times[position] }
