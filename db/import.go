@@ -119,6 +119,17 @@ func lockUntilCommit(ctx context.Context, tx pgx.Tx, name string) error {
 // Names holds identifiers that a file refers to.
 type Names struct{ PoPs, Regions, Titles []string }
 
+// Sizeless returns, in order, those of the titles that have neither a size nor files.
+func (d *DB) Sizeless(ctx context.Context, titleIDs []string) ([]string, error) {
+	ids, err := collect(ctx, d.pool, pgx.RowTo[string], `
+		SELECT title_id FROM title WHERE title_id = ANY($1) AND size_bytes = 0
+		EXCEPT SELECT title_id FROM rendition WHERE NOT retired ORDER BY 1`, titleIDs)
+	if err != nil {
+		return nil, fmt.Errorf("look up the titles' sizes: %w", err)
+	}
+	return ids, nil
+}
+
 // Unlisted returns, in order, those of the names that are not in the fleet or the catalogue.
 func (d *DB) Unlisted(ctx context.Context, names Names) (unlisted Names, err error) {
 	err = d.pool.QueryRow(ctx, `

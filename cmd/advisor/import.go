@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -35,12 +36,12 @@ func newImportCommand() *cobra.Command {
 		Short: "Load the fleet, the catalogue, views or access logs",
 		Long: "Load files of one kind, or a whole folder whose files are named for their kinds, such as pops.csv.\n" +
 			"Each file loads whole or not at all, and loading it again changes nothing. The file - is standard input.",
-		Args: func(_ *cobra.Command, args []string) error {
+		Args: func(cmd *cobra.Command, args []string) error {
 			if len(args) == 0 {
 				return errors.New("name a kind and its files, or a folder (see 'advisor import --help')")
 			}
 			if info, err := os.Stat(args[0]); err != nil || !info.IsDir() || len(args) > 1 {
-				return fmt.Errorf("%q is neither a folder nor a kind of file (see 'advisor import --help')", args[0])
+				return fmt.Errorf("%q is neither a folder nor a kind of file: name one of %s", args[0], strings.Join(kindsOf(cmd), ", "))
 			}
 			return nil
 		},
@@ -55,6 +56,13 @@ func newImportCommand() *cobra.Command {
 		cmd.AddCommand(newCommand())
 	}
 	return cmd
+}
+
+func kindsOf(cmd *cobra.Command) (kinds []string) {
+	for _, sub := range cmd.Commands() {
+		kinds = append(kinds, sub.Name())
+	}
+	return kinds
 }
 
 func newImportKindCommand(kind records.Kind) *cobra.Command {

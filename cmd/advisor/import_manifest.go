@@ -42,7 +42,12 @@ func newImportManifestCommand() *cobra.Command {
 			"What it names replaces all that the catalogue lists for the episode or film.",
 		Example: "  advisor import manifest --title t1 https://origin.example.com/t1/master.m3u8\n" +
 			"  advisor import manifest --title show --episode e2 --root /srv/origin /srv/origin/show/e2",
-		Args: cobra.ExactArgs(1),
+		Args: func(_ *cobra.Command, args []string) error {
+			if len(args) != 1 {
+				return errors.New("name one source: a manifest's URL or path, a folder of them, or s3://bucket/prefix")
+			}
+			return nil
+		},
 	}
 	m, flags := &manifestImport{database: databaseFlag(cmd), asJSON: cli.JSONFlag(cmd)}, cmd.Flags()
 	flags.StringVar(&m.TitleID, "title", "", "`id` of the title, which is added if it is new")

@@ -141,8 +141,10 @@ func TestWhatWouldGoUnusedIsPointedOut(t *testing.T) {
 	s.Options.Reading.Note = func(message string) { notes += message + "\n" }
 	s.table(records.KindCatalog, "title_id,Size (GB)\nt,1\nTotal,1")
 	s.table(records.KindSignals, "day,title_id,kind,value,pop_id,region,regoin\n2026-03-04,u,search,1,p,r,x")
+	s.table(records.KindCatalog, "title_id,size_bytes\nbare,\nsized,1")
+	s.table(records.KindViews, "day,pop_id,title_id,views\n2026-03-04,p,bare,1\n2026-03-04,p,sized,1")
 	for _, want := range []string{
-		"size_gb is taken as an attribute", "line 3 is a row of totals", "not used: regoin",
+		`no size (1: "bare")`, "size_gb is taken as an attribute", "line 3 is a row of totals", "not used: regoin",
 		`fleet (1: "p")`, `no PoP is in (1: "r")`, `catalogue (1: "u")`,
 	} {
 		if !strings.Contains(notes, want) {

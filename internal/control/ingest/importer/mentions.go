@@ -1,6 +1,7 @@
 package importer
 
 import (
+	"cmp"
 	"context"
 	"maps"
 	"slices"
@@ -40,7 +41,8 @@ func (s idSet) list() []string { return slices.Collect(maps.Keys(s)) }
 // warnOfUnlisted comes after the commit, so it must not fail the import.
 func (im *Importer) warnOfUnlisted(ctx context.Context, name string, m mentions) db.Names {
 	unlisted, err := im.Store.Unlisted(ctx, db.Names{PoPs: m.pops.list(), Regions: m.regions.list(), Titles: m.titles.list()})
-	if err != nil {
+	sizeless, sizeErr := im.Store.Sizeless(ctx, m.titles.list())
+	if err := cmp.Or(err, sizeErr); err != nil {
 		im.note("%s: %v", name, err)
 	}
 	warn := func(what string, ids []string) {
@@ -51,6 +53,9 @@ func (im *Importer) warnOfUnlisted(ctx context.Context, name string, m mentions)
 	warn("PoPs that are not in the fleet", unlisted.PoPs)
 	warn("regions that no PoP is in", unlisted.Regions)
 	warn("titles that are not in the catalogue", unlisted.Titles)
+	if len(sizeless) > 0 {
+		im.note("%s: titles with no size (%d: %s) cannot be planned: import their size_bytes or their files", name, len(sizeless), some(sizeless))
+	}
 	return unlisted
 }
 
