@@ -56,7 +56,7 @@ func newLocator(c Config) (*locator, error) {
 	}
 	var err error
 	if c.NetworksFile != "" {
-		l.networks, err = readNetworks(c.NetworksFile)
+		l.networks, err = readNetworks(c.NetworksFile, c.NetworksFormat)
 	}
 	return l, err
 }

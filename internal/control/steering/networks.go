@@ -19,13 +19,13 @@ var networkSchema = table.Schema{
 }
 
 // readNetworks reads the operator's table of where viewers' networks are.
-func readNetworks(name string) (map[netip.Prefix]Place, error) {
+func readNetworks(name string, format table.Options) (map[netip.Prefix]Place, error) {
 	file, err := os.Open(name)
 	if err != nil {
 		return nil, err
 	}
 	defer file.Close()
-	t, err := table.Open(name, file, networkSchema, table.Options{})
+	t, err := table.Open(name, file, networkSchema, format)
 	if err != nil {
 		return nil, err
 	}

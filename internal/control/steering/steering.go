@@ -19,6 +19,7 @@ import (
 
 	"cacheadvisor/db"
 	"cacheadvisor/internal/control/api"
+	"cacheadvisor/internal/control/ingest/table"
 	"cacheadvisor/internal/shared/bus"
 	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/protocol"
@@ -32,6 +33,7 @@ const maxChoices = 5
 // Config is steering's settings. With none, viewers are steered by content and load alone.
 type Config struct {
 	NetworksFile   string
+	NetworksFormat table.Options
 	GeoIPFiles     []string
 	TrustedProxies []string
 	ApplianceCA    string
@@ -41,6 +43,14 @@ type Config struct {
 // AddFlags adds a flag for each setting.
 func (c *Config) AddFlags(flags *pflag.FlagSet) {
 	flags.StringVar(&c.NetworksFile, "networks", "", "`file` that places viewers' networks: cidr [pop_id, asn, latitude, longitude]")
+	// The reader's errors name these flags, so they keep the names that they have in 'advisor import'.
+	format := pflag.NewFlagSet("networks", pflag.ContinueOnError)
+	c.NetworksFormat.AddFlags(format)
+	for _, name := range []string{"encoding", "decimal"} {
+		flag := format.Lookup(name)
+		flag.Usage = "for --networks: " + flag.Usage
+		flags.AddFlag(flag)
+	}
 	flags.StringSliceVar(&c.GeoIPFiles, "geoip", nil, "MaxMind ASN or City `file` that places viewers; may be repeated")
 	flags.StringSliceVar(&c.TrustedProxies, "trusted-proxies", nil, "addresses or CIDR `blocks` whose X-Forwarded-For is believed")
 	flags.StringVar(&c.ApplianceCA, "appliance-ca", "", "PEM `file` of the authority that signed the appliances' certificates")

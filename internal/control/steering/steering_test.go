@@ -16,8 +16,10 @@ import (
 	"github.com/maxmind/mmdbwriter"
 	"github.com/maxmind/mmdbwriter/mmdbtype"
 	"github.com/prometheus/client_golang/prometheus"
+	"github.com/spf13/pflag"
 
 	"cacheadvisor/db"
+	"cacheadvisor/internal/control/ingest/table"
 	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/event"
 	"cacheadvisor/internal/shared/purge"
@@ -222,8 +224,25 @@ func TestMaxMindFillsInWhatTheTableLacks(t *testing.T) {
 	}
 }
 
+func TestFlagsSettleHowTheNetworksFileIsWritten(t *testing.T) {
+	var c Config
+	flags := pflag.NewFlagSet("serve", pflag.ContinueOnError)
+	c.AddFlags(flags)
+	file := writeFile(t, "cidr;pop_id;latitude;longitude\n192.0.2.0/24;k\xf6ln;50,938;6,960\n")
+	if err := flags.Parse([]string{"--networks", file, "--encoding", "windows-1252", "--decimal", "comma"}); err != nil {
+		t.Fatal(err)
+	}
+	l, err := newLocator(c)
+	if err != nil {
+		t.Fatal(err)
+	}
+	if p := l.place(parseHop("192.0.2.1")); p.PoPID != "köln" || p.Position.Latitude != 50.938 {
+		t.Errorf("got %s at %v", p.PoPID, p.Position)
+	}
+}
+
 func TestABadNetworksFileNamesItsLine(t *testing.T) {
-	_, err := readNetworks(writeFile(t, "cidr,pop_id\n192.0.2.0/24,paris\n192.0.2/33,paris\n"))
+	_, err := readNetworks(writeFile(t, "cidr,pop_id\n192.0.2.0/24,paris\n192.0.2/33,paris\n"), table.Options{})
 	if err == nil || !strings.Contains(err.Error(), "3") || !strings.Contains(err.Error(), "CIDR") {
 		t.Errorf("got %v", err)
 	}
