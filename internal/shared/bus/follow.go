@@ -17,6 +17,9 @@ const (
 	// fetchWait is how long the broker holds an idle fetch. A message ends the wait at once.
 	fetchWait     = 3 * time.Second
 	fetchMaxBytes = 2 << 20
+	// emptyFetchSpacing keeps a reader from spinning where the broker answers at once
+	// with no message, as it does while a partition ends in a transaction's marker.
+	emptyFetchSpacing = 100 * time.Millisecond
 	// discoveryInterval can be short, as partitions are looked up in a cache.
 	discoveryInterval = 500 * time.Millisecond
 	// Oldest is the offset that stands for a partition's oldest message.
@@ -78,6 +81,7 @@ func (b *Bus) FollowPartition(ctx context.Context, topic string, partition int, 
 	backoff := retry.Service()
 	gap := false
 	for ctx.Err() == nil {
+		asked := time.Now()
 		batch, err := b.fetch(ctx, topic, partition, offset)
 		if err != nil {
 			if offset != Oldest && b.lost(ctx, topic, err) {
@@ -89,6 +93,8 @@ func (b *Bus) FollowPartition(ctx context.Context, topic string, partition int, 
 		backoff.Reset()
 		if batch.Gap = gap; gap || len(batch.Messages) > 0 {
 			retry.Until(ctx, "handle events of "+topic, func() error { return handle(ctx, batch) })
+		} else {
+			retry.Sleep(ctx, emptyFetchSpacing-time.Since(asked))
 		}
 		offset, gap = batch.Next, false
 	}
