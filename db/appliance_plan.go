@@ -36,6 +36,9 @@ func (d *DB) AppliancePlan(ctx context.Context, applianceID string, now time.Tim
 		if p.Keep, err = movingFrom(ctx, tx, planID, applianceID); err != nil {
 			return err
 		}
+		if p.Handover, err = awaitedByRoomy(ctx, tx, planID, p.Keep); err != nil {
+			return err
+		}
 		var id int64
 		var version string
 		rows, _ := tx.Query(ctx, `SELECT rendition_id, rendition_version FROM pop_cache_entry WHERE appliance_id = $1`, applianceID)
@@ -73,6 +76,22 @@ func movingFrom(ctx context.Context, q querier, planID int64, applianceID string
 		EXCEPT
 		SELECT unnest(rendition_ids) FROM plan_appliance WHERE (plan_id, appliance_id) = ($1, $2)
 		ORDER BY 1`, planID, applianceID)
+}
+
+// awaitedByRoomy picks the renditions that are queued on an appliance which can
+// fill its whole queue without dropping anything.
+func awaitedByRoomy(ctx context.Context, q querier, planID int64, moving []catalog.RenditionID) ([]catalog.RenditionID, error) {
+	if len(moving) == 0 {
+		return nil, nil
+	}
+	return collect(ctx, q, pgx.RowTo[catalog.RenditionID], `
+		WITH roomy AS (
+			SELECT array_agg(rendition_id) AS queued
+			FROM pop_fill_queue JOIN appliance a USING (appliance_id) WHERE plan_id = $1 AND `+openFill+`
+			GROUP BY a.appliance_id
+			HAVING a.capacity_bytes - sum(size_bytes) >= (
+				SELECT coalesce(sum(e.size_bytes), 0) FROM pop_cache_entry e WHERE e.appliance_id = a.appliance_id))
+		SELECT unnest(queued) FROM roomy INTERSECT SELECT unnest($2::bigint[]) ORDER BY 1`, planID, convertIDs[int64](moving))
 }
 
 // renditionColumns are those of the table "r" that renditionFields receives.

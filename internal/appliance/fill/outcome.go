@@ -64,6 +64,10 @@ func (e *Engine) conclude(it *item, held store.Holding, o outcome) {
 			e.Logger.Info("filled", "rendition", it.RenditionKey, "files", held.Files, "size", units.FormatBytes(held.Bytes))
 		}
 		it.settled, it.doubtful, it.state, it.cause = true, false, event.Completed, ""
+	case errors.Is(o.err, errHandover):
+		it.postpone()
+		it.state, it.cause = event.Pending, o.err.Error()
+		e.Outdated() // No new revision tells that the sibling has finished.
 	case o.interrupted:
 		if it.state != event.Failed {
 			it.state, it.cause = event.Pending, ""

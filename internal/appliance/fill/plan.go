@@ -17,6 +17,7 @@ type plan struct {
 	items    []*item // hot ones first, then as the advisor ordered them
 	byID     map[catalog.RenditionID]*item
 	keep     map[catalog.RenditionID]bool
+	handover map[catalog.RenditionID]bool
 	// spare is what may be evicted, in that order; nil until room is first needed.
 	spare []catalog.RenditionID
 }
@@ -56,10 +57,7 @@ func (p *progress) postpone() { p.notBefore = time.Now().Add(p.backoff.Next()) }
 func (e *Engine) SetPlan(next protocol.Plan) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	p := &plan{revision: next.Revision, byID: map[catalog.RenditionID]*item{}, keep: map[catalog.RenditionID]bool{}}
-	for _, id := range next.Keep {
-		p.keep[id] = true
-	}
+	p := &plan{revision: next.Revision, byID: map[catalog.RenditionID]*item{}, keep: setOf(next.Keep), handover: setOf(next.Handover)}
 	for _, hot := range []bool{true, false} {
 		for _, w := range next.Wanted {
 			if w.Hot == hot && p.byID[w.ID] == nil {
@@ -76,6 +74,14 @@ func (e *Engine) SetPlan(next protocol.Plan) {
 	e.correctInventory(next.Inventory)
 	e.correctQueue(next.Inventory)
 	e.review()
+}
+
+func setOf(ids []catalog.RenditionID) map[catalog.RenditionID]bool {
+	set := make(map[catalog.RenditionID]bool, len(ids))
+	for _, id := range ids {
+		set[id] = true
+	}
+	return set
 }
 
 func (e *Engine) progressOf(w protocol.Wanted, revision int64) progress {

@@ -2,6 +2,7 @@ package fill
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"slices"
 
@@ -9,6 +10,9 @@ import (
 	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/units"
 )
+
+// errHandover leaves a rendition pending: its room comes free once a sibling has filled.
+var errHandover = errors.New("waiting for another appliance to take over the content that fills its room")
 
 // reserve makes room for the whole of a job's rendition. Content goes in this
 // order: what the plan dropped, oldest first; what it asks to keep for others;
@@ -21,15 +25,17 @@ func (e *Engine) reserve(j *job, size int64) error {
 	if it == nil {
 		return nil // It has been cancelled.
 	}
+	var err error
 	if size <= capacity {
-		if fits, err := e.makeRoom(it.rank); fits || err != nil {
-			return err
+		var fits bool
+		if fits, err = e.makeRoom(it.rank, j.wanted.Hot); fits {
+			return nil
 		}
 	}
 	e.mu.Lock()
 	j.reserved = 0
 	e.mu.Unlock()
-	return fmt.Errorf("no room for %s within the capacity of %s", units.FormatBytes(size), units.FormatBytes(capacity))
+	return cmp.Or(err, fmt.Errorf("no room for %s within the capacity of %s", units.FormatBytes(size), units.FormatBytes(capacity)))
 }
 
 // shrinkToCapacity evicts after the capacity has been lowered.
@@ -42,14 +48,15 @@ func (e *Engine) shrinkToCapacity() {
 	}
 	e.room.Lock()
 	defer e.room.Unlock()
-	if _, err := e.makeRoom(-1); err != nil {
+	if _, err := e.makeRoom(-1, true); err != nil {
 		e.Logger.Warn("cannot get within the capacity", "error", err)
 	}
 }
 
 // makeRoom evicts until all that is held and reserved fits, but nothing that is
-// wanted at or above the given rank. The caller holds room.
-func (e *Engine) makeRoom(rank int) (fits bool, err error) {
+// wanted at or above the given rank, nor, unless it is urgent, what is being
+// handed over. The caller holds room.
+func (e *Engine) makeRoom(rank int, urgent bool) (fits bool, err error) {
 	for {
 		e.mu.Lock()
 		excess := e.excess()
@@ -57,11 +64,14 @@ func (e *Engine) makeRoom(rank int) (fits bool, err error) {
 		if excess > 0 {
 			if victims = e.nextSpare(); victims == nil {
 				victims = e.leastWanted(rank, excess)
+			} else if !urgent && e.plan.handover[victims[0]] {
+				e.plan.spare = slices.Insert(e.plan.spare, 0, victims[0])
+				victims, err = nil, errHandover
 			}
 		}
 		e.mu.Unlock()
 		if victims == nil {
-			return excess <= 0, nil
+			return excess <= 0, err
 		}
 		if err := e.evict(victims); err != nil {
 			return false, err
@@ -117,6 +127,8 @@ func (e *Engine) nextSpare() []catalog.RenditionID {
 func evictionOrder(holdings []store.Holding, p *plan) []catalog.RenditionID {
 	worth := func(h store.Holding) int {
 		switch {
+		case p.handover[h.ID]:
+			return 3
 		case p.keep[h.ID]:
 			return 2
 		case h.Whole():

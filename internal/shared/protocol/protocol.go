@@ -98,6 +98,9 @@ type Plan struct {
 	// Keep is no longer planned here, but its new holder does not have it yet.
 	// Drop it last, when room is needed.
 	Keep []catalog.RenditionID `json:"keep,omitempty"`
+	// Handover is the part of Keep whose new holder has room for it. Nightly fills
+	// wait rather than drop it. Two full appliances never wait for each other.
+	Handover []catalog.RenditionID `json:"handover,omitempty"`
 	// Inventory is the version of each rendition that the advisor has down as held.
 	Inventory map[catalog.RenditionID]string `json:"inventory"`
 }
