@@ -47,11 +47,6 @@ func (d *DB) ImportDailyViews(ctx context.Context, totals iter.Seq2[catalog.Dail
 	}.load(ctx, d, totals)
 }
 
-// AddDemand adds to view_event. Unlike the imports, it counts again when repeated.
-func (d *DB) AddDemand(ctx context.Context, demand []catalog.Demand) error {
-	return d.inTx(ctx, func(tx pgx.Tx) error { return addDemand(ctx, tx, demand) })
-}
-
 var viewEventColumns = []string{"viewed_at", "pop_id", "title_id", "episode_id", "bitrate_kbps", "bytes", "views"}
 
 // addDemand adds to the history from which plans are made. The next RollUpViews counts it.

@@ -24,6 +24,10 @@ func withStore(t *testing.T, url string, use func(*db.DB) error) {
 	}
 }
 
+func importDemand(t *testing.T, store *db.DB, demand ...catalog.Demand) error {
+	return store.ImportFile(t.Context(), func(file *db.FileImport) error { return file.Add(t.Context(), demand) })
+}
+
 func demandAt(title string, at time.Time) catalog.Demand {
 	return catalog.Demand{Watched: catalog.Watched{PoPID: "p", TitleID: title}, At: at, Views: 1, Bytes: 10}
 }
@@ -41,7 +45,7 @@ func TestThirtyDashboardsReadATenthOfTheRows(t *testing.T) {
 				demand = append(demand, demandAt(fmt.Sprint("t", i), at))
 			}
 		}
-		return store.AddDemand(t.Context(), demand)
+		return importDemand(t, store, demand...)
 	})
 	now := noon
 	rowsRead := func(get func(*db.DB, db.Series, db.Span) ([]db.Bucket, error)) (rows, views int64) {
@@ -91,7 +95,7 @@ func TestLateViewsDropTheirBuckets(t *testing.T) {
 		follower.Go(func() { cache.FollowLateViews(ctx, store) })
 		late := noon.Add(-time.Hour)
 		for want := range int64(3) {
-			if err := store.AddDemand(ctx, []catalog.Demand{demandAt("t", late)}); err != nil {
+			if err := importDemand(t, store, demandAt("t", late)); err != nil {
 				return err
 			}
 			testenv.Eventually(t, "the late view", func() bool {

@@ -32,7 +32,9 @@ type world struct {
 
 type view struct{ at, arrived time.Time }
 
-func (w *world) cache(capacity int) *Cache { return New(w.source, capacity, func() time.Time { return w.now }) }
+func (w *world) cache(capacity int) *Cache {
+	return New(w.source, capacity, func() time.Time { return w.now })
+}
 
 func (w *world) add(minutesAgo ...int) {
 	for _, m := range minutesAgo {
@@ -86,7 +88,7 @@ func TestAnswersHoldEveryViewThatArrivedALifetimeAgo(t *testing.T) {
 		t.Repeat(map[string]func(*rapid.T){
 			"view": func(t *rapid.T) { w.add(rapid.IntRange(0, 20).Draw(t, "minutes late")) },
 			"wait": func(t *rapid.T) {
-				w.now = w.now.Add(rapid.SampledFrom([]time.Duration{1, 4, 5, 10, 61, 600, 3600}).Draw(t, "seconds") * time.Second)
+				w.now = w.now.Add(time.Duration(rapid.SampledFrom([]int{1, 4, 5, 10, 61, 600, 3600}).Draw(t, "seconds")) * time.Second)
 			},
 			"announce": func(*rapid.T) {
 				for _, v := range w.views {
@@ -95,7 +97,7 @@ func TestAnswersHoldEveryViewThatArrivedALifetimeAgo(t *testing.T) {
 				announced, w.now = w.now, w.now.Add(time.Millisecond)
 			},
 			"": func(t *rapid.T) {
-				s := db.Series{Step: rapid.SampledFrom([]time.Duration{1, 5}).Draw(t, "step") * time.Minute}
+				s := db.Series{Step: rapid.SampledFrom([]time.Duration{time.Minute, 5 * time.Minute}).Draw(t, "step")}
 				from := w.now.Add(-time.Duration(rapid.IntRange(1, 1800).Draw(t, "seconds back")) * time.Second)
 				buckets, err := c.Get(t.Context(), s, db.Span{From: from, To: w.now})
 				if err != nil || buckets[0].Start.After(from) || buckets[len(buckets)-1].Start.Add(s.Step).Before(w.now) {
