@@ -78,6 +78,13 @@ func (d *DB) inTx(ctx context.Context, fn func(pgx.Tx) error) error {
 	return pgx.BeginFunc(ctx, d.pool, fn)
 }
 
+// inBriefTx is inTx for work whose locks a purge may wait for. If this process
+// freezes or is cut off, Postgres ends the transaction and frees them. The limit
+// is above the longest that publishing to Kafka can take.
+func (d *DB) inBriefTx(ctx context.Context, fn func(pgx.Tx) error) error {
+	return pgx.BeginTxFunc(ctx, d.pool, pgx.TxOptions{BeginQuery: `BEGIN; SET LOCAL idle_in_transaction_session_timeout = '45s'`}, fn)
+}
+
 // inSnapshot runs fn in a read-only transaction whose queries all see one moment.
 func (d *DB) inSnapshot(ctx context.Context, fn func(pgx.Tx) error) error {
 	return pgx.BeginTxFunc(ctx, d.pool, pgx.TxOptions{IsoLevel: pgx.RepeatableRead, AccessMode: pgx.ReadOnly}, fn)

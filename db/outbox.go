@@ -62,7 +62,7 @@ type OutboxEvent struct {
 func (d *DB) DrainOutbox(ctx context.Context, purges bool, publish func([]OutboxEvent) error) (int, error) {
 	for sent := 0; ; {
 		var events []OutboxEvent
-		err := d.inTx(ctx, func(tx pgx.Tx) (err error) {
+		err := d.inBriefTx(ctx, func(tx pgx.Tx) (err error) {
 			events, err = collect(ctx, tx, pgx.RowToStructByPos[OutboxEvent], `
 				WITH taken AS (
 					DELETE FROM outbox WHERE outbox_id IN (

@@ -49,7 +49,7 @@ func (d *DB) AcceptPurge(ctx context.Context, p purge.Directive, now time.Time) 
 	if p.ID == "" {
 		p.ID = strings.ToLower(rand.Text()[:16])
 	}
-	err = d.inTx(ctx, func(tx pgx.Tx) error {
+	err = d.inBriefTx(ctx, func(tx pgx.Tx) error {
 		if err := lockPurges(ctx, tx); err != nil {
 			return err
 		}
@@ -93,7 +93,7 @@ func enactPurge(ctx context.Context, tx pgx.Tx, p purge.Directive, now time.Time
 // RevokePurge ends a purge, after which its content may fill again. Revoking
 // twice changes nothing.
 func (d *DB) RevokePurge(ctx context.Context, id, by string, now time.Time) error {
-	return d.inTx(ctx, func(tx pgx.Tx) error {
+	return d.inBriefTx(ctx, func(tx pgx.Tx) error {
 		if err := lockPurges(ctx, tx); err != nil {
 			return err
 		}
@@ -165,25 +165,34 @@ func announcePurge(ctx context.Context, tx pgx.Tx, id string) (purge.Directive, 
 	return p, enqueue(ctx, tx, nil, id, event.Purge{Version: event.Version, Directive: p})
 }
 
-// closePurgedFills takes purged renditions out of the queue. It locks the
-// appliances first, as everything that writes their queue rows does.
+// closePurgedFills takes purged renditions out of the queue. It first locks every
+// appliance, not only those with such rows: a report under way may be adding one.
 func closePurgedFills(ctx context.Context, tx pgx.Tx, now time.Time) error {
-	const purgedAndOpen = `status IN ('pending', 'in_progress', 'failed')
-		AND rendition_id IN (SELECT rendition_id FROM purged_renditions($1))`
-	locked, err := tx.Exec(ctx, `
-		SELECT FROM appliance_revision
-		WHERE appliance_id IN (SELECT appliance_id FROM pop_fill_queue WHERE `+purgedAndOpen+`)
-		ORDER BY appliance_id COLLATE "C" FOR UPDATE`, now)
-	if err != nil || locked.RowsAffected() == 0 {
+	if _, err := tx.Exec(ctx, `SELECT FROM appliance_revision ORDER BY appliance_id COLLATE "C" FOR UPDATE`); err != nil {
 		return err
 	}
-	_, err = tx.Exec(ctx, `UPDATE pop_fill_queue SET status = 'purged', cause = '' WHERE `+purgedAndOpen, now)
+	_, err := tx.Exec(ctx, `
+		UPDATE pop_fill_queue SET status = 'purged', cause = ''
+		WHERE `+openFill+` AND (title_id, rendition_id) IN (
+			SELECT title_id, rendition_id FROM purged_renditions($1) JOIN rendition USING (rendition_id))`, now)
 	return err
 }
 
-// refreshPurges brings the purges in force up to date with a changed catalogue:
-// a title taken down covers its new files too, and a re-encode lets go of what
-// its new version still needs.
+// closeVoidFills takes out of the queue what a changed catalogue has put under
+// a purge, or no longer lists. No appliance would ever report on those rows.
+func closeVoidFills(ctx context.Context, tx pgx.Tx, now time.Time) error {
+	if err := closePurgedFills(ctx, tx, now); err != nil {
+		return err
+	}
+	_, err := tx.Exec(ctx, `
+		UPDATE pop_fill_queue SET status = 'superseded', cause = ''
+		WHERE `+openFill+` AND (title_id, rendition_id) IN (SELECT title_id, rendition_id FROM rendition WHERE retired)`)
+	return err
+}
+
+// refreshPurges brings the purges in force, and the queue, up to date with a
+// changed catalogue: a title taken down covers its new files too, and a
+// re-encode lets go of what its new version still needs.
 func refreshPurges(ctx context.Context, tx pgx.Tx) error {
 	var now time.Time
 	if err := tx.QueryRow(ctx, `SELECT now() FROM purge_counter FOR UPDATE`).Scan(&now); err != nil {
@@ -195,6 +204,9 @@ func refreshPurges(ctx context.Context, tx pgx.Tx) error {
 		if err == nil {
 			err = refreshPurge(ctx, tx, p, now)
 		}
+	}
+	if err == nil {
+		err = closeVoidFills(ctx, tx, now)
 	}
 	if err != nil {
 		return fmt.Errorf("update purges: %w", err)

@@ -8,6 +8,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/jackc/pgx/v5"
+
 	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/event"
 	"cacheadvisor/internal/shared/purge"
@@ -87,6 +89,11 @@ func TestATakedownCoversFilesImportedBeforeAndAfter(t *testing.T) {
 	}
 	f.expect(blockedRenditions, "t10,video")
 	f.expect(`SELECT count(*) FROM outbox`, "2")
+
+	steered, err := f.PurgesByPath(t.Context(), f.now)
+	if err != nil || purge.NewList(steered).Blocking(purge.Object{Path: "/second/0"}, f.now) == nil {
+		t.Errorf("steering would pass a replaced file of the title: %+v, %v", steered, err)
+	}
 }
 
 func TestAReencodeBlocksOnlyTheOldVersionInEitherOrder(t *testing.T) {
@@ -188,4 +195,15 @@ func TestAPreviewChangesNothing(t *testing.T) {
 		t.Errorf("got %+v, %v", got, err)
 	}
 	f.expect(`SELECT count(*) FROM cache_purge_directive`, "0")
+}
+
+func TestAFrozenAdvisorCannotHoldThePurgesForEver(t *testing.T) {
+	f := newFleetFixture(t)
+	var limit string
+	f.must(f.inBriefTx(t.Context(), func(tx pgx.Tx) error {
+		return tx.QueryRow(t.Context(), `SHOW idle_in_transaction_session_timeout`).Scan(&limit)
+	}))
+	if limit == "0" {
+		t.Error("Postgres would wait for it without limit")
+	}
 }

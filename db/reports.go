@@ -34,7 +34,7 @@ func (d *DB) ApplyReports(ctx context.Context, reports []event.Status, now time.
 		return nil, nil
 	}
 	slices.SortStableFunc(reports, func(a, b event.Status) int { return cmp.Compare(a.Seq, b.Seq) })
-	err = d.inTx(ctx, func(tx pgx.Tx) error {
+	err = d.inBriefTx(ctx, func(tx pgx.Tx) error {
 		reporters, err := lockReporters(ctx, tx, reports)
 		if err != nil {
 			return err

@@ -1,12 +1,14 @@
 package db
 
 import (
+	"errors"
 	"fmt"
 	"testing"
 
 	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/event"
 	"cacheadvisor/internal/shared/purge"
+	"cacheadvisor/internal/testenv"
 )
 
 func (f fleetFixture) report(reports ...event.Status) {
@@ -32,8 +34,8 @@ func (f fleetFixture) says(applianceID string, seq int64, key catalog.RenditionK
 func (f fleetFixture) planOnA() {
 	f.exec(fmt.Sprintf(`
 		WITH p AS (
-			INSERT INTO plan (pop_id, plan_number, day, state, policy, planned_bytes, expected_hit_rate, created_at)
-			VALUES ('p', 1, '2026-01-01', 'active', 'classic', 11, 0.5, now()) RETURNING plan_id)
+			INSERT INTO plan (pop_id, plan_number, night_number, day, state, policy, planned_bytes, expected_hit_rate, created_at)
+			VALUES ('p', 1, 1, '2026-01-01', 'active', 'classic', 11, 0.5, now()) RETURNING plan_id)
 		INSERT INTO plan_appliance (plan_id, appliance_id, rendition_ids, priorities) SELECT plan_id, 'a', '{%d}', '{1}' FROM p`, t1Video.ID()))
 	f.report(f.says("a", 1, t1Video, event.Pending))
 }
@@ -115,4 +117,47 @@ func TestAnApplianceLearnsItsShareAndItsPeers(t *testing.T) {
 	if shield, err := f.ApplianceState(t.Context(), "q", f.now); err != nil || len(shield.Shields) != 0 {
 		t.Errorf("a shield has the shields %v (%v)", shield.Shields, err)
 	}
+}
+
+func TestAnImportClosesTheFillsThatItMakesVoid(t *testing.T) {
+	t.Run("retired", func(t *testing.T) {
+		f := newFleetFixture(t)
+		f.planOnA()
+		other := catalog.Segment{RenditionKey: t1Video, File: catalog.File{Path: "/t1/hd/0", SizeBytes: 1}}
+		other.BitrateKbps++
+		f.ok(f.ImportSegments(t.Context(), Values([]catalog.Segment{other}), ReplaceTitles))
+		f.expect(queueRows, "a,superseded,0")
+	})
+	t.Run("moved under a purge", func(t *testing.T) {
+		f := newFleetFixture(t)
+		f.planOnA()
+		f.purge(purge.Target{Prefix: "/banned/"}, purge.Abuse)
+		f.files(t1Video, map[string]int64{"/banned/0": 1})
+		f.expect(queueRows, "a,purged,0")
+	})
+}
+
+func TestAPurgeClosesAFillThatAReportIsOpening(t *testing.T) {
+	f := newFleetFixture(t)
+	f.planOnA()
+	f.report(f.says("a", 2, t1Video, event.Completed))
+	lost := []event.Status{f.says("a", 3, t1Video, event.Dropped)}
+	tx, err := f.pool.Begin(t.Context())
+	f.must(err)
+	defer tx.Rollback(t.Context())
+	_, err = lockReporters(t.Context(), tx, lost)
+	f.must(errors.Join(err, applyRenditions(t.Context(), tx, lost, f.now)))
+
+	accepted := make(chan error, 1)
+	go func() {
+		_, err := f.AcceptPurge(t.Context(), purge.Directive{Target: purge.Target{TitleID: "t1"}, Reason: purge.Abuse}, f.now)
+		accepted <- err
+	}()
+	testenv.Eventually(t, "the purge to wait or finish", func() (waits bool) {
+		f.must(f.pool.QueryRow(t.Context(),
+			`SELECT count(*) > 0 FROM pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock'`).Scan(&waits))
+		return waits || len(accepted) > 0
+	})
+	f.must(errors.Join(tx.Commit(t.Context()), <-accepted))
+	f.expect(queueRows, "a,completed,11", "a,purged,0")
 }

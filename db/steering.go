@@ -87,7 +87,7 @@ func (d *DB) PurgeSeq(ctx context.Context) (seq int64, err error) {
 
 // PurgesByPath returns the purges in force for a reader that knows a path's
 // title but not its version: a re-encode lists only the paths that have no new
-// version yet, and other purges list none.
+// version yet, and a title's takedown those that are no longer the title's.
 func (d *DB) PurgesByPath(ctx context.Context, now time.Time) ([]purge.Directive, error) {
 	return collect(ctx, d.pool, func(row pgx.CollectableRow) (purge.Directive, error) {
 		var paths []string
@@ -100,8 +100,9 @@ func (d *DB) PurgesByPath(ctx context.Context, now time.Time) ([]purge.Directive
 	}, `
 		SELECT `+directiveColumns+`, ARRAY(
 			SELECT f.path FROM purge_file f LEFT JOIN cdn_segment s USING (path)
-			WHERE d.reason = 'reencode' AND f.purge_id = d.purge_id
-				AND (s.path IS NULL OR file_tag(s.sha256, s.md5, s.size_bytes) = f.tag))
+			WHERE f.purge_id = d.purge_id AND CASE
+				WHEN d.reason = 'reencode' THEN s.path IS NULL OR file_tag(s.sha256, s.md5, s.size_bytes) = f.tag
+				ELSE d.title_id <> '' AND s.title_id IS DISTINCT FROM d.title_id END)
 		FROM purges_in_force($1) d`, now)
 }
 

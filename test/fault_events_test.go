@@ -72,8 +72,11 @@ func TestRepeatedReorderedAndMalformedEventsChangeNothing(t *testing.T) {
 		}
 	}
 
+	publish(t, events, bus.Message{Topic: events.PurgeTopic(), Value: []byte(`{"id":"copied","seq":1,"title_id":"t3","reason":"abuse"}`)})
+
 	// This one comes after all the others on its topic, and its acknowledgement on that topic.
-	publish(t, events, bus.Message{Topic: events.PurgeTopic(), Value: []byte(`{"title_id":"t5","reason":"abuse"}`)})
+	last := `{"title_id":"t5","reason":"abuse","expires_at":"9999-12-31T23:59:59-05:00"}`
+	publish(t, events, bus.Message{Topic: events.PurgeTopic(), Value: []byte(last)})
 	r.await("the purge behind them", `EXISTS (
 		SELECT FROM purge_ack JOIN cache_purge_directive USING (purge_id) WHERE title_id = 't5' AND acknowledged_at IS NOT NULL)`)
 	r.settle("t3", "t4")
@@ -84,8 +87,8 @@ func TestRepeatedReorderedAndMalformedEventsChangeNothing(t *testing.T) {
 	if purges, again := r.count("cache_purge_directive"), r.origin.Requests("/")-fetched; purges != 3 || again != 0 {
 		t.Errorf("there are %d purges, want 3, and %d files were fetched again", purges, again)
 	}
-	// Each side reads two of the three topics.
-	r.await("the advisor to count them", `count(*) = $1 FROM rejected_event`, 2*len(malformed))
+	// Each side reads two of the three topics. Only the advisor can tell that the copied purge is not its own.
+	r.await("the advisor to count them", `count(*) = $1 FROM rejected_event`, 2*len(malformed)+1)
 	filler.Until("the filler to count them", func() bool {
 		_, metrics := harness.Get(filler.URL + "/metrics")
 		return strings.Contains(string(metrics), fmt.Sprintf("\nfiller_malformed_events_total %d\n", 2*len(malformed)))

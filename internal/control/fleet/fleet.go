@@ -4,6 +4,7 @@
 package fleet
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -18,6 +19,7 @@ import (
 	"cacheadvisor/db"
 	"cacheadvisor/internal/shared/bus"
 	"cacheadvisor/internal/shared/event"
+	"cacheadvisor/internal/shared/purge"
 	"cacheadvisor/internal/shared/retry"
 )
 
@@ -100,27 +102,33 @@ func applyOrSplit(ctx context.Context, messages []bus.Message, apply applyFunc) 
 func (l *Listener) acceptPurges(ctx context.Context, messages []bus.Message) (rejected []db.Rejection, _ error) {
 	for _, m := range messages {
 		p, err := event.DecodePurge(m.Value, m.Partition, m.Offset, m.Time)
-		if err != nil {
-			rejected = append(rejected, db.Rejection{Message: m, Cause: err})
-			continue
-		}
-		if p.Seq > 0 {
-			continue // An advisor wrote it.
-		}
-		if p.IssuedBy == "" {
-			p.IssuedBy = "kafka"
-		}
-		p, err = l.store.AcceptPurge(ctx, p, l.now())
-		if errors.Is(err, db.ErrPurgeIDTaken) {
-			rejected = append(rejected, db.Rejection{Message: m, Cause: err})
-			continue
+		if err == nil {
+			err = l.acceptPurge(ctx, p)
+			if err != nil && !errors.Is(err, db.ErrPurgeIDTaken) && !errors.Is(err, db.ErrNotFound) {
+				return nil, err
+			}
 		}
 		if err != nil {
-			return nil, err
+			rejected = append(rejected, db.Rejection{Message: m, Cause: err})
 		}
-		slog.Info("accepted a purge from Kafka", "id", p.ID, "target", p.Target, "reason", p.Reason)
 	}
 	return rejected, nil
+}
+
+func (l *Listener) acceptPurge(ctx context.Context, p purge.Directive) error {
+	if p.Seq > 0 {
+		// An advisor wrote it, unless a client copied one or the database has lost it.
+		if _, err := l.store.PurgeProgress(ctx, p.ID, l.now()); err != nil {
+			return fmt.Errorf("only a purge on record may have a seq: %w", err)
+		}
+		return nil
+	}
+	p.IssuedBy = cmp.Or(p.IssuedBy, "kafka")
+	p, err := l.store.AcceptPurge(ctx, p, l.now())
+	if err == nil {
+		slog.Info("accepted a purge from Kafka", "id", p.ID, "target", p.Target, "reason", p.Reason)
+	}
+	return err
 }
 
 func (l *Listener) applyReports(ctx context.Context, messages []bus.Message) (rejected []db.Rejection, _ error) {

@@ -13,7 +13,10 @@ import (
 	"cacheadvisor/internal/shared/catalog"
 )
 
-const maxTextBytes = 256
+const (
+	maxTextBytes = 256
+	lastYear     = 9999
+)
 
 // Reason says why content goes, and with that how it stays away.
 type Reason string
@@ -78,6 +81,14 @@ func (d Directive) Normalize() (Directive, error) {
 	d.Reason = Reason(strings.ToLower(strings.TrimSpace(string(d.Reason))))
 	if d.Reason != Takedown && d.Reason != Reencode && d.Reason != Abuse {
 		return d, fmt.Errorf("reason %q is not takedown, reencode or abuse", d.Reason)
+	}
+	// Times travel on in UTC, and JSON has only the years 0 to 9999.
+	d.IssuedAt, d.ExpiresAt = d.IssuedAt.UTC(), d.ExpiresAt.UTC()
+	if d.ExpiresAt.Year() > lastYear {
+		d.ExpiresAt = time.Time{}
+	}
+	if d.ExpiresAt.Year() < 0 || d.IssuedAt.Year() < 0 || d.IssuedAt.Year() > lastYear {
+		return d, errors.New("issued_at or expires_at is out of range")
 	}
 	return d, errors.Join(checkText("id", d.ID), checkText("issued_by", d.IssuedBy))
 }

@@ -16,11 +16,20 @@ func TestNormalize(t *testing.T) {
 		"everything":  {Target: Target{Prefix: "/"}, Reason: Abuse},
 		"escape":      {Target: Target{Path: "/../a"}, Reason: Abuse},
 		"NUL":         {Target: Target{TitleID: "t\x00"}, Reason: Abuse},
+		"before time": {Target: Target{TitleID: "t1"}, Reason: Abuse, ExpiresAt: time.Date(-1, 12, 31, 23, 0, 0, 0, time.UTC)},
 		"no reason":   {Target: Target{TitleID: "t1"}},
 	} {
 		if _, err := d.Normalize(); err == nil {
 			t.Errorf("%s: accepted", name)
 		}
+	}
+}
+
+func TestAnExpiryAtTheEndOfTimeMeansNever(t *testing.T) {
+	end := time.Date(9999, 12, 31, 23, 59, 59, 0, time.FixedZone("New York", -5*3600))
+	got, err := Directive{Target: Target{TitleID: "t1"}, Reason: Abuse, ExpiresAt: end}.Normalize()
+	if err != nil || !got.ExpiresAt.IsZero() {
+		t.Errorf("got %v, %v", got.ExpiresAt, err)
 	}
 }
 
