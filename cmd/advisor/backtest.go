@@ -20,8 +20,6 @@ import (
 	"cacheadvisor/internal/shared/units"
 )
 
-func init() { subcommands = append(subcommands, newBacktestCommand) }
-
 type backtestCommand struct {
 	options     backtest.Options
 	reading     accesslog.Options

@@ -8,8 +8,6 @@ import (
 	"cacheadvisor/internal/offline/demo"
 )
 
-func init() { subcommands = append(subcommands, newDemoCommand) }
-
 func newDemoCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "demo",

@@ -13,8 +13,6 @@ import (
 	"cacheadvisor/internal/shared/units"
 )
 
-func init() { subcommands = append(subcommands, newHotFillCommand) }
-
 func newHotFillCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:     "hotfill --title T",
@@ -50,7 +48,7 @@ func newHotFillCommand() *cobra.Command {
 		}
 		err = errors.Join(err, printResult(cmd, *asJSON, results, table.Print))
 		if len(refused) < len(results) {
-			err = errors.Join(err, kafka.publish(cmd.Context(), store))
+			err = errors.Join(err, kafka.publishPlans(cmd.Context(), store))
 		}
 		if len(refused) > 0 {
 			err = errors.Join(err, fmt.Errorf("cannot hot-fill %q in %d of %d PoPs (%s: %s)",

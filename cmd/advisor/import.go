@@ -15,11 +15,6 @@ import (
 	"cacheadvisor/internal/shared/cli"
 )
 
-func init() { subcommands = append(subcommands, newImportCommand) }
-
-// importSubcommands is filled by the files of the kinds that are not tables.
-var importSubcommands []func() *cobra.Command
-
 var kindSummaries = map[records.Kind]string{
 	records.KindPoPs:       "Import the PoPs: their zones, capacities and fill windows",
 	records.KindAppliances: "Import the cache servers of each PoP",
@@ -52,9 +47,7 @@ func newImportCommand() *cobra.Command {
 	for _, kind := range records.Kinds {
 		cmd.AddCommand(newImportKindCommand(kind))
 	}
-	for _, newCommand := range importSubcommands {
-		cmd.AddCommand(newCommand())
-	}
+	cmd.AddCommand(newImportLogsCommand(), newImportManifestCommand())
 	return cmd
 }
 

@@ -11,8 +11,6 @@ import (
 	"cacheadvisor/internal/shared/units"
 )
 
-func init() { importSubcommands = append(importSubcommands, newImportLogsCommand) }
-
 func newImportLogsCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "logs FILE...",

@@ -16,8 +16,6 @@ import (
 	"cacheadvisor/internal/shared/units"
 )
 
-func init() { importSubcommands = append(importSubcommands, newImportManifestCommand) }
-
 // manifestImport holds the flags of 'advisor import manifest'.
 type manifestImport struct {
 	manifest.Options

@@ -12,8 +12,6 @@ import (
 	"cacheadvisor/internal/shared/protocol"
 )
 
-func init() { subcommands = append(subcommands, newLiveCommand) }
-
 func newLiveCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "live", Short: "Declare live events, which appliances cache by age"}
 	cmd.AddCommand(newLiveAddCommand(), newLiveListCommand(), newLiveEndCommand())

@@ -7,21 +7,37 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"cacheadvisor/db"
 	"cacheadvisor/internal/shared/cli"
 )
 
 func main() { os.Exit(cli.Main(newRootCommand())) }
 
-// subcommands is filled by the init function of each subcommand's file.
-var subcommands []func() *cobra.Command
-
 func newRootCommand() *cobra.Command {
+	cobra.EnableCommandSorting = false // Help lists them in the order of use.
 	root := &cobra.Command{
 		Use:   "advisor",
 		Short: "Put tomorrow's video on your caches tonight",
 	}
-	for _, newCommand := range subcommands {
-		root.AddCommand(newCommand())
+	group := func(title string, commands ...*cobra.Command) {
+		root.AddGroup(&cobra.Group{ID: title, Title: title + ":"})
+		for _, cmd := range commands {
+			cmd.GroupID = title
+			root.AddCommand(cmd)
+		}
 	}
+	group("Try it, with no services",
+		newDemoCommand(), newBacktestCommand(), newSimulateCommand(), newGenerateCommand(), newRefillCommand())
+	group("Set up",
+		newStackCommand(), newMigrateCommand(), newImportCommand(), newTokenCommand())
+	group("Run",
+		newRunCommand(), newServeCommand(), newPruneCommand())
+	group("Look",
+		newStatusCommand(), newQueueCommand(), newReleasesCommand(), newExplainCommand(), newRunsCommand(), newPinsCommand())
+	group("Step in",
+		newPurgeCommand(), newHotFillCommand(), newRollbackCommand(),
+		newPinCommand(db.Pinned, "Hold a title whatever its forecast"),
+		newPinCommand(db.Excluded, "Never plan a title, whatever its forecast"),
+		newUnpinCommand(), newLiveCommand(), newSignCommand())
 	return root
 }

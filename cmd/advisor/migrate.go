@@ -8,8 +8,6 @@ import (
 	"cacheadvisor/internal/shared/cli"
 )
 
-func init() { subcommands = append(subcommands, newMigrateCommand) }
-
 func newMigrateCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "migrate",

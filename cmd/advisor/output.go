@@ -1,7 +1,9 @@
 package main
 
 import (
+	"fmt"
 	"io"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -14,4 +16,14 @@ func printResult(cmd *cobra.Command, asJSON bool, result any, asText func(io.Wri
 		return cli.PrintJSON(cmd.OutOrStdout(), result)
 	}
 	return asText(cmd.OutOrStdout())
+}
+
+func percent(share float64) string { return fmt.Sprintf("%.1f%%", 100*share) }
+
+// firstOf lists a few names and counts the rest.
+func firstOf(names []string, shown int) string {
+	if len(names) <= shown {
+		return strings.Join(names, " ")
+	}
+	return fmt.Sprintf("%s and %d more", strings.Join(names[:shown], " "), len(names)-shown)
 }

@@ -12,12 +12,6 @@ import (
 	"cacheadvisor/internal/shared/cli"
 )
 
-func init() {
-	subcommands = append(subcommands, newUnpinCommand, newPinsCommand,
-		func() *cobra.Command { return newPinCommand(db.Pinned, "Hold a title whatever its forecast") },
-		func() *cobra.Command { return newPinCommand(db.Excluded, "Never plan a title, whatever its forecast") })
-}
-
 func pinFlags(cmd *cobra.Command, p *db.Pin) {
 	cmd.Flags().StringVar(&p.TitleID, "title", "", "`id` of the title")
 	cmd.Flags().StringVar(&p.PoPID, "pop", "", "`id` of the PoP (default: every PoP)")

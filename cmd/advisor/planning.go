@@ -1,13 +1,8 @@
 package main
 
 import (
-	"context"
-	"errors"
-	"fmt"
-	"log/slog"
 	"math"
 	"strconv"
-	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -16,17 +11,11 @@ import (
 	"cacheadvisor/db"
 	"cacheadvisor/internal/control/hotfill"
 	"cacheadvisor/internal/control/night"
-	"cacheadvisor/internal/control/relay"
 	"cacheadvisor/internal/control/run"
 	"cacheadvisor/internal/control/server"
 	"cacheadvisor/internal/control/upkeep"
-	"cacheadvisor/internal/shared/bus"
-	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/cli"
 )
-
-// publishPatience is how long a command that has committed waits for Kafka.
-const publishPatience = 20 * time.Second
 
 // forecastFlags adds the settings that shape a plan.
 func forecastFlags(flags *pflag.FlagSet, o *night.Options) {
@@ -63,7 +52,7 @@ func retentionFlags(flags *pflag.FlagSet, r *upkeep.Retention) {
 
 // upkeepFlags adds to 'serve' the flags of the schedule and the watches, and
 // returns the function that adds those to a server.
-func upkeepFlags(cmd *cobra.Command) func(*server.Server, *db.DB, *bus.Bus) error {
+func upkeepFlags(cmd *cobra.Command) func(*server.Server, *db.DB) {
 	c, flags := upkeep.Defaults(), cmd.Flags()
 	planningFlags(flags, &c.Planning)
 	flags.Var(&c.Schedule, "schedule", "when to plan, on each PoP's own clock (default: as its window opens, or at 02:00)")
@@ -81,88 +70,5 @@ func upkeepFlags(cmd *cobra.Command) func(*server.Server, *db.DB, *bus.Bus) erro
 	flags.Var(parsedFlag(&c.WatchInterval, within(time.ParseDuration, 100*time.Millisecond, time.Hour)), "watch-interval",
 		"`duration` between looks at the canaries and for surges")
 	retentionFlags(flags, &c.Retention)
-	return func(s *server.Server, store *db.DB, _ *bus.Bus) error {
-		s.Add(upkeep.New(store, c, s.Metrics).Run)
-		return nil
-	}
-}
-
-func dayFlag(flags *pflag.FlagSet, day *catalog.Day, name, usage string) {
-	flags.Var(parsedFlag(day, catalog.ParseDay), name, usage)
-}
-
-// parsed is a flag whose text is checked as it is read.
-type parsed[T comparable] struct {
-	value *T
-	parse func(string) (T, error)
-}
-
-func parsedFlag[T comparable](value *T, parse func(string) (T, error)) pflag.Value {
-	return parsed[T]{value, parse}
-}
-
-func (parsed[T]) Type() string { return "value" }
-
-func (p parsed[T]) Set(text string) (err error) {
-	*p.value, err = p.parse(text)
-	return err
-}
-
-func (p parsed[T]) String() string {
-	var zero T
-	if *p.value == zero {
-		return ""
-	}
-	return fmt.Sprint(*p.value)
-}
-
-func parseNumber(text string) (float64, error) { return strconv.ParseFloat(text, 64) }
-
-func within[T ~int | ~int64 | ~float64](parse func(string) (T, error), least, most T) func(string) (T, error) {
-	return func(text string) (T, error) {
-		if value, err := parse(text); err == nil && value >= least && value <= most {
-			return value, nil
-		}
-		return 0, fmt.Errorf("give a value from %v to %v", least, most)
-	}
-}
-
-// publisher is the Kafka flags of a command that changes plans.
-type publisher struct{ config bus.Config }
-
-func publisherFlags(cmd *cobra.Command) *publisher {
-	p := &publisher{}
-	p.config.AddFlags(cmd.Flags())
-	return p
-}
-
-// publish sends what waits in the outbox. Having no brokers is a way to use the
-// advisor, and is no error; failing to reach them is.
-func (p *publisher) publish(ctx context.Context, store *db.DB) error {
-	const fate = "the events wait in the outbox for 'advisor serve' or the next run"
-	kafka, err := bus.Open(p.config)
-	if errors.Is(err, bus.ErrNoBrokers) {
-		slog.Warn("committed but not published, as no Kafka brokers are set: " + fate)
-		return nil
-	}
-	if err == nil {
-		defer kafka.Close()
-		ctx, cancel := context.WithTimeout(ctx, publishPatience)
-		defer cancel()
-		_, err = relay.Flush(ctx, store, kafka)
-	}
-	if err != nil {
-		return fmt.Errorf("the plans are committed, but Kafka did not take their events (%s): %w", fate, err)
-	}
-	return nil
-}
-
-func percent(share float64) string { return fmt.Sprintf("%.1f%%", 100*share) }
-
-// firstOf lists a few names and counts the rest.
-func firstOf(names []string, shown int) string {
-	if len(names) <= shown {
-		return strings.Join(names, " ")
-	}
-	return fmt.Sprintf("%s and %d more", strings.Join(names[:shown], " "), len(names)-shown)
+	return func(s *server.Server, store *db.DB) { s.Add(upkeep.New(store, c, s.Metrics).Run) }
 }

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -14,21 +13,17 @@ import (
 
 	"cacheadvisor/db"
 	"cacheadvisor/internal/control/fleet"
-	"cacheadvisor/internal/control/relay"
-	"cacheadvisor/internal/shared/bus"
 	"cacheadvisor/internal/shared/cli"
 	"cacheadvisor/internal/shared/purge"
 	"cacheadvisor/internal/shared/units"
 )
-
-func init() { subcommands = append(subcommands, newPurgeCommand) }
 
 type purgeCommand struct {
 	directive     purge.Directive
 	expires, wait time.Duration
 	dryRun        bool
 	asJSON        *bool
-	kafka         bus.Config
+	kafka         *publisher
 }
 
 func newPurgeCommand() *cobra.Command {
@@ -37,9 +32,8 @@ func newPurgeCommand() *cobra.Command {
 		Short: "Remove content from every appliance, and keep it away",
 		Args:  cobra.NoArgs,
 	}
-	c := &purgeCommand{asJSON: cli.JSONFlag(cmd)}
+	c := &purgeCommand{asJSON: cli.JSONFlag(cmd), kafka: publisherFlags(cmd)}
 	database, flags := databaseFlag(cmd), cmd.Flags()
-	c.kafka.AddFlags(flags)
 	flags.StringVar(&c.directive.TitleID, "title", "", "purge every file of the title with this `id`")
 	flags.StringVar(&c.directive.Prefix, "prefix", "", "purge every file under this `folder`")
 	flags.StringVar(&c.directive.Path, "path", "", "purge this one `file`")
@@ -78,7 +72,7 @@ func (c *purgeCommand) run(cmd *cobra.Command, store *db.DB, _ []string) error {
 	if directive, err = store.AcceptPurge(ctx, directive, now); err != nil {
 		return err
 	}
-	publishPurge(ctx, store, c.kafka)
+	c.kafka.publishPurge(ctx, store)
 	progress, err := fleet.AwaitPurge(ctx, store, directive.ID, c.wait)
 	if err != nil {
 		return fmt.Errorf("purge %s is recorded, but its acknowledgements cannot be read: %w", directive.ID, err)
@@ -91,23 +85,17 @@ func (c *purgeCommand) run(cmd *cobra.Command, store *db.DB, _ []string) error {
 		return errors.Join(printCover(w, covers), printPurges(w, []db.PurgeProgress{progress}))
 	})
 	if err == nil && c.wait > 0 && len(progress.Lagging) > 0 {
-		return fmt.Errorf("purge %s stays in force, but after %s these appliances have not acknowledged it: %s",
-			directive.ID, c.wait, cli.Printable(strings.Join(progress.Lagging, ", ")))
+		return fmt.Errorf("purge %s %s, but these appliances have not acknowledged it: %s",
+			directive.ID, standing(progress), cli.Printable(strings.Join(progress.Lagging, ", ")))
 	}
 	return err
 }
 
-// publishPurge only saves time. The purge is committed: 'advisor serve' would
-// publish it, and appliances would find it in their state without Kafka.
-func publishPurge(ctx context.Context, store *db.DB, config bus.Config) {
-	kafka, err := bus.Open(config)
-	if err == nil {
-		defer kafka.Close()
-		_, err = relay.Flush(ctx, store, kafka)
+func standing(p db.PurgeProgress) string {
+	if p.InForce(time.Now()) {
+		return "stays in force"
 	}
-	if err != nil && !errors.Is(err, bus.ErrNoBrokers) {
-		slog.Warn("recorded, but not published; 'advisor serve' will pass it on", "error", err)
-	}
+	return "is " + p.State
 }
 
 // operator is the name under which a change from the command line is recorded.
@@ -149,14 +137,12 @@ func newPurgeListCommand() *cobra.Command {
 
 func newPurgeRevokeCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "revoke PURGE", Short: "Lift a purge, so that its content may fill again", Args: cobra.ExactArgs(1)}
-	var kafka bus.Config
-	kafka.AddFlags(cmd.Flags())
-	asJSON := cli.JSONFlag(cmd)
+	asJSON, kafka := cli.JSONFlag(cmd), publisherFlags(cmd)
 	cmd.RunE = databaseFlag(cmd).run(func(cmd *cobra.Command, store *db.DB, args []string) error {
 		if err := store.RevokePurge(cmd.Context(), args[0], operator(), time.Now()); err != nil {
 			return err
 		}
-		publishPurge(cmd.Context(), store, kafka)
+		kafka.publishPurge(cmd.Context(), store)
 		p, err := store.PurgeProgress(cmd.Context(), args[0], time.Now())
 		if err != nil {
 			return err

@@ -19,8 +19,6 @@ import (
 	"cacheadvisor/internal/shared/units"
 )
 
-func init() { subcommands = append(subcommands, newQueueCommand) }
-
 func newQueueCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "queue",

@@ -14,8 +14,6 @@ import (
 	"cacheadvisor/internal/shared/cli"
 )
 
-func init() { subcommands = append(subcommands, newRefillCommand) }
-
 func newRefillCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "refill",

@@ -16,8 +16,6 @@ import (
 	"cacheadvisor/internal/shared/units"
 )
 
-func init() { subcommands = append(subcommands, newReleasesCommand) }
-
 func newReleasesCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:     "releases",

@@ -13,8 +13,6 @@ import (
 	"cacheadvisor/internal/shared/cli"
 )
 
-func init() { subcommands = append(subcommands, newRollbackCommand) }
-
 func newRollbackCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "rollback (--pop P | --all)",
@@ -41,7 +39,7 @@ func newRollbackCommand() *cobra.Command {
 		for _, c := range changes {
 			table.Row(c.PoPID, c.PlanNumber, c.Day, c.Detail)
 		}
-		return errors.Join(err, printResult(cmd, *asJSON, changes, table.Print), kafka.publish(cmd.Context(), store))
+		return errors.Join(err, printResult(cmd, *asJSON, changes, table.Print), kafka.publishPlans(cmd.Context(), store))
 	})
 	return cmd
 }

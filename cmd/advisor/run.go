@@ -16,8 +16,6 @@ import (
 	"cacheadvisor/internal/shared/units"
 )
 
-func init() { subcommands = append(subcommands, newRunCommand, newRunsCommand, newPruneCommand) }
-
 func newRunCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "run",
@@ -38,7 +36,7 @@ func newRunCommand() *cobra.Command {
 		}
 		err = printResult(cmd, *asJSON, results, func(w io.Writer) error { return printRun(w, results, req.DryRun) })
 		if !req.DryRun {
-			err = errors.Join(err, kafka.publish(cmd.Context(), store))
+			err = errors.Join(err, kafka.publishPlans(cmd.Context(), store))
 		}
 		return errors.Join(results.Err(), err)
 	})

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"errors"
 	"log/slog"
 
 	"github.com/spf13/cobra"
@@ -12,8 +11,6 @@ import (
 	"cacheadvisor/internal/shared/cli"
 	"cacheadvisor/internal/shared/protocol"
 )
-
-func init() { subcommands = append(subcommands, newServeCommand) }
 
 func newServeCommand() *cobra.Command {
 	cmd := &cobra.Command{
@@ -43,9 +40,8 @@ func newServeCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		if err := errors.Join(addUpkeep(s, store, kafka), addViewFeed(s, store, kafka)); err != nil {
-			return err
-		}
+		addUpkeep(s, store)
+		addViewFeed(s, store, kafka)
 		slog.Info("serving", "url", s.URL())
 		return s.Run(ctx)
 	})

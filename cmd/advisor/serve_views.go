@@ -15,11 +15,11 @@ import (
 )
 
 // viewFeedFlags adds serve's flags for view events, and returns what starts their services.
-func viewFeedFlags(cmd *cobra.Command) func(*server.Server, *db.DB, *bus.Bus) error {
+func viewFeedFlags(cmd *cobra.Command) func(*server.Server, *db.DB, *bus.Bus) {
 	topic := cmd.Flags().String("views-topic", "", "Kafka `topic` of view events (default: the topic prefix and .views)")
 	cli.Env(cmd.Flags(), "views-topic", "ADVISOR_VIEWS_TOPIC")
 	off := cmd.Flags().Bool("no-views-topic", false, "read no view events from Kafka")
-	return func(s *server.Server, store *db.DB, kafka *bus.Bus) error {
+	return func(s *server.Server, store *db.DB, kafka *bus.Bus) {
 		s.Add(func(ctx context.Context) error {
 			viewfeed.KeepRolledUp(ctx, store, time.Now)
 			return nil
@@ -27,6 +27,5 @@ func viewFeedFlags(cmd *cobra.Command) func(*server.Server, *db.DB, *bus.Bus) er
 		if !*off {
 			s.Add(viewfeed.New(store, kafka, cmp.Or(*topic, kafka.Topic("views")), time.Now, s.Metrics).Run)
 		}
-		return nil
 	}
 }

@@ -13,8 +13,6 @@ import (
 	"cacheadvisor/internal/shared/signedurl"
 )
 
-func init() { subcommands = append(subcommands, newSignCommand) }
-
 func newSignCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:     "sign PATH",

@@ -19,8 +19,6 @@ import (
 	"cacheadvisor/internal/shared/units"
 )
 
-func init() { subcommands = append(subcommands, newSimulateCommand) }
-
 // simulateFlags are the settings of one simulation.
 type simulateFlags struct {
 	source         trace.Source

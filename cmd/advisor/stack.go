@@ -11,8 +11,6 @@ import (
 	"cacheadvisor/internal/shared/cli"
 )
 
-func init() { subcommands = append(subcommands, newStackCommand) }
-
 func newStackCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "stack --dir DIR",

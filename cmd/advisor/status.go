@@ -14,8 +14,6 @@ import (
 	"cacheadvisor/internal/shared/units"
 )
 
-func init() { subcommands = append(subcommands, newStatusCommand) }
-
 func newStatusCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "status",

@@ -12,8 +12,6 @@ import (
 	"cacheadvisor/internal/shared/cli"
 )
 
-func init() { subcommands = append(subcommands, newTokenCommand) }
-
 func newTokenCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "token", Short: "Manage the tokens of people, programs and appliances"}
 	cmd.AddCommand(newTokenCreateCommand(), newTokenListCommand(), newTokenRevokeCommand())

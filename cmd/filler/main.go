@@ -15,11 +15,6 @@ func main() {
 		Use:   "filler",
 		Short: "Fill a cache server with what the advisor has planned",
 	}
-	for _, newCommand := range subcommands {
-		root.AddCommand(newCommand())
-	}
+	root.AddCommand(newRunCommand(), newWarmCommand())
 	os.Exit(cli.Main(root))
 }
-
-// subcommands is filled by the init function of each subcommand's file.
-var subcommands []func() *cobra.Command

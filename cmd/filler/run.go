@@ -14,8 +14,6 @@ import (
 	"cacheadvisor/internal/shared/units"
 )
 
-func init() { subcommands = append(subcommands, newRunCommand) }
-
 func newRunCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:     "run",

@@ -12,8 +12,6 @@ import (
 	"cacheadvisor/internal/shared/origin"
 )
 
-func init() { subcommands = append(subcommands, newWarmCommand) }
-
 func newWarmCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "warm",

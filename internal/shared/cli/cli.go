@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"os"
 	"os/signal"
+	"runtime/debug"
 	"syscall"
 	_ "time/tzdata" // PoPs name their zones, and small images have no zoneinfo.
 
@@ -33,6 +34,7 @@ func Main(root *cobra.Command) int {
 		}
 		return applyEnv(cmd.Flags())
 	}
+	root.Version = version()
 	root.SilenceErrors, root.SilenceUsage = true, true
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
 		return fmt.Errorf("%w (see '%s --help')", err, cmd.CommandPath())
@@ -42,6 +44,14 @@ func Main(root *cobra.Command) int {
 		return 1
 	}
 	return 0
+}
+
+// version is the tag or commit that the Go toolchain stamped on the binary.
+func version() string {
+	if build, ok := debug.ReadBuildInfo(); ok && build.Main.Version != "" {
+		return build.Main.Version
+	}
+	return "unknown"
 }
 
 // Env lets an environment variable stand in for a flag that is not given. It is
