@@ -32,7 +32,7 @@ type metrics struct {
 }
 
 func options(name, help string) prometheus.Opts {
-	return prometheus.Opts{Namespace: "cacheadvisor", Subsystem: "edge", Name: name, Help: help}
+	return prometheus.Opts{Namespace: "filler", Subsystem: "edge", Name: name, Help: help}
 }
 
 func newMetrics() metrics {
