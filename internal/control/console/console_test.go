@@ -73,7 +73,7 @@ func (f fixture) populate() fixture {
 	must(f.store.ImportDailyViews(ctx, db.Values(views)))
 	must(f.store.ImportReleases(ctx, db.Values([]catalog.Release{{TitleID: hostile, Day: today + 1, Force: true}})))
 	for _, back := range []catalog.Day{1, 0} {
-		must(0, must(run.Run(ctx, f.store, run.Request{Day: today - back}, (today - back).Time().Add(2*time.Hour))).Err())
+		must(0, must(run.Run(ctx, f.store, run.Request{Day: today - back}, (today-back).Time().Add(2*time.Hour))).Err())
 	}
 	rendition := catalog.RenditionKey{TitleID: hostile, Kind: catalog.Video}.ID()
 	must(f.store.ApplyReports(ctx, []event.Status{{
@@ -214,7 +214,9 @@ func TestFillState(t *testing.T) {
 		"waiting": night(func(g *db.PoPGlance) { g.ActivatedAt = morning.Add(-time.Minute) }),
 		"failing": night(func(g *db.PoPGlance) { g.Failing = true }),
 		"held":    night(func(g *db.PoPGlance) { g.LastOutcome, g.Queued = db.Held, false }),
-		"stale":   night(func(g *db.PoPGlance) { g.Day, g.ActivatedAt, g.Queued = today-1, g.ActivatedAt.AddDate(0, 0, -1), false }),
+		"stale": night(func(g *db.PoPGlance) {
+			g.Day, g.ActivatedAt, g.Queued = today-1, g.ActivatedAt.AddDate(0, 0, -1), false
+		}),
 		"no_plan": {},
 	} {
 		if got := fillState(g, morning); got != want {

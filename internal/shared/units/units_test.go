@@ -3,7 +3,7 @@ package units
 import "testing"
 
 func TestParseBytes(t *testing.T) {
-	for given, want := range map[string]int64{"0": 0, "9007199254740993": 9007199254740993, "1.5GB": 15e8, " 64 MiB ": 64 << 20, "2tb": 2e12} {
+	for given, want := range map[string]int64{"0": 0, "9007199254740993": 9007199254740993, "1.5GB": 15e8, " 64 MiB ": 64 << 20, "2tb": 2e12} { //nolint:gocritic // The spaces are the point.
 		if got, err := ParseBytes(given); got != want || err != nil {
 			t.Errorf("ParseBytes(%q) = %d, %v; want %d", given, got, err, want)
 		}
