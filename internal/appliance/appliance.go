@@ -100,11 +100,13 @@ func New(config Config) (_ *Appliance, err error) {
 	if a.backend, err = config.Backend(parts); err != nil {
 		return nil, err
 	}
-	if a.backend.Front == nil {
+	frontBlocks := a.backend.Front != nil
+	if !frontBlocks {
 		a.backend.Front = &probes{metrics: metricsHandler(parts.Metrics)}
 	}
 	a.agent = agent.New(agent.Config{
-		ID: config.ID, Advisor: parts.Advisor, Bus: a.bus, Store: a.store, Holder: a.backend.Holder, Front: a.backend.Front,
+		ID: config.ID, Advisor: parts.Advisor, Bus: a.bus, Store: a.store,
+		Holder: a.backend.Holder, Front: a.backend.Front, FrontBlocks: frontBlocks,
 		Now: parts.Now, Logger: parts.Logger, Metrics: parts.Metrics,
 		Fill: config.Fill, OfflineLimit: config.OfflineLimit, Intervals: config.Intervals,
 	})
@@ -132,6 +134,7 @@ func (a *Appliance) open(config Config) (parts Parts, err error) {
 	if a.bus, err = bus.Open(config.Kafka); err != nil {
 		return parts, err
 	}
+	a.bus = a.bus.Only(a.bus.PurgeTopic(), a.bus.StatusTopic())
 	a.store, err = store.Open(config.StoreDir, store.Options{Now: parts.Now})
 	parts.Store = a.store
 	return parts, err

@@ -200,6 +200,7 @@ func (h *stubborn) Purge(ctx context.Context, d purge.Directive) error {
 
 func TestAPurgeIsNotAcknowledgedUntilTheHolderIsRidOfIt(t *testing.T) {
 	s, holder := newSite(t), &stubborn{}
+	s.config.Intervals.Removal = time.Nanosecond // With no front to block it, this must not count.
 	edge := s.config.Backend
 	s.config.Backend = func(parts appliance.Parts) (appliance.Backend, error) {
 		backend, err := edge(parts)
@@ -216,4 +217,24 @@ func TestAPurgeIsNotAcknowledgedUntilTheHolderIsRidOfIt(t *testing.T) {
 	}
 	holder.relent.Store(true)
 	s.awaitAck(takedown(1))
+}
+
+func TestAnEdgeAcknowledgesABlockThoughTheDeletionDragsOn(t *testing.T) {
+	s, holder := newSite(t), &stubborn{}
+	s.config.Intervals.Removal = time.Nanosecond
+	edge := s.config.Backend
+	s.config.Backend = func(parts appliance.Parts) (appliance.Backend, error) {
+		backend, err := edge(parts)
+		holder.Holder, backend.Holder = backend.Holder, holder
+		return backend, err
+	}
+	s.startFilled()
+	s.publish(s.bus.PurgeTopic(), takedown(1))
+	s.awaitAck(takedown(1))
+	s.expect(s.files[0].Path, http.StatusGone)
+	if holder.Bytes() == 0 {
+		t.Fatal("the content went, so the test shows nothing")
+	}
+	holder.relent.Store(true)
+	testenv.Eventually(t, "the deletion", func() bool { return holder.Bytes() == 0 })
 }

@@ -9,6 +9,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/jackc/pgx/v5"
+
 	"cacheadvisor/internal/appliance"
 	"cacheadvisor/internal/appliance/edge"
 	"cacheadvisor/internal/shared/bus"
@@ -27,22 +29,19 @@ func BenchmarkPurge(b *testing.B) {
 		clients = 20
 	}
 	site := fleetHolding(b, clients, rounds)
-	ping, kafka := startEchoes(b, site, clients), site.Bus()
+	ping, awaitLastAck, kafka := startEchoes(b, site, clients), watchAcks(b, site), site.Bus()
 	var ours, bare []float64
 	for round := range rounds {
 		title, started := fmt.Sprint("t", round), time.Now()
 		publishOne(b, kafka, kafka.PurgeTopic(), `{"title_id":"`+title+`","reason":"takedown"}`)
-		for harness.Value[int](site, `
-			SELECT count(acknowledged_at) FROM purge_ack JOIN cache_purge_directive USING (purge_id) WHERE title_id = $1`, title) < clients {
-			if time.Since(started) > testenv.Patience {
-				b.Fatal("the purge was not acknowledged")
-			}
-			time.Sleep(2 * time.Millisecond)
-		}
+		awaitLastAck()
 		ours = append(ours, time.Since(started).Seconds()*1000)
 		time.Sleep(time.Second) // The appliances go on to report what they dropped.
 		bare = append(bare, ping().Seconds()*1000)
 		time.Sleep(200 * time.Millisecond)
+	}
+	if got := harness.Value[int](site, `SELECT count(acknowledged_at) FROM purge_ack`); got != rounds*clients {
+		b.Fatalf("%d acknowledgements are recorded, want %d", got, rounds*clients)
 	}
 	slices.Sort(ours)
 	slices.Sort(bare)
@@ -50,6 +49,33 @@ func BenchmarkPurge(b *testing.B) {
 	b.ReportMetric(ours[rounds/2], "purge-ms")
 	b.ReportMetric(bare[rounds/2], "kafka-ms")
 	b.ReportMetric(ours[rounds/2]/bare[rounds/2], "ratio")
+}
+
+// watchAcks returns a function that waits for the commit that leaves no
+// acknowledgement outstanding. Polling for it would take the fleet's processor time.
+func watchAcks(b *testing.B, site *harness.Site) func() {
+	site.Exec(`
+		CREATE FUNCTION tell_of_last_ack() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+			PERFORM pg_notify('last_ack', '')
+			WHERE EXISTS (SELECT FROM changed) AND NOT EXISTS (SELECT FROM purge_ack WHERE acknowledged_at IS NULL);
+			RETURN NULL;
+		END $$;
+		CREATE TRIGGER last_ack AFTER UPDATE ON purge_ack REFERENCING NEW TABLE AS changed EXECUTE FUNCTION tell_of_last_ack()`)
+	conn, err := pgx.Connect(b.Context(), site.DatabaseURL)
+	if err == nil {
+		b.Cleanup(func() { conn.Close(context.Background()) })
+		_, err = conn.Exec(b.Context(), `LISTEN last_ack`)
+	}
+	if err != nil {
+		b.Fatal(err)
+	}
+	return func() {
+		ctx, cancel := context.WithTimeout(b.Context(), testenv.Patience)
+		defer cancel()
+		if _, err := conn.WaitForNotification(ctx); err != nil {
+			b.Fatal("the purge was not acknowledged: ", err)
+		}
+	}
 }
 
 // fleetHolding starts an appliance in each of so many PoPs, and has every one fill every title.
@@ -98,7 +124,8 @@ func startEchoes(b *testing.B, site *harness.Site, clients int) func() time.Dura
 		})
 	}
 	for range clients {
-		client := site.Bus()
+		client := kafka.Only(out, back)
+		b.Cleanup(client.Close)
 		follow(client, out, func(ctx context.Context, m bus.Message) error {
 			return client.Publish(ctx, bus.Message{Topic: back, Value: m.Value})
 		})

@@ -63,16 +63,21 @@ type Intervals struct {
 	Health time.Duration
 	// Confirm is how long the advisor may go without confirming a purge before it is published again.
 	Confirm time.Duration
+	// Removal is how long an acknowledgement waits for purged content to be
+	// deleted, where Config.FrontBlocks.
+	Removal time.Duration
 }
 
 // Config is what an Agent works with. All but the settings are required.
 type Config struct {
 	ID      string
 	Advisor *protocol.Client
-	Bus     *bus.Bus
+	Bus     *bus.Bus     // needs to know only the purge and status topics
 	Store   *store.Store // for the purges
 	Holder  fill.Holder
 	Front   Front
+	// FrontBlocks says that viewers reach the holder's content only through Front.
+	FrontBlocks bool
 
 	Now     func() time.Time
 	Logger  *slog.Logger
@@ -124,7 +129,7 @@ func New(config Config) *Agent {
 	// Several polls must fit in the lease, or it would lapse with the advisor up.
 	every.State = min(cmp.Or(every.State, DefaultStateInterval), config.OfflineLimit/3)
 	every.Plan, every.Health = cmp.Or(every.Plan, 4*time.Minute), cmp.Or(every.Health, event.HealthInterval)
-	every.Confirm = cmp.Or(every.Confirm, 5*time.Minute)
+	every.Confirm, every.Removal = cmp.Or(every.Confirm, 5*time.Minute), cmp.Or(every.Removal, 20*time.Second)
 
 	a := &Agent{
 		Config: config, ledger: newLedger(config.Store.Purges()), ready: make(chan struct{}),
@@ -171,7 +176,7 @@ func (a *Agent) Run(ctx context.Context) {
 		retry.Every(ctx, a.Intervals.Plan, a.wakePlanner, "fetch the plan", func() error { return plans.step(ctx) })
 	})
 	a.tasks.Go(func() { a.engine.Run(ctx) })
-	a.tasks.Go(func() { a.follow(ctx, a.Bus.PurgeTopic(), purgesFrom, a.handlePurges) })
+	a.tasks.Go(func() { a.follow(ctx, a.Bus, a.Bus.PurgeTopic(), purgesFrom, a.handlePurges) })
 	a.tasks.Go(func() { a.followFills(ctx) })
 	a.tasks.Go(func() { retry.Every(ctx, a.Intervals.Health, a.wakeHealth, "report health", a.reportHealth) })
 	retry.Every(ctx, a.Intervals.State, a.wakeSync, "catch up with the advisor", func() error { return a.sync(ctx) })
@@ -204,7 +209,12 @@ func (a *Agent) followFills(ctx context.Context) {
 	for ctx.Err() == nil {
 		pop := a.State().PoPID
 		topicCtx, cancel := context.WithCancel(ctx)
-		a.tasks.Go(func() { a.follow(topicCtx, a.Bus.FillTopic(pop), nil, a.handleFills) })
+		a.tasks.Go(func() {
+			topic := a.Bus.FillTopic(pop)
+			kafka := a.Bus.Only(topic)
+			defer kafka.Close()
+			a.follow(topicCtx, kafka, topic, nil, a.handleFills)
+		})
 		for a.State().PoPID == pop && retry.Sleep(ctx, a.Intervals.State) {
 		}
 		cancel()

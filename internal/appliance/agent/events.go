@@ -13,10 +13,10 @@ import (
 
 // follow reads a topic from the given offsets or, if they are nil, from its end
 // once Kafka can be reached. A state fetched after that covers all that went before.
-func (a *Agent) follow(ctx context.Context, topic string, from bus.Offsets, handle func(context.Context, []bus.Message)) {
+func (a *Agent) follow(ctx context.Context, kafka *bus.Bus, topic string, from bus.Offsets, handle func(context.Context, []bus.Message)) {
 	if from == nil {
 		found := retry.Until(ctx, "find the end of topic "+topic, func() (err error) {
-			from, err = a.Bus.End(ctx, topic)
+			from, err = kafka.End(ctx, topic)
 			return err
 		})
 		if !found {
@@ -24,7 +24,7 @@ func (a *Agent) follow(ctx context.Context, topic string, from bus.Offsets, hand
 		}
 		a.wakeSync.send()
 	}
-	a.Bus.Follow(ctx, topic, from, func(_ context.Context, batch bus.Batch) error {
+	kafka.Follow(ctx, topic, from, func(_ context.Context, batch bus.Batch) error {
 		if batch.Gap {
 			a.Logger.Warn("events were missed; catching up from the advisor", "topic", topic)
 			a.refreshPlan()

@@ -31,6 +31,8 @@ type record struct {
 	amended int64
 	// doubted is when a state first failed to bear it out.
 	doubted time.Time
+	// held is when its acknowledgement first had only the holder to wait for.
+	held time.Time
 
 	saved, enforced, ackDue bool
 }

@@ -19,7 +19,9 @@ const answerPatience = time.Second
 // A purge goes through three steps, and is acknowledged after the last. It is
 // blocked: nothing that it covers is served or filled. It is saved. It is
 // enforced: the holder has got rid of the content, which may be slow or fail,
-// and so has a loop of its own.
+// and so has a loop of its own. Where the block alone keeps viewers away, the
+// last step gets a limited time: deleting a long series must not make every
+// appliance that holds it unfit.
 
 // changePurges applies a change to the ledger, and blocks and saves the outcome.
 // After an error, the next call tries again.
@@ -88,7 +90,14 @@ func (a *Agent) acknowledge() {
 		return
 	}
 	for _, r := range a.ledger.records {
-		if r.ackDue && r.saved && r.enforced && r.Seq > 0 && !r.lacksFiles() && r.InForce(a.Now()) {
+		if !r.ackDue || !r.saved || r.Seq == 0 || r.lacksFiles() || !r.InForce(a.Now()) {
+			continue
+		}
+		if r.held.IsZero() {
+			r.held = time.Now()
+		}
+		// Each sync comes by here, so the limit needs no timer.
+		if r.enforced || a.FrontBlocks && time.Since(r.held) > a.Intervals.Removal {
 			r.ackDue = false
 			a.reporter.ack(event.Ack{PurgeID: r.ID, Seq: r.Seq})
 		}

@@ -42,7 +42,8 @@ type Bus struct {
 	dialer    *kafka.Dialer
 	transport *kafka.Transport
 	client    *kafka.Client
-	writer    *kafka.Writer
+	// A writer allocates a whole batch for each write, and most writes are of one message.
+	single, bulk *kafka.Writer
 }
 
 // Open checks the configuration. It does not connect, so a program can start
@@ -66,29 +67,42 @@ func Open(c Config) (*Bus, error) {
 		return nil, fmt.Errorf("set up Kafka: %w", err)
 	}
 	b.dialer = &kafka.Dialer{ClientID: clientID, Timeout: dialTimeout, TLS: tlsConfig, SASLMechanism: mechanism}
+	return b.Only(), nil
+}
+
+// Only returns a Bus with connections of its own that knows just these topics, or
+// all if none is named. A Bus asks about the topics that it knows every few
+// seconds, and there is one for each PoP: a fleet whose appliances each knew them
+// all would load the brokers by the square of its size.
+func (b *Bus) Only(topics ...string) *Bus {
+	b = &Bus{prefix: b.prefix, brokers: b.brokers, dialer: b.dialer}
 	b.transport = &kafka.Transport{
-		ClientID: clientID, DialTimeout: dialTimeout, MetadataTTL: metadataTTL, TLS: tlsConfig, SASL: mechanism,
+		ClientID: clientID, DialTimeout: dialTimeout, TLS: b.dialer.TLS, SASL: b.dialer.SASLMechanism,
+		MetadataTTL: metadataTTL, MetadataTopics: topics,
 	}
-	address := kafka.TCP(b.brokers...)
-	b.client = &kafka.Client{Addr: address, Transport: b.transport, Timeout: requestTimeout}
-	b.writer = &kafka.Writer{
-		Addr:         address,
+	b.client = &kafka.Client{Addr: kafka.TCP(b.brokers...), Transport: b.transport, Timeout: requestTimeout}
+	b.single, b.bulk = b.newWriter(1), b.newWriter(1000)
+	return b
+}
+
+func (b *Bus) newWriter(batchSize int) *kafka.Writer {
+	return &kafka.Writer{
+		Addr:         b.client.Addr,
 		Transport:    b.transport,
 		RequiredAcks: kafka.RequireAll,
 		Balancer:     kafka.Murmur2Balancer{},
 		// Callers batch and retry for themselves; a purge should not wait for company.
 		BatchTimeout: 100 * time.Microsecond,
-		BatchSize:    1000,
+		BatchSize:    batchSize,
 		MaxAttempts:  2,
 		WriteTimeout: requestTimeout,
 	}
-	return b, nil
 }
 
 // Close waits for writes under way and drops the connections.
 func (b *Bus) Close() {
 	// Writes are synchronous, so each error has already reached its caller.
-	_ = b.writer.Close()
+	_, _ = b.single.Close(), b.bulk.Close()
 	b.transport.CloseIdleConnections()
 }
 
@@ -116,7 +130,11 @@ func (b *Bus) Publish(ctx context.Context, messages ...Message) error {
 
 // write returns the records that failed, and the last one's error.
 func (b *Bus) write(ctx context.Context, records []kafka.Message) (failed []kafka.Message, err error) {
-	err = b.writer.WriteMessages(ctx, records...)
+	writer := b.bulk
+	if len(records) == 1 {
+		writer = b.single
+	}
+	err = writer.WriteMessages(ctx, records...)
 	each, partial := errors.AsType[kafka.WriteErrors](err)
 	if !partial {
 		return records, err
