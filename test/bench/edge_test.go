@@ -68,11 +68,11 @@ func BenchmarkEdge(b *testing.B) {
 					rates[side], waits[side] = append(rates[side], requestsPerSecond(b, report)), append(waits[side], stop()...)
 				}
 			}
-			edge, nginx := edgeQuantile(rates[0], 0.5), edgeQuantile(rates[1], 0.5)
+			edge, nginx := median(rates[0]), median(rates[1])
 			b.ReportMetric(edge, "edge-req/s")
 			b.ReportMetric(nginx, "nginx-req/s")
 			b.ReportMetric(edge/nginx, "throughput-ratio")
-			edge, nginx = edgeQuantile(waits[0], 0.99), edgeQuantile(waits[1], 0.99)
+			edge, nginx = quantile(waits[0], 0.99), quantile(waits[1], 0.99)
 			b.ReportMetric(edge, "edge-p99-ttfb-ms")
 			b.ReportMetric(nginx, "nginx-p99-ttfb-ms")
 			b.ReportMetric(edge/nginx, "ttfb-ratio")
@@ -121,7 +121,7 @@ func BenchmarkEdgeWaiters(b *testing.B) {
 	if got := origin.Requests("/cold/"); got != len(cold) {
 		b.Fatalf("the origin had %d requests for %d files", got, len(cold))
 	}
-	b.ReportMetric(edgeQuantile(spreads, 0.5), "median-last-waiter-ms")
+	b.ReportMetric(median(spreads), "median-last-waiter-ms")
 	b.ReportMetric(slices.Max(spreads), "worst-last-waiter-ms")
 }
 
@@ -227,9 +227,4 @@ func firstByte(conn net.Conn, reader *bufio.Reader, path, header string) (time.T
 		err = fmt.Errorf("%s: %s", path, resp.Status)
 	}
 	return arrived, err
-}
-
-func edgeQuantile(values []float64, q float64) float64 {
-	slices.Sort(values)
-	return values[int(q*float64(len(values)))]
 }

@@ -101,7 +101,7 @@ func BenchmarkRestart(b *testing.B) {
 	b.ReportMetric(ours, "restart-s")
 	b.ReportMetric(peer, "find-s")
 	b.ReportMetric(ours/peer, "ratio")
-	b.ReportMetric(highWaterMiB(b, filler.PID()), "peak-MiB")
+	b.ReportMetric(peakMiB(filler.PID()), "peak-MiB")
 }
 
 // siteWanting has one PoP, named pop, whose plan wants every title of the given segment rows.
@@ -129,9 +129,7 @@ func awaitFilled(site *harness.Site, filler *harness.Process, titles int) {
 func timeShell(b *testing.B, dir, script string) (seconds float64) {
 	cmd := exec.CommandContext(b.Context(), "sh", "-c", script)
 	cmd.Dir = dir
-	began := time.Now()
-	harness.Output(b, cmd)
-	return time.Since(began).Seconds()
+	return measure(b, cmd).wall
 }
 
 func writeBenchFile(b *testing.B, path string, content []byte) {
@@ -141,15 +139,4 @@ func writeBenchFile(b *testing.B, path string, content []byte) {
 	if err := os.WriteFile(path, content, 0o644); err != nil {
 		b.Fatal(err)
 	}
-}
-
-// highWaterMiB returns the most memory that a running process has had resident.
-func highWaterMiB(b *testing.B, pid int) float64 {
-	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))
-	_, peak, _ := strings.Cut(string(status), "VmHWM:")
-	var kibibytes float64
-	if _, scanErr := fmt.Sscan(peak, &kibibytes); scanErr != nil {
-		b.Skipf("cannot read the peak of memory here: %v, %v", err, scanErr)
-	}
-	return kibibytes / 1024
 }

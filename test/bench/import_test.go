@@ -26,26 +26,25 @@ func BenchmarkImportEvents(b *testing.B) {
 	}
 	site, file := harness.New(b), writeLines(b, rows, viewEvents)
 	empty := func() { site.Exec(`TRUNCATE view_event, view_pending, imported_file`) }
-	loaded := func(cmd *exec.Cmd, want int) float64 {
+	loaded := func(cmd *exec.Cmd, want int) cost {
 		empty()
 		site.Exec(`CHECKPOINT`)
-		seconds := timeCommand(b, cmd)
+		took := measure(b, cmd)
 		if got := harness.Value[int](site, `SELECT count(*) FROM view_event`); got != want {
 			b.Fatalf("%s loaded %d rows of %d", cmd.Args[0], got, want)
 		}
-		return seconds
+		return took
 	}
-	tenth, whole := site.Command("advisor", "import", "views", writeLines(b, rows/10, viewEvents)), site.Command("advisor", "import", "views", file)
-	loaded(tenth, rows/10)
+	tenth := loaded(site.Command("advisor", "import", "views", writeLines(b, rows/10, viewEvents)), rows/10)
 	peer := loaded(exec.Command(psql, site.DatabaseURL, "-c",
 		`\copy view_event (viewed_at, pop_id, title_id, bitrate_kbps, bytes) FROM '`+file+`' CSV HEADER`), rows)
-	ours := loaded(whole, rows)
+	ours := loaded(site.Command("advisor", "import", "views", file), rows)
 
-	b.ReportMetric(ours, "import-s")
-	b.ReportMetric(peer, "psql-s")
-	b.ReportMetric(ours/peer, "ratio")
-	b.ReportMetric(peakMiBOf(whole), "peak-MiB")
-	b.ReportMetric(peakMiBOf(tenth), "tenth-peak-MiB")
+	b.ReportMetric(ours.wall, "import-s")
+	b.ReportMetric(peer.wall, "psql-s")
+	b.ReportMetric(ours.wall/peer.wall, "ratio")
+	b.ReportMetric(ours.peakMiB, "peak-MiB")
+	b.ReportMetric(tenth.peakMiB, "tenth-peak-MiB")
 }
 
 // BenchmarkImportLogs has GoAccess parse a day's combined log, with no report, and
@@ -58,25 +57,19 @@ func BenchmarkImportLogs(b *testing.B) {
 	}
 	site, file := harness.New(b), writeLines(b, lines, accessLog)
 	site.Advisor("import", "segments", writeLines(b, loggedTitles, loggedCatalogue))
-	tenth := site.Command("advisor", "import", "logs", "--pop", "tenth", writeLines(b, lines/10, accessLog))
-	whole := site.Command("advisor", "import", "logs", "--pop", "whole", file)
-	peer := exec.Command(goaccess, file, "--no-global-config", "--log-format=COMBINED", "--process-and-exit", "--no-progress")
-	timeCommand(b, tenth)
-	peerSeconds, ours := timeCommand(b, peer), timeCommand(b, whole)
+	tenth := measure(b, site.Command("advisor", "import", "logs", "--pop", "tenth", writeLines(b, lines/10, accessLog)))
+	peer := measure(b, exec.Command(goaccess, file, "--no-global-config", "--log-format=COMBINED", "--process-and-exit", "--no-progress"))
+	ours := measure(b, site.Command("advisor", "import", "logs", "--pop", "whole", file))
 	if got := harness.Value[int](site, `SELECT sum(views)::bigint FROM view_event WHERE pop_id = 'whole'`); got != lines {
 		b.Fatalf("counted %d requests of %d", got, lines)
 	}
 
-	b.ReportMetric(ours, "import-s")
-	b.ReportMetric(peerSeconds, "goaccess-s")
-	b.ReportMetric(peerSeconds/ours, "speedup")
-	b.ReportMetric(cpuSecondsOf(peer)/cpuSecondsOf(whole), "cpu-speedup-without-postgres")
-	b.ReportMetric(peakMiBOf(whole), "peak-MiB")
-	b.ReportMetric(peakMiBOf(tenth), "tenth-peak-MiB")
-}
-
-func cpuSecondsOf(cmd *exec.Cmd) float64 {
-	return (cmd.ProcessState.UserTime() + cmd.ProcessState.SystemTime()).Seconds()
+	b.ReportMetric(ours.wall, "import-s")
+	b.ReportMetric(peer.wall, "goaccess-s")
+	b.ReportMetric(peer.wall/ours.wall, "speedup")
+	b.ReportMetric(peer.cpu/ours.cpu, "cpu-speedup-without-postgres")
+	b.ReportMetric(ours.peakMiB, "peak-MiB")
+	b.ReportMetric(tenth.peakMiB, "tenth-peak-MiB")
 }
 
 // writeLines returns the path of a file that write has filled with n things.

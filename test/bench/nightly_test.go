@@ -3,8 +3,6 @@ package bench
 import (
 	"fmt"
 	"os/exec"
-	"runtime"
-	"syscall"
 	"testing"
 	"time"
 
@@ -35,10 +33,10 @@ func BenchmarkNight(b *testing.B) {
 			if err := bigfleet.PlanAndFill(b.Context(), site.DatabaseURL, shape.Day-1); err != nil {
 				b.Fatal(err)
 			}
-			peer := timeCommand(b, exec.CommandContext(b.Context(), psql, site.DatabaseURL, "-X", "-o", "/dev/null", "-c",
-				`COPY (SELECT day, pop_id, title_id, episode_id, bitrate_kbps, views, bytes FROM view_daily) TO STDOUT`))
-			night := site.Command("advisor", "run", "--date", shape.Day.String())
-			ours := timeCommand(b, night)
+			peer := measure(b, exec.CommandContext(b.Context(), psql, site.DatabaseURL, "-X", "-o", "/dev/null", "-c",
+				`COPY (SELECT day, pop_id, title_id, episode_id, bitrate_kbps, views, bytes FROM view_daily) TO STDOUT`)).wall
+			night := measure(b, site.Command("advisor", "run", "--date", shape.Day.String()))
+			ours := night.wall
 
 			if planned := harness.Value[int](site, `SELECT count(*) FROM plan WHERE state = 'active' AND day = $1`, shape.Day.Time()); planned != pops {
 				b.Fatalf("%d of %d PoPs were planned", planned, pops)
@@ -47,10 +45,10 @@ func BenchmarkNight(b *testing.B) {
 			b.ReportMetric(harness.Value[float64](site, `SELECT count(*)::float8 FROM view_daily`), "rows")
 			b.ReportMetric(harness.Value[float64](site, `SELECT count(*)::float8 FROM pop_fill_queue WHERE status = 'pending'`), "fills")
 			b.ReportMetric(ours, "run-s")
-			b.ReportMetric((night.ProcessState.UserTime() + night.ProcessState.SystemTime()).Seconds(), "run-cpu-s")
+			b.ReportMetric(night.cpu, "run-cpu-s")
 			b.ReportMetric(peer, "psql-s")
 			b.ReportMetric(ours/peer, "ratio")
-			b.ReportMetric(peakMiBOf(night), "peak-MiB")
+			b.ReportMetric(night.peakMiB, "peak-MiB")
 			if smallCost == 0 {
 				smallCost = ours / float64(pops)
 			} else {
@@ -58,20 +56,4 @@ func BenchmarkNight(b *testing.B) {
 			}
 		})
 	}
-}
-
-// timeCommand returns the seconds that a command takes to succeed.
-func timeCommand(b *testing.B, cmd *exec.Cmd) float64 {
-	b.Helper()
-	start := time.Now()
-	harness.Output(b, cmd)
-	return time.Since(start).Seconds()
-}
-
-func peakMiBOf(cmd *exec.Cmd) float64 {
-	usage, _ := cmd.ProcessState.SysUsage().(*syscall.Rusage)
-	if runtime.GOOS == "darwin" {
-		return float64(usage.Maxrss) / (1 << 20)
-	}
-	return float64(usage.Maxrss) / (1 << 10)
 }

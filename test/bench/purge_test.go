@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
-	"slices"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -43,12 +42,10 @@ func BenchmarkPurge(b *testing.B) {
 	if got := harness.Value[int](site, `SELECT count(acknowledged_at) FROM purge_ack`); got != rounds*clients {
 		b.Fatalf("%d acknowledgements are recorded, want %d", got, rounds*clients)
 	}
-	slices.Sort(ours)
-	slices.Sort(bare)
 	b.ReportMetric(0, "ns/op")
-	b.ReportMetric(ours[rounds/2], "purge-ms")
-	b.ReportMetric(bare[rounds/2], "kafka-ms")
-	b.ReportMetric(ours[rounds/2]/bare[rounds/2], "ratio")
+	b.ReportMetric(median(ours), "purge-ms")
+	b.ReportMetric(median(bare), "kafka-ms")
+	b.ReportMetric(median(ours)/median(bare), "ratio")
 }
 
 // watchAcks returns a function that waits for the commit that leaves no

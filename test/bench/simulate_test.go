@@ -4,16 +4,14 @@ import (
 	"bufio"
 	"encoding/binary"
 	"encoding/json"
+	"errors"
 	"math"
 	"math/rand/v2"
 	"os"
 	"os/exec"
 	"path/filepath"
-	"runtime"
 	"strconv"
-	"syscall"
 	"testing"
-	"time"
 
 	"cacheadvisor/internal/testenv"
 	"cacheadvisor/test/harness"
@@ -32,9 +30,6 @@ ratio, _ = cache.process_trace(reader)
 print(json.dumps({"Ratio": ratio, "Wall": time.perf_counter() - wall, "CPU": time.process_time() - cpu}))
 `
 
-// replayCost is what one replay took, in seconds and megabytes.
-type replayCost struct{ Ratio, Wall, CPU, Memory float64 }
-
 // BenchmarkSimulate replays one Zipf trace through our LRU and Cafe, as whole
 // runs of the program, and through libCacheSim's LRU. A trace a quarter as long,
 // over the same objects, shows whether memory follows the requests.
@@ -46,42 +41,43 @@ func BenchmarkSimulate(b *testing.B) {
 	python := libCacheSimPython(b)
 	long, short := writeZipfTrace(b, requests, objects), writeZipfTrace(b, requests/4, objects)
 	capacity := strconv.FormatUint(objects/10*(32<<10), 10)
-	for b.Loop() {
-		var peer replayCost
+	figures := map[string][]float64{}
+	for range 5 * b.N {
+		var peer struct{ Ratio, Wall, CPU float64 }
 		if err := json.Unmarshal([]byte(harness.Output(b, exec.Command(python, "-c", libCacheSimLRU, long, capacity))), &peer); err != nil {
 			b.Fatal(err)
 		}
-		lru, cafe := replayOurs(b, long, "lru", capacity), replayOurs(b, long, "cafe", capacity)
-		if math.Abs(lru.Ratio-peer.Ratio) > 1e-9 {
-			b.Fatalf("our miss ratio is %v, and libCacheSim's %v", lru.Ratio, peer.Ratio)
+		lru, missRatio := replayOurs(b, long, "lru", capacity)
+		if math.Abs(missRatio-peer.Ratio) > 1e-9 {
+			b.Fatalf("our miss ratio is %v, and libCacheSim's %v", missRatio, peer.Ratio)
 		}
+		cafe, _ := replayOurs(b, long, "cafe", capacity)
+		shortLRU, _ := replayOurs(b, short, "lru", capacity)
+		shortCafe, _ := replayOurs(b, short, "cafe", capacity)
 		for unit, figure := range map[string]float64{
-			"libcachesim-s": peer.Wall, "lru-s": lru.Wall, "cafe-s": cafe.Wall,
-			"lru-speed/libcachesim": peer.Wall / lru.Wall, "lru-cpu-speed/libcachesim": peer.CPU / lru.CPU,
-			"cafe-time/lru": cafe.Wall / lru.Wall, "cafe-cpu/lru": cafe.CPU / lru.CPU,
-			"lru-MB": lru.Memory, "lru-quarter-MB": replayOurs(b, short, "lru", capacity).Memory,
-			"cafe-MB": cafe.Memory, "cafe-quarter-MB": replayOurs(b, short, "cafe", capacity).Memory,
+			"libcachesim-s": peer.Wall, "lru-s": lru.wall, "cafe-s": cafe.wall,
+			"lru-speed/libcachesim": peer.Wall / lru.wall, "lru-cpu-speed/libcachesim": peer.CPU / lru.cpu,
+			"cafe-time/lru": cafe.wall / lru.wall,
+			"lru-MiB":       lru.peakMiB, "lru-quarter-MiB": shortLRU.peakMiB,
+			"cafe-MiB": cafe.peakMiB, "cafe-quarter-MiB": shortCafe.peakMiB,
 		} {
-			b.ReportMetric(figure, unit)
+			figures[unit] = append(figures[unit], figure)
 		}
+	}
+	b.ReportMetric(0, "ns/op")
+	for unit, values := range figures {
+		b.ReportMetric(median(values), unit)
 	}
 }
 
-func replayOurs(b *testing.B, path, policy, capacity string) replayCost {
-	cmd := harness.Command(b, "advisor", "simulate", path, "--format", "oracle-general", "--policy", policy, "--capacity", capacity, "--json")
-	start := time.Now()
-	output := harness.Output(b, cmd)
-	wall := time.Since(start)
+func replayOurs(b *testing.B, path, policy, capacity string) (_ cost, missRatio float64) {
+	took := measure(b, harness.Command(b, "advisor", "simulate", path,
+		"--format", "oracle-general", "--policy", policy, "--capacity", capacity, "--json"))
 	var result struct{ Requests, Misses float64 }
-	if err := json.Unmarshal([]byte(output), &result); err != nil {
+	if err := json.Unmarshal([]byte(took.stdout), &result); err != nil {
 		b.Fatal(err)
 	}
-	state := cmd.ProcessState
-	peak := float64(state.SysUsage().(*syscall.Rusage).Maxrss)
-	if runtime.GOOS != "darwin" { // which alone counts in bytes
-		peak *= 1024
-	}
-	return replayCost{result.Misses / result.Requests, wall.Seconds(), (state.UserTime() + state.SystemTime()).Seconds(), peak / 1e6}
+	return took, result.Misses / result.Requests
 }
 
 // writeZipfTrace writes a thousand requests a second for objects of up to 64 KiB.
@@ -99,7 +95,7 @@ func writeZipfTrace(b *testing.B, requests int, objects uint64) string {
 		record := le.AppendUint64(le.AppendUint32(out.AvailableBuffer(), uint32(i/1000)), id)
 		out.Write(le.AppendUint64(le.AppendUint32(record, uint32(id>>48)+1), math.MaxUint64))
 	}
-	if err := out.Flush(); err != nil {
+	if err := errors.Join(out.Flush(), file.Sync()); err != nil {
 		b.Fatal(err)
 	}
 	return path
