@@ -18,12 +18,12 @@ func newGenerateCommand() *cobra.Command {
 		Args:    cobra.NoArgs,
 	}
 	config, flags := synth.DefaultConfig(), cmd.Flags()
-	flags.Uint64Var(&config.Seed, "seed", config.Seed, "seed of all randomness")
-	flags.IntVar(&config.Days, "days", config.Days, "length of the trace")
-	flags.IntVar(&config.Titles, "titles", config.Titles, "titles in the catalogue on the first day")
-	flags.IntVar(&config.ReleasesPerDay, "releases-per-day", config.ReleasesPerDay, "titles added on each later day")
-	flags.IntVar(&config.ViewsPerDay, "views-per-day", config.ViewsPerDay, "mean number of viewers in a day")
-	flags.Float64Var(&config.Zipf, "zipf", config.Zipf, "exponent of the popularity curve")
+	flags.Uint64Var(&config.Seed, "seed", config.Seed, "`number` that seeds all randomness")
+	flags.IntVar(&config.Days, "days", config.Days, "length of the trace, in `days`")
+	flags.IntVar(&config.Titles, "titles", config.Titles, "`number` of titles on the first day")
+	flags.IntVar(&config.ReleasesPerDay, "releases-per-day", config.ReleasesPerDay, "`number` of titles added on each later day")
+	flags.IntVar(&config.ViewsPerDay, "views-per-day", config.ViewsPerDay, "mean `number` of viewers in a day")
+	flags.Float64Var(&config.Zipf, "zipf", config.Zipf, "`exponent` of the popularity curve")
 	flags.Var((*units.Bytes)(&config.TitleBytes), "title-size", "median size of a title")
 	releases := flags.String("releases", "", "`file` to write the release calendar to")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {

@@ -31,7 +31,7 @@ func newLiveAddCommand() *cobra.Command {
 	start := flags.String("start", "0s", "`when` it starts: an RFC 3339 time, or a duration from now")
 	end := flags.String("end", "", "`when` rewinding ends: an RFC 3339 time, or a duration from the start")
 	cutoff := flags.Duration("cutoff", 5*time.Minute, "age up to which every appliance keeps a segment")
-	flags.IntVar(&e.Owners, "owners", 1, "appliances of each PoP that keep a rendition whole")
+	flags.IntVar(&e.Owners, "owners", 1, "`number` of appliances in each PoP that keep a rendition whole")
 	cmd.RunE = databaseFlag(cmd).run(func(cmd *cobra.Command, store *db.DB, args []string) (err error) {
 		now := time.Now()
 		e.ID, e.CutoffSeconds = args[0], int(cutoff.Seconds())

@@ -37,7 +37,7 @@ func newPurgeCommand() *cobra.Command {
 	flags.StringVar(&c.directive.TitleID, "title", "", "purge every file of the title with this `id`")
 	flags.StringVar(&c.directive.Prefix, "prefix", "", "purge every file under this `folder`")
 	flags.StringVar(&c.directive.Path, "path", "", "purge this one `file`")
-	flags.StringVar((*string)(&c.directive.Reason), "reason", "", "takedown, abuse, or reencode, which lets a new version fill")
+	flags.StringVar((*string)(&c.directive.Reason), "reason", "", "the `reason`: takedown, abuse, or reencode, which lets a new version fill")
 	flags.DurationVar(&c.expires, "expires", 0, "lift the purge after this long (default: never)")
 	flags.DurationVar(&c.wait, "wait", 0, "wait this long for every appliance's acknowledgement, and fail if one is missing")
 	flags.BoolVar(&c.dryRun, "dry-run", false, "show what would be purged, and change nothing")
@@ -124,7 +124,7 @@ func printPurges(w io.Writer, purges []db.PurgeProgress) error {
 func newPurgeListCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "list", Short: "List purges, newest first", Args: cobra.NoArgs}
 	asJSON := cli.JSONFlag(cmd)
-	limit := cmd.Flags().Uint16("limit", 50, "list at most this `many`; 0 lists all")
+	limit := cmd.Flags().Uint16("limit", 50, "list at most this `number`; 0 lists all")
 	cmd.RunE = databaseFlag(cmd).run(func(cmd *cobra.Command, store *db.DB, _ []string) error {
 		purges, err := store.Purges(cmd.Context(), db.PurgeFilter{Limit: int(*limit)}, time.Now())
 		if err != nil {

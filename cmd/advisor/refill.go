@@ -28,9 +28,9 @@ func newRefillTrainCommand() *cobra.Command {
 		Use:   "train [TRACES...] --output FILE",
 		Short: "Train a refill model on throughput traces, or on generated ones",
 	}
-	output := cmd.Flags().String("output", "", "file to write the model to")
-	steps := cmd.Flags().Int("steps", outage.DefaultSteps, "batches to learn from")
-	seed := cmd.Flags().Uint64("seed", 1, "seed of all randomness")
+	output := cmd.Flags().String("output", "", "`file` to write the model to")
+	steps := cmd.Flags().Int("steps", outage.DefaultSteps, "`number` of batches to learn from")
+	seed := cmd.Flags().Uint64("seed", 1, "`number` that seeds all randomness")
 	cobra.CheckErr(cmd.MarkFlagRequired("output"))
 	cmd.RunE = func(cmd *cobra.Command, paths []string) (err error) {
 		var traces []*outage.Trace
@@ -65,12 +65,13 @@ func newRefillEvaluateCommand() *cobra.Command {
 		defaultWeights = append(defaultWeights, w.String())
 	}
 	weights := flags.StringArray("weights", defaultWeights, "costs of a second of `STALL,LATENCY,LOSS`; repeat for several sets")
-	model := flags.String("model", "", "model file to use in place of the shipped one")
-	flags.DurationSliceVar(&v.Outages, "outage", v.Outages, "lengths of outage")
-	flags.DurationSliceVar(&v.Thresholds, "threshold", v.Thresholds, "limits to try for the threshold policy")
-	flags.Float64SliceVar(&v.LinkMbps, "link-mbps", v.LinkMbps, "means to scale each trace to, for a 4 Mb/s stream; 0 is as recorded")
-	flags.IntVar(&v.Repeats, "repeats", v.Repeats, "outages for each trace, link and length")
-	flags.Uint64Var(&v.Seed, "seed", v.Seed, "seed that places the outages")
+	model := flags.String("model", "", "model `file` to use in place of the shipped one")
+	flags.DurationSliceVar(&v.Outages, "outage", v.Outages, "`durations` of outage")
+	flags.DurationSliceVar(&v.Thresholds, "threshold", v.Thresholds, "`durations` to try for the threshold policy")
+	flags.Float64SliceVar(&v.LinkMbps, "link-mbps", v.LinkMbps, "mean `rates` to scale each trace to, for a 4 Mb/s stream; 0 is as recorded")
+	flags.Lookup("link-mbps").DefValue = fmt.Sprint(v.LinkMbps) // pflag would print six decimals.
+	flags.IntVar(&v.Repeats, "repeats", v.Repeats, "`number` of outages for each trace, link and length")
+	flags.Uint64Var(&v.Seed, "seed", v.Seed, "`number` that seeds the placing of the outages")
 	cmd.RunE = func(cmd *cobra.Command, paths []string) (err error) {
 		v.Weights = make([]decide.Weights, len(*weights))
 		for i, text := range *weights {

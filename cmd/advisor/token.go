@@ -26,7 +26,7 @@ func newTokenCreateCommand() *cobra.Command {
 	}
 	var c db.Credential
 	asJSON := cli.JSONFlag(cmd)
-	cmd.Flags().StringVar((*string)(&c.Role), "role", "", "read, or write, which may also purge and roll back")
+	cmd.Flags().StringVar((*string)(&c.Role), "role", "", "the `role`: read, or write, which may also purge and roll back")
 	cmd.Flags().StringVar(&c.ApplianceID, "appliance", "", "let it read only the state of the appliance with this `id`")
 	cmd.RunE = databaseFlag(cmd).run(func(cmd *cobra.Command, store *db.DB, args []string) error {
 		c.Name, c.CreatedAt = args[0], time.Now()

@@ -45,7 +45,7 @@ func addApplianceFlags(cmd *cobra.Command) *applianceFlags {
 	flags.DurationVar(&c.Intervals.State, "sync-interval", agent.DefaultStateInterval, "how often to ask the advisor for the state")
 
 	flags.BoolVar(&c.Fill.IgnoreWindow, "ignore-window", false, "fill at any time of day")
-	flags.IntVar(&c.Fill.Streams, "streams", fill.DefaultStreams, "files to fetch at once")
+	flags.IntVar(&c.Fill.Streams, "streams", fill.DefaultStreams, "`number` of files to fetch at once")
 	flags.Var((*units.Bytes)(&c.Fill.BytesPerSecond), "fill-rate", "most bytes a second, if less than the share of the PoP's rate")
 	flags.Var((*units.Bytes)(&c.Fill.HotBytesPerSecond), "hot-fill-rate",
 		"most bytes a second for hot fills (default: outside the window, a quarter of the nightly rate)")

@@ -25,15 +25,15 @@ func edgeFlags(flags *pflag.FlagSet) *edge.Settings {
 	}
 	flags.StringVar(&s.Misses, "misses", s.Misses, "`which` missing files to fetch for a viewer: all, catalog or off")
 	flags.StringVar(&s.CachePolicy, "cache-policy", s.CachePolicy, "`policy` that picks the misses to keep: "+strings.Join(policies, ", "))
-	flags.Float64Var(&s.CacheAlpha, "cache-alpha", s.CacheAlpha, "cost of a fetched byte over that of one redirected to a shield")
+	flags.Float64Var(&s.CacheAlpha, "cache-alpha", s.CacheAlpha, "`ratio` of the cost of a fetched byte to that of one redirected to a shield")
 	flags.Var(roomFlag{&s.CacheSize}, "cache-size", "room for misses, on top of the plan's (default: a quarter of the capacity)")
 	flags.DurationVar(&s.CacheTTL, "cache-ttl", s.CacheTTL, "how long to keep a miss for which the origin names no time")
 	flags.Var(roomFlag{&s.LiveSize}, "live-size", "room for the segments of live events")
 	flags.Var(roomFlag{&s.DiskHeadroom}, "disk-headroom", "disk space that misses and live events leave free")
 
 	flags.Var(&s.ServeRate, "serve-rate", "bytes a second that count as full load, for steering")
-	flags.IntVar(&s.MaxConnections, "max-connections", s.MaxConnections, "connections to accept at once")
-	flags.IntVar(&s.MaxFetches, "max-fetches", s.MaxFetches, "misses to fetch at once; rewinds are shed above half of it")
+	flags.IntVar(&s.MaxConnections, "max-connections", s.MaxConnections, "`number` of connections to accept at once")
+	flags.IntVar(&s.MaxFetches, "max-fetches", s.MaxFetches, "`number` of misses to fetch at once; rewinds are shed above half of it")
 	flags.DurationVar(&s.RequestTimeout, "request-timeout", s.RequestTimeout, "how long a client may take to send a request")
 	flags.DurationVar(&s.IdleTimeout, "idle-timeout", s.IdleTimeout, "how long a client may neither ask nor read")
 	flags.DurationVar(&s.PeerTimeout, "peer-timeout", s.PeerTimeout, "give up on a sibling or shield after this long without a byte")
