@@ -3,12 +3,13 @@ package test
 import (
 	"net/http"
 	"os/exec"
+	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
 
 	"cacheadvisor/internal/testenv"
-	"cacheadvisor/test/harness"
+	"cacheadvisor/internal/testenv/harness"
 )
 
 func TestRealDemandGivesEachStateItsOwnQueue(t *testing.T) {
@@ -116,4 +117,26 @@ func TestPurgeFromKcatIsAcknowledged(t *testing.T) {
 	r.await("the acknowledgement", `EXISTS (SELECT FROM purge_ack WHERE acknowledged_at IS NOT NULL)`)
 	r.expectPurged("t1")
 	r.expect("t2", http.StatusOK)
+}
+
+func TestTheREADMEsExampleFillsAsItShows(t *testing.T) {
+	t.Parallel()
+	example, err := filepath.Abs("../testdata/example")
+	if err != nil {
+		t.Fatal(err)
+	}
+	site := harness.New(t)
+	site.Advisor("import", example)
+	site.Advisor("run", "--date", "2026-03-19")
+	site.Serve()
+	for _, pop := range []string{"oslo", "lisbon"} {
+		site.StartFiller(harness.Filler{Appliance: pop, Origin: filepath.Join(example, "origin")})
+	}
+	testenv.Eventually(t, "the fills", func() bool {
+		return harness.Value[bool](site, `SELECT bool_and(status = 'completed') FROM pop_fill_queue`)
+	})
+	filled := harness.Column[string](site, `SELECT pop_id || ' ' || title_id FROM pop_fill_queue ORDER BY pop_id, fill_priority DESC`)
+	if want := []string{"lisbon fado", "lisbon tram", "oslo winter", "oslo fjord"}; !slices.Equal(filled, want) {
+		t.Errorf("filled %q, want %q", filled, want)
+	}
 }
