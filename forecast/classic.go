@@ -18,7 +18,7 @@ func (f *Forecast) classic(s *scene, explain int32) (demand []Demand, drivers []
 	if s.usual == 0 {
 		// A new PoP starts from its region.
 		history = f.view.series[f.view.regionOf[s.pop]]
-		scale = f.UsualViews(s.pop) / max(history.usual(f.day), 1)
+		scale = f.usualViews(s.pop) / max(history.usual(f.day), 1)
 	}
 	addAverage(views, history.recent(f.day, shortDays), shortAlpha, scale*shortWeight)
 	addAverage(views, history.recent(f.day, longDays), longAlpha, scale*(1-shortWeight))

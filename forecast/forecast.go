@@ -162,9 +162,9 @@ func (f *Forecast) Lead() float64 {
 // if there is none, the day before the forecast's.
 func (f *Forecast) LastSeen(pop int) int32 { return f.view.series[pop].lastSeen(f.day) }
 
-// UsualViews returns the PoP's views on an ordinary recent day.
+// usualViews returns the PoP's views on an ordinary recent day.
 // A PoP with no history is taken for an average one.
-func (f *Forecast) UsualViews(pop int) float64 {
+func (f *Forecast) usualViews(pop int) float64 {
 	return cmp.Or(f.view.series[pop].usual(f.day), f.view.series[f.view.fleet].usual(f.day)/float64(f.view.pops))
 }
 

@@ -38,7 +38,7 @@ func (f *Forecast) learned(s *scene, explain int32) (demand []Demand, drivers []
 			running += demand[i].Views
 		}
 	}
-	usual := f.UsualViews(s.pop)
+	usual := f.usualViews(s.pop)
 	for i := range s.candidates {
 		c, d, caution := &s.candidates[i], &demand[i], float64(m.caution)
 		if c.stage == opening || s.usual == 0 {

@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	"cacheadvisor/test/harness"
+	"cacheadvisor/internal/testenv/harness"
 )
 
 // The demo checks its own claims, and fails if one is untrue.

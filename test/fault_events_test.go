@@ -16,7 +16,7 @@ import (
 
 	"cacheadvisor/internal/shared/bus"
 	"cacheadvisor/internal/testenv"
-	"cacheadvisor/test/harness"
+	"cacheadvisor/internal/testenv/harness"
 )
 
 // history returns every message that a topic with one partition holds.

@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"cacheadvisor/test/harness"
+	"cacheadvisor/internal/testenv/harness"
 )
 
 const (

@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"cacheadvisor/test/harness"
+	"cacheadvisor/internal/testenv/harness"
 )
 
 // originFaults is what an origin does to the titles t1, t2 and so on, with what

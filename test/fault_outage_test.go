@@ -9,7 +9,7 @@ import (
 	"testing"
 
 	"cacheadvisor/internal/testenv"
-	"cacheadvisor/test/harness"
+	"cacheadvisor/internal/testenv/harness"
 )
 
 // A stack of its own, because the others' tests must not feel it die.

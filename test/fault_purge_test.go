@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"cacheadvisor/internal/testenv"
-	"cacheadvisor/test/harness"
+	"cacheadvisor/internal/testenv/harness"
 )
 
 func TestPurgedBytesNeverComeBack(t *testing.T) {

@@ -13,7 +13,7 @@ import (
 	"testing"
 
 	"cacheadvisor/internal/testenv"
-	"cacheadvisor/test/harness"
+	"cacheadvisor/internal/testenv/harness"
 )
 
 // spoil deletes one file, shortens another, and changes a byte of a third.

@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"cacheadvisor/internal/testenv"
-	"cacheadvisor/test/harness"
+	"cacheadvisor/internal/testenv/harness"
 )
 
 func TestTheOldHolderServesUntilTheNewOneHasTheContent(t *testing.T) {

@@ -20,7 +20,7 @@ import (
 	"cacheadvisor/internal/control/steering"
 	"cacheadvisor/internal/control/upkeep"
 	"cacheadvisor/internal/testenv"
-	"cacheadvisor/test/harness"
+	"cacheadvisor/internal/testenv/harness"
 )
 
 // loop is two edge PoPs with room for two titles each and a shield, all on one

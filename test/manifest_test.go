@@ -14,7 +14,7 @@ import (
 	"testing"
 
 	"cacheadvisor/internal/testenv"
-	"cacheadvisor/test/harness"
+	"cacheadvisor/internal/testenv/harness"
 )
 
 // packagings are ffmpeg's options for each title, ending in the manifest to play.

@@ -17,7 +17,7 @@ import (
 	"time"
 
 	"cacheadvisor/internal/testenv"
-	"cacheadvisor/test/harness"
+	"cacheadvisor/internal/testenv/harness"
 )
 
 // startRegion runs a PoP of two appliances and their shield, and returns them by their ids.

@@ -13,7 +13,7 @@ import (
 	"time"
 
 	"cacheadvisor/internal/testenv"
-	"cacheadvisor/test/harness"
+	"cacheadvisor/internal/testenv/harness"
 )
 
 // liveViewer is ffmpeg playing through an edge of its own.

@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"cacheadvisor/test/harness"
+	"cacheadvisor/internal/testenv/harness"
 )
 
 func TestSimulatePrintsOneJSONObjectALine(t *testing.T) {

@@ -13,7 +13,7 @@ import (
 
 	"cacheadvisor/internal/shared/bus"
 	"cacheadvisor/internal/testenv"
-	"cacheadvisor/test/harness"
+	"cacheadvisor/internal/testenv/harness"
 )
 
 // A localStack is a running 'advisor stack'.

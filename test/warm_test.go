@@ -16,7 +16,7 @@ import (
 	"time"
 
 	"cacheadvisor/internal/testenv"
-	"cacheadvisor/test/harness"
+	"cacheadvisor/internal/testenv/harness"
 )
 
 const viewerHost = "video.example.com"

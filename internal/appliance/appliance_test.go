@@ -17,7 +17,7 @@ import (
 	"cacheadvisor/internal/shared/event"
 	"cacheadvisor/internal/shared/purge"
 	"cacheadvisor/internal/testenv"
-	"cacheadvisor/test/harness"
+	"cacheadvisor/internal/testenv/harness"
 )
 
 const segment = "/t1/0.m4s"

@@ -24,7 +24,7 @@ import (
 	"cacheadvisor/internal/shared/protocol"
 	"cacheadvisor/internal/shared/purge"
 	"cacheadvisor/internal/testenv"
-	"cacheadvisor/test/harness"
+	"cacheadvisor/internal/testenv/harness"
 )
 
 // site is a whole appliance on a real broker, with an advisor that the test

@@ -19,7 +19,7 @@ import (
 	"cacheadvisor/internal/control/series"
 	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/testenv"
-	"cacheadvisor/test/bigfleet"
+	"cacheadvisor/internal/testenv/bigfleet"
 )
 
 // No page may run more statements than this, or read more than this share of a

@@ -18,7 +18,7 @@ import (
 	"time"
 
 	"cacheadvisor/internal/testenv"
-	"cacheadvisor/test/harness"
+	"cacheadvisor/internal/testenv/harness"
 )
 
 const edgeFiles = 32

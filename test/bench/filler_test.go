@@ -14,7 +14,7 @@ import (
 	"time"
 
 	"cacheadvisor/internal/testenv"
-	"cacheadvisor/test/harness"
+	"cacheadvisor/internal/testenv/harness"
 )
 
 // BenchmarkFill times 'filler run', from its start until SQL shows every row

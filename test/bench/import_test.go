@@ -13,7 +13,7 @@ import (
 	"time"
 
 	"cacheadvisor/internal/testenv"
-	"cacheadvisor/test/harness"
+	"cacheadvisor/internal/testenv/harness"
 )
 
 // BenchmarkImportEvents loads a day of view events with 'advisor import', and with

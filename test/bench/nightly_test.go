@@ -8,8 +8,8 @@ import (
 
 	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/testenv"
-	"cacheadvisor/test/bigfleet"
-	"cacheadvisor/test/harness"
+	"cacheadvisor/internal/testenv/bigfleet"
+	"cacheadvisor/internal/testenv/harness"
 )
 
 // BenchmarkNight times 'advisor run' on an ordinary night, one that follows a

@@ -14,7 +14,7 @@ import (
 	"cacheadvisor/internal/appliance/edge"
 	"cacheadvisor/internal/shared/bus"
 	"cacheadvisor/internal/testenv"
-	"cacheadvisor/test/harness"
+	"cacheadvisor/internal/testenv/harness"
 )
 
 // BenchmarkPurge publishes a title's purge as any Kafka client would, to 200

@@ -14,7 +14,7 @@ import (
 	"testing"
 
 	"cacheadvisor/internal/testenv"
-	"cacheadvisor/test/harness"
+	"cacheadvisor/internal/testenv/harness"
 )
 
 const libCacheSimVersion = "0.3.5"

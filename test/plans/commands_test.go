@@ -6,7 +6,7 @@ import (
 	"testing"
 
 	"cacheadvisor/db"
-	"cacheadvisor/test/harness"
+	"cacheadvisor/internal/testenv/harness"
 )
 
 // fails runs a command that must exit non-zero, and returns what it said.

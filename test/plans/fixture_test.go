@@ -14,7 +14,7 @@ import (
 	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/event"
 	"cacheadvisor/internal/shared/purge"
-	"cacheadvisor/test/harness"
+	"cacheadvisor/internal/testenv/harness"
 )
 
 const (

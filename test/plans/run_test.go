@@ -14,7 +14,7 @@ import (
 	"cacheadvisor/internal/shared/event"
 	"cacheadvisor/internal/shared/purge"
 	"cacheadvisor/internal/testenv"
-	"cacheadvisor/test/harness"
+	"cacheadvisor/internal/testenv/harness"
 )
 
 func TestRunQueuesEachPoPsOwnListOnce(t *testing.T) {

@@ -8,7 +8,7 @@ import (
 	"cacheadvisor/internal/control/rollout"
 	"cacheadvisor/internal/control/upkeep"
 	"cacheadvisor/internal/shared/catalog"
-	"cacheadvisor/test/harness"
+	"cacheadvisor/internal/testenv/harness"
 )
 
 func (f *fleet) newAdvisor(spec string) *upkeep.Service {

@@ -14,7 +14,7 @@ import (
 	"cacheadvisor/internal/shared/event"
 	"cacheadvisor/internal/shared/origin"
 	"cacheadvisor/internal/shared/protocol"
-	"cacheadvisor/test/harness"
+	"cacheadvisor/internal/testenv/harness"
 )
 
 func answer(status int) harness.Fault {

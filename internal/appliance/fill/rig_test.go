@@ -25,7 +25,7 @@ import (
 	"cacheadvisor/internal/shared/purge"
 	"cacheadvisor/internal/shared/retry"
 	"cacheadvisor/internal/testenv"
-	"cacheadvisor/test/harness"
+	"cacheadvisor/internal/testenv/harness"
 )
 
 const (

@@ -32,7 +32,7 @@ const (
 
 // Train learns a model by deep Q-learning, from the given traces or, with none,
 // from generated ones. The same seed gives the same model on the same kind of
-// processor. One model serves all weights, as their SkipCost is an input.
+// processor. One model serves all weights, as their cost of a skip is an input.
 func Train(ctx context.Context, traces []*Trace, steps int, seed uint64) (*decide.Model, error) {
 	if steps < 1 {
 		return nil, errors.New("training needs at least one step")

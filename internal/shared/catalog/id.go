@@ -10,8 +10,8 @@ import (
 	"golang.org/x/text/unicode/norm"
 )
 
-// MaxIDBytes is the longest identifier accepted. Five fit in a Postgres index entry.
-const MaxIDBytes = 256
+// maxIDBytes is the longest identifier accepted. Five fit in a Postgres index entry.
+const maxIDBytes = 256
 
 // CleanID returns the one spelling of the identifier of a PoP, an appliance, a
 // title or an episode: printable text with its accents composed.
@@ -19,8 +19,8 @@ func CleanID(id string) (string, error) {
 	switch {
 	case id == "":
 		return "", errors.New("the identifier is empty")
-	case len(id) > MaxIDBytes:
-		return "", fmt.Errorf("the identifier is longer than the limit of %d bytes", MaxIDBytes)
+	case len(id) > maxIDBytes:
+		return "", fmt.Errorf("the identifier is longer than the limit of %d bytes", maxIDBytes)
 	case !strings.ContainsFunc(id, func(r rune) bool { return r < ' ' || r > '~' }):
 		return id, nil
 	case !utf8.ValidString(id):

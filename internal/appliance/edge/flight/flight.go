@@ -11,8 +11,8 @@ import (
 	"sync/atomic"
 )
 
-// ErrClosed is the error of the flights of a closed Group.
-var ErrClosed = errors.New("the appliance is shutting down")
+// errClosed is the error of the flights of a closed Group.
+var errClosed = errors.New("the appliance is shutting down")
 
 // Flight is one fetch. H is what is known of the file before its body arrives.
 type Flight[H any] struct {
@@ -143,7 +143,7 @@ func (g *Group[K, H]) Join(key K, fetch func(context.Context, *Flight[H]) error)
 	f = &Flight[H]{cancel: cancel, changed: make(chan struct{})}
 	f.users.Add(1)
 	if g.closed {
-		f.finish(ErrClosed)
+		f.finish(errClosed)
 		return f, false
 	}
 	if g.flights == nil {
@@ -197,6 +197,6 @@ func (g *Group[K, H]) Close() {
 	g.mu.Lock()
 	g.closed = true
 	g.mu.Unlock()
-	g.Abort(func(K) error { return ErrClosed })
+	g.Abort(func(K) error { return errClosed })
 	g.running.Wait()
 }

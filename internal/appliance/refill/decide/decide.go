@@ -119,10 +119,10 @@ func (w Weights) QoE(stall, latency, loss float64) float64 {
 	return -w.Stall*stall - w.Latency*latency - w.Loss*loss
 }
 
-// SkipCost is the cost of a lost second, in seconds of stall. A stall adds its
+// skipCost is the cost of a lost second, in seconds of stall. A stall adds its
 // length to the latency and a skip takes its length off, so this one number is
 // all that the weights mean for a decision.
-func (w Weights) SkipCost() float64 { return (w.Loss - w.Latency) / (w.Stall + w.Latency) }
+func (w Weights) skipCost() float64 { return (w.Loss - w.Latency) / (w.Stall + w.Latency) }
 
 // Set implements pflag.Value.
 func (w *Weights) Set(text string) error {

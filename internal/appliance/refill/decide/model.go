@@ -14,7 +14,7 @@ import (
 // ModelVersion changes with the file's layout and with the meaning of Features.
 const ModelVersion = 1
 
-// The range of Weights.SkipCost that a model is trained on and can be asked about.
+// The range of Weights.skipCost that a model is trained on and can be asked about.
 const (
 	LeastSkipCost = -0.5
 	MostSkipCost  = 2.0
@@ -118,7 +118,7 @@ func readModel(r io.Reader) (*Model, error) {
 // or asks fallback if the model gives no finite value.
 func (m *Model) Policy(w Weights, fallback Policy) Policy {
 	return func(s State) Action {
-		features := Features(s, w.SkipCost())
+		features := Features(s, w.skipCost())
 		values := m.values(features[:])
 		switch advantage := values[Skip] - values[Fetch]; {
 		case math.IsNaN(advantage) || math.IsInf(advantage, 0):
