@@ -15,9 +15,9 @@ import (
 	"cacheadvisor/internal/shared/catalog"
 )
 
-// cinema generates ten weeks in which a title opens every other day and then fades.
-func cinema() (data backtest.Data, segments []catalog.Segment) {
-	const days, bitrates = 70, 2
+// cinema generates days in which a title opens every other day and then fades.
+func cinema(days catalog.Day) (data backtest.Data, segments []catalog.Segment) {
+	const bitrates = 2
 	random := rand.New(rand.NewPCG(3, 3))
 	for _, id := range []string{"north", "south"} {
 		data.PoPs = append(data.PoPs, catalog.PoP{ID: id, Region: "r", Timezone: "UTC", Role: catalog.Edge, CapacityBytes: 1600})
@@ -51,7 +51,11 @@ func cinema() (data backtest.Data, segments []catalog.Segment) {
 
 func TestRunAndBacktestChooseTheSame(t *testing.T) {
 	f, ctx := newEmptyFleet(t), t.Context()
-	data, segments := cinema()
+	days := catalog.Day(70) // past the first change in how often a model is fitted
+	if testing.Short() {
+		days = 24
+	}
+	data, segments := cinema(days)
 	f.imported(f.store.ImportPoPs(ctx, db.Values(data.PoPs)))
 	f.imported(f.store.ImportAppliances(ctx, db.Values(data.Appliances)))
 	f.imported(f.store.ImportTitles(ctx, db.Values(data.Titles)))
@@ -88,5 +92,5 @@ func TestRunAndBacktestChooseTheSame(t *testing.T) {
 	}
 	e, err := run.Explain(ctx, f.store, run.Question{PoPID: "north", TitleID: title(0)}, f.now)
 	f.must(err)
-	f.equal("the last night and its method", []any{e.Day, e.Method}, []any{day + 69, night.Learned})
+	f.equal("the last night and its method", []any{e.Day, e.Method}, []any{day + days - 1, night.Learned})
 }

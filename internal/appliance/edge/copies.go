@@ -39,6 +39,8 @@ type copies struct {
 	paths    map[cachepolicy.Key]string // of those on the shelf; the policy also counts those arriving
 	live     *live.Cache
 	restored bool
+	// events is kept under the lock, so that no sweep judges restored segments by an older list.
+	events []protocol.LiveEvent
 }
 
 func openCopies(dir string, s Settings) (c *copies, err error) {
@@ -76,10 +78,12 @@ func policyRequest(item *shelf.Item, now time.Time) cachepolicy.Request {
 	return cachepolicy.Request{Key: policyKey(item), Size: policySize(item), At: time.Duration(now.UnixNano())}
 }
 
-// resize sets the on-demand budget. The first call takes up the copies of the last run.
-func (c *copies) resize(size int64, events []protocol.LiveEvent, now time.Time) {
+// configure sets the on-demand budget and the live events. The first call takes
+// up the copies of the last run.
+func (c *copies) configure(size int64, events []protocol.LiveEvent, now time.Time) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	c.events = events
 	if c.size.Swap(size) != size {
 		c.policy.Resize(max(size, 1))
 	}
@@ -217,10 +221,10 @@ func (c *copies) removeWhile(items []shelf.Item, needed func() bool) error {
 
 // tidy ages the live segments, and gives room back when fills or anything else
 // have eaten into the headroom: on-demand copies first, the oldest first.
-func (c *copies) tidy(events []protocol.LiveEvent, now time.Time) error {
+func (c *copies) tidy(now time.Time) error {
 	c.mu.Lock()
 	c.evict(c.live.Sweep(now, func(id string) bool {
-		return slices.ContainsFunc(events, func(e protocol.LiveEvent) bool { return e.ID == id && live.Running(e, now) })
+		return slices.ContainsFunc(c.events, func(e protocol.LiveEvent) bool { return e.ID == id && live.Running(e, now) })
 	})...)
 	c.mu.Unlock()
 	cramped := func() bool { return c.shelf.FreeBytes() < c.headroom }

@@ -139,7 +139,7 @@ func (e *Edge) Serve(ctx context.Context, l net.Listener) error {
 
 func (e *Edge) tidy() error {
 	e.load.sample(e.server.SentBytes(), time.Now())
-	return e.copies.tidy(e.fleet.Load().LiveEvents, e.config.Now())
+	return e.copies.tidy(e.config.Now())
 }
 
 // SetServing opens or closes the edge to requests.
@@ -148,7 +148,7 @@ func (e *Edge) SetServing(serving bool) { e.serving.Store(serving) }
 // SetState takes the advisor's word on peers, role and live events. The purges
 // up to state.PurgeSeq must have been through ApplyPurges.
 func (e *Edge) SetState(state protocol.State) {
-	e.copies.resize(e.config.cacheBytes(state.CapacityBytes), state.LiveEvents, e.config.Now())
+	e.copies.configure(e.config.cacheBytes(state.CapacityBytes), state.LiveEvents, e.config.Now())
 	if previous := e.fleet.Swap(newFleet(state)); previous.Revision != state.Revision {
 		e.listings.forget()
 	}

@@ -61,7 +61,7 @@ func (b *broadcast) emit(path string) []byte {
 func (b *broadcast) tick() {
 	b.advance(segmentTime)
 	for _, n := range b.nodes {
-		b.must(n.copies.tidy(b.events, b.now()))
+		b.must(n.copies.tidy(b.now()))
 	}
 }
 

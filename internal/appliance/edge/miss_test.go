@@ -227,13 +227,13 @@ func TestCopiesYieldToTheHeadroom(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	c.resize(1e6, nil, time.Now())
+	c.configure(1e6, nil, time.Now())
 	file, err := c.shelf.Create()
 	if err != nil || !c.keep(shelf.Item{Path: "/a"}, file, nil, time.Now(), func() bool { return true }) {
 		t.Fatal("nothing was kept", err)
 	}
 	defer file.Close()
-	if err := c.tidy(nil, time.Now()); err != nil || c.policy.Used() > 0 {
+	if err := c.tidy(time.Now()); err != nil || c.policy.Used() > 0 {
 		t.Errorf("%d bytes are still held: %v", c.policy.Used(), err)
 	}
 }
