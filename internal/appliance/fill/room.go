@@ -19,11 +19,11 @@ var errHandover = errors.New("waiting for another appliance to take over the con
 // and last what it wants less than this. The caller holds room.
 func (e *Engine) reserve(j *job, size int64) error {
 	e.mu.Lock()
-	capacity, it := e.state.CapacityBytes, j.item()
+	capacity, it, stopping := e.state.CapacityBytes, j.item(), j.stopping
 	j.reserved = size
 	e.mu.Unlock()
-	if it == nil {
-		return nil // It has been cancelled.
+	if it == nil || stopping {
+		return nil // It has been cancelled, and would not use the room.
 	}
 	var err error
 	if size <= capacity {
