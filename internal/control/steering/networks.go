@@ -6,6 +6,7 @@ import (
 	"math"
 	"net/netip"
 	"os"
+	"reflect"
 
 	"cacheadvisor/internal/control/ingest/table"
 	"cacheadvisor/internal/control/ingest/value"
@@ -35,15 +36,14 @@ func readNetworks(name string, format table.Options) (map[netip.Prefix]Place, er
 		block, err := parseNetwork(t.Text("cidr"))
 		t.Fail("cidr", err)
 		place := Place{PoPID: t.ID("pop_id"), ASN: uint32(t.Count("asn", value.ASN, math.MaxUint32))}
-		if !t.Empty("latitude") || !t.Empty("longitude") {
-			t.Need("latitude", "longitude")
+		if t.HasBoth("latitude", "longitude") {
 			place.Position = &catalog.Position{Latitude: t.Float("latitude", -90, 90), Longitude: t.Float("longitude", -180, 180)}
 		}
 		if place == (Place{}) {
 			t.Fail("cidr", errors.New("the row needs a pop_id, an asn or a position"))
 		}
-		if earlier, listed := networks[block]; listed && (earlier.PoPID != place.PoPID || earlier.ASN != place.ASN) {
-			t.Fail("cidr", fmt.Errorf("%s is listed before, with another PoP or ASN", block))
+		if earlier, listed := networks[block]; listed && !reflect.DeepEqual(earlier, place) {
+			t.Fail("cidr", fmt.Errorf("%s is listed before, with another PoP, ASN or position", block))
 		}
 		networks[block] = place
 	}

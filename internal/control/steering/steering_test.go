@@ -241,6 +241,18 @@ func TestFlagsSettleHowTheNetworksFileIsWritten(t *testing.T) {
 	}
 }
 
+func TestADoubtfulPositionIsRefused(t *testing.T) {
+	for rows, want := range map[string]string{
+		"192.0.2.0/24,n/a,13.4\n":                         "missing, though longitude is given",
+		"192.0.2.0/24,52.5,13.4\n192.0.2.0/24,48.9,2.4\n": "listed before",
+	} {
+		_, err := readNetworks(writeFile(t, "cidr,latitude,longitude\n"+rows), table.Options{})
+		if err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%q: got %v", rows, err)
+		}
+	}
+}
+
 func TestABadNetworksFileNamesItsLine(t *testing.T) {
 	_, err := readNetworks(writeFile(t, "cidr,pop_id\n192.0.2.0/24,paris\n192.0.2/33,paris\n"), table.Options{})
 	if err == nil || !strings.Contains(err.Error(), "3") || !strings.Contains(err.Error(), "CIDR") {

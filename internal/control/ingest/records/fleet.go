@@ -43,27 +43,16 @@ func (f *File) PoPs() iter.Seq2[catalog.PoP, error] {
 			Role:               cmp.Or(oneOf(t, "role", catalog.Edge, catalog.Shield), catalog.Edge),
 			Canary:             t.Bool("canary"),
 		}
-		if hasBoth(t, "fill_start", "fill_end") {
+		if t.HasBoth("fill_start", "fill_end") {
 			pop.FillWindow = window.Window{Start: t.Minute("fill_start"), End: t.Minute("fill_end")}
 		}
 		position := catalog.Position{Latitude: t.Float("latitude", -90, 90), Longitude: t.Float("longitude", -180, 180)}
 		keep := isNew(seen, t, "pop_id", pop.ID, [2]any{pop, position})
-		if hasBoth(t, "latitude", "longitude") {
+		if t.HasBoth("latitude", "longitude") {
 			pop.Position = &position
 		}
 		return pop, keep
 	})
-}
-
-// hasBoth is for two columns of which one is no use without the other.
-func hasBoth(t *table.Reader, a, b string) bool {
-	if t.Empty(b) {
-		a, b = b, a
-	}
-	if t.Empty(a) && !t.Empty(b) {
-		t.Fail(a, fmt.Errorf("the value is missing, though %s is given", b))
-	}
-	return !t.Empty(a)
 }
 
 func timezone(t *table.Reader) string {

@@ -42,6 +42,17 @@ func (t *Reader) Empty(column string) bool {
 	return false
 }
 
+// HasBoth is for two columns of which one is no use without the other, and fails if only one is given.
+func (t *Reader) HasBoth(a, b string) bool {
+	if t.Empty(b) {
+		a, b = b, a
+	}
+	if t.Empty(a) && !t.Empty(b) {
+		t.Fail(a, fmt.Errorf("the value is missing, though %s is given", b))
+	}
+	return !t.Empty(a)
+}
+
 func (t *Reader) cell(column string) string {
 	s := t.cellIn(t.row, column)
 	if t.separator != 0 && (s == `\N` || s == "NULL") {
