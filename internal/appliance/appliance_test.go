@@ -49,6 +49,8 @@ func TestAFillEventStartsTheFillAndTheResultIsServed(t *testing.T) {
 		t.Errorf("got %d bytes after %d requests to the origin", len(body), s.origin.Requests("/"))
 	}
 
+	// Demand is counted after the body is sent, and before the connection's next request is read.
+	s.expect("/healthz", http.StatusOK)
 	s.stop()
 	testenv.Eventually(t, "the last report", func() bool {
 		last := s.heard()
