@@ -100,9 +100,9 @@ func (d *DB) PurgesByPath(ctx context.Context, now time.Time) ([]purge.Directive
 	}, `
 		SELECT `+directiveColumns+`, ARRAY(
 			SELECT f.path FROM purge_file f LEFT JOIN cdn_segment s USING (path)
-			WHERE f.purge_id = d.purge_id AND CASE
+			WHERE (d.reason = 'reencode' OR d.title_id <> '') AND f.purge_id = d.purge_id AND CASE
 				WHEN d.reason = 'reencode' THEN s.path IS NULL OR file_tag(s.sha256, s.md5, s.size_bytes) = f.tag
-				ELSE d.title_id <> '' AND s.title_id IS DISTINCT FROM d.title_id END)
+				ELSE s.title_id IS DISTINCT FROM d.title_id END)
 		FROM purges_in_force($1) d`, now)
 }
 
