@@ -18,8 +18,6 @@ func printResult(cmd *cobra.Command, asJSON bool, result any, asText func(io.Wri
 	return asText(cmd.OutOrStdout())
 }
 
-func percent(share float64) string { return fmt.Sprintf("%.1f%%", 100*share) }
-
 // firstOf lists a few names and counts the rest.
 func firstOf(names []string, shown int) string {
 	if len(names) <= shown {

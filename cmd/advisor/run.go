@@ -56,7 +56,7 @@ func printRun(w io.Writer, results run.Results, dry bool) error {
 		}
 		held = held || r.Outcome == db.Held
 		table.Row(r.PoPID, r.Day, r.Outcome, number, units.FormatBytes(r.PlannedBytes)+" of "+units.FormatBytes(r.CapacityBytes),
-			percent(r.ExpectedHitRate), toFill, firstOf(r.FillTitles, 5), r.Detail)
+			units.FormatPercent(r.ExpectedHitRate), toFill, firstOf(r.FillTitles, 5), r.Detail)
 	}
 	err := table.Print(w)
 	if held {

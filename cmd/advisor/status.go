@@ -60,11 +60,11 @@ func printPoPs(w io.Writer, pops []db.PoPStatus) error {
 			if served == 0 {
 				return "-"
 			}
-			return fmt.Sprintf("%.1f%%", 100*float64(bytes)/float64(served))
+			return units.FormatPercent(float64(bytes) / float64(served))
 		}
 		table.Row(p.PoPID, p.PlanNumber, cmp.Or(p.Day, "-"),
 			fmt.Sprintf("%d of %d", p.Completed, p.Completed+p.Pending+p.InProgress+p.Failed), p.Failed,
-			units.FormatBytes(p.RemainingBytes), fmt.Sprintf("%.1f%%", 100*p.ExpectedHitRate),
+			units.FormatBytes(p.RemainingBytes), units.FormatPercent(p.ExpectedHitRate),
 			share(p.HitBytes), share(p.NotPlannedBytes), share(p.NotFilledBytes), share(p.HolderUnhealthyBytes), p.Attention)
 	}
 	return table.Print(w)

@@ -56,7 +56,7 @@ var tones = map[string]string{
 var functions = template.FuncMap{
 	"bytes":   units.FormatBytes,
 	"count":   func(n float64) string { return humanize.Comma(int64(n + 0.5)) },
-	"percent": func(share float64) string { return fmt.Sprintf("%.1f%%", 100*share) },
+	"percent": units.FormatPercent,
 	"utc":     func(t time.Time) string { return t.UTC().Format("2006-01-02 15:04:05 UTC") },
 	"tone":    func(state any) string { return tones[fmt.Sprint(state)] },
 	"words":   func(state any) string { return strings.ReplaceAll(fmt.Sprint(state), "_", " ") },

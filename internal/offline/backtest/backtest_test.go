@@ -13,6 +13,7 @@ import (
 
 	"cacheadvisor/internal/control/ingest/accesslog"
 	"cacheadvisor/internal/shared/catalog"
+	"cacheadvisor/internal/shared/units"
 	"cacheadvisor/internal/testenv"
 )
 
@@ -197,7 +198,7 @@ func TestRankingByRenditionSavesDisk(t *testing.T) {
 	byTitle := run(t, shows(true), noSweep).Of(Ours).HitRate
 	sweep := run(t, shows(false), Options{Sweep: []float64{0.5, 0.55}}).Sweep
 	for _, point := range sweep {
-		t.Logf("by rendition, %v times the disk: %s; by title: %s", point.Scale, percent(point.Of(Ours).HitRate), percent(byTitle))
+		t.Logf("by rendition, %v times the disk: %s; by title: %s", point.Scale, units.FormatPercent(point.Of(Ours).HitRate), units.FormatPercent(byTitle))
 	}
 	if sweep[1].Of(Ours).HitRate < byTitle {
 		t.Error("it saves less than 45%")
@@ -225,7 +226,7 @@ func TestRealData(t *testing.T) {
 			}
 			ours := run(t, data, noSweep).Of(Ours)
 			if t.Logf("%.2f%% at %.2f fills a night", 100*ours.HitRate, ours.FillsPerNight); ours.HitRate < c.hitRate || ours.FillsPerNight > c.fills {
-				t.Errorf("want %s at %v", percent(c.hitRate), c.fills)
+				t.Errorf("want %s at %v", units.FormatPercent(c.hitRate), c.fills)
 			}
 		})
 	}

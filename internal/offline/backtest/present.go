@@ -10,14 +10,13 @@ import (
 
 	"cacheadvisor/internal/offline/report"
 	"cacheadvisor/internal/shared/chart"
+	"cacheadvisor/internal/shared/units"
 )
 
 var policyNames = map[Policy]string{
 	Ours: "ours", Classic: "classic", Yesterday: "yesterday's top", LastWeek: "last week's top",
 	Global: "one global list", Oracle: "perfect foresight", LRU: "LRU alone", OursAndLRU: "ours beside LRU",
 }
-
-func percent(rate float64) string { return fmt.Sprintf("%.1f%%", 100*rate) }
 
 // size has three digits, since policies often differ by a few percent.
 func size(bytes float64) string {
@@ -30,10 +29,10 @@ var scoreHeadings = []string{"hit rate", "opening day", "filled", "fills a night
 func (s Score) cells() []string {
 	opening := "-"
 	if s.OpeningHitRate != nil {
-		opening = percent(*s.OpeningHitRate)
+		opening = units.FormatPercent(*s.OpeningHitRate)
 	}
 	return []string{
-		percent(s.HitRate), opening, size(s.FilledBytes), fmt.Sprintf("%.2f", s.FillsPerNight),
+		units.FormatPercent(s.HitRate), opening, size(s.FilledBytes), fmt.Sprintf("%.2f", s.FillsPerNight),
 		size(s.UnwatchedFillBytes), size(s.UpstreamBytes), size(s.PeakHourBytes),
 	}
 }
@@ -58,7 +57,7 @@ func (r *Result) policyTable() *report.Table {
 func (r *Result) popTable() *report.Table {
 	t := &report.Table{Headings: slices.Concat([]string{"PoP", "demand", policyNames[Yesterday], policyNames[Ours]}, scoreHeadings[1:])}
 	for _, pop := range r.PoPs {
-		row := []string{pop.PoPID, size(pop.DemandBytes), percent(pop.Of(Yesterday).HitRate)}
+		row := []string{pop.PoPID, size(pop.DemandBytes), units.FormatPercent(pop.Of(Yesterday).HitRate)}
 		t.Rows = append(t.Rows, append(row, pop.Of(Ours).cells()...))
 	}
 	return t
@@ -83,7 +82,7 @@ func (r *Result) sweepTable() *report.Table {
 	for _, point := range r.Sweep {
 		row := []string{size(float64(point.CapacityBytes)), fmt.Sprintf("%+.0f%%", 100*(point.Scale-1))}
 		for _, p := range policies {
-			row = append(row, percent(point.Of(p).HitRate))
+			row = append(row, units.FormatPercent(point.Of(p).HitRate))
 		}
 		t.Rows = append(t.Rows, append(row, size(point.Of(Ours).UpstreamBytes)))
 	}
@@ -154,12 +153,12 @@ func (r *Result) Page(name string) report.Page {
 func (r *Result) figures() []report.Figure {
 	ours, yesterday := r.Of(Ours), r.Of(Yesterday)
 	figures := []report.Figure{
-		{Value: percent(ours.HitRate), Label: "of bytes served from cache; " + percent(yesterday.HitRate) + " with yesterday's top list"},
+		{Value: units.FormatPercent(ours.HitRate), Label: "of bytes served from cache; " + units.FormatPercent(yesterday.HitRate) + " with yesterday's top list"},
 		{Value: fmt.Sprintf("%+.0f%%", 100*(ours.UpstreamBytes/max(yesterday.UpstreamBytes, 1)-1)), Label: "upstream bytes against that list, fills included"},
 	}
 	if ours.OpeningHitRate != nil {
 		figures = append(figures, report.Figure{
-			Value: percent(*ours.OpeningHitRate), Label: "hits on opening days; " + percent(*yesterday.OpeningHitRate) + " with that list",
+			Value: units.FormatPercent(*ours.OpeningHitRate), Label: "hits on opening days; " + units.FormatPercent(*yesterday.OpeningHitRate) + " with that list",
 		})
 	}
 	if i := slices.IndexFunc(r.Sweep, func(p SweepPoint) bool { return p.Scale > 1 }); i >= 0 {

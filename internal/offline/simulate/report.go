@@ -22,7 +22,6 @@ func (r Result) label() string {
 }
 
 func tableOf(results []Result) *report.Table {
-	percent := func(ratio float64) string { return fmt.Sprintf("%.1f%%", 100*ratio) }
 	table := &report.Table{Headings: []string{"POLICY", "CAPACITY", "ALPHA", "MISSES", "MISS BYTES", "BYTE HITS", "INGRESS", "REDIRECT", "EFFICIENCY"}}
 	hybrid := slices.ContainsFunc(results, func(r Result) bool { return r.PlanShare > 0 })
 	if hybrid {
@@ -35,8 +34,8 @@ func tableOf(results []Result) *report.Table {
 		}
 		row := []string{
 			r.label(), units.FormatBytes(r.CapacityBytes), fmt.Sprint(r.Alpha), misses, units.FormatBytes(r.MissBytes),
-			percent(r.ByteHitRatio), percent(r.IngressRatio), percent(r.RedirectRatio), percent(r.Efficiency),
-			percent(ratio(r.PlanFillBytes, r.RequestBytes)),
+			units.FormatPercent(r.ByteHitRatio), units.FormatPercent(r.IngressRatio), units.FormatPercent(r.RedirectRatio), units.FormatPercent(r.Efficiency),
+			units.FormatPercent(ratio(r.PlanFillBytes, r.RequestBytes)),
 		}
 		table.Rows = append(table.Rows, row[:len(table.Headings)])
 	}

@@ -51,3 +51,6 @@ func (b *Bytes) String() string {
 	}
 	return FormatBytes(int64(*b))
 }
+
+// FormatPercent writes a share of 1 as a percentage with one decimal.
+func FormatPercent(share float64) string { return fmt.Sprintf("%.1f%%", 100*share) }
