@@ -71,6 +71,11 @@ func newSite(t *testing.T) *site {
 	s.must(err)
 	t.Cleanup(s.bus.Close)
 	s.must(s.bus.EnsureTopics(t.Context(), s.bus.PurgeTopic(), s.bus.StatusTopic(), s.bus.FillTopic("pop")))
+	// Tests send purges that their advisor never lists, so the appliance must find the topic readable as it starts.
+	testenv.EventuallyNil(t, func() error {
+		_, err := s.bus.End(t.Context(), s.bus.PurgeTopic())
+		return err
+	})
 	s.follow(s.bus.StatusTopic(), func(m bus.Message) {
 		status, err := event.DecodeStatus(m.Value)
 		if s.reports = append(s.reports, status); err != nil {

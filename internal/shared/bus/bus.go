@@ -116,16 +116,14 @@ func (b *Bus) Publish(ctx context.Context, messages ...Message) error {
 	}
 	ctx, cancel := context.WithTimeout(ctx, 2*requestTimeout)
 	defer cancel()
-	backoff, started := retry.Backoff{Min: 20 * time.Millisecond, Max: time.Second}, time.Now()
-	for {
-		var err error
-		if records, err = b.write(ctx, records); err == nil {
-			return nil
-		}
-		if !leaderless(err) || time.Since(started) > leaderPatience || !retry.Sleep(ctx, backoff.Next()) {
-			return fmt.Errorf("publish to Kafka: %w", err)
-		}
+	err := awaitLeader(ctx, func() (err error) {
+		records, err = b.write(ctx, records)
+		return err
+	})
+	if err != nil {
+		return fmt.Errorf("publish to Kafka: %w", err)
 	}
+	return nil
 }
 
 // write returns the records that failed, and the last one's error.
@@ -147,10 +145,21 @@ func (b *Bus) write(ctx context.Context, records []kafka.Message) (failed []kafk
 	return failed, err
 }
 
-// leaderless is how a write fails for a moment after its topic was created, or its leader moved.
+// awaitLeader repeats a request while it fails for want of a leader, as it does
+// for a moment after its topic was created or its leader moved.
+func awaitLeader(ctx context.Context, request func() error) error {
+	backoff, started := retry.Backoff{Min: 20 * time.Millisecond, Max: time.Second}, time.Now()
+	for {
+		err := request()
+		if !leaderless(err) || time.Since(started) > leaderPatience || !retry.Sleep(ctx, backoff.Next()) {
+			return err
+		}
+	}
+}
+
 func leaderless(err error) bool {
 	return errors.Is(err, kafka.NotLeaderForPartition) || errors.Is(err, kafka.LeaderNotAvailable) ||
-		errors.Is(err, kafka.UnknownTopicOrPartition)
+		errors.Is(err, kafka.UnknownTopicOrPartition) || errors.Is(err, kafka.OffsetNotAvailable)
 }
 
 // GroupConfig returns the settings for a consumer group on this cluster. A

@@ -9,6 +9,7 @@ import (
 
 	"github.com/segmentio/kafka-go"
 	"github.com/twmb/franz-go/pkg/kfake"
+	"github.com/twmb/franz-go/pkg/kmsg"
 
 	"cacheadvisor/internal/shared/secure"
 	"cacheadvisor/internal/testenv"
@@ -106,6 +107,30 @@ func TestFollowSurvivesARecreatedTopic(t *testing.T) {
 	})
 	publish(t, b, "c")
 	read("a", "b", "gap", "c")
+}
+
+func TestEndWaitsForALeader(t *testing.T) {
+	t.Parallel()
+	broker, err := kfake.NewCluster(kfake.NumBrokers(1))
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(broker.Close)
+	b := open(t, Config{Brokers: broker.ListenAddrs()})
+	publish(t, b, "a")
+	// Each control answers one request, the way Apache Kafka does while a partition gets its leader.
+	for _, cause := range []kafka.Error{kafka.NotLeaderForPartition, kafka.LeaderNotAvailable, kafka.OffsetNotAvailable} {
+		broker.ControlKey(kmsg.ListOffsets.Int16(), func(request kmsg.Request) (kmsg.Response, error, bool) {
+			response := request.ResponseKind().(*kmsg.ListOffsetsResponse)
+			response.Topics = []kmsg.ListOffsetsResponseTopic{
+				{Topic: b.PurgeTopic(), Partitions: []kmsg.ListOffsetsResponseTopicPartition{{ErrorCode: int16(cause)}}},
+			}
+			return response, nil, true
+		})
+	}
+	if end, err := b.End(t.Context(), b.PurgeTopic()); err != nil || end[0] != 1 {
+		t.Fatalf("got %v, %v", end, err)
+	}
 }
 
 func TestTLSAndSASL(t *testing.T) {

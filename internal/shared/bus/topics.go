@@ -96,8 +96,17 @@ func (b *Bus) Partitions(ctx context.Context, topic string) ([]int, error) {
 type Offsets map[int]int64
 
 // End returns the offsets from which only new messages are read. For a topic
-// that does not exist yet, that is its beginning.
-func (b *Bus) End(ctx context.Context, topic string) (Offsets, error) {
+// that does not exist yet, that is its beginning. Like Publish, it waits for a
+// leader: a caller that had to ask again later would miss what came between.
+func (b *Bus) End(ctx context.Context, topic string) (end Offsets, err error) {
+	err = awaitLeader(ctx, func() (err error) {
+		end, err = b.end(ctx, topic)
+		return err
+	})
+	return end, err
+}
+
+func (b *Bus) end(ctx context.Context, topic string) (Offsets, error) {
 	partitions, err := b.Partitions(ctx, topic)
 	if err != nil && !errors.Is(err, kafka.UnknownTopicOrPartition) {
 		return nil, err
