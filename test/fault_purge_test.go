@@ -111,3 +111,27 @@ func TestShieldThatLagsDoesNotBringAPurgedTitleBack(t *testing.T) {
 	link.Restore()
 	testenv.EventuallyNil(t, func() error { return r.answers("shield", "t1", http.StatusGone) })
 }
+
+func TestAPurgeOutlivesADatabaseRestoredFromBeforeIt(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, harness.New(t), 2, 2)
+	r.startServe()
+	link := harness.NewProxy(t, r.AdvisorURL)
+	r.startFiller(rigPoP, "--misses", "all", "--advisor-url", link.URL)
+	r.plan("t1", "t2")
+	r.settle("t1", "t2")
+	r.Advisor(awaited(takedown("t1"))...)
+	r.watch()
+
+	// Before the filler looks again, the purge is lost and another has taken its number.
+	link.Cut()
+	r.Exec(`
+		UPDATE purge_counter SET seq = 0;
+		DELETE FROM purge_ack; DELETE FROM purge_file; DELETE FROM purge_rendition; DELETE FROM cache_purge_directive`)
+	r.Advisor(takedown("t2")...)
+	link.Restore()
+
+	r.await("both purges to be on record and acknowledged", `count(acknowledged_at) = 2 FROM purge_ack`)
+	r.expectPurged("t1")
+	r.expectPurged("t2")
+}

@@ -75,12 +75,16 @@ func (a *Agent) reject(m bus.Message, err error) {
 	})
 }
 
-// republish offers the advisor a purge that it has not confirmed. After a
-// failure the ledger comes up with it again.
-func (a *Agent) republish(ctx context.Context, d purge.Directive) {
-	payload, err := json.Marshal(event.Purge{Version: event.Version, Directive: d})
-	if err == nil {
-		err = a.Bus.Publish(ctx, bus.Message{Topic: a.Bus.PurgeTopic(), Key: []byte(d.ID), Value: payload})
+// republish offers the advisor purges that it has not confirmed, in the
+// background. After a failure the ledger comes up with them again.
+func (a *Agent) republish(ctx context.Context, unconfirmed []purge.Directive) {
+	for _, d := range unconfirmed {
+		a.tasks.Go(func() {
+			payload, err := json.Marshal(event.Purge{Version: event.Version, Directive: d})
+			if err == nil {
+				err = a.Bus.Publish(ctx, bus.Message{Topic: a.Bus.PurgeTopic(), Key: []byte(d.ID), Value: payload})
+			}
+			a.Logger.Warn("the advisor has not confirmed a purge; publishing it again", "id", d.ID, "target", d.Target, "reason", d.Reason, "error", err)
+		})
 	}
-	a.Logger.Warn("the advisor has not confirmed a purge; publishing it again", "id", d.ID, "target", d.Target, "error", err)
 }

@@ -15,6 +15,8 @@ type ledger struct {
 	records map[string]*record
 	// floor is the PurgeSeq of the last state: everything up to it has been heard.
 	floor int64
+	// listed holds the purges that the last state had in force.
+	listed map[string]bool
 	// ended holds the purges that are gone, until the store has been told.
 	ended map[string]bool
 	// changed is set when the standing purges differ, and eased when some may
@@ -40,6 +42,15 @@ type record struct {
 func (r *record) newest() int64 { return max(r.Seq, r.amended) }
 
 func (r *record) lacksFiles() bool { return r.amended > 0 || !r.Revoked && !r.Complete() }
+
+// offer returns the purge as a client would publish it. The record becomes
+// provisional, so that it gives way to the answer whatever its number.
+func (r *record) offer(now time.Time) purge.Directive {
+	again := r.Directive
+	again.Seq, again.Files, again.FileCount = 0, nil, 0
+	r.Seq, r.amended, r.FileCount, r.doubted, r.saved = 0, 0, len(r.Files), now, false
+	return again
+}
 
 func newLedger(saved []purge.Directive) *ledger {
 	l := &ledger{records: map[string]*record{}, ended: map[string]bool{}, changed: true}
@@ -93,27 +104,23 @@ func (l *ledger) end(id string) {
 // event was lost, or its database was restored from before them.
 func (l *ledger) sync(state protocol.State, now time.Time, patience time.Duration) (unconfirmed []purge.Directive) {
 	l.floor = state.PurgeSeq
-	listed := make(map[string]bool, len(state.Purges))
+	l.listed = make(map[string]bool, len(state.Purges))
 	for _, p := range state.Purges {
-		listed[p.ID] = true
+		l.listed[p.ID] = true
 	}
 	for id, r := range l.records {
 		switch {
-		case r.Seq > 0 && r.newest() <= l.floor:
-			if r.doubted = (time.Time{}); !listed[id] {
-				l.end(id)
-			}
+		case l.omitted(r) && !r.InForce(now):
+			l.end(id)
+		case l.covers(r):
+			r.doubted = time.Time{}
 		case r.doubted.IsZero():
 			r.doubted = now
 		case now.Sub(r.doubted) < patience:
-		case listed[id] || !r.InForce(now):
+		case l.listed[id] || !r.InForce(now):
 			l.end(id)
 		default:
-			again := r.Directive
-			again.Seq, again.Files, again.FileCount = 0, nil, 0
-			unconfirmed = append(unconfirmed, again)
-			// As a provisional purge, it gives way to the answer whatever its number.
-			r.Seq, r.amended, r.FileCount, r.doubted, r.saved = 0, 0, len(r.Files), now, false
+			unconfirmed = append(unconfirmed, r.offer(now))
 		}
 	}
 	for _, p := range state.Purges {
@@ -121,6 +128,30 @@ func (l *ledger) sync(state protocol.State, now time.Time, patience time.Duratio
 		l.records[p.ID].ackDue = l.records[p.ID].ackDue || p.AckDue
 	}
 	return unconfirmed
+}
+
+// covers reports whether the last state is at least as new as a record.
+func (l *ledger) covers(r *record) bool { return r.Seq > 0 && r.newest() <= l.floor }
+
+// omitted reports whether the last state should have listed a purge, had it stood.
+// Most likely it was revoked, and the event was missed. But a database restored from
+// a backup gives the numbers of the purges that it lost to new ones, so an
+// omitted purge stands until it is explained.
+func (l *ledger) omitted(r *record) bool { return l.covers(r) && !l.listed[r.ID] }
+
+// explain takes the advisor's own record of an omitted purge, or nil if it has
+// none. It then returns the purge, which should be published again.
+func (l *ledger) explain(id string, known *purge.Directive, now time.Time) (lost []purge.Directive) {
+	switch r := l.records[id]; {
+	case r == nil || !l.omitted(r): // An event has come meanwhile.
+	case known == nil:
+		return []purge.Directive{r.offer(now)}
+	case known.Seq > l.floor:
+		l.hear(*known)
+	default:
+		l.end(id)
+	}
+	return nil
 }
 
 // standing returns the purges that are not revoked, oldest first.

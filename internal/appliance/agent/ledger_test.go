@@ -88,6 +88,9 @@ func TestTheNewestStatementHeardWins(t *testing.T) {
 				synced = rapid.IntRange(synced, len(history)).Draw(t, "up to")
 				l.sync(stateAfter(history[:synced]...), noon, patience)
 				learn(history[:synced]...)
+				for _, r := range l.where(l.omitted) {
+					l.explain(r.ID, new(newest[r.ID]), noon)
+				}
 			},
 			"": func(t *rapid.T) {
 				want := map[string]int64{}
@@ -132,6 +135,39 @@ func TestAPurgeThatTheAdvisorForgotIsOfferedAgain(t *testing.T) {
 		l.hear(statement("p", 3))
 		expectStanding(t, l, map[string]int64{"p": 3})
 	}
+}
+
+func TestAnOmittedPurgeStandsUntilItIsExplained(t *testing.T) {
+	for name, c := range map[string]struct {
+		known    *purge.Directive
+		standing map[string]int64
+		offered  int
+	}{
+		"revoked":                        {new(revocation("p", 2)), map[string]int64{"other": 3}, 0},
+		"expired by the advisor's clock": {new(statement("p", 1)), map[string]int64{"other": 3}, 0},
+		"lost in a restore":              {nil, map[string]int64{"p": 0, "other": 3}, 1},
+		"lost and accepted again":        {new(statement("p", 4)), map[string]int64{"p": 4, "other": 3}, 0},
+	} {
+		t.Run(name, func(t *testing.T) {
+			l := newLedger([]purge.Directive{statement("p", 1)})
+			l.sync(stateAfter(statement("other", 3)), noon, patience)
+			expectStanding(t, l, map[string]int64{"p": 1, "other": 3})
+			if offered := l.explain("p", c.known, noon); len(offered) != c.offered {
+				t.Errorf("offered %v", offered)
+			}
+			if expectStanding(t, l, c.standing); len(l.where(l.omitted)) > 0 {
+				t.Error("the advisor would be asked again")
+			}
+		})
+	}
+}
+
+func TestAnExpiredPurgeNeedsNoExplanation(t *testing.T) {
+	expired := statement("p", 1)
+	expired.ExpiresAt = noon
+	l := newLedger([]purge.Directive{expired})
+	l.sync(protocol.State{PurgeSeq: 1}, noon, patience)
+	expectStanding(t, l, map[string]int64{})
 }
 
 func TestTheAdvisorOverrulesAnEventThatItNeverSent(t *testing.T) {

@@ -131,22 +131,52 @@ func (a *Agent) fetchPurgeFiles(ctx context.Context) error {
 	var whole []purge.Directive
 	var errs error
 	for _, d := range lacking {
-		callCtx, cancel := context.WithTimeout(ctx, bulkTimeout)
-		fetched, err := a.Advisor.Purge(callCtx, d.ID)
-		cancel()
-		if errors.Is(err, protocol.ErrNotFound) {
-			continue // The ledger comes to doubt it, and publishes it again.
-		}
-		if err != nil {
-			errs = fmt.Errorf("fetch the files of purge %s: %w", d.ID, err)
+		var fetched *purge.Directive
+		if fetched, errs = a.fetchPurge(ctx, d.ID); errs != nil {
 			break
 		}
-		whole = append(whole, fetched)
+		// One that the advisor lacks, the ledger comes to doubt and publishes again.
+		if fetched != nil {
+			whole = append(whole, *fetched)
+		}
 	}
 	if len(whole) == 0 {
 		return errs
 	}
 	return errors.Join(errs, a.hearPurges(whole))
+}
+
+// explainOmitted asks the advisor about each purge that its state has left out.
+func (a *Agent) explainOmitted(ctx context.Context) error {
+	a.purging.Lock()
+	omitted := directives(a.ledger.where(a.ledger.omitted))
+	a.purging.Unlock()
+	for _, d := range omitted {
+		known, err := a.fetchPurge(ctx, d.ID)
+		if err != nil {
+			return err
+		}
+		var lost []purge.Directive
+		err = a.changePurges(func(l *ledger) { lost = l.explain(d.ID, known, a.Now()) })
+		if a.republish(ctx, lost); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// fetchPurge returns nil if the advisor has no such purge.
+func (a *Agent) fetchPurge(ctx context.Context, id string) (*purge.Directive, error) {
+	ctx, cancel := context.WithTimeout(ctx, bulkTimeout)
+	defer cancel()
+	d, err := a.Advisor.Purge(ctx, id)
+	if errors.Is(err, protocol.ErrNotFound) {
+		return nil, nil
+	}
+	if err != nil {
+		return nil, fmt.Errorf("fetch purge %s: %w", id, err)
+	}
+	return &d, nil
 }
 
 // holdProvisional blocks purges that the advisor has yet to accept. Its answer

@@ -43,10 +43,8 @@ func (a *Agent) sync(ctx context.Context) (err error) {
 
 	var unconfirmed []purge.Directive
 	err = a.changePurges(func(l *ledger) { unconfirmed = l.sync(state, a.Now(), a.Intervals.Confirm) })
-	for _, d := range unconfirmed {
-		a.tasks.Go(func() { a.republish(ctx, d) })
-	}
-	if err := errors.Join(err, a.fetchPurgeFiles(ctx)); err != nil {
+	a.republish(ctx, unconfirmed)
+	if err := errors.Join(err, a.fetchPurgeFiles(ctx), a.explainOmitted(ctx)); err != nil {
 		return err
 	}
 	if err := a.engine.SetState(state); err != nil {
