@@ -30,7 +30,7 @@ func newExplainCommand() *cobra.Command {
 	forecastFlags(flags, &q.Options)
 	cobra.CheckErr(errors.Join(cmd.MarkFlagRequired("pop"), cmd.MarkFlagRequired("title")))
 	cmd.RunE = databaseFlag(cmd).run(func(cmd *cobra.Command, store *db.DB, _ []string) error {
-		e, err := run.Explain(cmd.Context(), store, q, time.Now())
+		e, err := run.NewExplainer(store, time.Now()).Explain(cmd.Context(), q)
 		if err != nil {
 			return err
 		}

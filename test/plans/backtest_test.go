@@ -90,7 +90,7 @@ func TestRunAndBacktestChooseTheSame(t *testing.T) {
 			SELECT appliance_id, rendition_id, pop_id, title_id, rendition_version, size_bytes, now()
 			FROM plan JOIN plan_appliance USING (plan_id) JOIN rendition ON rendition_id = ANY(rendition_ids) WHERE state = 'active'`)
 	}
-	e, err := run.Explain(ctx, f.store, run.Question{PoPID: "north", TitleID: title(0)}, f.now)
+	e, err := run.NewExplainer(f.store, f.now).Explain(ctx, run.Question{PoPID: "north", TitleID: title(0)})
 	f.must(err)
 	f.equal("the last night and its method", []any{e.Day, e.Method}, []any{day + days - 1, night.Learned})
 }

@@ -90,7 +90,7 @@ func TestForecastsAreStoredWithEachNight(t *testing.T) {
 func TestExplainSpeaksOfTheActivePlan(t *testing.T) {
 	f := newFleet(t)
 	explain := func(titleID string) run.Explanation {
-		e, err := run.Explain(t.Context(), f.store, run.Question{PoPID: "north", TitleID: titleID}, f.now)
+		e, err := run.NewExplainer(f.store, f.now).Explain(t.Context(), run.Question{PoPID: "north", TitleID: titleID})
 		f.must(err)
 		return e
 	}
@@ -116,4 +116,20 @@ func TestExplainSpeaksOfTheActivePlan(t *testing.T) {
 	f.equal("what made room for it", explain("t19").Verdict, run.Displaced)
 	f.takeDown(purge.Target{TitleID: "t00"})
 	f.equal("a title purged since", explain("t00").Verdict, night.Purged)
+}
+
+func TestAnExplainerReadsAgainOnlyForAnotherDay(t *testing.T) {
+	f := newFleet(t)
+	f.planAll()
+	explainer := run.NewExplainer(f.store, f.now)
+	explain := func(q run.Question) run.Explanation {
+		e, err := explainer.Explain(t.Context(), q)
+		f.must(err)
+		return e
+	}
+	first := explain(run.Question{PoPID: "north", TitleID: "t00"})
+	f.pin(db.Pinned, "", "t30")
+	f.equal("the same day", explain(run.Question{PoPID: "north", TitleID: "t30"}).Stale, false)
+	next := explain(run.Question{PoPID: "north", TitleID: "t30", Day: first.Day + 1})
+	f.equal("the next day", []any{next.Day, next.Planned}, []any{first.Day + 1, true})
 }

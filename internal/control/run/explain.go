@@ -43,24 +43,36 @@ type Explanation struct {
 	Places []db.Whereabouts `json:"places"`
 }
 
+// Explainer answers questions as of one moment. Those that follow each other with
+// the same day and options share one reading of the history, and one model. It is
+// not safe for concurrent use.
+type Explainer struct {
+	store *db.DB
+	now   time.Time
+	last  *inputs
+}
+
+// NewExplainer returns an Explainer that has read nothing yet.
+func NewExplainer(store *db.DB, now time.Time) *Explainer { return &Explainer{store: store, now: now} }
+
 // Explain takes the verdict, forecast, rank and cut-off from the stored plan. For
 // the drivers it loads the history and trains, which takes as long as a run for
 // one PoP; db.ActiveForecasts has the rest at no such cost.
-func Explain(ctx context.Context, store *db.DB, q Question, now time.Time) (e Explanation, err error) {
+func (x *Explainer) Explain(ctx context.Context, q Question) (e Explanation, err error) {
 	if q.PoPID == "" || q.TitleID == "" {
 		return e, errors.New("name a PoP and a title")
 	}
-	if e.Places, err = store.TitleWhereabouts(ctx, q.TitleID, q.PoPID); err != nil {
+	if e.Places, err = x.store.TitleWhereabouts(ctx, q.TitleID, q.PoPID); err != nil {
 		return e, err
 	}
-	in, active, err := q.load(ctx, store, now)
+	in, active, err := x.load(ctx, q)
 	if err != nil {
 		return e, err
 	}
 	in.night() // trains before the PoP is locked
 	site := in.sites[q.PoPID]
 	e.PoPID, e.Day = q.PoPID, in.day
-	err = store.LockPoP(ctx, q.PoPID, func(tx *db.PoPTx) error {
+	err = x.store.LockPoP(ctx, q.PoPID, func(tx *db.PoPTx) error {
 		d, err := in.draft(ctx, tx, site)
 		if err != nil {
 			return err
@@ -73,24 +85,28 @@ func Explain(ctx context.Context, store *db.DB, q Question, now time.Time) (e Ex
 	return e, err
 }
 
-func (q Question) load(ctx context.Context, store *db.DB, now time.Time) (in *inputs, active db.Plan, err error) {
-	sites, err := store.Sites(ctx, q.PoPID)
+func (x *Explainer) load(ctx context.Context, q Question) (in *inputs, active db.Plan, err error) {
+	sites, err := x.store.Sites(ctx, q.PoPID)
 	if err != nil {
 		return nil, active, err
 	}
-	plans, err := store.ActivePlans(ctx)
+	plans, err := x.store.ActivePlans(ctx)
 	if err != nil {
 		return nil, active, err
 	}
 	if i := slices.IndexFunc(plans, func(p db.Plan) bool { return p.PoPID == q.PoPID }); i >= 0 {
 		active = plans[i]
 	}
-	if err := prepare(ctx, store, now); err != nil {
+	q.Policy = cmp.Or(q.Policy, night.Policy(active.Policy))
+	day := Request{Day: cmp.Or(q.Day, active.Day)}.dayOf(sites[0], x.now)
+	if x.last != nil && x.last.day == day && x.last.options == q.Options {
+		return x.last, active, nil
+	}
+	if err := prepare(ctx, x.store, x.now); err != nil {
 		return nil, active, err
 	}
-	q.Policy = cmp.Or(q.Policy, night.Policy(active.Policy))
-	in, err = load(ctx, store, Request{Day: cmp.Or(q.Day, active.Day)}.dayOf(sites[0], now), q.Options, now)
-	return in, active, err
+	x.last, err = load(ctx, x.store, day, q.Options, x.now)
+	return x.last, active, err
 }
 
 // fromPlan corrects an explanation that was worked out anew by what the active plan did.

@@ -85,10 +85,11 @@ func (d *demo) plan(ctx context.Context) error {
 		return err
 	}
 	table := cli.NewTable("   POP", "HITS TO EXPECT", "FIRST TO FILL", "VIEWS", "MAINLY FROM")
+	explainer := run.NewExplainer(d.store, time.Now())
 	for _, result := range results {
 		pop, hits := result.PoPID, fmt.Sprintf("%.0f%%", 100*result.ExpectedHitRate)
 		for _, title := range result.FillTitles[:min(titlesShown, len(result.FillTitles))] {
-			e, err := run.Explain(ctx, d.store, run.Question{PoPID: result.PoPID, TitleID: title}, time.Now())
+			e, err := explainer.Explain(ctx, run.Question{PoPID: result.PoPID, TitleID: title})
 			if err != nil {
 				return err
 			}
