@@ -109,13 +109,35 @@ func TestFollowSurvivesARecreatedTopic(t *testing.T) {
 	read("a", "b", "gap", "c")
 }
 
-func TestEndWaitsForALeader(t *testing.T) {
-	t.Parallel()
-	broker, err := kfake.NewCluster(kfake.NumBrokers(1))
+// ownBroker is for a test that must know, or decide, what the broker answers next.
+func ownBroker(t *testing.T, options ...kfake.Opt) *kfake.Cluster {
+	t.Helper()
+	broker, err := kfake.NewCluster(append(options, kfake.NumBrokers(1))...)
 	if err != nil {
 		t.Fatal(err)
 	}
 	t.Cleanup(broker.Close)
+	return broker
+}
+
+func TestADeletedTopicIsNoticedAtTheFirstFailedFetch(t *testing.T) {
+	t.Parallel()
+	b := open(t, Config{Brokers: ownBroker(t).ListenAddrs()})
+	publish(t, b, "a")
+	if b.lost(t.Context(), b.PurgeTopic(), kafka.NotLeaderForPartition) {
+		t.Error("a new leader was taken for a new topic")
+	}
+	if _, err := b.client.DeleteTopics(t.Context(), &kafka.DeleteTopicsRequest{Topics: []string{b.PurgeTopic()}}); err != nil {
+		t.Fatal(err)
+	}
+	if _, err := b.fetch(t.Context(), b.PurgeTopic(), 0, 1); !b.lost(t.Context(), b.PurgeTopic(), err) {
+		t.Errorf("the offset is still trusted after %v", err)
+	}
+}
+
+func TestEndWaitsForALeader(t *testing.T) {
+	t.Parallel()
+	broker := ownBroker(t)
 	b := open(t, Config{Brokers: broker.ListenAddrs()})
 	publish(t, b, "a")
 	// Each control answers one request, the way Apache Kafka does while a partition gets its leader.
@@ -142,11 +164,7 @@ func TestTLSAndSASL(t *testing.T) {
 	}
 	for _, mechanism := range []string{"PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"} {
 		t.Run(mechanism, func(t *testing.T) {
-			broker, err := kfake.NewCluster(kfake.NumBrokers(1), kfake.TLS(serverTLS), kfake.EnableSASL(), kfake.Superuser(mechanism, "ops", "sesame"))
-			if err != nil {
-				t.Fatal(err)
-			}
-			t.Cleanup(broker.Close)
+			broker := ownBroker(t, kfake.TLS(serverTLS), kfake.EnableSASL(), kfake.Superuser(mechanism, "ops", "sesame"))
 			config := Config{Brokers: broker.ListenAddrs(), CAFile: certFile, SASLMechanism: mechanism, Username: "ops", Password: "sesame"}
 			b := open(t, config)
 			publish(t, b, "a")

@@ -107,6 +107,11 @@ func (b *Bus) lost(ctx context.Context, topic string, fetchErr error) bool {
 	if errors.Is(fetchErr, kafka.OffsetOutOfRange) {
 		return true
 	}
+	if leaderless(fetchErr) {
+		// What b knows may be seconds old, and the successor may come before it learns.
+		b = b.Only(topic)
+		defer b.Close()
+	}
 	_, err := b.Partitions(ctx, topic)
 	return errors.Is(err, kafka.UnknownTopicOrPartition)
 }
