@@ -13,6 +13,7 @@ import (
 	"os"
 	"path/filepath"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"cacheadvisor/internal/shared/catalog"
@@ -50,6 +51,9 @@ type Store struct {
 	staged   []*Writer           // checked, and waiting for Commit
 	losses   map[catalog.RenditionID]string
 	lost     chan struct{}
+
+	// promised is what the open Writers have yet to write. The disk counts it as free.
+	promised atomic.Int64
 
 	purges purgeLog
 }

@@ -167,6 +167,34 @@ func TestFillsLeaveRoomForPurges(t *testing.T) {
 	}
 }
 
+func TestFillsUnderWayCountAgainstTheRoom(t *testing.T) {
+	s, err := Open(t.TempDir(), Options{Space: func(string) (int64, int64, error) { return 14, 1000, nil }})
+	must(t, err)
+	defer s.Close()
+	r := put(t, s, "t1", map[string]string{"/fits": "1234"})
+	expectRoomFor := func(content string, want bool) {
+		t.Helper()
+		w, err := s.Create(r.ID, fileOf("/second", content))
+		if err == nil {
+			w.Close()
+		}
+		if (err == nil) != want || IsFull(err) == want {
+			t.Fatalf("for %d bytes, got %v", len(content), err)
+		}
+	}
+	first, err := s.Create(r.ID, fileOf("/first", "123"))
+	must(t, err)
+	expectRoomFor("12", false)
+	// What is written is for the disk to count, and this one never shrinks.
+	_, err = first.Write([]byte("1"))
+	must(t, err)
+	expectRoomFor("12", true)
+	must(t, first.Reset())
+	expectRoomFor("12", false)
+	first.Close()
+	expectRoomFor("1234", true)
+}
+
 func TestASecondFillerIsRefused(t *testing.T) {
 	s := open(t, t.TempDir())
 	if _, err := Open(s.Dir(), Options{}); !errors.Is(err, ErrLocked) {

@@ -25,6 +25,8 @@ type Writer struct {
 	hash    hash.Hash // nil if the catalogue has none
 	offset  int64
 	staged  bool
+	// promised is its part of the store's.
+	promised int64
 }
 
 // Create starts or resumes a file that Prepare found missing. The caller writes
@@ -81,11 +83,19 @@ func (w *Writer) open() (err error) {
 	if err := w.resume(); err != nil {
 		return err
 	}
+	// The promise comes first, so that bytes written meanwhile count twice and not never.
+	need := w.promise(w.entry.size - w.offset)
 	free, err := w.store.Free()
-	if need := w.entry.size - w.offset; err == nil && free < need {
+	if err == nil && free < need {
 		return fmt.Errorf("%d bytes are needed and the disk has %d to spare: %w", need, free, syscall.ENOSPC)
 	}
 	return err
+}
+
+// promise states how much this Writer has yet to write, and returns that of all of them.
+func (w *Writer) promise(bytes int64) (total int64) {
+	total, w.promised = w.store.promised.Add(bytes-w.promised), bytes
+	return total
 }
 
 // resume takes up what an earlier Writer left. Without a hash nothing could show
@@ -115,6 +125,7 @@ func (w *Writer) Reset() error {
 	if w.hash != nil {
 		w.hash.Reset()
 	}
+	w.promise(w.entry.size)
 	return w.file.Truncate(0)
 }
 
@@ -125,6 +136,7 @@ func (w *Writer) Write(p []byte) (int, error) {
 	}
 	n, err := w.file.WriteAt(p, w.offset)
 	w.offset += int64(n)
+	w.promise(w.entry.size - w.offset)
 	w.entry.crc = crc32.Update(w.entry.crc, castagnoli, p[:n])
 	if w.hash != nil {
 		w.hash.Write(p[:n])
@@ -165,6 +177,7 @@ func (w *Writer) Close() {
 		return
 	}
 	s := w.store
+	w.promise(0)
 	// Whatever a failure here leaves behind is checked when it is next taken up.
 	_ = w.file.Close()
 	keep := w.offset > 0 && w.hash != nil
