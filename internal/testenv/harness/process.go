@@ -10,7 +10,6 @@ import (
 	"os/exec"
 	"strings"
 	"sync"
-	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
@@ -160,16 +159,17 @@ const (
 	portCount = 22000
 )
 
-var (
-	portOffset = rand.Int32N(portCount)
-	portsTaken atomic.Int32
-)
-
-// FreeAddress returns a loopback address that no other test of this process gets.
+// FreeAddress returns a loopback address that no other test gets while this one
+// runs, even in another process: it holds the UDP port of that number as a lock.
 func FreeAddress(t testing.TB) string {
 	t.Helper()
 	for range 100 {
-		address := fmt.Sprintf("127.0.0.1:%d", firstPort+(portOffset+portsTaken.Add(1))%portCount)
+		address := fmt.Sprintf("127.0.0.1:%d", firstPort+rand.N(portCount))
+		lock, err := net.ListenPacket("udp", address)
+		if err != nil {
+			continue
+		}
+		t.Cleanup(func() { lock.Close() })
 		if listener, err := net.Listen("tcp", address); err == nil && listener.Close() == nil {
 			return address
 		}
