@@ -9,6 +9,7 @@ import (
 	"slices"
 
 	"cacheadvisor/internal/shared/catalog"
+	"cacheadvisor/internal/shared/units"
 )
 
 const (
@@ -125,5 +126,5 @@ func HitRateFault(before, after Traffic, maxDrop float64) string {
 	if !before.Measurable() || !after.Measurable() || before.hitRate()-after.hitRate() <= maxDrop {
 		return ""
 	}
-	return fmt.Sprintf("the hit rate fell from %.1f%% to %.1f%%", 100*before.hitRate(), 100*after.hitRate())
+	return fmt.Sprintf("the hit rate fell from %s to %s", units.FormatPercent(before.hitRate()), units.FormatPercent(after.hitRate()))
 }
