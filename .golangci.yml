@@ -64,6 +64,14 @@ linters:
             - { pkg: cacheadvisor/internal/appliance, desc: the two sides meet only in shared }
             - { pkg: cacheadvisor/internal/offline, desc: offline tools build on the control side }
             - { pkg: github.com/jackc, desc: all SQL lives in db }
+        ingest:
+          list-mode: lax
+          files: ["**/internal/ingest/**", "!$test"]
+          deny:
+            - { pkg: cacheadvisor/internal/appliance, desc: the control side and the offline tools build on ingest }
+            - { pkg: cacheadvisor/internal/control, desc: the control side and the offline tools build on ingest }
+            - { pkg: cacheadvisor/internal/offline, desc: the control side and the offline tools build on ingest }
+            - { pkg: github.com/jackc, desc: all SQL lives in db }
         db:
           list-mode: lax
           files: ["${config-path}/db/**", "!$test"]

@@ -16,9 +16,9 @@ import (
 	"cacheadvisor/internal/appliance"
 	"cacheadvisor/internal/appliance/agent"
 	"cacheadvisor/internal/appliance/edge"
+	"cacheadvisor/internal/control/background"
 	"cacheadvisor/internal/control/server"
 	"cacheadvisor/internal/control/steering"
-	"cacheadvisor/internal/control/upkeep"
 	"cacheadvisor/internal/testenv"
 	"cacheadvisor/internal/testenv/harness"
 )
@@ -29,7 +29,7 @@ type loop struct {
 	*harness.Site
 	t        *testing.T
 	store    *db.DB
-	schedule *upkeep.Service
+	schedule *background.Service
 	ahead    atomic.Int64
 }
 
@@ -82,7 +82,7 @@ func (l *loop) startControlPlane() {
 		l.t.Fatal(err)
 	}
 	l.Go(control.Run)
-	l.schedule = upkeep.New(l.store, upkeep.Defaults(), nil)
+	l.schedule = background.New(l.store, background.Defaults(), nil)
 }
 
 // ask makes a request as a viewer of the PoP, and follows the redirect.

@@ -11,12 +11,12 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
-	"cacheadvisor/internal/control/ingest/accesslog"
+	"cacheadvisor/internal/ingest/accesslog"
 	"cacheadvisor/internal/offline/backtest"
+	"cacheadvisor/internal/offline/safecsv"
 	"cacheadvisor/internal/shared/cachepolicy"
 	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/cli"
-	"cacheadvisor/internal/shared/safecsv"
 	"cacheadvisor/internal/shared/units"
 )
 

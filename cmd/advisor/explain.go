@@ -10,8 +10,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"cacheadvisor/db"
-	"cacheadvisor/internal/control/night"
-	"cacheadvisor/internal/control/run"
+	"cacheadvisor/internal/control/nightjob"
+	"cacheadvisor/internal/control/planning"
 	"cacheadvisor/internal/shared/cli"
 	"cacheadvisor/internal/shared/units"
 )
@@ -22,7 +22,7 @@ func newExplainCommand() *cobra.Command {
 		Short: "Say why a title is or is not in a PoP",
 		Args:  cobra.NoArgs,
 	}
-	var q run.Question
+	var q nightjob.Question
 	flags, asJSON := cmd.Flags(), cli.JSONFlag(cmd)
 	flags.StringVar(&q.PoPID, "pop", "", "`id` of the PoP")
 	flags.StringVar(&q.TitleID, "title", "", "`id` of the title")
@@ -30,7 +30,7 @@ func newExplainCommand() *cobra.Command {
 	forecastFlags(flags, &q.Options)
 	cobra.CheckErr(errors.Join(cmd.MarkFlagRequired("pop"), cmd.MarkFlagRequired("title")))
 	cmd.RunE = databaseFlag(cmd).run(func(cmd *cobra.Command, store *db.DB, _ []string) error {
-		e, err := run.NewExplainer(store, time.Now()).Explain(cmd.Context(), q)
+		e, err := nightjob.NewExplainer(store, time.Now()).Explain(cmd.Context(), q)
 		if err != nil {
 			return err
 		}
@@ -39,7 +39,7 @@ func newExplainCommand() *cobra.Command {
 	return cmd
 }
 
-func printExplanation(w io.Writer, e run.Explanation) error {
+func printExplanation(w io.Writer, e nightjob.Explanation) error {
 	verb := map[bool]string{true: "is in", false: "is not in"}[e.Planned] + fmt.Sprintf(" plan %d of", e.PlanNumber)
 	if e.PlanNumber == 0 {
 		verb = map[bool]string{true: "would be in", false: "would not be in"}[e.Planned] + " a plan of"
@@ -75,7 +75,7 @@ func printExplanation(w io.Writer, e run.Explanation) error {
 	return err
 }
 
-func placesOf(r night.RenditionVerdict, places []db.Whereabouts) string {
+func placesOf(r planning.RenditionVerdict, places []db.Whereabouts) string {
 	var found []string
 	for _, p := range places {
 		if p.RenditionKey == r.RenditionKey {

@@ -10,8 +10,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"cacheadvisor/db"
-	"cacheadvisor/internal/control/ingest/importer"
-	"cacheadvisor/internal/control/ingest/records"
+	"cacheadvisor/internal/ingest/importer"
+	"cacheadvisor/internal/ingest/records"
 	"cacheadvisor/internal/shared/cli"
 )
 

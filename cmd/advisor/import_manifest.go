@@ -10,7 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"cacheadvisor/db"
-	"cacheadvisor/internal/control/ingest/manifest"
+	"cacheadvisor/internal/ingest/manifest"
 	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/cli"
 	"cacheadvisor/internal/shared/units"

@@ -9,19 +9,19 @@ import (
 	"github.com/spf13/pflag"
 
 	"cacheadvisor/db"
+	"cacheadvisor/internal/control/background"
 	"cacheadvisor/internal/control/hotfill"
-	"cacheadvisor/internal/control/night"
-	"cacheadvisor/internal/control/run"
+	"cacheadvisor/internal/control/nightjob"
+	"cacheadvisor/internal/control/planning"
 	"cacheadvisor/internal/control/server"
-	"cacheadvisor/internal/control/upkeep"
 	"cacheadvisor/internal/shared/cli"
 )
 
 // forecastFlags adds the settings that shape a plan.
-func forecastFlags(flags *pflag.FlagSet, o *night.Options) {
-	flags.Var(parsedFlag(&o.Policy, night.ParsePolicy), "policy", "`name` of the forecast: learned (the default) or classic")
+func forecastFlags(flags *pflag.FlagSet, o *planning.Options) {
+	flags.Var(parsedFlag(&o.Policy, planning.ParsePolicy), "policy", "`name` of the forecast: learned (the default) or classic")
 	cli.Env(flags, "policy", "ADVISOR_POLICY")
-	o.Replicas, o.HistoryDays = 1, night.DefaultHistoryDays
+	o.Replicas, o.HistoryDays = 1, planning.DefaultHistoryDays
 	flags.Var(parsedFlag(&o.Replicas, within(strconv.Atoi, 1, 100)), "replicas", "`number` of appliances in a PoP that hold each rendition")
 	cli.Env(flags, "replicas", "ADVISOR_REPLICAS")
 	flags.Var(parsedFlag(&o.HistoryDays, within(strconv.Atoi, 1, 3660)), "history-days", "`days` of history to plan from")
@@ -29,9 +29,9 @@ func forecastFlags(flags *pflag.FlagSet, o *night.Options) {
 }
 
 // planningFlags adds the settings that 'run' and 'serve' share.
-func planningFlags(flags *pflag.FlagSet, s *run.Settings) {
+func planningFlags(flags *pflag.FlagSet, s *nightjob.Settings) {
 	forecastFlags(flags, &s.Options)
-	s.MaxReplace = run.DefaultMaxReplace
+	s.MaxReplace = nightjob.DefaultMaxReplace
 	flags.Var(parsedFlag(&s.MaxReplace, within(parseNumber, 0.01, 1)), "max-replace",
 		"hold back a plan that replaces more than this `share` of a PoP")
 	cli.Env(flags, "max-replace", "ADVISOR_MAX_REPLACE")
@@ -42,7 +42,7 @@ func hotFillBudgetFlag(flags *pflag.FlagSet, s *hotfill.Settings) {
 	cli.Env(flags, "hot-fill-budget", "ADVISOR_HOT_FILL_BUDGET")
 }
 
-func retentionFlags(flags *pflag.FlagSet, r *upkeep.Retention) {
+func retentionFlags(flags *pflag.FlagSet, r *background.Retention) {
 	days := within(strconv.Atoi, 2, 36600)
 	flags.Var(parsedFlag(&r.PlanDays, days), "keep-plan-days", "`days` to keep runs, plans, closed queue rows and traffic")
 	cli.Env(flags, "keep-plan-days", "ADVISOR_KEEP_PLAN_DAYS")
@@ -53,7 +53,7 @@ func retentionFlags(flags *pflag.FlagSet, r *upkeep.Retention) {
 // upkeepFlags adds to 'serve' the flags of the schedule and the watches, and
 // returns the function that adds those to a server.
 func upkeepFlags(cmd *cobra.Command) func(*server.Server, *db.DB) {
-	c, flags := upkeep.Defaults(), cmd.Flags()
+	c, flags := background.Defaults(), cmd.Flags()
 	planningFlags(flags, &c.Planning)
 	flags.Var(&c.Schedule, "schedule", "when to plan, on each PoP's own clock (default: as its window opens, or at 02:00)")
 	cli.Env(flags, "schedule", "ADVISOR_SCHEDULE")
@@ -70,5 +70,5 @@ func upkeepFlags(cmd *cobra.Command) func(*server.Server, *db.DB) {
 	flags.Var(parsedFlag(&c.WatchInterval, within(time.ParseDuration, 100*time.Millisecond, time.Hour)), "watch-interval",
 		"`duration` between looks at the canaries and for surges")
 	retentionFlags(flags, &c.Retention)
-	return func(s *server.Server, store *db.DB) { s.Add(upkeep.New(store, c, s.Metrics).Run) }
+	return func(s *server.Server, store *db.DB) { s.Add(background.New(store, c, s.Metrics).Run) }
 }

@@ -9,7 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"cacheadvisor/db"
-	"cacheadvisor/internal/control/rollout"
+	"cacheadvisor/internal/control/activation"
 	"cacheadvisor/internal/shared/cli"
 )
 
@@ -19,7 +19,7 @@ func newRollbackCommand() *cobra.Command {
 		Short: "Go back to the plan before the active one",
 		Args:  cobra.NoArgs,
 	}
-	var undo rollout.Undo
+	var undo activation.Undo
 	flags, asJSON, kafka := cmd.Flags(), cli.JSONFlag(cmd), publisherFlags(cmd)
 	flags.StringArrayVar(&undo.PoPIDs, "pop", nil, "roll back the PoP with this `id`; may be repeated")
 	all := flags.Bool("all", false, "roll back every PoP that has an earlier plan")
@@ -31,7 +31,7 @@ func newRollbackCommand() *cobra.Command {
 		if !*all && len(undo.PoPIDs) == 0 {
 			return errors.New("name a PoP with --pop, or give --all")
 		}
-		changes, err := rollout.Rollback(cmd.Context(), store, undo, time.Now())
+		changes, err := activation.Rollback(cmd.Context(), store, undo, time.Now())
 		if len(changes) == 0 {
 			return err
 		}

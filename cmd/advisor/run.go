@@ -10,8 +10,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"cacheadvisor/db"
-	"cacheadvisor/internal/control/run"
-	"cacheadvisor/internal/control/upkeep"
+	"cacheadvisor/internal/control/background"
+	"cacheadvisor/internal/control/nightjob"
 	"cacheadvisor/internal/shared/cli"
 	"cacheadvisor/internal/shared/units"
 )
@@ -22,7 +22,7 @@ func newRunCommand() *cobra.Command {
 		Short: "Plan a day from the days before it, queue the fills and publish them",
 		Args:  cobra.NoArgs,
 	}
-	var req run.Request
+	var req nightjob.Request
 	flags, asJSON, kafka := cmd.Flags(), cli.JSONFlag(cmd), publisherFlags(cmd)
 	dayFlag(flags, &req.Day, "date", "`day` to plan, as YYYY-MM-DD (default: each PoP's today, or from noon its tomorrow)")
 	flags.StringArrayVar(&req.PoPIDs, "pop", nil, "plan only the PoP with this `id`; may be repeated")
@@ -30,7 +30,7 @@ func newRunCommand() *cobra.Command {
 	flags.BoolVar(&req.Force, "force", false, "plan again, and apply the plan whatever the guard rails and canaries say")
 	planningFlags(flags, &req.Settings)
 	cmd.RunE = databaseFlag(cmd).run(func(cmd *cobra.Command, store *db.DB, _ []string) error {
-		results, err := run.Run(cmd.Context(), store, req, time.Now())
+		results, err := nightjob.Run(cmd.Context(), store, req, time.Now())
 		if err != nil {
 			return err
 		}
@@ -43,7 +43,7 @@ func newRunCommand() *cobra.Command {
 	return cmd
 }
 
-func printRun(w io.Writer, results run.Results, dry bool) error {
+func printRun(w io.Writer, results nightjob.Results, dry bool) error {
 	table := cli.NewTable("POP", "DAY", "OUTCOME", "PLAN", "HOLDS", "FORECAST HITS", "TO FILL", "FIRST", "")
 	held := false
 	for _, r := range results {
@@ -51,7 +51,7 @@ func printRun(w io.Writer, results run.Results, dry bool) error {
 		if r.PlanNumber > 0 {
 			number = strconv.Itoa(r.PlanNumber)
 		}
-		if r.Outcome == run.Unchanged || r.Outcome == db.Failed {
+		if r.Outcome == nightjob.Unchanged || r.Outcome == db.Failed {
 			toFill = "-"
 		}
 		held = held || r.Outcome == db.Held
@@ -97,7 +97,7 @@ func newPruneCommand() *cobra.Command {
 		Short: "Delete old runs, plans, queue rows, traffic and view events, as 'serve' does every hour",
 		Args:  cobra.NoArgs,
 	}
-	retention := upkeep.Defaults().Retention
+	retention := background.Defaults().Retention
 	retentionFlags(cmd.Flags(), &retention)
 	asJSON := cli.JSONFlag(cmd)
 	cmd.RunE = databaseFlag(cmd).run(func(cmd *cobra.Command, store *db.DB, _ []string) error {

@@ -8,8 +8,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"cacheadvisor/db"
-	"cacheadvisor/internal/control/ingest/viewfeed"
 	"cacheadvisor/internal/control/server"
+	"cacheadvisor/internal/ingest/viewfeed"
 	"cacheadvisor/internal/shared/bus"
 	"cacheadvisor/internal/shared/cli"
 )

@@ -10,7 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"cacheadvisor/internal/control/ingest/records"
+	"cacheadvisor/internal/ingest/records"
 	"cacheadvisor/internal/offline/simulate"
 	"cacheadvisor/internal/offline/trace"
 	"cacheadvisor/internal/shared/cachepolicy"

@@ -8,9 +8,9 @@ import (
 	"testing"
 
 	"cacheadvisor/db"
-	"cacheadvisor/internal/control/ingest/records"
-	"cacheadvisor/internal/control/night"
-	"cacheadvisor/internal/control/run"
+	"cacheadvisor/internal/control/nightjob"
+	"cacheadvisor/internal/control/planning"
+	"cacheadvisor/internal/ingest/records"
 	"cacheadvisor/internal/offline/backtest"
 	"cacheadvisor/internal/shared/catalog"
 )
@@ -77,7 +77,7 @@ func TestRunAndBacktestChooseTheSame(t *testing.T) {
 	f.must(err)
 
 	for pair := range slices.Chunk(choices, len(data.PoPs)) {
-		f.run(run.Request{Day: pair[0].day}, db.Planned, db.Planned)
+		f.run(nightjob.Request{Day: pair[0].day}, db.Planned, db.Planned)
 		for _, c := range pair {
 			planned := slices.Concat(f.wanted(c.popID+"0"), f.wanted(c.popID+"1"))
 			slices.Sort(planned)
@@ -90,7 +90,7 @@ func TestRunAndBacktestChooseTheSame(t *testing.T) {
 			SELECT appliance_id, rendition_id, pop_id, title_id, rendition_version, size_bytes, now()
 			FROM plan JOIN plan_appliance USING (plan_id) JOIN rendition ON rendition_id = ANY(rendition_ids) WHERE state = 'active'`)
 	}
-	e, err := run.NewExplainer(f.store, f.now).Explain(ctx, run.Question{PoPID: "north", TitleID: title(0)})
+	e, err := nightjob.NewExplainer(f.store, f.now).Explain(ctx, nightjob.Question{PoPID: "north", TitleID: title(0)})
 	f.must(err)
-	f.equal("the last night and its method", []any{e.Day, e.Method}, []any{day + days - 1, night.Learned})
+	f.equal("the last night and its method", []any{e.Day, e.Method}, []any{day + days - 1, planning.Learned})
 }

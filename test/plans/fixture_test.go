@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"cacheadvisor/db"
-	"cacheadvisor/internal/control/run"
+	"cacheadvisor/internal/control/nightjob"
 	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/event"
 	"cacheadvisor/internal/shared/purge"
@@ -125,20 +125,20 @@ func (f *fleet) nextNight() {
 }
 
 // run checks the outcome of each PoP, in order of id.
-func (f *fleet) run(req run.Request, want ...db.Outcome) run.Results {
+func (f *fleet) run(req nightjob.Request, want ...db.Outcome) nightjob.Results {
 	f.t.Helper()
-	results, err := run.Run(f.t.Context(), f.store, req, f.now)
+	results, err := nightjob.Run(f.t.Context(), f.store, req, f.now)
 	f.must(err)
-	if !slices.EqualFunc(results, want, func(r run.Result, o db.Outcome) bool { return r.Outcome == o }) {
+	if !slices.EqualFunc(results, want, func(r nightjob.Result, o db.Outcome) bool { return r.Outcome == o }) {
 		f.t.Fatalf("got %+v, want the outcomes %v", results, want)
 	}
 	return results
 }
 
 // planAll runs a night in which north and south both get a plan.
-func (f *fleet) planAll() run.Results {
+func (f *fleet) planAll() nightjob.Results {
 	f.t.Helper()
-	return f.run(run.Request{}, db.Planned, db.Planned)
+	return f.run(nightjob.Request{}, db.Planned, db.Planned)
 }
 
 // wanted returns, sorted, the titles that an appliance is told to hold.

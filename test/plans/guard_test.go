@@ -7,9 +7,9 @@ import (
 	"time"
 
 	"cacheadvisor/db"
-	"cacheadvisor/internal/control/night"
-	"cacheadvisor/internal/control/rollout"
-	"cacheadvisor/internal/control/run"
+	"cacheadvisor/internal/control/activation"
+	"cacheadvisor/internal/control/nightjob"
+	"cacheadvisor/internal/control/planning"
 	"cacheadvisor/internal/shared/purge"
 )
 
@@ -25,16 +25,16 @@ func TestAPlanOnMissingOrCollapsedLogsIsHeld(t *testing.T) {
 	f.planAll()
 	f.nextNight()
 	f.Exec(`DELETE FROM view_daily WHERE day = $1 AND (pop_id = 'north' OR title_id <> 't00')`, day.Time())
-	results := f.run(run.Request{}, db.Held, db.Held)
+	results := f.run(nightjob.Request{}, db.Held, db.Held)
 	f.mentions(results[0].Detail, "missing")
 	f.mentions(results[1].Detail, "collapsed")
 	f.mentions(results.Err().Error(), "2 of 2")
 	f.equal("plans", f.states("north"), []string{"active", "held"})
 	f.equal("two more runs and plans, and no queue row or event", f.rows(), []int64{4, 4, 40, 2})
 
-	f.run(run.Request{}, db.Held, db.Held)
+	f.run(nightjob.Request{}, db.Held, db.Held)
 	f.equal("rows after a repeat", f.rows(), []int64{4, 4, 40, 2})
-	f.run(run.Request{PoPIDs: []string{"south"}, Force: true}, db.Planned)
+	f.run(nightjob.Request{PoPIDs: []string{"south"}, Force: true}, db.Planned)
 
 	f.Exec(`DELETE FROM view_daily WHERE day = $1`, day.Time())
 	f.logDay(day)
@@ -59,7 +59,7 @@ func TestAMinorPoPsSilenceIsOnlyAWarning(t *testing.T) {
 
 func TestAnImplausibleTurnoverIsHeld(t *testing.T) {
 	f := newFleet(t)
-	req := run.Request{PoPIDs: []string{"north"}, Settings: run.Settings{Options: night.Options{Policy: night.Classic}}}
+	req := nightjob.Request{PoPIDs: []string{"north"}, Settings: nightjob.Settings{Options: planning.Options{Policy: planning.Classic}}}
 	f.run(req, db.Planned)
 	// South's logs have been imported under north's name.
 	f.Exec(`DELETE FROM view_daily WHERE pop_id = 'north'; UPDATE view_daily SET pop_id = 'north'`)
@@ -76,7 +76,7 @@ func TestTurnoverThatWasAskedForIsNotHeld(t *testing.T) {
 	f.pin(db.Pinned, "north", titles(20, 40)...)
 	f.planAll()
 	f.Exec(`UPDATE pop SET capacity_bytes = 200 WHERE pop_id = 'south'`)
-	f.run(run.Request{}, run.Unchanged, db.Planned)
+	f.run(nightjob.Request{}, nightjob.Unchanged, db.Planned)
 }
 
 // traffic adds a minute of a thousand requests to a PoP, and moves the clock on.
@@ -88,7 +88,7 @@ func (f *fleet) traffic(popID string, hitPercent int, then time.Duration) {
 
 func (f *fleet) checkCanaries() (outcomes []string) {
 	f.t.Helper()
-	changes, err := rollout.DefaultCanaries().Check(f.t.Context(), f.store, f.now)
+	changes, err := activation.DefaultCanaries().Check(f.t.Context(), f.store, f.now)
 	f.must(err)
 	for _, c := range changes {
 		outcomes = append(outcomes, c.PoPID+" "+string(c.Outcome))
@@ -106,7 +106,7 @@ func newTrial(t *testing.T) *fleet {
 	f.traffic("south", 90, 0)
 	f.nextNight()
 	f.pin(db.Pinned, "", "t00", "t39")
-	f.run(run.Request{}, db.Staged, db.Planned)
+	f.run(nightjob.Request{}, db.Staged, db.Planned)
 	f.equal("north's queue while it waits", f.queued("north"), []string{})
 	return f
 }
@@ -115,7 +115,7 @@ func TestOtherPoPsFollowAHealthyCanary(t *testing.T) {
 	f := newTrial(t)
 	f.traffic("south", 88, 30*time.Minute)
 	f.equal("changes during the soak", f.checkCanaries(), []string{})
-	f.run(run.Request{}, run.Unchanged, run.Unchanged)
+	f.run(nightjob.Request{}, nightjob.Unchanged, nightjob.Unchanged)
 	f.now = f.now.Add(30 * time.Minute)
 	f.equal("changes after it", f.checkCanaries(), []string{"north planned"})
 	f.equal("north's queue", f.queued("north"), []string{"t39"})
@@ -130,10 +130,10 @@ func TestAFallInTheCanarysHitRateStopsTheRollout(t *testing.T) {
 	f.equal("south", f.wanted("south"), titles(20, 40))
 	f.equal("queue", f.queued(""), []string{})
 
-	f.mentions(f.run(run.Request{}, db.Held, run.Unchanged)[0].Detail, "fell from 90.0% to 50.0%")
+	f.mentions(f.run(nightjob.Request{}, db.Held, nightjob.Unchanged)[0].Detail, "fell from 90.0% to 50.0%")
 	f.traffic("south", 90, 0)
 	f.nextNight()
-	f.run(run.Request{}, db.Staged, db.Planned)
+	f.run(nightjob.Request{}, db.Staged, db.Planned)
 }
 
 func TestACanaryWithNoTrafficDelaysNobody(t *testing.T) {
@@ -144,16 +144,16 @@ func TestACanaryWithNoTrafficDelaysNobody(t *testing.T) {
 	f.planAll()
 }
 
-func (f *fleet) rollBack(undo rollout.Undo) error {
-	_, err := rollout.Rollback(f.t.Context(), f.store, undo, f.now)
+func (f *fleet) rollBack(undo activation.Undo) error {
+	_, err := activation.Rollback(f.t.Context(), f.store, undo, f.now)
 	return err
 }
 
 func TestRollbackByHand(t *testing.T) {
 	f := newFleet(t)
-	north := rollout.Undo{PoPIDs: []string{"north", "north"}, Reason: "test"}
+	north := activation.Undo{PoPIDs: []string{"north", "north"}, Reason: "test"}
 	f.planAll()
-	f.equal("a first plan has nothing before it", errors.Is(f.rollBack(north), rollout.ErrNoTarget), true)
+	f.equal("a first plan has nothing before it", errors.Is(f.rollBack(north), activation.ErrNoTarget), true)
 	for _, id := range []string{"t00", "t01"} {
 		f.pin(db.Excluded, "north", id)
 		f.nextNight()
@@ -162,9 +162,9 @@ func TestRollbackByHand(t *testing.T) {
 
 	f.must(f.rollBack(north))
 	f.equal("one plan back", f.queued("north"), titles(1, 21))
-	f.run(run.Request{}, run.Unchanged, run.Unchanged)
+	f.run(nightjob.Request{}, nightjob.Unchanged, nightjob.Unchanged)
 	f.takeDown(purge.Target{TitleID: "t00"})
-	f.must(f.rollBack(rollout.Undo{}))
+	f.must(f.rollBack(activation.Undo{}))
 	f.equal("two plans back, less what is purged", f.queued("north"), titles(1, 20))
 	f.equal("north's plans", f.states("north"), []string{"active", "rolled_back", "rolled_back"})
 	f.equal("south's plans", f.states("south"), []string{"superseded", "active", "rolled_back"})

@@ -6,9 +6,9 @@ import (
 	"time"
 
 	"cacheadvisor/db"
+	"cacheadvisor/internal/control/activation"
 	"cacheadvisor/internal/control/hotfill"
-	"cacheadvisor/internal/control/rollout"
-	"cacheadvisor/internal/control/run"
+	"cacheadvisor/internal/control/nightjob"
 	"cacheadvisor/internal/shared/purge"
 )
 
@@ -53,9 +53,9 @@ func TestHotFillByHand(t *testing.T) {
 	over := f.hotFill(settings, "t38")
 	f.equal("refused", over.Refused, true)
 	f.mentions(over.Detail, "budget")
-	f.run(run.Request{}, run.Unchanged, run.Unchanged)
+	f.run(nightjob.Request{}, nightjob.Unchanged, nightjob.Unchanged)
 
-	f.must(f.rollBack(rollout.Undo{PoPIDs: []string{"north"}}))
+	f.must(f.rollBack(activation.Undo{PoPIDs: []string{"north"}}))
 	f.equal("a rollback passes over the hot fills", f.states("north"), []string{"active", "rolled_back", "superseded", "rolled_back"})
 	f.now = f.now.Add(25 * time.Hour)
 	f.equal("refused on the next day", f.hotFill(settings, "t38").Refused, false)

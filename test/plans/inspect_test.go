@@ -6,8 +6,8 @@ import (
 
 	"cacheadvisor/db"
 	"cacheadvisor/internal/control/hotfill"
-	"cacheadvisor/internal/control/night"
-	"cacheadvisor/internal/control/run"
+	"cacheadvisor/internal/control/nightjob"
+	"cacheadvisor/internal/control/planning"
 	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/event"
 	"cacheadvisor/internal/shared/purge"
@@ -77,8 +77,8 @@ func TestForecastsAreStoredWithEachNight(t *testing.T) {
 	f.must(err)
 	f.equal("forecasts", len(forecasts), 4)
 	north, south := forecasts[1], forecasts[3]
-	f.equal("north", []any{north.PoPID, north.Day, north.Verdict, north.Rank}, []any{"north", day + 1, night.Ranked, 1})
-	f.equal("south", []any{south.PoPID, south.Verdict, south.Rank > titleCount/2}, []any{"south", night.BelowCutOff, true})
+	f.equal("north", []any{north.PoPID, north.Day, north.Verdict, north.Rank}, []any{"north", day + 1, planning.Ranked, 1})
+	f.equal("south", []any{south.PoPID, south.Verdict, south.Rank > titleCount/2}, []any{"south", planning.BelowCutOff, true})
 	if north.ExpectedViews < 500 || north.ExpectedViews > 1500 || south.Score >= south.CutOff {
 		t.Errorf("implausible: %+v and %+v", north, south)
 	}
@@ -89,8 +89,8 @@ func TestForecastsAreStoredWithEachNight(t *testing.T) {
 
 func TestExplainSpeaksOfTheActivePlan(t *testing.T) {
 	f := newFleet(t)
-	explain := func(titleID string) run.Explanation {
-		e, err := run.NewExplainer(f.store, f.now).Explain(t.Context(), run.Question{PoPID: "north", TitleID: titleID})
+	explain := func(titleID string) nightjob.Explanation {
+		e, err := nightjob.NewExplainer(f.store, f.now).Explain(t.Context(), nightjob.Question{PoPID: "north", TitleID: titleID})
 		f.must(err)
 		return e
 	}
@@ -107,29 +107,29 @@ func TestExplainSpeaksOfTheActivePlan(t *testing.T) {
 
 	f.pin(db.Pinned, "", "t30")
 	e = explain("t30")
-	f.equal("a title pinned since", []any{e.Planned, e.Verdict, e.Rank, e.Stale}, []any{false, night.BelowCutOff, 31, true})
-	f.equal("its rendition", e.Renditions[0].Verdict, night.BelowCutOff)
+	f.equal("a title pinned since", []any{e.Planned, e.Verdict, e.Rank, e.Stale}, []any{false, planning.BelowCutOff, 31, true})
+	f.equal("its rendition", e.Renditions[0].Verdict, planning.BelowCutOff)
 
 	f.hotFill(hotfill.Defaults(), "t39")
 	e = explain("t39")
-	f.equal("a hot fill", []any{e.Planned, e.Verdict, e.Renditions[0].Appliances}, []any{true, run.HotFilled, []string{"north"}})
-	f.equal("what made room for it", explain("t19").Verdict, run.Displaced)
+	f.equal("a hot fill", []any{e.Planned, e.Verdict, e.Renditions[0].Appliances}, []any{true, nightjob.HotFilled, []string{"north"}})
+	f.equal("what made room for it", explain("t19").Verdict, nightjob.Displaced)
 	f.takeDown(purge.Target{TitleID: "t00"})
-	f.equal("a title purged since", explain("t00").Verdict, night.Purged)
+	f.equal("a title purged since", explain("t00").Verdict, planning.Purged)
 }
 
 func TestAnExplainerReadsAgainOnlyForAnotherDay(t *testing.T) {
 	f := newFleet(t)
 	f.planAll()
-	explainer := run.NewExplainer(f.store, f.now)
-	explain := func(q run.Question) run.Explanation {
+	explainer := nightjob.NewExplainer(f.store, f.now)
+	explain := func(q nightjob.Question) nightjob.Explanation {
 		e, err := explainer.Explain(t.Context(), q)
 		f.must(err)
 		return e
 	}
-	first := explain(run.Question{PoPID: "north", TitleID: "t00"})
+	first := explain(nightjob.Question{PoPID: "north", TitleID: "t00"})
 	f.pin(db.Pinned, "", "t30")
-	f.equal("the same day", explain(run.Question{PoPID: "north", TitleID: "t30"}).Stale, false)
-	next := explain(run.Question{PoPID: "north", TitleID: "t30", Day: first.Day + 1})
+	f.equal("the same day", explain(nightjob.Question{PoPID: "north", TitleID: "t30"}).Stale, false)
+	next := explain(nightjob.Question{PoPID: "north", TitleID: "t30", Day: first.Day + 1})
 	f.equal("the next day", []any{next.Day, next.Planned}, []any{first.Day + 1, true})
 }

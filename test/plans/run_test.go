@@ -8,8 +8,8 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"cacheadvisor/db"
-	"cacheadvisor/internal/control/night"
-	"cacheadvisor/internal/control/run"
+	"cacheadvisor/internal/control/nightjob"
+	"cacheadvisor/internal/control/planning"
 	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/event"
 	"cacheadvisor/internal/shared/purge"
@@ -19,7 +19,7 @@ import (
 
 func TestRunQueuesEachPoPsOwnListOnce(t *testing.T) {
 	f := newFleet(t)
-	dry := f.run(run.Request{DryRun: true}, db.Planned, db.Planned)
+	dry := f.run(nightjob.Request{DryRun: true}, db.Planned, db.Planned)
 	f.equal("rows after a dry run", f.rows(), []int64{0, 0, 0, 0})
 
 	results := f.planAll()
@@ -32,15 +32,15 @@ func TestRunQueuesEachPoPsOwnListOnce(t *testing.T) {
 
 	f.report(event.Completed, titleBytes, f.queue("north")[:5]...)
 	f.Exec(`INSERT INTO view_event (viewed_at, pop_id, title_id) VALUES ($1, 'north', 't39')`, f.now)
-	f.run(run.Request{}, run.Unchanged, run.Unchanged)
+	f.run(nightjob.Request{}, nightjob.Unchanged, nightjob.Unchanged)
 	f.fillAll()
-	f.run(run.Request{}, run.Unchanged, run.Unchanged)
+	f.run(nightjob.Request{}, nightjob.Unchanged, nightjob.Unchanged)
 	f.equal("rows after repeats", f.rows(), want)
 }
 
 func TestChangedInputsGiveANewPlan(t *testing.T) {
 	f := newFleet(t)
-	north := run.Request{PoPIDs: []string{"north"}}
+	north := nightjob.Request{PoPIDs: []string{"north"}}
 	f.run(north, db.Planned)
 	for i, change := range []string{
 		`INSERT INTO view_event (viewed_at, pop_id, title_id) VALUES ('2026-03-05 12:00Z', 'north', 't01')`,
@@ -53,11 +53,11 @@ func TestChangedInputsGiveANewPlan(t *testing.T) {
 	} {
 		f.Exec(change)
 		f.equal(change, f.run(north, db.Planned)[0].PlanNumber, i+2)
-		f.run(north, run.Unchanged)
+		f.run(north, nightjob.Unchanged)
 	}
 	f.pin(db.Pinned, "south", "t00")
-	f.run(north, run.Unchanged)
-	north.Policy = night.Classic
+	f.run(north, nightjob.Unchanged)
+	north.Policy = planning.Classic
 	f.run(north, db.Planned)
 }
 
@@ -84,9 +84,9 @@ func TestARepeatOfAnEarlierDayLeavesTheNewerPlan(t *testing.T) {
 	f.planAll()
 	f.nextNight()
 	f.planAll()
-	f.run(run.Request{Day: day}, run.Unchanged, run.Unchanged)
-	f.run(run.Request{Day: day, Force: true}, db.Planned, db.Planned)
-	f.run(run.Request{Day: day - 3}, db.Planned, db.Planned)
+	f.run(nightjob.Request{Day: day}, nightjob.Unchanged, nightjob.Unchanged)
+	f.run(nightjob.Request{Day: day, Force: true}, db.Planned, db.Planned)
+	f.run(nightjob.Request{Day: day - 3}, db.Planned, db.Planned)
 	f.equal("queue", f.queued("north"), titles(0, 20))
 }
 
@@ -107,9 +107,9 @@ func TestAReleaseIsPlannedWithNoHistory(t *testing.T) {
 	f.addPoP("north", "UTC")
 	f.addFile("new", "v1")
 	f.Exec(`INSERT INTO release (title_id, release_date) VALUES ('new', $1)`, day.Time())
-	f.run(run.Request{}, db.Planned)
+	f.run(nightjob.Request{}, db.Planned)
 	f.equal("queue", f.queued("north"), []string{"new"})
-	f.run(run.Request{Day: day + 1}, db.Planned)
+	f.run(nightjob.Request{Day: day + 1}, db.Planned)
 }
 
 func TestOnePoPsFailureLeavesTheOthersPlanned(t *testing.T) {
@@ -118,26 +118,26 @@ func TestOnePoPsFailureLeavesTheOthersPlanned(t *testing.T) {
 	f.Exec(`UPDATE pop SET timezone = 'Mars/Olympus' WHERE pop_id = 'west'`)
 	// This fails in the middle of north's commit, after its plan and events are written.
 	f.Exec(`ALTER TABLE pop_fill_queue ADD CONSTRAINT broken CHECK (pop_id <> 'north')`)
-	results := f.run(run.Request{}, db.Failed, db.Planned, db.Failed)
+	results := f.run(nightjob.Request{}, db.Failed, db.Planned, db.Failed)
 	if err := results.Err(); err == nil || !strings.Contains(err.Error(), "broken") || !strings.Contains(err.Error(), "Mars/Olympus") {
 		t.Errorf("the error %v does not name both causes", err)
 	}
 	f.equal("three runs, and south's plan, queue and event", f.rows(), []int64{3, 1, 20, 1})
 
 	f.Exec(`ALTER TABLE pop_fill_queue DROP CONSTRAINT broken`)
-	f.run(run.Request{}, db.Planned, run.Unchanged, db.Failed)
+	f.run(nightjob.Request{}, db.Planned, nightjob.Unchanged, db.Failed)
 }
 
 func TestAdvisorsShareThePoPs(t *testing.T) {
 	f := newFleet(t)
 	var advisors errgroup.Group
-	results := make([]run.Results, 2)
+	results := make([]nightjob.Results, 2)
 	// While north is taken, both advisors get on with south.
 	f.must(f.store.LockPoP(t.Context(), "north", func(*db.PoPTx) error {
 		for i := range results {
 			store := f.connect()
 			advisors.Go(func() (err error) {
-				results[i], err = run.Run(t.Context(), store, run.Request{}, f.now)
+				results[i], err = nightjob.Run(t.Context(), store, nightjob.Request{}, f.now)
 				return err
 			})
 		}
@@ -148,7 +148,7 @@ func TestAdvisorsShareThePoPs(t *testing.T) {
 	for pop := range 2 {
 		outcomes := []db.Outcome{results[0][pop].Outcome, results[1][pop].Outcome}
 		slices.Sort(outcomes)
-		f.equal("outcomes", outcomes, []db.Outcome{db.Planned, run.Unchanged})
+		f.equal("outcomes", outcomes, []db.Outcome{db.Planned, nightjob.Unchanged})
 	}
 	f.equal("rows", f.rows(), []int64{2, 2, 40, 2})
 }
@@ -157,7 +157,7 @@ func TestAShieldIsPlannedForItsEdges(t *testing.T) {
 	f := newFleet(t)
 	f.addPoP("shield", "UTC")
 	f.Exec(`UPDATE pop SET region = 'r'; UPDATE pop SET role = 'shield' WHERE pop_id = 'shield'`)
-	f.run(run.Request{}, db.Planned, db.Planned, db.Planned)
+	f.run(nightjob.Request{}, db.Planned, db.Planned, db.Planned)
 	if got := f.wanted("shield"); !slices.Contains(got, "t00") || !slices.Contains(got, "t39") {
 		t.Errorf("the shield holds %v, and lacks an edge's favourite", got)
 	}
@@ -165,7 +165,7 @@ func TestAShieldIsPlannedForItsEdges(t *testing.T) {
 
 func TestDrainingAndAddingMoveOnlyOneAppliancesShare(t *testing.T) {
 	f := newFleet(t)
-	north := run.Request{PoPIDs: []string{"north"}}
+	north := nightjob.Request{PoPIDs: []string{"north"}}
 	setAppliances := func(draining string, ids ...string) {
 		var appliances []catalog.Appliance
 		for _, id := range ids {

@@ -5,17 +5,17 @@ import (
 	"time"
 
 	"cacheadvisor/db"
-	"cacheadvisor/internal/control/rollout"
-	"cacheadvisor/internal/control/upkeep"
+	"cacheadvisor/internal/control/activation"
+	"cacheadvisor/internal/control/background"
 	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/testenv/harness"
 )
 
-func (f *fleet) newAdvisor(spec string) *upkeep.Service {
+func (f *fleet) newAdvisor(spec string) *background.Service {
 	f.t.Helper()
-	config := upkeep.Defaults()
+	config := background.Defaults()
 	f.must(config.Schedule.Set(spec))
-	return upkeep.New(f.store, config, nil)
+	return background.New(f.store, config, nil)
 }
 
 // nights lists when each of a PoP's plans was made, in UTC, and for which day.
@@ -41,7 +41,7 @@ func TestTwoAdvisorsMakeOnePlanANightWhenTheClockChanges(t *testing.T) {
 			from, err := time.Parse(time.RFC3339, c.from)
 			f.must(err)
 			f.logDay(catalog.DayOf(from) - 2)
-			advisors := []*upkeep.Service{f.newAdvisor(c.spec), f.newAdvisor(c.spec)}
+			advisors := []*background.Service{f.newAdvisor(c.spec), f.newAdvisor(c.spec)}
 			for now := from; now.Sub(from) < 6*time.Hour; now = now.Add(30 * time.Minute) {
 				for _, advisor := range advisors {
 					// The inputs keep changing, so only the schedule can prevent a second plan.
@@ -89,7 +89,7 @@ func TestPruningKeepsWhatIsStillNeeded(t *testing.T) {
 		f.nextNight()
 		f.planAll()
 	}
-	retention := upkeep.Defaults().Retention
+	retention := background.Defaults().Retention
 	pruned, err := retention.Prune(t.Context(), f.store, f.now)
 	f.must(err)
 	f.equal("pruned while all is recent", pruned, db.Pruned{})
@@ -98,7 +98,7 @@ func TestPruningKeepsWhatIsStillNeeded(t *testing.T) {
 	f.must(err)
 	f.equal("pruned", pruned, db.Pruned{Plans: 4, QueueRows: 1, Runs: 6, TrafficMinutes: 1, RejectedEvents: 1})
 	f.equal("queue", f.queued("north"), titles(1, 21))
-	f.must(f.rollBack(rollout.Undo{}))
+	f.must(f.rollBack(activation.Undo{}))
 	f.nextNight()
 	f.equal("the next number", f.planAll()[0].PlanNumber, 5)
 }

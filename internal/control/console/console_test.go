@@ -12,7 +12,7 @@ import (
 
 	"cacheadvisor/db"
 	"cacheadvisor/internal/control/api"
-	"cacheadvisor/internal/control/run"
+	"cacheadvisor/internal/control/nightjob"
 	"cacheadvisor/internal/control/series"
 	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/event"
@@ -73,7 +73,7 @@ func (f fixture) populate() fixture {
 	must(f.store.ImportDailyViews(ctx, db.Values(views)))
 	must(f.store.ImportReleases(ctx, db.Values([]catalog.Release{{TitleID: hostile, Day: today + 1, Force: true}})))
 	for _, back := range []catalog.Day{1, 0} {
-		must(0, must(run.Run(ctx, f.store, run.Request{Day: today - back}, (today-back).Time().Add(2*time.Hour))).Err())
+		must(0, must(nightjob.Run(ctx, f.store, nightjob.Request{Day: today - back}, (today-back).Time().Add(2*time.Hour))).Err())
 	}
 	rendition := catalog.RenditionKey{TitleID: hostile, Kind: catalog.Video}.ID()
 	must(f.store.ApplyReports(ctx, []event.Status{{

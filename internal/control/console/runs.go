@@ -10,8 +10,8 @@ import (
 	"slices"
 
 	"cacheadvisor/db"
+	"cacheadvisor/internal/control/activation"
 	"cacheadvisor/internal/control/api"
-	"cacheadvisor/internal/control/rollout"
 )
 
 type runsView struct {
@@ -51,7 +51,7 @@ type rollbackOrder struct {
 	Reason string `json:"reason"`
 }
 
-func (c *console) rollback(r request) (change rollout.Change, err error) {
+func (c *console) rollback(r request) (change activation.Change, err error) {
 	order, err := decode(r, func(form url.Values) (rollbackOrder, error) {
 		to, err := positive(form.Get("to"), math.MaxInt32)
 		return rollbackOrder{to, form.Get("reason")}, err
@@ -66,18 +66,18 @@ func (c *console) rollback(r request) (change rollout.Change, err error) {
 	if order.To > 0 {
 		target = fmt.Sprint("plan ", order.To)
 	}
-	undo := rollout.Undo{PoPIDs: []string{popID}, To: order.To, Reason: cmp.Or(order.Reason, "by "+r.caller.Name)}
+	undo := activation.Undo{PoPIDs: []string{popID}, To: order.To, Reason: cmp.Or(order.Reason, "by "+r.caller.Name)}
 	err = c.audited(r, "rollback", fmt.Sprintf("PoP %s to %s", popID, target), func() error {
-		changes, err := rollout.Rollback(r.Context(), c.store, undo, c.now())
+		changes, err := activation.Rollback(r.Context(), c.store, undo, c.now())
 		if len(changes) > 0 {
 			change = changes[0]
 		}
 		return err
 	})
-	if errors.Is(err, rollout.ErrNoTarget) {
+	if errors.Is(err, activation.ErrNoTarget) {
 		err = &api.Error{Status: http.StatusConflict, Message: err.Error()}
 	}
 	return change, err
 }
 
-func runsPage(change rollout.Change) string { return "/runs?pop=" + url.QueryEscape(change.PoPID) }
+func runsPage(change activation.Change) string { return "/runs?pop=" + url.QueryEscape(change.PoPID) }

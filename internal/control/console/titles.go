@@ -10,9 +10,9 @@ import (
 	"time"
 
 	"cacheadvisor/db"
-	"cacheadvisor/internal/control/night"
+	"cacheadvisor/internal/control/chart"
+	"cacheadvisor/internal/control/planning"
 	"cacheadvisor/internal/shared/catalog"
-	"cacheadvisor/internal/shared/chart"
 )
 
 // A title's page shows so many days of history, and so much of the last hours.
@@ -112,7 +112,7 @@ func (c *console) titleDays(r request, titleID, popID string, last catalog.Day) 
 func places(whereabouts []db.Whereabouts, forecasts []db.TitleForecast) []placeRow {
 	byPoP, expected := map[string]placeRow{}, map[string]float64{}
 	for _, f := range forecasts {
-		byPoP[f.PoPID], expected[f.PoPID] = placeRow{Forecast: &f, Why: night.Verdict(f.Verdict).Reason()}, f.ExpectedViews
+		byPoP[f.PoPID], expected[f.PoPID] = placeRow{Forecast: &f, Why: planning.Verdict(f.Verdict).Reason()}, f.ExpectedViews
 	}
 	for _, w := range whereabouts {
 		row := byPoP[w.PoPID]

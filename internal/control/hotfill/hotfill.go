@@ -13,7 +13,7 @@ import (
 	"time"
 
 	"cacheadvisor/db"
-	"cacheadvisor/internal/control/rollout"
+	"cacheadvisor/internal/control/activation"
 	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/units"
 )
@@ -117,7 +117,7 @@ func (f filler) fill(ctx context.Context, tx *db.PoPTx, site db.Site, order Orde
 	if result.Refused = result.Detail != ""; result.Refused {
 		return nil
 	}
-	contents, err := rollout.ReadContents(ctx, tx, active, f.renditions)
+	contents, err := activation.ReadContents(ctx, tx, active, f.renditions)
 	if err != nil {
 		return err
 	}
@@ -143,7 +143,7 @@ func (f filler) fill(ctx context.Context, tx *db.PoPTx, site db.Site, order Orde
 	if err := tx.Add(ctx, &plan, contents.Placements); err != nil {
 		return err
 	}
-	if err := rollout.Advance(ctx, tx, &plan, active, contents.Shortfalls(), f.now); err != nil {
+	if err := activation.Advance(ctx, tx, &plan, active, contents.Shortfalls(), f.now); err != nil {
 		return err
 	}
 	result.PlanNumber = plan.Number

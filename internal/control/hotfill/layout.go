@@ -7,7 +7,7 @@ import (
 	"slices"
 
 	"cacheadvisor/db"
-	"cacheadvisor/internal/control/rollout"
+	"cacheadvisor/internal/control/activation"
 	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/rendezvous"
 )
@@ -49,7 +49,7 @@ func (e edits) clone() edits {
 	return edits{slices.Clone(e.used), slices.Clone(e.hot), maps.Clone(e.removed), e.spent}
 }
 
-func newLayout(pop db.Site, c rollout.Contents, protected func(titleID string) bool) *layout {
+func newLayout(pop db.Site, c activation.Contents, protected func(titleID string) bool) *layout {
 	l := &layout{
 		renditions: c.Renditions, appliances: pop.Appliances, popCapacity: pop.CapacityBytes, protected: protected,
 		base: make([]db.Placement, len(pop.Appliances)), planned: map[slot]bool{}, held: map[slot]bool{},

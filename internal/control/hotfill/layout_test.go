@@ -8,7 +8,7 @@ import (
 	"pgregory.net/rapid"
 
 	"cacheadvisor/db"
-	"cacheadvisor/internal/control/rollout"
+	"cacheadvisor/internal/control/activation"
 	"cacheadvisor/internal/shared/catalog"
 )
 
@@ -30,9 +30,9 @@ func TestAWatchedRungComesWithWhatItNeedsToPlay(t *testing.T) {
 }
 
 // drawPlan returns a PoP and a plan that fits it, of the titles "pinned" and "cold".
-func drawPlan(t *rapid.T) (db.Site, rollout.Contents) {
+func drawPlan(t *rapid.T) (db.Site, activation.Contents) {
 	var site db.Site
-	c := rollout.Contents{Renditions: db.Renditions{}, Inventory: db.Inventory{}}
+	c := activation.Contents{Renditions: db.Renditions{}, Inventory: db.Inventory{}}
 	for a := range rapid.IntRange(1, 4).Draw(t, "appliances") {
 		p := db.Placement{ApplianceID: fmt.Sprint(a)}
 		var used int64

@@ -8,8 +8,8 @@ import (
 	"os"
 	"reflect"
 
-	"cacheadvisor/internal/control/ingest/table"
-	"cacheadvisor/internal/control/ingest/value"
+	"cacheadvisor/internal/ingest/table"
+	"cacheadvisor/internal/ingest/value"
 	"cacheadvisor/internal/shared/catalog"
 )
 

@@ -19,7 +19,7 @@ import (
 
 	"cacheadvisor/db"
 	"cacheadvisor/internal/control/api"
-	"cacheadvisor/internal/control/ingest/table"
+	"cacheadvisor/internal/ingest/table"
 	"cacheadvisor/internal/shared/bus"
 	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/protocol"

@@ -19,7 +19,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"cacheadvisor/db"
-	"cacheadvisor/internal/control/ingest/table"
+	"cacheadvisor/internal/ingest/table"
 	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/event"
 	"cacheadvisor/internal/shared/purge"

@@ -9,7 +9,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"cacheadvisor/forecast"
-	"cacheadvisor/internal/control/night"
+	"cacheadvisor/internal/control/planning"
 	"cacheadvisor/internal/shared/catalog"
 )
 
@@ -30,7 +30,7 @@ var (
 
 // Data is what is replayed.
 type Data struct {
-	night.Inputs
+	planning.Inputs
 	Views []catalog.DailyViews
 	// Events are the same demand with its times, if those are known.
 	Events []catalog.Demand
@@ -40,7 +40,7 @@ type Data struct {
 
 // Options are the choices of a backtest. The zero value has the defaults.
 type Options struct {
-	night.Options
+	planning.Options
 
 	Capacity  int64     // of every PoP, in place of its own
 	Sweep     []float64 // multiples of capacity to try as well; nil for the usual ones
@@ -56,7 +56,7 @@ type Options struct {
 // replay is what all the PoPs of one backtest share. It does not change once they start.
 type replay struct {
 	Options
-	planner    *night.Planner
+	planner    *planning.Planner
 	renditions []catalog.Rendition
 	index      map[catalog.RenditionID]int32
 	episodeOf  []int32 // for each rendition, its episode's first
@@ -123,18 +123,18 @@ func Run(ctx context.Context, data Data, options Options) (*Result, error) {
 // eve is what is known before one day.
 type eve struct {
 	day           catalog.Day
-	ours, classic *night.Night
-	fleetList     []night.Load
+	ours, classic *planning.Night
+	fleetList     []planning.Load
 }
 
 func (r *replay) eveOf(day catalog.Day) eve {
 	classic := r.Options.Options
-	classic.Policy = night.Classic
+	classic.Policy = planning.Classic
 	e := eve{day: day, ours: r.planner.Night(day, r.Options.Options), classic: r.planner.Night(day, classic)}
 	for _, s := range r.sites {
 		e.fleetList = append(e.fleetList, s.lastKnownDay(day)...)
 	}
-	e.fleetList = night.SumLoads(e.fleetList)
+	e.fleetList = planning.SumLoads(e.fleetList)
 	return e
 }
 

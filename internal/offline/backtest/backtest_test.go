@@ -11,7 +11,7 @@ import (
 	"strings"
 	"testing"
 
-	"cacheadvisor/internal/control/ingest/accesslog"
+	"cacheadvisor/internal/ingest/accesslog"
 	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/units"
 	"cacheadvisor/internal/testenv"

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"time"
 
-	"cacheadvisor/internal/control/night"
+	"cacheadvisor/internal/control/planning"
 	"cacheadvisor/internal/shared/cachepolicy"
 	"cacheadvisor/internal/shared/catalog"
 )
@@ -78,7 +78,7 @@ func (c *cache) capacity() int64 {
 func lruKey(rendition int32) cachepolicy.Key { return cachepolicy.Key{Video: uint64(rendition)} }
 
 // fill makes the cache hold a plan, and drop all that the last one had besides.
-func (c *cache) fill(d *siteDay, plan *night.Plan) {
+func (c *cache) fill(d *siteDay, plan *planning.Plan) {
 	held, filled, fills := make(map[int32]float64, len(c.held)), float64(plan.FillBytes), 0.0
 	for _, a := range plan.Appliances {
 		c.inventory[a.ApplianceID] = a.Renditions

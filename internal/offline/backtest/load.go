@@ -6,9 +6,9 @@ import (
 	"io"
 	"os"
 
-	"cacheadvisor/internal/control/ingest/accesslog"
-	"cacheadvisor/internal/control/ingest/records"
-	"cacheadvisor/internal/control/night"
+	"cacheadvisor/internal/control/planning"
+	"cacheadvisor/internal/ingest/accesslog"
+	"cacheadvisor/internal/ingest/records"
 	"cacheadvisor/internal/shared/catalog"
 )
 
@@ -34,7 +34,7 @@ func Load(ctx context.Context, paths []string, stdin io.Reader, options accesslo
 			"%d of our own, %d read twice, %d unreadable and %d for no title.", stats.Lines, stats.Requests,
 			stats.Errors, stats.NoContent, stats.Own, stats.CountedBefore, stats.Unreadable.Count, stats.Unmapped.Count))
 	}
-	data.Inputs = night.Inputs{
+	data.Inputs = planning.Inputs{
 		PoPs: folder.PoPs, Appliances: folder.Appliances, Titles: folder.Titles,
 		Renditions: folder.Renditions, Releases: folder.Releases, Signals: folder.Signals,
 	}

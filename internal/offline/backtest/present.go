@@ -8,8 +8,8 @@ import (
 
 	"github.com/dustin/go-humanize"
 
+	"cacheadvisor/internal/control/chart"
 	"cacheadvisor/internal/offline/report"
-	"cacheadvisor/internal/shared/chart"
 	"cacheadvisor/internal/shared/units"
 )
 

@@ -6,7 +6,7 @@ import (
 	"math"
 	"slices"
 
-	"cacheadvisor/internal/control/night"
+	"cacheadvisor/internal/control/planning"
 	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/units"
 )
@@ -39,10 +39,10 @@ func (r *replay) policiesAt(scale float64) []Policy {
 
 // Result is the outcome of a backtest. Its sums cover the scored days.
 type Result struct {
-	Forecast    night.Policy `json:"forecast"` // behind Ours
-	FirstDay    catalog.Day  `json:"first_day"`
-	FirstScored catalog.Day  `json:"first_scored_day"`
-	LastDay     catalog.Day  `json:"last_day"`
+	Forecast    planning.Policy `json:"forecast"` // behind Ours
+	FirstDay    catalog.Day     `json:"first_day"`
+	FirstScored catalog.Day     `json:"first_scored_day"`
+	LastDay     catalog.Day     `json:"last_day"`
 
 	CapacityAssumed   bool     `json:"capacity_assumed"`
 	PeakHourEstimated bool     `json:"peak_hour_estimated"`
@@ -103,7 +103,7 @@ type DayScores struct {
 
 func (r *replay) result() *Result {
 	res := &Result{
-		Forecast: cmp.Or(r.Policy, night.Learned), FirstDay: r.days[0], FirstScored: r.firstScored, LastDay: r.days[len(r.days)-1],
+		Forecast: cmp.Or(r.Policy, planning.Learned), FirstDay: r.days[0], FirstScored: r.firstScored, LastDay: r.days[len(r.days)-1],
 		CapacityAssumed: r.assumedCapacity, PeakHourEstimated: !r.timed, Notes: r.notes(), Daily: []DayScores{},
 	}
 	var totals map[Policy]*tally

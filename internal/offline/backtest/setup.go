@@ -6,7 +6,7 @@ import (
 	"math"
 	"slices"
 
-	"cacheadvisor/internal/control/night"
+	"cacheadvisor/internal/control/planning"
 	"cacheadvisor/internal/shared/catalog"
 )
 
@@ -17,7 +17,7 @@ func newReplay(data Data, options Options) (*replay, error) {
 	}
 	r.setCapacity(&data)
 	var err error
-	if r.planner, err = night.New(data.Inputs); err != nil {
+	if r.planner, err = planning.New(data.Inputs); err != nil {
 		return nil, err
 	}
 	for _, v := range data.Views {

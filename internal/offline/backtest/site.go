@@ -7,7 +7,7 @@ import (
 	"slices"
 	"time"
 
-	"cacheadvisor/internal/control/night"
+	"cacheadvisor/internal/control/planning"
 	"cacheadvisor/internal/shared/cachepolicy"
 	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/window"
@@ -31,7 +31,7 @@ type site struct {
 	zone     *time.Location
 	requests []request // those still to come, if they are timed
 	caches   []*cache  // the first is ours, at the PoP's own capacity
-	split    []night.Load
+	split    []planning.Load
 }
 
 func newSite(r *replay, pop catalog.PoP) (*site, error) {
@@ -55,7 +55,7 @@ func newSite(r *replay, pop catalog.PoP) (*site, error) {
 func (s *site) addEvent(e catalog.Demand) {
 	req := request{at: e.At.Unix(), day: catalog.DayOf(e.At.In(s.zone)), rendition: -1, views: int32(min(max(e.Views, 1), math.MaxInt32))}
 	if s.split = s.planner.Split(s.split[:0], e); len(s.split) == 0 {
-		s.split = append(s.split, night.Load{Rendition: -1, Bytes: float64(e.Bytes)})
+		s.split = append(s.split, planning.Load{Rendition: -1, Bytes: float64(e.Bytes)})
 	}
 	for _, load := range s.split {
 		req.rendition, req.bytes = load.Rendition, load.Bytes
@@ -64,7 +64,7 @@ func (s *site) addEvent(e catalog.Demand) {
 }
 
 // lastKnownDay returns the demand of yesterday or, if its logs are missing, of a day up to a week before.
-func (s *site) lastKnownDay(day catalog.Day) []night.Load {
+func (s *site) lastKnownDay(day catalog.Day) []planning.Load {
 	for back := catalog.Day(1); back <= week; back++ {
 		if loads, _ := s.planner.Watched(s.pop.ID, day-back); len(loads) > 0 {
 			return loads
@@ -73,8 +73,8 @@ func (s *site) lastKnownDay(day catalog.Day) []night.Load {
 	return nil
 }
 
-func (s *site) outlook(e eve, p Policy) (*night.Outlook, error) {
-	var loads []night.Load
+func (s *site) outlook(e eve, p Policy) (*planning.Outlook, error) {
+	var loads []planning.Load
 	switch p {
 	case Ours:
 		return e.ours.Outlook(s.pop.ID)
@@ -97,7 +97,7 @@ func (s *site) outlook(e eve, p Policy) (*night.Outlook, error) {
 
 // play plans one night for every cache, and serves the day that follows.
 func (s *site) play(e eve) error {
-	today, outlooks := s.dayOf(e.day), map[Policy]*night.Outlook{}
+	today, outlooks := s.dayOf(e.day), map[Policy]*planning.Outlook{}
 	for _, c := range s.caches {
 		if p, share := c.planned(); share > 0 {
 			if outlooks[p] == nil {
@@ -107,7 +107,7 @@ func (s *site) play(e eve) error {
 				}
 				outlooks[p] = outlook
 			}
-			c.fill(today, outlooks[p].Plan(night.State{Inventory: c.inventory}, c.scale*share))
+			c.fill(today, outlooks[p].Plan(planning.State{Inventory: c.inventory}, c.scale*share))
 		}
 		c.serve(today)
 	}
@@ -152,7 +152,7 @@ func (s *site) dayOf(day catalog.Day) *siteDay {
 		d.requests, s.requests = s.requests[:n], s.requests[n:]
 	} else {
 		loads, other := s.planner.Watched(s.pop.ID, day)
-		for _, load := range append(loads, night.Load{Rendition: -1, Bytes: float64(other)}) {
+		for _, load := range append(loads, planning.Load{Rendition: -1, Bytes: float64(other)}) {
 			d.requests = append(d.requests, request{rendition: load.Rendition, bytes: load.Bytes})
 		}
 	}

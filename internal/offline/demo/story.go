@@ -15,9 +15,9 @@ import (
 
 	"cacheadvisor/db"
 	"cacheadvisor/internal/control/fleet"
-	"cacheadvisor/internal/control/ingest/importer"
-	"cacheadvisor/internal/control/night"
-	"cacheadvisor/internal/control/run"
+	"cacheadvisor/internal/control/nightjob"
+	"cacheadvisor/internal/control/planning"
+	"cacheadvisor/internal/ingest/importer"
 	"cacheadvisor/internal/offline/stack"
 	"cacheadvisor/internal/shared/bus"
 	"cacheadvisor/internal/shared/cli"
@@ -80,16 +80,16 @@ func (d *demo) importInputs(ctx context.Context) error {
 }
 
 func (d *demo) plan(ctx context.Context) error {
-	results, err := run.Run(ctx, d.store, run.Request{Day: d.world.tomorrow}, time.Now())
+	results, err := nightjob.Run(ctx, d.store, nightjob.Request{Day: d.world.tomorrow}, time.Now())
 	if err = cmp.Or(err, results.Err()); err != nil {
 		return err
 	}
 	table := cli.NewTable("   POP", "HITS TO EXPECT", "FIRST TO FILL", "VIEWS", "MAINLY FROM")
-	explainer := run.NewExplainer(d.store, time.Now())
+	explainer := nightjob.NewExplainer(d.store, time.Now())
 	for _, result := range results {
 		pop, hits := result.PoPID, fmt.Sprintf("%.0f%%", 100*result.ExpectedHitRate)
 		for _, title := range result.FillTitles[:min(titlesShown, len(result.FillTitles))] {
-			e, err := explainer.Explain(ctx, run.Question{PoPID: result.PoPID, TitleID: title})
+			e, err := explainer.Explain(ctx, nightjob.Question{PoPID: result.PoPID, TitleID: title})
 			if err != nil {
 				return err
 			}
@@ -101,11 +101,11 @@ func (d *demo) plan(ctx context.Context) error {
 	return table.Print(d.out)
 }
 
-func mainDriver(e run.Explanation) string {
+func mainDriver(e nightjob.Explanation) string {
 	if len(e.Drivers) == 0 {
 		return e.Reason
 	}
-	return slices.MaxFunc(e.Drivers, func(a, b night.Driver) int { return cmp.Compare(a.Views, b.Views) }).Name
+	return slices.MaxFunc(e.Drivers, func(a, b planning.Driver) int { return cmp.Compare(a.Views, b.Views) }).Name
 }
 
 // fill waits for the queue to be completed, and then fetches every file as a viewer.

@@ -10,7 +10,7 @@ import (
 	"io"
 	"os"
 
-	"cacheadvisor/internal/shared/chart"
+	"cacheadvisor/internal/control/chart"
 	"cacheadvisor/internal/shared/cli"
 )
 

@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"cacheadvisor/internal/shared/chart"
+	"cacheadvisor/internal/control/chart"
 )
 
 func TestPageEscapesTextAndDrawsChartsInline(t *testing.T) {

@@ -8,8 +8,8 @@ import (
 	"strconv"
 	"time"
 
-	"cacheadvisor/internal/control/ingest/records"
-	"cacheadvisor/internal/control/night"
+	"cacheadvisor/internal/control/planning"
+	"cacheadvisor/internal/ingest/records"
 	"cacheadvisor/internal/offline/trace"
 	"cacheadvisor/internal/shared/cachepolicy"
 	"cacheadvisor/internal/shared/catalog"
@@ -69,8 +69,8 @@ func titleID(video uint64) string { return strconv.FormatUint(video, 16) }
 
 // planner returns the real nightly planner for a PoP of the given size, and the
 // video behind each of its renditions.
-func (d *demand) planner(capacity int64) (*night.Planner, map[catalog.RenditionID]uint64, error) {
-	in := night.Inputs{
+func (d *demand) planner(capacity int64) (*planning.Planner, map[catalog.RenditionID]uint64, error) {
+	in := planning.Inputs{
 		PoPs:       []catalog.PoP{{ID: popID, Timezone: "UTC", Role: catalog.Edge, CapacityBytes: capacity}},
 		Appliances: []catalog.Appliance{{ID: popID, PoPID: popID, CapacityBytes: capacity}},
 	}
@@ -86,7 +86,7 @@ func (d *demand) planner(capacity int64) (*night.Planner, map[catalog.RenditionI
 			in.Releases = append(in.Releases, release)
 		}
 	}
-	planner, err := night.New(in)
+	planner, err := planning.New(in)
 	if err != nil {
 		return nil, nil, err
 	}
@@ -113,8 +113,8 @@ func (d *demand) plan(ctx context.Context, capacity int64) (schedule, error) {
 	days := schedule{nil}
 	var held []catalog.RenditionID
 	for day := d.first + 1; day <= d.last && ctx.Err() == nil; day++ {
-		state := night.State{Inventory: map[string][]catalog.RenditionID{popID: held}}
-		plan, err := planner.Night(day, night.Options{}).Plan(popID, state)
+		state := planning.State{Inventory: map[string][]catalog.RenditionID{popID: held}}
+		plan, err := planner.Night(day, planning.Options{}).Plan(popID, state)
 		if err != nil {
 			return nil, err
 		}

@@ -8,8 +8,8 @@ import (
 	"slices"
 	"strings"
 
+	"cacheadvisor/internal/control/chart"
 	"cacheadvisor/internal/offline/report"
-	"cacheadvisor/internal/shared/chart"
 	"cacheadvisor/internal/shared/units"
 )
 

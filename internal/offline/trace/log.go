@@ -8,7 +8,7 @@ import (
 	"strings"
 	"time"
 
-	"cacheadvisor/internal/control/ingest/accesslog"
+	"cacheadvisor/internal/ingest/accesslog"
 	"cacheadvisor/internal/shared/cachepolicy"
 )
 

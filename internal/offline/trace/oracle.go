@@ -9,8 +9,8 @@ import (
 	"time"
 	"unicode"
 
+	"cacheadvisor/internal/ingest/unpack"
 	"cacheadvisor/internal/shared/cachepolicy"
-	"cacheadvisor/internal/shared/unpack"
 )
 
 // oracleRecord is the size of a record of libCacheSim's oracleGeneral format:

@@ -14,8 +14,8 @@ import (
 
 	"github.com/cespare/xxhash/v2"
 
-	"cacheadvisor/internal/control/ingest/accesslog"
-	"cacheadvisor/internal/control/ingest/table"
+	"cacheadvisor/internal/ingest/accesslog"
+	"cacheadvisor/internal/ingest/table"
 	"cacheadvisor/internal/shared/cachepolicy"
 )
 

@@ -12,7 +12,7 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"cacheadvisor/db"
-	"cacheadvisor/internal/control/run"
+	"cacheadvisor/internal/control/nightjob"
 	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/window"
 )
@@ -77,7 +77,7 @@ func PlanAndFill(ctx context.Context, url string, day catalog.Day) error {
 		return err
 	}
 	defer store.Close()
-	results, err := run.Run(ctx, store, run.Request{Day: day}, day.Time().Add(2*time.Hour))
+	results, err := nightjob.Run(ctx, store, nightjob.Request{Day: day}, day.Time().Add(2*time.Hour))
 	if err := errors.Join(err, results.Err()); err != nil {
 		return err
 	}

@@ -1,0 +1,172 @@
+package nightjob
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"cacheadvisor/db"
+	"cacheadvisor/internal/control/planning"
+	"cacheadvisor/internal/shared/catalog"
+)
+
+// The verdicts that a hot fill adds to those of the night.
+const (
+	HotFilled planning.Verdict = "hot_filled"
+	Displaced planning.Verdict = "displaced"
+)
+
+func reasonOf(v planning.Verdict) string {
+	return cmp.Or(v.Reason(), map[planning.Verdict]string{HotFilled: "it was hot-filled", Displaced: "it made room for a hot fill"}[v])
+}
+
+// Question asks why a title is in a PoP or not. It is about the active plan
+// unless it names another day or policy.
+type Question struct {
+	PoPID, TitleID string
+	Day            catalog.Day
+	planning.Options
+}
+
+// Explanation answers a Question.
+type Explanation struct {
+	PoPID string      `json:"pop_id"`
+	Day   catalog.Day `json:"day"`
+	// PlanNumber is 0 for an answer about what a run would plan.
+	PlanNumber int `json:"plan_number"`
+	// Stale says that the inputs have changed since the plan was made. The drivers
+	// and the renditions' scores are worked out anew, so they may not add up to its figures.
+	Stale bool `json:"stale"`
+	planning.Explanation
+	Places []db.Whereabouts `json:"places"`
+}
+
+// Explainer answers questions as of one moment. Those that follow each other with
+// the same day and options share one reading of the history, and one model. It is
+// not safe for concurrent use.
+type Explainer struct {
+	store *db.DB
+	now   time.Time
+	last  *inputs
+}
+
+// NewExplainer returns an Explainer that has read nothing yet.
+func NewExplainer(store *db.DB, now time.Time) *Explainer { return &Explainer{store: store, now: now} }
+
+// Explain takes the verdict, forecast, rank and cut-off from the stored plan. For
+// the drivers it loads the history and trains, which takes as long as a run for
+// one PoP; db.ActiveForecasts has the rest at no such cost.
+func (x *Explainer) Explain(ctx context.Context, q Question) (e Explanation, err error) {
+	if q.PoPID == "" || q.TitleID == "" {
+		return e, errors.New("name a PoP and a title")
+	}
+	if e.Places, err = x.store.TitleWhereabouts(ctx, q.TitleID, q.PoPID); err != nil {
+		return e, err
+	}
+	in, active, err := x.load(ctx, q)
+	if err != nil {
+		return e, err
+	}
+	in.night() // trains before the PoP is locked
+	site := in.sites[q.PoPID]
+	e.PoPID, e.Day = q.PoPID, in.day
+	err = x.store.LockPoP(ctx, q.PoPID, func(tx *db.PoPTx) error {
+		d, err := in.draft(ctx, tx, site)
+		if err != nil {
+			return err
+		}
+		if e.Explanation, err = d.Explain(q.TitleID); err != nil || active.Day != in.day || active.Policy != string(in.policy()) {
+			return err
+		}
+		return e.fromPlan(ctx, tx, active, in.digest(site))
+	})
+	return e, err
+}
+
+func (x *Explainer) load(ctx context.Context, q Question) (in *inputs, active db.Plan, err error) {
+	sites, err := x.store.Sites(ctx, q.PoPID)
+	if err != nil {
+		return nil, active, err
+	}
+	plans, err := x.store.ActivePlans(ctx)
+	if err != nil {
+		return nil, active, err
+	}
+	if i := slices.IndexFunc(plans, func(p db.Plan) bool { return p.PoPID == q.PoPID }); i >= 0 {
+		active = plans[i]
+	}
+	q.Policy = cmp.Or(q.Policy, planning.Policy(active.Policy))
+	day := Request{Day: cmp.Or(q.Day, active.Day)}.dayOf(sites[0], x.now)
+	if x.last != nil && x.last.day == day && x.last.options == q.Options {
+		return x.last, active, nil
+	}
+	if err := prepare(ctx, x.store, x.now); err != nil {
+		return nil, active, err
+	}
+	x.last, err = load(ctx, x.store, day, q.Options, x.now)
+	return x.last, active, err
+}
+
+// fromPlan corrects an explanation that was worked out anew by what the active plan did.
+func (e *Explanation) fromPlan(ctx context.Context, tx *db.PoPTx, active db.Plan, digest string) error {
+	basis, err := tx.Numbered(ctx, active.NightNumber)
+	if err != nil {
+		return err
+	}
+	placements, err := tx.Placements(ctx, active)
+	if err != nil {
+		return err
+	}
+	stored, err := tx.Choice(ctx, basis, e.TitleID)
+	if err != nil {
+		return err
+	}
+	e.PlanNumber, e.Stale = active.Number, basis.InputDigest != digest
+	e.ExpectedViews, e.Score, e.Rank, e.Ranked, e.CutOff = stored.ExpectedViews, stored.Score, stored.Rank, stored.Ranked, stored.CutOff
+	verdict := cmp.Or(planning.Verdict(stored.Verdict), planning.NoDemand)
+
+	e.Planned = false
+	for i := range e.Renditions {
+		r := &e.Renditions[i]
+		correct(r, verdict, placements)
+		e.Planned = e.Planned || len(r.Appliances) > 0
+	}
+	switch {
+	case e.Planned && !verdict.Planned():
+		verdict = HotFilled
+	case !e.Planned && e.Verdict == planning.Purged:
+		verdict = planning.Purged
+	case !e.Planned && verdict.Planned() && active.Number != basis.Number:
+		verdict = Displaced
+	}
+	e.Verdict, e.Reason = verdict, reasonOf(verdict)
+	return nil
+}
+
+// correct gives a rendition the appliances that the plan has it on, and a verdict that agrees.
+func correct(r *planning.RenditionVerdict, title planning.Verdict, placements []db.Placement) {
+	r.Appliances = nil
+	if r.Verdict == planning.Purged {
+		return
+	}
+	id, hot := r.ID(), false
+	for _, p := range placements {
+		if at := slices.Index(p.Renditions, id); at >= 0 {
+			r.Appliances, hot = append(r.Appliances, p.ApplianceID), hot || at < p.Hot
+		}
+	}
+	switch planned := len(r.Appliances) > 0; {
+	case hot:
+		r.Verdict = HotFilled
+	case planned == r.Verdict.Planned():
+	case planned == title.Planned():
+		r.Verdict = title
+	case planned:
+		r.Verdict = planning.Ranked
+	default:
+		r.Verdict = planning.BelowCutOff
+	}
+	r.Reason = reasonOf(r.Verdict)
+}

@@ -1,0 +1,112 @@
+package nightjob
+
+import (
+	"cmp"
+	"context"
+	"crypto/sha256"
+	"encoding/hex"
+	"fmt"
+	"sync"
+	"time"
+
+	"cacheadvisor/db"
+	"cacheadvisor/internal/control/activation"
+	"cacheadvisor/internal/control/planning"
+	"cacheadvisor/internal/shared/catalog"
+)
+
+// inputs is one day's snapshot of the database. It is safe for concurrent use.
+type inputs struct {
+	*db.NightInputs
+	day     catalog.Day
+	options planning.Options
+	sites   map[string]db.Site
+	logs    *logbook
+	// night trains on first use, so a run that finds nothing to do never does.
+	night func() *planning.Night
+}
+
+// prepare takes in what users have written to the tables themselves.
+func prepare(ctx context.Context, store *db.DB, now time.Time) error {
+	if err := store.SyncCatalog(ctx); err != nil {
+		return err
+	}
+	return store.RollUpViews(ctx, now)
+}
+
+func load(ctx context.Context, store *db.DB, day catalog.Day, options planning.Options, now time.Time) (_ *inputs, err error) {
+	defer recoverInto(&err)
+	from := options.HistoryFrom(day)
+	in := &inputs{day: day, options: options, sites: map[string]db.Site{}}
+	var planner *planning.Planner
+	in.NightInputs, err = store.ReadNight(ctx, from, day, now, func(read *db.NightInputs) (_ func(catalog.DailyViews), err error) {
+		planner, err = planning.New(plannerInputs(read, day))
+		in.logs = newLogbook(read.Sites, from, day)
+		return func(v catalog.DailyViews) {
+			planner.AddViews(v)
+			in.logs.add(v.PoPID, v.Day, v.Views)
+		}, err
+	})
+	if err != nil {
+		return nil, err
+	}
+	for _, site := range in.Sites {
+		in.sites[site.ID] = site
+	}
+	in.night = sync.OnceValue(func() *planning.Night { return planner.Night(day, options) })
+	return in, nil
+}
+
+func plannerInputs(read *db.NightInputs, day catalog.Day) planning.Inputs {
+	in := planning.Inputs{
+		Titles: read.Titles, Renditions: read.Renditions, Purged: read.Purged, Releases: read.Releases, Signals: read.Signals,
+	}
+	for _, site := range read.Sites {
+		in.PoPs, in.Appliances = append(in.PoPs, site.PoP), append(in.Appliances, site.Appliances...)
+		for title, kind := range read.Pins.For(site.ID, day) {
+			in.Pins = append(in.Pins, planning.Pin{TitleID: title, PoPID: site.ID, Exclude: kind == db.Excluded})
+		}
+	}
+	return in
+}
+
+// digest identifies what a PoP's plan is made from. It leaves out the inventory,
+// which the plan itself changes, and the other PoPs' appliances and pins.
+func (in *inputs) digest(site db.Site) string {
+	sum := sha256.New()
+	fmt.Fprintf(sum, "%d %d %d %q %d %+v %v\n", in.Digest, in.day, in.options.HistoryFrom(in.day), in.policy(),
+		max(1, in.options.Replicas), site, in.Pins.For(site.ID, in.day))
+	for _, other := range in.Sites {
+		fmt.Fprintf(sum, "%q %q %q\n", other.ID, other.Region, other.Role)
+	}
+	return hex.EncodeToString(sum.Sum(nil)[:16])
+}
+
+func (in *inputs) policy() planning.Policy { return cmp.Or(in.options.Policy, planning.Learned) }
+
+// draft is a plan that has been made and not yet stored.
+type draft struct {
+	*planning.Plan
+	activation.Contents
+}
+
+// draft plans a PoP from what its appliances hold now.
+func (in *inputs) draft(ctx context.Context, tx *db.PoPTx, site db.Site) (d draft, err error) {
+	d.Renditions = in.Plannable
+	if d.Inventory, err = tx.Inventory(ctx, in.Plannable); err != nil {
+		return d, err
+	}
+	state := planning.State{Inventory: d.Inventory}
+	if site.Role == catalog.Shield {
+		if state.EdgeFills, err = tx.EdgeFills(ctx); err != nil {
+			return d, err
+		}
+	}
+	if d.Plan, err = in.night().Plan(site.ID, state); err != nil {
+		return d, err
+	}
+	for _, a := range d.Appliances {
+		d.Placements = append(d.Placements, db.Placement{ApplianceID: a.ApplianceID, Renditions: a.Renditions, Priorities: a.Priorities})
+	}
+	return d, nil
+}

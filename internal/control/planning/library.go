@@ -1,0 +1,262 @@
+package planning
+
+import (
+	"cmp"
+	"fmt"
+	"math"
+	"slices"
+	"strings"
+
+	"cacheadvisor/internal/shared/catalog"
+)
+
+// span is a range of indices.
+type span struct{ from, to int32 }
+
+func (s span) len() int { return int(s.to - s.from) }
+
+// library is the catalogue with dense indices. Titles, episodes and renditions
+// are each in order of key, so a title's are neighbours.
+type library struct {
+	titles     []title
+	episodes   []episode
+	renditions []catalog.Rendition
+	parts      []part // for each rendition, what the inner loops need of it
+	targets    []target
+
+	titleIndex     map[string]int32
+	renditionIndex map[catalog.RenditionID]int32
+	forced         []int32 // titles with a forced release
+	lastTitle      int32   // that was resolved
+}
+
+type title struct {
+	id         string
+	episodes   span
+	targets    []knownTarget // of rows that name no episode, or the only one
+	playable   int           // episodes with a ladder
+	attributes map[string][]string
+	releases   []catalog.Release
+}
+
+// episode has its ladder first, lowest rung first. The ladder is its video or,
+// in a title without any, its audio. An episode with no ladder holds files
+// that the title's other episodes share.
+type episode struct {
+	id          string
+	all, ladder span
+	audio       int // renditions beside the ladder
+	targets     []knownTarget
+}
+
+type part struct {
+	id      catalog.RenditionID
+	size    int64
+	episode int32
+	band    uint8 // of bitrate
+	audio   bool
+	purged  bool
+}
+
+// Ladders differ from title to title, so bitrates are compared in bands half an octave wide.
+const bands = 48
+
+func bandOf(kbps int) uint8 { return uint8(min(2*math.Log2(float64(max(kbps, 1))), bands-1)) }
+
+var kindOrder = map[catalog.Kind]int{catalog.Video: 0, catalog.Audio: 1, catalog.Subtitle: 2, catalog.Common: 3}
+
+func compareRenditions(a, b catalog.Rendition) int {
+	if c := cmp.Or(cmp.Compare(a.TitleID, b.TitleID), cmp.Compare(a.EpisodeID, b.EpisodeID)); c != 0 {
+		return c
+	}
+	return cmp.Or(cmp.Compare(kindOrder[a.Kind], kindOrder[b.Kind]), cmp.Compare(a.BitrateKbps, b.BitrateKbps),
+		cmp.Compare(a.SizeBytes, b.SizeBytes), cmp.Compare(a.Track, b.Track))
+}
+
+func newLibrary(in Inputs) (*library, error) {
+	l := &library{titleIndex: map[string]int32{}, renditionIndex: make(map[catalog.RenditionID]int32, len(in.Renditions))}
+	// With neither a size nor files there is nothing to place.
+	l.renditions = slices.DeleteFunc(slices.Clone(in.Renditions), func(r catalog.Rendition) bool {
+		return r.SizeBytes <= 0 && r.FileCount == 0
+	})
+	slices.SortFunc(l.renditions, compareRenditions)
+	for i, r := range l.renditions {
+		if _, twice := l.renditionIndex[r.ID]; twice {
+			return nil, fmt.Errorf("rendition %s is listed twice", r.RenditionKey)
+		}
+		l.add(int32(i), r)
+	}
+	for _, t := range in.Titles {
+		if _, ok := l.titleIndex[t.ID]; !ok {
+			l.addTitle(t.ID)
+		}
+		l.titles[l.titleIndex[t.ID]].attributes = t.Attributes
+	}
+	for i := range l.titles {
+		l.findLadders(&l.titles[i])
+	}
+	for _, id := range in.Purged {
+		if i, ok := l.renditionIndex[id]; ok {
+			l.parts[i].purged = true
+		}
+	}
+	for _, r := range in.Releases {
+		if i, ok := l.titleIndex[r.TitleID]; ok {
+			if l.titles[i].releases = append(l.titles[i].releases, r); r.Force {
+				l.forced = append(l.forced, i)
+			}
+		}
+	}
+	return l, nil
+}
+
+func (l *library) addTitle(id string) {
+	next := int32(len(l.episodes))
+	id = strings.Clone(id) // side by side in memory, the ids are quicker to look up
+	l.titleIndex[id], l.titles = int32(len(l.titles)), append(l.titles, title{id: id, episodes: span{next, next}})
+}
+
+func (l *library) add(i int32, r catalog.Rendition) {
+	newTitle := i == 0 || r.TitleID != l.renditions[i-1].TitleID
+	if newTitle {
+		l.addTitle(r.TitleID)
+	}
+	if newTitle || r.EpisodeID != l.renditions[i-1].EpisodeID {
+		l.episodes = append(l.episodes, episode{id: r.EpisodeID, all: span{i, i}, ladder: span{i, i}})
+		l.titles[len(l.titles)-1].episodes.to++
+	}
+	l.episodes[len(l.episodes)-1].all.to++
+	l.renditionIndex[r.ID] = i
+	l.parts = append(l.parts, part{
+		id: r.ID, size: max(r.SizeBytes, 0), episode: int32(len(l.episodes) - 1),
+		band: bandOf(r.BitrateKbps), audio: r.Kind == catalog.Audio,
+	})
+}
+
+func (l *library) episodesOf(t *title) []episode { return l.episodes[t.episodes.from:t.episodes.to] }
+
+func (l *library) findLadders(t *title) {
+	main := len(kindOrder)
+	for _, e := range l.episodesOf(t) {
+		main = min(main, kindOrder[l.renditions[e.all.from].Kind])
+	}
+	for i := range l.episodesOf(t) {
+		e := &l.episodesOf(t)[i]
+		for r := e.all.from; r < e.all.to; r++ {
+			if kindOrder[l.renditions[r].Kind] == main {
+				e.ladder.to++
+			} else if l.parts[r].audio {
+				e.audio++
+			}
+		}
+		if e.ladder.len() > 0 {
+			t.playable++
+		}
+	}
+}
+
+// Renditions returns the renditions that can be planned. A Load names one by its index here.
+func (l *library) Renditions() []catalog.Rendition { return l.renditions }
+
+// target is what a row of history may have meant: the renditions that match
+// as much as it told, each as likely as the next.
+type target struct {
+	title      int32
+	episode    int32 // -1 if the row did not tell
+	hasBitrate bool
+	beside     bool    // audio beside a ladder, whose plays the ladder has counted
+	playBytes  float64 // the renditions' mean size
+	renditions []int32
+}
+
+// knownTarget remembers what a bitrate resolved to. It repeats playBytes, to spare each row a cache miss.
+type knownTarget struct {
+	kbps, target int32
+	playBytes    float64
+}
+
+// maxKnownTargets bounds the search when a log has measured bitrates in place of the ladder's.
+const maxKnownTargets = 64
+
+// resolve returns a row's target, unless nothing in the catalogue matches.
+func (l *library) resolve(w *catalog.Watched) (_ knownTarget, ok bool) {
+	// Rows tend to come grouped by title.
+	if l.lastTitle >= int32(len(l.titles)) || l.titles[l.lastTitle].id != w.TitleID {
+		index, ok := l.titleIndex[w.TitleID]
+		if !ok {
+			return knownTarget{}, false
+		}
+		l.lastTitle = index
+	}
+	t, kbps := &l.titles[l.lastTitle], int32(min(w.BitrateKbps, math.MaxInt32))
+	among, known := t.episodes, &t.targets
+	if among.len() > 1 {
+		i, found := slices.BinarySearchFunc(l.episodesOf(t), w.EpisodeID, func(e episode, id string) int { return cmp.Compare(e.id, id) })
+		if e := among.from + int32(i); found && l.episodes[e].ladder.len() > 0 {
+			among, known = span{e, e + 1}, &l.episodes[e].targets
+		}
+	}
+	for _, k := range *known {
+		if k.kbps == kbps {
+			return k, true
+		}
+	}
+	if t.playable == 0 {
+		return knownTarget{}, false
+	}
+	return l.remember(known, kbps, l.match(l.lastTitle, among, int(kbps))), true
+}
+
+func (l *library) remember(known *[]knownTarget, kbps int32, match target) knownTarget {
+	k := knownTarget{kbps, int32(len(l.targets)), match.playBytes}
+	same := slices.IndexFunc(*known, func(k knownTarget) bool {
+		other := &l.targets[k.target]
+		return other.hasBitrate == match.hasBitrate && slices.Equal(other.renditions, match.renditions)
+	})
+	if same >= 0 {
+		k.target = (*known)[same].target
+	} else {
+		l.targets = append(l.targets, match)
+	}
+	if same < 0 || len(*known) < maxKnownTargets {
+		*known = append(*known, k)
+	}
+	return k
+}
+
+// match finds, in some of a title's episodes, the renditions nearest a bitrate.
+func (l *library) match(title int32, episodes span, kbps int) target {
+	t := target{title: title, episode: -1, hasBitrate: kbps > 0}
+	if episodes.len() == 1 {
+		t.episode = episodes.from
+	}
+	distance := func(r int32) int {
+		if kbps <= 0 {
+			return 0
+		}
+		return max(l.renditions[r].BitrateKbps-kbps, kbps-l.renditions[r].BitrateKbps)
+	}
+	var audio []int32
+	exact := false
+	for _, e := range l.episodes[episodes.from:episodes.to] {
+		nearest := math.MaxInt
+		for r := e.ladder.from; r < e.ladder.to; r++ {
+			nearest = min(nearest, distance(r))
+		}
+		exact = exact || nearest == 0
+		for r := e.all.from; r < e.all.to; r++ {
+			if r < e.ladder.to && distance(r) == nearest {
+				t.renditions = append(t.renditions, r)
+			} else if l.parts[r].audio && distance(r) == 0 {
+				audio = append(audio, r)
+			}
+		}
+	}
+	if !exact && len(audio) > 0 {
+		t.renditions, t.beside = audio, true
+	}
+	for _, r := range t.renditions {
+		t.playBytes += float64(max(l.parts[r].size, 1)) / float64(len(t.renditions))
+	}
+	return t
+}

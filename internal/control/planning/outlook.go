@@ -1,0 +1,205 @@
+package planning
+
+import (
+	"cmp"
+	"slices"
+
+	"cacheadvisor/fillplan"
+	"cacheadvisor/forecast"
+	"cacheadvisor/internal/shared/catalog"
+)
+
+// A forced release is held from this many days before it opens until as many after.
+const forcedDays = 3
+
+// Outlook is the demand for each rendition in one PoP, ready to be planned
+// against any inventory and capacity.
+type Outlook struct {
+	*Night
+	site  *site
+	given bool // by the caller, not by the forecast
+
+	views   []forecast.Demand // in order of title
+	items   []fillplan.Item
+	indices []int32 // of each item's rendition, rising
+	rules   map[int32][]rule
+	demand  float64 // bytes, with what cannot be planned
+}
+
+// rule is a pin, an exclusion or a forced release of one title in one PoP.
+type rule struct {
+	episodeID string
+	verdict   Verdict
+}
+
+// Outlook forecasts one PoP. A shield's is the sum of its edges'.
+func (n *Night) Outlook(popID string) (*Outlook, error) {
+	s, err := n.site(popID)
+	if err != nil {
+		return nil, err
+	}
+	o := &Outlook{Night: n, site: s, rules: n.rulesFor(s)}
+	if len(s.sources) == 1 {
+		o.addEdge(s.sources[0])
+	} else {
+		o.addEdges(s.sources)
+	}
+	for _, edge := range s.sources {
+		_, other := edge.history.usualBytes(n.from, n.day)
+		o.demand += other
+	}
+	return o, nil
+}
+
+func (n *Night) rulesFor(s *site) map[int32][]rule {
+	rules := map[int32][]rule{}
+	for _, pin := range n.pins {
+		if t, ok := n.titleIndex[pin.TitleID]; ok && (pin.PoPID == "" || pin.PoPID == s.ID) {
+			r := rule{pin.EpisodeID, Pinned}
+			if pin.Exclude {
+				r.verdict = Excluded
+			}
+			rules[t] = append(rules[t], r)
+		}
+	}
+	for _, t := range slices.Compact(slices.Sorted(slices.Values(n.forced))) {
+		for _, r := range n.titles[t].releases {
+			if r.Force && (r.Region == "" || r.Region == s.Region) && max(r.Day-n.day, n.day-r.Day) <= forcedDays {
+				rules[t] = append(rules[t], rule{r.EpisodeID, Forced})
+			}
+		}
+	}
+	return rules
+}
+
+// ruling returns the verdict of the strongest of a title's rules for an episode, or "".
+func ruling(rules []rule, e *episode) (v Verdict) {
+	for _, r := range rules {
+		shared := e.ladder.len() == 0 && r.verdict != Excluded
+		if r.episodeID != "" && r.episodeID != e.id && !shared {
+			continue
+		}
+		if r.verdict == Excluded {
+			return Excluded
+		}
+		if v != Pinned {
+			v = r.verdict
+		}
+	}
+	return v
+}
+
+// setViews keeps the titles' forecasts, adds those that only a rule names, and makes room for their items.
+func (o *Outlook) setViews(views []forecast.Demand) {
+	sorted := len(views)
+	for t := range o.rules {
+		if _, found := findTitle(views[:sorted], t); !found {
+			views = append(views, forecast.Demand{Title: t})
+		}
+	}
+	if len(views) > sorted {
+		slices.SortFunc(views, func(a, b forecast.Demand) int { return cmp.Compare(a.Title, b.Title) })
+	}
+	items := 0
+	for _, d := range views {
+		items += o.renditionsOf(d.Title).len()
+	}
+	o.views, o.items, o.indices = views, make([]fillplan.Item, 0, items), make([]int32, 0, items)
+}
+
+func findTitle(views []forecast.Demand, title int32) (int, bool) {
+	return slices.BinarySearchFunc(views, title, func(d forecast.Demand, t int32) int { return cmp.Compare(d.Title, t) })
+}
+
+func (l *library) renditionsOf(title int32) span {
+	episodes := l.episodesOf(&l.titles[title])
+	if len(episodes) == 0 {
+		return span{}
+	}
+	return span{episodes[0].all.from, episodes[len(episodes)-1].all.to}
+}
+
+func (o *Outlook) addEdge(edge *site) {
+	o.setViews(o.forecast.PoP(edge.index))
+	sp := o.newSplitter(edge)
+	for _, d := range o.views {
+		rules := o.rules[d.Title]
+		sp.split(d, func(r int32, today, later float64) { o.addItem(r, today, later, d.DaysAhead, rules) })
+	}
+}
+
+func (o *Outlook) addEdges(edges []*site) {
+	titles := make([]forecast.Demand, len(o.titles))
+	today, later := make([]float64, len(o.parts)), make([]float64, len(o.parts))
+	for _, edge := range edges {
+		sp := o.newSplitter(edge)
+		for _, d := range o.forecast.PoP(edge.index) {
+			t := &titles[d.Title]
+			t.Title, t.Views, t.LaterViews, t.DaysAhead = d.Title, t.Views+d.Views, t.LaterViews+d.LaterViews, max(t.DaysAhead, d.DaysAhead)
+			sp.split(d, func(r int32, a, b float64) { today[r], later[r] = today[r]+a, later[r]+b })
+		}
+	}
+	o.setViews(slices.DeleteFunc(titles, func(d forecast.Demand) bool { return d.Views+d.LaterViews == 0 }))
+	for _, d := range o.views {
+		all, rules := o.renditionsOf(d.Title), o.rules[d.Title]
+		for r := all.from; r < all.to; r++ {
+			o.addItem(r, today[r], later[r], d.DaysAhead, rules)
+		}
+	}
+}
+
+// addItem takes a rendition's expected plays. Renditions must come in order.
+// All that lies beside a ladder is essential to playing it, as is its lowest rung.
+func (o *Outlook) addItem(r int32, today, later float64, daysAhead int, rules []rule) {
+	p := &o.parts[r]
+	size, e := float64(max(p.size, 1)), &o.episodes[p.episode]
+	o.demand += today * size
+	verdict := ruling(rules, e)
+	if p.purged || verdict == Excluded {
+		return
+	}
+	lowest := len(o.items) == 0 || o.items[len(o.items)-1].Group != p.episode
+	if lowest && r >= e.ladder.to && e.ladder.len() > 0 {
+		return // the whole ladder is purged, and the rest is no use alone
+	}
+	item := fillplan.Item{
+		Key: uint64(p.id), Size: p.size, Demand: today * size, Later: later * size, Nights: uint8(daysAhead),
+		Group: p.episode, Essential: lowest || r >= e.ladder.to,
+	}
+	if verdict != "" {
+		item.Class = fillplan.Forced
+	}
+	o.items, o.indices = append(o.items, item), append(o.indices, r)
+}
+
+// Given returns an outlook whose demand the caller states, such as yesterday's.
+// It is planned for that demand alone: with no rules, and no price on a fill.
+func (n *Night) Given(popID string, loads []Load) (*Outlook, error) {
+	s, err := n.site(popID)
+	if err != nil {
+		return nil, err
+	}
+	o := &Outlook{Night: n, site: s, given: true}
+	loads = SumLoads(loads)
+	o.items, o.indices = make([]fillplan.Item, 0, len(loads)), make([]int32, 0, len(loads))
+	for len(loads) > 0 {
+		all := n.episodes[n.parts[loads[0].Rendition].episode].all
+		for r := all.from; r < all.to; r++ {
+			var bytes float64
+			if len(loads) > 0 && loads[0].Rendition == r {
+				bytes, loads = loads[0].Bytes, loads[1:]
+			}
+			o.addItem(r, bytes/float64(max(n.parts[r].size, 1)), 0, 0, nil)
+		}
+	}
+	return o, nil
+}
+
+// item returns the index of a rendition's item, if it has one.
+func (o *Outlook) item(id catalog.RenditionID) (int, bool) {
+	r, ok := o.renditionIndex[id]
+	if !ok {
+		return 0, false
+	}
+	return slices.BinarySearch(o.indices, r)
+}

@@ -1,0 +1,211 @@
+// Package planning plans a night. The schedule, the command line and the backtest
+// all plan through it, so what a backtest measures is what runs.
+//
+// It joins forecast, which works on titles, to fillplan, which works on
+// renditions. Like them it does no I/O and reads no clock.
+package planning
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"sync"
+
+	"cacheadvisor/forecast"
+	"cacheadvisor/internal/shared/catalog"
+)
+
+// Policy is a way to forecast.
+type Policy string
+
+// Learned is the default. Classic is a blend of averages with a fixed release curve.
+const (
+	Learned Policy = "learned"
+	Classic Policy = "classic"
+)
+
+// ParsePolicy reads a policy's name. The empty one is Learned.
+func ParsePolicy(name string) (Policy, error) {
+	if p := cmp.Or(Policy(name), Learned); p == Learned || p == Classic {
+		return p, nil
+	}
+	return "", fmt.Errorf("there is no policy %q: choose %s or %s", name, Learned, Classic)
+}
+
+// DefaultHistoryDays reaches back to the last season of a yearly show.
+const DefaultHistoryDays = 385
+
+// Options are an operator's choices. The zero value has the defaults.
+type Options struct {
+	Policy      Policy
+	Replicas    int // copies of each rendition in a PoP, if it has the appliances
+	HistoryDays int // how far back to read, at least
+}
+
+// HistoryFrom returns the first day whose views and signals can affect the
+// plan for `day`. It moves in steps, so that the nights that share a model
+// also share the history that it was fitted on.
+func (o Options) HistoryFrom(day catalog.Day) catalog.Day {
+	const step = forecast.MaxRefitDays
+	return day - (day%step+step)%step - catalog.Day(cmp.Or(max(o.HistoryDays, 0), DefaultHistoryDays))
+}
+
+// Pin keeps a title in, or out of, a PoP whatever its forecast. An exclusion
+// beats a pin and a forced release.
+type Pin struct {
+	TitleID   string
+	EpisodeID string // empty for the whole title
+	PoPID     string // empty for every PoP
+	Exclude   bool
+}
+
+// Inputs is all that a plan depends on, but for views and inventory. Its
+// order does not matter. Entries that name an unknown title or PoP are ignored.
+type Inputs struct {
+	PoPs       []catalog.PoP
+	Appliances []catalog.Appliance
+	Titles     []catalog.Title
+	Renditions []catalog.Rendition
+	Releases   []catalog.Release
+	Signals    []catalog.Signal
+	Purged     []catalog.RenditionID
+	Pins       []Pin
+}
+
+// site is a PoP with what belongs to it.
+type site struct {
+	catalog.PoP
+	appliances []catalog.Appliance
+	history    history
+	sources    []*site // whose viewers it serves: itself or, for a shield, its edges
+	index      int     // among the forecast's PoPs; -1 for a shield
+}
+
+// Planner holds the inputs and the history. Add the views first, then ask for
+// nights; neither is safe for concurrent use.
+type Planner struct {
+	*library
+	sites   map[string]*site
+	edges   []*site
+	pins    []Pin
+	signals []catalog.Signal
+
+	lastSite   *site
+	forecaster *forecast.Forecaster // nil until the first night
+}
+
+// New indexes the inputs.
+func New(in Inputs) (*Planner, error) {
+	lib, err := newLibrary(in)
+	if err != nil {
+		return nil, err
+	}
+	p := &Planner{library: lib, sites: map[string]*site{}, pins: in.Pins, signals: in.Signals}
+	pops := slices.SortedFunc(slices.Values(in.PoPs), func(a, b catalog.PoP) int { return cmp.Compare(a.ID, b.ID) })
+	for _, pop := range pops {
+		if p.sites[pop.ID] != nil {
+			return nil, fmt.Errorf("PoP %q is listed twice", pop.ID)
+		}
+		s := &site{PoP: pop, index: -1}
+		if p.sites[pop.ID] = s; pop.Role != catalog.Shield {
+			s.index, s.sources, p.edges = len(p.edges), []*site{s}, append(p.edges, s)
+		}
+	}
+	for _, a := range in.Appliances {
+		if s := p.sites[a.PoPID]; s != nil {
+			s.appliances = append(s.appliances, a)
+		}
+	}
+	for _, s := range p.sites {
+		p.complete(s)
+	}
+	return p, nil
+}
+
+func (p *Planner) complete(s *site) {
+	slices.SortFunc(s.appliances, func(a, b catalog.Appliance) int { return cmp.Compare(a.ID, b.ID) })
+	if len(s.appliances) == 0 {
+		s.appliances = []catalog.Appliance{{ID: s.ID, PoPID: s.ID, CapacityBytes: s.CapacityBytes}}
+	}
+	if s.Role == catalog.Shield {
+		for _, edge := range p.edges {
+			if s.Region == "" || edge.Region == s.Region {
+				s.sources = append(s.sources, edge)
+			}
+		}
+	}
+}
+
+func (p *Planner) site(popID string) (*site, error) {
+	if s := p.sites[popID]; s != nil {
+		return s, nil
+	}
+	return nil, fmt.Errorf("there is no PoP %q", popID)
+}
+
+// Night is the forecast for one day, ready to plan any PoP. It is safe for
+// concurrent use, also while the Planner makes other nights.
+type Night struct {
+	*Planner
+	day, from catalog.Day
+	options   Options
+	forecast  *forecast.Forecast
+	fleetMix  func() *mix
+	meanScore float64 // the fleet's bytes served on a usual day, per byte of disk
+}
+
+// Night forecasts `day` from the views and signals before it, training if it has to.
+func (p *Planner) Night(day catalog.Day, options Options) *Night {
+	if p.forecaster == nil {
+		p.forecaster, p.signals = forecast.New(p.forecastData()), nil
+	}
+	options.Policy = cmp.Or(options.Policy, Learned)
+	n := &Night{Planner: p, day: day, from: options.HistoryFrom(day), options: options}
+	if options.Policy == Classic {
+		n.forecast = p.forecaster.Classic(int32(n.from), int32(day))
+	} else {
+		n.forecast = p.forecaster.Learned(int32(n.from), int32(day))
+	}
+	n.fleetMix = sync.OnceValue(func() *mix { return n.mixOf(p.edges, nil) })
+	var served, capacity float64
+	for _, s := range p.edges {
+		bytes, _ := s.history.usualBytes(n.from, day)
+		served, capacity = served+bytes, capacity+float64(s.CapacityBytes)
+	}
+	n.meanScore = served / max(capacity, 1)
+	return n
+}
+
+// Plan plans one PoP.
+func (n *Night) Plan(popID string, state State) (*Plan, error) {
+	outlook, err := n.Outlook(popID)
+	if err != nil {
+		return nil, err
+	}
+	return outlook.Plan(state, 1), nil
+}
+
+func (p *Planner) forecastData() forecast.Data {
+	data := forecast.Data{Titles: make([]forecast.Title, len(p.titles)), PoPs: p.titleViews()}
+	for i, t := range p.titles {
+		data.Titles[i].Attributes = t.attributes
+		for _, r := range t.releases {
+			data.Releases = append(data.Releases, forecast.Release{
+				Title: int32(i), Day: int32(r.Day), Region: r.Region, ExpectedViews: r.ExpectedViews,
+			})
+		}
+	}
+	for _, s := range p.signals {
+		title, known := p.titleIndex[s.TitleID]
+		pop := -1
+		if at := p.sites[s.PoPID]; at != nil {
+			pop = at.index
+		}
+		if known && (s.PoPID == "" || pop >= 0) {
+			data.Signals = append(data.Signals, forecast.Signal{
+				Day: int32(s.Day), Title: title, Kind: s.Kind, PoP: int32(pop), Region: s.Region, Value: s.Value,
+			})
+		}
+	}
+	return data
+}
