@@ -16,6 +16,9 @@ const (
 	// A model needs this many known days, and learns from all but the first few.
 	minHistoryDays = 2 * week
 	warmUpDays     = 3
+	// Before that, a fleet can fit the mix once it has this many PoP-days to learn
+	// from. The trees always wait, because they are tested on later days.
+	minEarlyExamples = 20
 	// It forecasts openings once it has seen this many.
 	minOpenings = 8
 	// The sample is bounded, so training takes about as long for any fleet: in
@@ -46,6 +49,9 @@ func (v *view) lastFit(day int32) int32 {
 	days := v.series[v.fleet].before(day)
 	for every := int32(MaxRefitDays); ; every /= 2 {
 		fit := day - (day%every+every)%every
+		if every == week && v.pops > 1 && len(v.series[v.fleet].before(fit)) < minHistoryDays {
+			return day // In a fleet's first weeks, every day adds much to what is known.
+		}
 		if every == week || len(days) > 0 && fit-days[0].day >= 4*every {
 			return fit
 		}
@@ -55,12 +61,12 @@ func (v *view) lastFit(day int32) int32 {
 func train(v *view, until int32) *model {
 	m := &model{from: v.from, until: until}
 	days := v.series[v.fleet].before(until)
-	if len(days) < minHistoryDays {
+	if len(days) <= warmUpDays {
 		return m
 	}
 	m.chooseKinds(v, days[0].day)
 	lessons := v.lessons(until)
-	if len(lessons) < minHistoryDays-warmUpDays {
+	if len(lessons) < minHistoryDays-warmUpDays || len(days) < minHistoryDays && len(lessons) < minEarlyExamples {
 		return m
 	}
 	m.mix = fitMix(m.tabulate(v, lessons, &plainMix, m.parts(), func(x []float32, s *scene, c *candidate) []float32 {
@@ -68,6 +74,9 @@ func train(v *view, until int32) *model {
 		s.parts(c, x[len(x)-m.parts():])
 		return x
 	}))
+	if len(days) < minHistoryDays || until%week != 0 {
+		return m
+	}
 	sample := m.tabulate(v, lessons, m.mix, len(featureNames)+featuresPerKind*len(m.kinds),
 		func(x []float32, s *scene, c *candidate) []float32 { return s.features(x, c, len(m.kinds)) })
 	m.openings = sample.openings >= minOpenings
