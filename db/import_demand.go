@@ -2,10 +2,7 @@ package db
 
 import (
 	"context"
-	"fmt"
 	"iter"
-
-	"github.com/jackc/pgx/v5"
 
 	"cacheadvisor/internal/shared/catalog"
 )
@@ -45,22 +42,4 @@ func (d *DB) ImportDailyViews(ctx context.Context, totals iter.Seq2[catalog.Dail
 			SET views = excluded.views + old.event_views, bytes = excluded.bytes + old.event_bytes
 			WHERE (old.views, old.bytes) <> (excluded.views + old.event_views, excluded.bytes + old.event_bytes)`,
 	}.load(ctx, d, totals)
-}
-
-var viewEventColumns = []string{"viewed_at", "pop_id", "title_id", "episode_id", "bitrate_kbps", "bytes", "views"}
-
-// addDemand adds to the history from which plans are made. The next RollUpViews counts it.
-func addDemand(ctx context.Context, tx pgx.Tx, demand []catalog.Demand) error {
-	if len(demand) == 0 {
-		return nil
-	}
-	row := make([]any, 0, len(viewEventColumns))
-	_, err := tx.CopyFrom(ctx, pgx.Identifier{"view_event"}, viewEventColumns, pgx.CopyFromSlice(len(demand), func(i int) ([]any, error) {
-		e := &demand[i]
-		return append(row, e.At, e.PoPID, e.TitleID, e.EpisodeID, e.BitrateKbps, e.Bytes, e.Views), nil
-	}))
-	if err != nil {
-		return fmt.Errorf("add view events: %w", err)
-	}
-	return nil
 }

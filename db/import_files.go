@@ -19,9 +19,15 @@ func (d *DB) ImportFile(ctx context.Context, load func(*FileImport) error) error
 	return d.inTx(ctx, func(tx pgx.Tx) error { return load(&FileImport{tx: tx}) })
 }
 
-// Add adds to view_event.
+// Add adds view events to view_event.
 func (f *FileImport) Add(ctx context.Context, demand []catalog.Demand) error {
-	return addDemand(ctx, f.tx, demand)
+	return addViewEvents(ctx, f.tx, demand)
+}
+
+// AddSums adds rows that each sum up many requests to view_event, and adds the
+// watch-through of those requests. Either list may be empty.
+func (f *FileImport) AddSums(ctx context.Context, demand []catalog.Demand, watched []catalog.TimedWatchThrough) error {
+	return addRequestSums(ctx, f.tx, demand, watched)
 }
 
 // Find first waits for any other import of a file with this head to finish.

@@ -23,6 +23,8 @@ type NightInputs struct {
 	Releases   []catalog.Release
 	Signals    []catalog.Signal
 	Pins       Pins
+	// WatchThrough has each PoP's last 14 days.
+	WatchThrough []catalog.DailyWatchThrough
 
 	// Digest changes with the views and with any of the above but Sites and Pins.
 	Digest uint64
@@ -56,6 +58,9 @@ func (d *DB) ReadNight(ctx context.Context, from, day catalog.Day, now time.Time
 		}
 		in.Plannable = plannable(in.Renditions, in.Purged)
 		if err := in.readTitlesAndHints(ctx, tx, from, day, sum); err != nil {
+			return err
+		}
+		if in.WatchThrough, err = readWatchThrough(ctx, tx, day-watchThroughDays, day, sum); err != nil {
 			return err
 		}
 		add, err := start(in)

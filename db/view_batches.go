@@ -32,7 +32,7 @@ func (d *DB) CountViewBatch(ctx context.Context, from int64, batch bus.Batch, ev
 		if stored != from {
 			return ErrOffsetMoved
 		}
-		if err := addDemand(ctx, tx, events); err != nil {
+		if err := addViewEvents(ctx, tx, events); err != nil {
 			return err
 		}
 		return finishBatch(ctx, tx, batch, rejected, now)

@@ -152,3 +152,43 @@ func TestEventsCountOnceAfterARestore(t *testing.T) {
 	f.rollUp()
 	f.expect(dailyViews, "2026-03-10,ny,3,111")
 }
+
+func TestWatchThroughComesFromSingleViewsAndStatedSums(t *testing.T) {
+	f, ctx := newViewsFixture(t), t.Context()
+	f.exec(`INSERT INTO title (title_id, size_bytes) VALUES ('film', 2000), ('ladder', 0), ('sizeless', 0);
+		INSERT INTO rendition (rendition_id, title_id, kind, bitrate_kbps, size_bytes)
+		VALUES (1, 'ladder', 'video', 500, 200), (2, 'ladder', 'video', 3000, 4000), (3, 'ladder', 'audio', 2900, 1)`)
+	var want catalog.WatchThrough
+	var events []catalog.Demand
+	view := func(title string, kbps int, bytes, size int64) {
+		watched := catalog.Watched{PoPID: "ny", TitleID: title, BitrateKbps: kbps}
+		events = append(events, catalog.Demand{Watched: watched, At: rollUpTime, Views: 1, Bytes: bytes})
+		want.Add(0, bytes, size)
+	}
+	view("film", 0, 250, 2000)
+	view("film", 0, 9000, 2000)
+	view("film", 0, 0, 2000)
+	view("ladder", 2900, 1000, 4000)
+	view("sizeless", 0, 10, 0)
+	stated := catalog.TimedWatchThrough{PoPID: "ny", At: rollUpTime, Parts: catalog.WatchThrough{19: 7}}
+	want.Merge(stated.Parts)
+
+	f.must(f.ImportFile(ctx, func(file *FileImport) error { return file.Add(ctx, events) }))
+	f.rollUp()
+	f.must(f.ImportFile(ctx, func(file *FileImport) error {
+		return file.AddSums(ctx, events[:1], []catalog.TimedWatchThrough{stated})
+	}))
+	f.exec(`INSERT INTO view_event (viewed_at, pop_id, title_id, bytes, views)
+		VALUES ('2026-03-11 03:00Z', 'ny', 'film', 1000, 1), ('2026-03-11 03:00Z', 'ny', 'film', 1000, 2)`)
+	want.Add(0, 1000, 2000)
+	f.rollUp()
+
+	day := catalog.DayOf(rollUpTime)
+	got, err := readWatchThrough(ctx, f.pool, day, day+2, new(digest))
+	f.must(err)
+	if len(got) != 1 || got[0] != (catalog.DailyWatchThrough{PoPID: "ny", Day: day, Parts: want}) {
+		t.Errorf("got %v, want %v", got, want)
+	}
+	f.expect(`SELECT sum(views) FROM view_daily`, "9")
+	f.expect(`SELECT tableoid::regclass, count(*) FROM view_event GROUP BY 1`, "view_event_20260310,6", "view_event_20260311,2")
+}

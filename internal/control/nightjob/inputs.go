@@ -41,6 +41,12 @@ func load(ctx context.Context, store *db.DB, day catalog.Day, options planning.O
 	var planner *planning.Planner
 	in.NightInputs, err = store.ReadNight(ctx, from, day, now, func(read *db.NightInputs) (_ func(catalog.DailyViews), err error) {
 		planner, err = planning.New(plannerInputs(read, day))
+		if err != nil {
+			return nil, err
+		}
+		for _, watched := range read.WatchThrough {
+			planner.AddWatchThrough(watched)
+		}
 		in.logs = newLogbook(read.Sites, from, day)
 		return func(v catalog.DailyViews) {
 			planner.AddViews(v)

@@ -77,8 +77,9 @@ type site struct {
 	catalog.PoP
 	appliances []catalog.Appliance
 	history    history
-	sources    []*site // whose viewers it serves: itself or, for a shield, its edges
-	index      int     // among the forecast's PoPs; -1 for a shield
+	watched    []catalog.DailyWatchThrough // oldest first
+	sources    []*site                     // whose viewers it serves: itself or, for a shield, its edges
+	index      int                         // among the forecast's PoPs; -1 for a shield
 }
 
 // Planner holds the inputs and the history. Add the views first, then ask for

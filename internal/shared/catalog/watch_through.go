@@ -1,5 +1,7 @@
 package catalog
 
+import "time"
+
 // WatchParts is the number of equal parts, by bytes, into which a rendition is
 // cut when measuring how far viewers get.
 const WatchParts = 20
@@ -36,5 +38,14 @@ func (w *WatchThrough) Merge(other WatchThrough) {
 type DailyWatchThrough struct {
 	PoPID string
 	Day   Day
+	Parts WatchThrough
+}
+
+// TimedWatchThrough is the watch-through of one PoP's video renditions around one
+// time, for a source that does not know the PoP's time zone. Every zone's midnight
+// falls on a quarter of an hour, so one value may sum up to a quarter of an hour.
+type TimedWatchThrough struct {
+	PoPID string
+	At    time.Time
 	Parts WatchThrough
 }

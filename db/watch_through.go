@@ -1,0 +1,46 @@
+package db
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/jackc/pgx/v5"
+
+	"cacheadvisor/internal/shared/catalog"
+)
+
+// watchThroughDays is how many days of watch-through a night reads.
+const watchThroughDays = 14
+
+// addWatchThrough queues sums for the next roll-up, which knows the PoPs' time zones.
+func addWatchThrough(ctx context.Context, tx pgx.Tx, watched []catalog.TimedWatchThrough) error {
+	if len(watched) == 0 {
+		return nil
+	}
+	_, err := tx.CopyFrom(ctx, pgx.Identifier{"watch_through_pending"}, []string{"viewed_at", "pop_id", "parts"},
+		pgx.CopyFromSlice(len(watched), func(i int) ([]any, error) {
+			return []any{watched[i].At, watched[i].PoPID, watched[i].Parts[:]}, nil
+		}))
+	if err != nil {
+		return fmt.Errorf("add watch-through: %w", err)
+	}
+	return nil
+}
+
+// readWatchThrough returns every PoP's watch-through on the days from `from` up to `until`.
+func readWatchThrough(ctx context.Context, q querier, from, until catalog.Day, sum *digest) ([]catalog.DailyWatchThrough, error) {
+	scan := func(row pgx.CollectableRow) (catalog.DailyWatchThrough, error) {
+		var w catalog.DailyWatchThrough
+		var parts []float64
+		err := row.Scan(&w.PoPID, (*int32)(&w.Day), &parts)
+		copy(w.Parts[:], parts)
+		return w, err
+	}
+	watched, err := collect(ctx, q, digested(sum, scan), `
+		SELECT pop_id, day - date '1970-01-01', parts FROM watch_through_daily WHERE day >= $1 AND day < $2`,
+		from.Time(), until.Time())
+	if err != nil {
+		return nil, fmt.Errorf("read the watch-through: %w", err)
+	}
+	return watched, nil
+}
