@@ -17,6 +17,8 @@ type List struct {
 	byTitle  map[string][]rule
 	byPrefix map[string][]rule
 	byPath   map[string][]rule
+	// unlisted holds the purges of titles whose files are not known yet.
+	unlisted []rule
 }
 
 // rule blocks one version of a file or, with no tag, all of them.
@@ -27,11 +29,14 @@ type rule struct {
 
 // NewList indexes the directives, which must not be changed afterwards.
 func NewList(directives []Directive) *List {
-	l := &List{map[string][]rule{}, map[string][]rule{}, map[string][]rule{}}
+	l := &List{byTitle: map[string][]rule{}, byPrefix: map[string][]rule{}, byPath: map[string][]rule{}}
 	for i := range directives {
 		d := &directives[i]
 		for _, f := range d.Files {
 			l.byPath[f.Path] = append(l.byPath[f.Path], rule{d, f.Tag})
+		}
+		if d.TitleID != "" && !d.listsFiles() {
+			l.unlisted = append(l.unlisted, rule{directive: d})
 		}
 		// Until it is known which versions are the old ones, a re-encode blocks them all.
 		if d.Reason == Reencode && d.Seq > 0 && d.Complete() {
@@ -46,6 +51,42 @@ func NewList(directives []Directive) *List {
 		index[key] = append(index[key], rule{directive: d})
 	}
 	return l
+}
+
+// Decision is whether a file may be served.
+type Decision int
+
+const (
+	// Allow means that no purge covers the file.
+	Allow Decision = iota
+	// Block means that a purge covers it. Viewers get 410.
+	Block
+	// CannotTell means that it may belong to a purged title. It must be neither
+	// fetched nor served until its title is known. Viewers get 503.
+	CannotTell
+)
+
+// Decide is the check that every request must pass. The caller sets uncatalogued
+// if it knows that the file belongs to no title: the advisor has said so, or the
+// file is part of a live event.
+//
+// Suppose that the advisor is down, and an operator publishes a takedown of title
+// t1 straight to Kafka. The event names no files, because only the advisor can
+// list them. The appliance deletes the files that it holds for t1, and a viewer
+// then asks for /t1/0.ts. Nothing on the appliance ties that path to t1 any more,
+// so a plain miss would fetch it again. Decide answers CannotTell for every file
+// of unknown title until the advisor has listed the title's files.
+func (l *List) Decide(o Object, uncatalogued bool, now time.Time) Decision {
+	switch {
+	case l == nil:
+		return Allow
+	case l.Blocking(o, now) != nil:
+		return Block
+	case o.TitleID == "" && !uncatalogued && firstBlocking(l.unlisted, o, now) != nil:
+		return CannotTell
+	default:
+		return Allow
+	}
 }
 
 // Blocking returns a directive that forbids the object at the given time, or

@@ -67,6 +67,10 @@ type Directive struct {
 // Complete reports whether d carries its whole list of files.
 func (d Directive) Complete() bool { return len(d.Files) >= d.FileCount }
 
+// listsFiles reports whether the advisor has said which files d covers. A purge
+// that the advisor lost in a restore has no Seq, but keeps its list.
+func (d Directive) listsFiles() bool { return d.Complete() && (d.Seq > 0 || len(d.Files) > 0) }
+
 // InForce reports whether d blocks anything at the given time.
 func (d Directive) InForce(now time.Time) bool {
 	return !d.Revoked && (d.ExpiresAt.IsZero() || now.Before(d.ExpiresAt))
