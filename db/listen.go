@@ -9,6 +9,8 @@ import (
 
 // listen passes on a channel's notifications until ctx is done or the connection
 // fails. It calls started once none can be missed any more.
+//
+// Not prepared: LISTEN names a channel, and no table.
 func (d *DB) listen(ctx context.Context, channel string, started func(), notified func(payload string)) error {
 	conn, err := pgx.ConnectConfig(ctx, d.pool.Config().ConnConfig)
 	if err != nil {

@@ -132,6 +132,8 @@ func (d *DB) PruneViewEvents(ctx context.Context, cutoff time.Time) error {
 // are. It shuts writers out meanwhile, since one that had seen the old partitions
 // could fail. If a long transaction is in the way it does nothing: the default
 // partition takes any row, so the work can wait for the next call.
+//
+// Not prepared: partitions are named after their days.
 func (d *DB) repartitionViews(ctx context.Context, plan func(have map[catalog.Day]string) []string) error {
 	err := d.inTx(ctx, func(tx pgx.Tx) error {
 		have, err := viewPartitions(ctx, tx)

@@ -76,14 +76,26 @@ func Tool(t testing.TB, name string) string {
 	return ""
 }
 
-// RealData returns a path in the folder of real data sets, and skips the test without that folder.
+// RealData returns a path in the folder of real data sets. Without that folder the
+// test is skipped, except in CI, where a skip would hide that nothing was measured.
+// With -short the test is always skipped.
 func RealData(t testing.TB, elem ...string) string {
 	t.Helper()
+	if testing.Short() {
+		t.Skip("-short leaves out the real data sets")
+	}
 	dir := os.Getenv("ADVISOR_REAL_DATA")
+	if dir == "" && os.Getenv("CI") != "" {
+		t.Fatal("CI is set and ADVISOR_REAL_DATA is not: name the folder of real data sets, or run with -short")
+	}
 	if dir == "" {
 		t.Skip("ADVISOR_REAL_DATA is not set")
 	}
-	return filepath.Join(dir, filepath.Join(elem...))
+	path := filepath.Join(dir, filepath.Join(elem...))
+	if _, err := os.Stat(path); err != nil {
+		t.Fatalf("a real data set is missing: %v", err)
+	}
+	return path
 }
 
 // Eventually polls until done returns true, and fails the test after Patience.
