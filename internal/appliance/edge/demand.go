@@ -9,14 +9,13 @@ import (
 	"unicode"
 	"unicode/utf8"
 
+	"cacheadvisor/internal/appliance/demand"
 	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/event"
 	"cacheadvisor/internal/shared/protocol"
 )
 
 const (
-	// maxGuestRows bounds the rows that viewers can cause by naming PoPs.
-	maxGuestRows  = 10_000
 	maxGuests     = 50_000
 	maxPoPIDBytes = 128
 	guestStay     = 4 * time.Hour
@@ -31,11 +30,6 @@ func (e *Edge) record(r *http.Request, q request, o *object, sent int64) {
 	}
 }
 
-type demandKey struct {
-	popID       string // empty for this appliance's own
-	renditionID catalog.RenditionID
-}
-
 // guest is a viewer who was sent here from another PoP for a title.
 type guest struct{ address, titleID string }
 
@@ -44,51 +38,38 @@ type visit struct {
 	until time.Time
 }
 
-// demand adds up what viewers ask for.
-type demand struct {
-	mu        sync.Mutex
-	rows      map[demandKey]*event.Demand
-	guestRows int
-	guests    recent[guest, visit]
+// audience adds up what viewers ask for, and remembers which of them are guests.
+type audience struct {
+	tally demand.Tally
+
+	mu     sync.Mutex
+	guests recent[guest, visit]
 }
 
-func newDemand() *demand {
-	return &demand{rows: map[demandKey]*event.Demand{}, guests: recent[guest, visit]{limit: maxGuests}}
+func newDemand() *audience {
+	return &audience{guests: recent[guest, visit]{limit: maxGuests}}
 }
 
-func (d *demand) add(r *http.Request, o *object, bytes int64, ownPoP string, now time.Time) {
+func (d *audience) add(r *http.Request, o *object, bytes int64, ownPoP string, now time.Time) {
 	var named string
 	if r.URL.RawQuery != "" {
 		named = r.URL.Query().Get(protocol.ForParam)
 	}
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	key := demandKey{d.homeOf(r, o, named, now), o.RenditionID}
-	if key.popID == ownPoP || d.rows[key] == nil && d.guestRows >= maxGuestRows {
-		key.popID = ""
+	served := demand.Served{Rendition: catalog.Rendition{ID: o.RenditionID}, Path: o.Path, At: now, Bytes: bytes, Cause: o.cause}
+	if home := d.homeOf(r, o, named, now); home != ownPoP {
+		served.GuestOf = home
 	}
-	row := d.rows[key]
-	if row == nil {
-		row = &event.Demand{PoPID: key.popID, RenditionID: key.renditionID}
-		if d.rows[key] = row; key.popID != "" {
-			d.guestRows++
-		}
+	if o.cause != "" {
+		served.MissBytes = bytes
 	}
-	row.Requests++
-	// The advisor knows better than this appliance why a guest's PoP missed.
-	if o.cause == "" || key.popID != "" {
-		row.HitBytes += bytes
-		return
-	}
-	if row.MissBytes == nil {
-		row.MissBytes = map[event.MissCause]int64{}
-	}
-	row.MissBytes[o.cause] += bytes
+	d.tally.Add(served)
 }
 
 // homeOf returns the PoP that a viewer was sent from, if any. A manifest's
 // relative URLs lose the query that names it, so it is remembered.
-func (d *demand) homeOf(r *http.Request, o *object, named string, now time.Time) string {
+func (d *audience) homeOf(r *http.Request, o *object, named string, now time.Time) string {
+	d.mu.Lock()
+	defer d.mu.Unlock()
 	if len(named) > maxPoPIDBytes || !utf8.ValidString(named) || strings.ContainsFunc(named, unicode.IsControl) {
 		named = ""
 	}
@@ -106,14 +87,4 @@ func (d *demand) homeOf(r *http.Request, o *object, named string, now time.Time)
 	return named
 }
 
-func (d *demand) take() []event.Demand {
-	d.mu.Lock()
-	rows := d.rows
-	d.rows, d.guestRows = map[demandKey]*event.Demand{}, 0
-	d.mu.Unlock()
-	taken := make([]event.Demand, 0, len(rows))
-	for _, row := range rows {
-		taken = append(taken, *row)
-	}
-	return taken
-}
+func (d *audience) take() []event.Demand { return d.tally.Take() }

@@ -69,7 +69,7 @@ type Edge struct {
 	upstream   upstreamLoad
 	relays     upstreamLoad // apart, because they last as long as a client likes
 	deliveries deliveries
-	demand     *demand
+	demand     *audience
 	load       loadMeter
 	metrics    metrics
 }

@@ -1,0 +1,94 @@
+// Package demand adds up what viewers were served, for an appliance's reports.
+// The edge feeds it from its own responses, and the warmer from a cache's access
+// log, so both kinds of appliance count in the same way.
+package demand
+
+import (
+	"sync"
+	"time"
+
+	"cacheadvisor/internal/shared/catalog"
+	"cacheadvisor/internal/shared/event"
+)
+
+// maxGuestRows bounds the rows that viewers can cause by naming other PoPs.
+const maxGuestRows = 10_000
+
+// Served is one response to a viewer.
+type Served struct {
+	// Rendition is the zero value for a file outside the catalogue.
+	Rendition catalog.Rendition
+	Path      string
+	Offset    int64 // the first byte that was sent, or plays.UnknownOffset
+	At        time.Time
+	// Viewer tells viewers apart. It never leaves the appliance.
+	Viewer string
+	// GuestOf is the PoP that the viewer was steered from, if that is another one.
+	GuestOf string
+
+	Bytes     int64 // sent to the viewer
+	MissBytes int64 // the part of Bytes that came from outside the PoP
+	Cause     event.MissCause
+}
+
+type rowKey struct {
+	guestOf     string
+	renditionID catalog.RenditionID
+}
+
+// Tally sums responses between two reports. The zero value is ready to use, and
+// it is safe for concurrent use.
+type Tally struct {
+	mu        sync.Mutex
+	rows      map[rowKey]*event.Demand
+	guestRows int
+}
+
+// Add counts a response.
+func (t *Tally) Add(s Served) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	row := t.row(rowKey{s.GuestOf, s.Rendition.ID})
+	row.Requests++
+	// The advisor knows better than this appliance why a guest's own PoP missed.
+	if s.MissBytes == 0 || row.PoPID != "" {
+		row.HitBytes += s.Bytes
+		return
+	}
+	if row.MissBytes == nil {
+		row.MissBytes = map[event.MissCause]int64{}
+	}
+	row.HitBytes += s.Bytes - s.MissBytes
+	row.MissBytes[s.Cause] += s.MissBytes
+}
+
+// row finds or makes a row. Past maxGuestRows, a new guest counts as a local viewer.
+func (t *Tally) row(key rowKey) *event.Demand {
+	if t.rows[key] == nil && t.guestRows >= maxGuestRows {
+		key.guestOf = ""
+	}
+	if row := t.rows[key]; row != nil {
+		return row
+	}
+	if t.rows == nil {
+		t.rows = map[rowKey]*event.Demand{}
+	}
+	if key.guestOf != "" {
+		t.guestRows++
+	}
+	t.rows[key] = &event.Demand{PoPID: key.guestOf, RenditionID: key.renditionID}
+	return t.rows[key]
+}
+
+// Take returns the sums since the last call.
+func (t *Tally) Take() []event.Demand {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	taken := make([]event.Demand, 0, len(t.rows))
+	for _, row := range t.rows {
+		taken = append(taken, *row)
+	}
+	t.rows = nil
+	t.guestRows = 0
+	return taken
+}
