@@ -39,5 +39,6 @@ func newRootCommand() *cobra.Command {
 		newPinCommand(db.Pinned, "Hold a title whatever its forecast"),
 		newPinCommand(db.Excluded, "Never plan a title, whatever its forecast"),
 		newUnpinCommand(), newLiveCommand(), newSignCommand())
+	groupFlags(root)
 	return root
 }

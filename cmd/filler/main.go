@@ -16,5 +16,6 @@ func main() {
 		Short: "Fill a cache server with what the advisor has planned",
 	}
 	root.AddCommand(newRunCommand(), newWarmCommand())
+	groupFlags(root)
 	os.Exit(cli.Main(root))
 }

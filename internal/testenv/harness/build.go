@@ -60,6 +60,7 @@ func Command(t testing.TB, program string, args ...string) *exec.Cmd {
 		return (strings.HasPrefix(name, "ADVISOR_") || strings.HasPrefix(name, "FILLER_")) &&
 			name != "ADVISOR_POSTGRES_BIN" && name != "ADVISOR_MAVEN_REPOSITORY"
 	})
+	cmd.Env = append(cmd.Env, "ADVISOR_CONFIG="+os.DevNull, "FILLER_CONFIG="+os.DevNull)
 	// The race detector would sleep for a second at every exit.
 	cmd.Env = append(cmd.Env, "GORACE=atexit_sleep_ms=0")
 	cmd.SysProcAttr = endWithParent()
