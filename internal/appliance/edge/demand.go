@@ -10,6 +10,7 @@ import (
 	"unicode/utf8"
 
 	"cacheadvisor/internal/appliance/demand"
+	"cacheadvisor/internal/appliance/recent"
 	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/event"
 	"cacheadvisor/internal/shared/protocol"
@@ -43,11 +44,11 @@ type audience struct {
 	tally demand.Tally
 
 	mu     sync.Mutex
-	guests recent[guest, visit]
+	guests recent.Map[guest, visit]
 }
 
 func newDemand() *audience {
-	return &audience{guests: recent[guest, visit]{limit: maxGuests}}
+	return &audience{guests: recent.Map[guest, visit]{Limit: maxGuests}}
 }
 
 func (d *audience) add(r *http.Request, o *object, bytes int64, ownPoP string, now time.Time) {
@@ -73,15 +74,15 @@ func (d *audience) homeOf(r *http.Request, o *object, named string, now time.Tim
 	if len(named) > maxPoPIDBytes || !utf8.ValidString(named) || strings.ContainsFunc(named, unicode.IsControl) {
 		named = ""
 	}
-	if named == "" && d.guests.empty() || named != "" && !isManifest(o.Path) {
+	if named == "" && d.guests.Empty() || named != "" && !isManifest(o.Path) {
 		return strings.Clone(named)
 	}
 	address, _, _ := net.SplitHostPort(r.RemoteAddr) // net/http wrote it.
 	g := guest{address, o.TitleID}
 	if named != "" {
 		named = strings.Clone(named)
-		d.guests.put(g, visit{named, now.Add(guestStay)})
-	} else if v, _ := d.guests.get(g); now.Before(v.until) {
+		d.guests.Put(g, visit{named, now.Add(guestStay)})
+	} else if v, _ := d.guests.Get(g); now.Before(v.until) {
 		named = v.popID
 	}
 	return named

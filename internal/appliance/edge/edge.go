@@ -19,6 +19,7 @@ import (
 
 	"cacheadvisor/internal/appliance/edge/flight"
 	"cacheadvisor/internal/appliance/edge/server"
+	"cacheadvisor/internal/appliance/listings"
 	"cacheadvisor/internal/appliance/live"
 	"cacheadvisor/internal/appliance/store"
 	"cacheadvisor/internal/shared/catalog"
@@ -31,18 +32,13 @@ import (
 
 const tidyInterval = time.Second
 
-// Catalog tells which rendition a path belongs to, as protocol.Client does.
-type Catalog interface {
-	Lookup(ctx context.Context, path string) (protocol.Listing, error)
-}
-
 // Config is what an Edge is made of.
 type Config struct {
 	Settings
 	ApplianceID string
 	Dir         string // for the copies; nothing else may write there
 	Store       *store.Store
-	Advisor     Catalog
+	Advisor     listings.Advisor
 	Origins     []origin.Origin // the origin, and then its fallbacks
 
 	// The rest is optional.
@@ -63,7 +59,7 @@ type Edge struct {
 	purges  atomic.Pointer[purges]
 
 	copies     *copies
-	listings   *listings
+	listings   *listings.Finder
 	peers      *peers
 	flights    flight.Group[flightKey, head]
 	upstream   upstreamLoad
@@ -111,7 +107,7 @@ func New(config Config) (*Edge, error) {
 		server:   server.New(limits, tlsConfig),
 		name:     `"` + url.PathEscape(config.ApplianceID) + `"`,
 		copies:   copies,
-		listings: newListings(config.Advisor, config.Now),
+		listings: listings.NewFinder(config.Advisor, listings.ForMisses, config.Now),
 		peers:    newPeers(config.Settings),
 		upstream: upstreamLoad{limit: int64(config.MaxFetches)},
 		relays:   upstreamLoad{limit: int64(config.MaxFetches)},
@@ -150,7 +146,7 @@ func (e *Edge) SetServing(serving bool) { e.serving.Store(serving) }
 func (e *Edge) SetState(state protocol.State) {
 	e.copies.configure(e.config.cacheBytes(state.CapacityBytes), state.LiveEvents, e.config.Now())
 	if previous := e.fleet.Swap(newFleet(state)); previous.Revision != state.Revision {
-		e.listings.forget()
+		e.listings.Expire()
 	}
 	e.peers.retain(slices.Concat(state.Siblings, state.Shields))
 }

@@ -9,6 +9,7 @@ import (
 
 	"cacheadvisor/internal/appliance/edge/flight"
 	"cacheadvisor/internal/appliance/edge/shelf"
+	"cacheadvisor/internal/appliance/listings"
 	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/event"
 	"cacheadvisor/internal/shared/origin"
@@ -75,11 +76,12 @@ func (e *Edge) plan(q request) (*job, error) {
 		j.item.Owned = len(j.owners) == 0 || len(named(j.owners, []string{e.config.ApplianceID})) > 0
 		j.viaOwner = !j.item.Owned && q.asked == byViewer
 	} else if q.event == nil && q.asked != asHolder && e.mayLookUp(j) {
-		var l listed
-		if l, known = e.listings.find(q.path); l.listing != nil {
-			j.listing, j.file = l.listing, l.file
-			j.item.Size, j.item.Tag = l.file.SizeBytes, l.file.Tag()
-			j.item.TitleID, j.item.RenditionID = l.listing.TitleID, l.listing.ID
+		var l listings.Answer
+		l, known = e.listings.Find(q.path)
+		if l.Listing != nil {
+			j.listing, j.file = l.Listing, l.File
+			j.item.Size, j.item.Tag = l.File.SizeBytes, l.File.Tag()
+			j.item.TitleID, j.item.RenditionID = l.Listing.TitleID, l.Listing.ID
 		}
 	}
 	p := e.purges.Load()

@@ -18,7 +18,7 @@ func (e *Edge) ApplyPurges(directives []purge.Directive) error {
 	p, now := newPurges(directives), e.config.Now()
 	// From here on nothing purged can start, so one pass over each of the rest is enough.
 	e.purges.Store(p)
-	e.listings.forget()
+	e.listings.Expire()
 	forbidden := func(item *shelf.Item) bool { return p.forbids(item, now) }
 	e.flights.Abort(func(key flightKey) error {
 		if forbidden(&shelf.Item{Path: key.Path, TitleID: key.TitleID, Tag: key.Tag, Reencode: key.reencode}) {

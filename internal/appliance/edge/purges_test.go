@@ -5,6 +5,7 @@ import (
 	"testing"
 	"time"
 
+	"cacheadvisor/internal/appliance/listings"
 	"cacheadvisor/internal/shared/purge"
 	"cacheadvisor/internal/testenv"
 )
@@ -92,6 +93,6 @@ func TestAReencodeBlocksOnlyTheOldVersion(t *testing.T) {
 	n.get("/t1/1.ts").is(410, nil)
 	fresh := r.publish("/t1/1.ts", 100)
 	r.list("/t1/1.ts", nil, nil)
-	r.advance(listingTTL)
+	r.advance(listings.ForMisses.TTL)
 	n.get("/t1/1.ts").is(200, fresh)
 }
