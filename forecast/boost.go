@@ -11,8 +11,8 @@ const (
 	bins         = 64
 
 	// Both are in days' worth of views. The first shrinks a leaf toward no change.
-	leafPrior = 4
-	minLeaf   = 0.5
+	leafShrinkage = 4
+	minLeaf       = 0.5
 
 	// Trees stay while the held-out days keep this much of their best gain,
 	// for a few days are a noisy judge. Boosting ends after `patience` that do not.
@@ -20,55 +20,59 @@ const (
 	patience = 20
 )
 
-// slope is the first and second derivative of the likelihood.
-type slope struct{ first, second float32 }
+// gradient is the first and second derivative of the log-likelihood.
+type gradient struct{ first, second float32 }
 
-func (s *slope) add(o slope)        { s.first, s.second = s.first+o.first, s.second+o.second }
-func (s slope) minus(o slope) slope { return slope{s.first - o.first, s.second - o.second} }
-func (s slope) gain() float32       { return s.first * s.first / (s.second + leafPrior) }
-func (s slope) step() float32       { return learningRate * max(-2, min(2, s.first/(s.second+leafPrior))) }
-
-// booster fits trees that correct the mix, so that the shares within each
-// sampled day become likelier. The first feature is the mix's share.
-type booster struct {
-	*table
-	edges   [][]float32 // for each feature, the upper bounds of its bins
-	columns [][]uint8   // for each feature, each row's bin
-	odds    []float32   // for each row, its share up to its group's factor
-	slopes  []slope
-	leaves  []uint8
-
-	rows, spare []int32
-	gathered    []slope
-	histograms  [splits][][bins]slope
+func (s *gradient) add(o gradient)           { s.first, s.second = s.first+o.first, s.second+o.second }
+func (s gradient) minus(o gradient) gradient { return gradient{s.first - o.first, s.second - o.second} }
+func (s gradient) gain() float32             { return s.first * s.first / (s.second + leafShrinkage) }
+func (s gradient) step() float32 {
+	return learningRate * max(-2, min(2, s.first/(s.second+leafShrinkage)))
 }
 
-func newBooster(t *table) *booster {
-	n := len(t.shares)
+// booster fits trees that correct the mix, so that the shares within each
+// training example become likelier.
+type booster struct {
+	*trainingSet
+	edges       [][]float32 // for each feature, the upper bounds of its bins
+	columns     [][]uint8   // for each feature, each row's bin
+	predictions []float32   // for each row, its share up to its group's factor
+	gradients   []gradient
+	leaves      []uint8
+
+	rows, spare []int32
+	gathered    []gradient
+	histograms  [splits][][bins]gradient
+}
+
+func newBooster(t *trainingSet) *booster {
+	n := len(t.labels)
 	b := &booster{
-		table: t, odds: make([]float32, n), slopes: make([]slope, n), leaves: make([]uint8, n),
-		rows: make([]int32, n), spare: make([]int32, n), gathered: make([]slope, n),
+		trainingSet: t, predictions: make([]float32, n), gradients: make([]gradient, n), leaves: make([]uint8, n),
+		rows: make([]int32, n), spare: make([]int32, n), gathered: make([]gradient, n),
 	}
 	for j := range t.width {
-		edges, column := t.quantiles(j), make([]uint8, n)
+		edges := t.quantiles(j)
+		column := make([]uint8, n)
 		for i := range column {
 			bin, _ := slices.BinarySearch(edges, t.row(i)[j])
 			column[i] = uint8(bin)
 		}
-		b.edges, b.columns = append(b.edges, edges), append(b.columns, column)
+		b.edges = append(b.edges, edges)
+		b.columns = append(b.columns, column)
 	}
 	for node := range splits {
-		b.histograms[node] = make([][bins]slope, t.width)
+		b.histograms[node] = make([][bins]gradient, t.width)
 	}
 	b.restart()
 	return b
 }
 
 // quantiles returns fewer than `bins` rising values that split a feature evenly.
-func (t *table) quantiles(feature int) []float32 {
+func (t *trainingSet) quantiles(feature int) []float32 {
 	const sample = 4096
 	var values []float32
-	for i := 0; i < len(t.shares); i += len(t.shares)/sample + 1 {
+	for i := 0; i < len(t.labels); i += len(t.labels)/sample + 1 {
 		values = append(values, t.row(i)[feature])
 	}
 	slices.Sort(values)
@@ -83,51 +87,55 @@ func (t *table) quantiles(feature int) []float32 {
 }
 
 func (b *booster) restart() {
-	for i := range b.odds {
-		b.odds[i] = b.row(i)[0]
+	for i := range b.predictions {
+		b.predictions[i] = b.row(i)[mixShareFeature]
 	}
 }
 
 // grow boosts on the first n groups, for as long as it helps on the others.
-// It leaves odds as the trees that it returns give them.
+// It leaves predictions as the trees that it returns give them.
 func (b *booster) grow(n int) forest {
 	var trees forest
-	start, bestOdds := b.likelihood(b.groups[n:], b.odds), slices.Clone(b.odds)
-	best, bestGain := 0, 0.0
-	for len(trees) < maxTrees && len(trees)-best < patience {
-		b.differentiate(b.groups[:n])
+	start := b.logLikelihood(b.groups[n:], b.predictions)
+	keptPredictions := slices.Clone(b.predictions)
+	kept := 0
+	bestGain := 0.0
+	for len(trees) < maxTrees && len(trees)-kept < patience {
+		b.computeGradients(b.groups[:n])
 		t := b.build(b.groups[n].from, len(trees))
 		b.route(&t, b.groups[n].from)
 		b.advance(&t)
 		trees = append(trees, t)
-		l := b.likelihood(b.groups[n:], b.odds) - start
-		if bestGain = max(bestGain, l); l > keptGain*bestGain {
-			best = len(trees)
-			copy(bestOdds, b.odds)
+		gain := b.logLikelihood(b.groups[n:], b.predictions) - start
+		bestGain = max(bestGain, gain)
+		if gain > keptGain*bestGain {
+			kept = len(trees)
+			copy(keptPredictions, b.predictions)
 		}
 	}
-	b.odds = bestOdds
-	return trees[:best]
+	b.predictions = keptPredictions
+	return trees[:kept]
 }
 
 // refit keeps the trees' shapes and sets their values from all the groups.
 func (b *booster) refit(trees forest) {
 	b.restart()
 	for i := range trees {
-		b.differentiate(b.groups)
+		b.computeGradients(b.groups)
 		b.route(&trees[i], 0)
-		trees[i].setValues(b.leaves, b.slopes)
+		trees[i].setValues(b.leaves, b.gradients)
 		b.advance(&trees[i])
 	}
 }
 
-func (t *tree) setValues(leaves []uint8, slopes []slope) {
-	var sums [2*splits + 1]slope
+func (t *tree) setValues(leaves []uint8, gradients []gradient) {
+	var sums [2*splits + 1]gradient
 	for i, leaf := range leaves {
-		sums[leaf].add(slopes[i])
+		sums[leaf].add(gradients[i])
 	}
 	for node := len(sums) - 1; node >= 0; node-- {
-		if t.value[node] = sums[node].step(); node > 0 {
+		t.Value[node] = sums[node].step()
+		if node > 0 {
 			sums[(node-1)/2].add(sums[node])
 		}
 	}
@@ -139,32 +147,36 @@ func (b *booster) route(t *tree, from int) {
 	clear(leaves)
 	var columns [splits][]uint8
 	for node := range columns {
-		columns[node] = b.columns[t.feature[node]][from:]
+		columns[node] = b.columns[t.Feature[node]][from:]
 	}
 	for range depth {
 		for i, node := range leaves {
-			right := uint8((int(t.bin[node]) - int(columns[node][i])) >> 8 & 1)
+			right := uint8(isAbove(columns[node][i], t.bin[node]))
 			leaves[i] = 2*node + 1 + right
 		}
 	}
 }
 
+// isAbove returns 1 if a is above b and 0 if not. It has no branch, which the processor could not predict.
+func isAbove(a, b uint8) int { return (int(b) - int(a)) >> 8 & 1 }
+
+// advance applies a tree, whose leaves have been found, to the predictions.
 func (b *booster) advance(t *tree) {
-	var factors [len(t.value)]float32
-	for node, v := range t.value {
+	var factors [len(t.Value)]float32
+	for node, v := range t.Value {
 		factors[node] = float32(math.Exp(float64(v)))
 	}
 	for i, leaf := range b.leaves {
-		b.odds[i] *= factors[leaf]
+		b.predictions[i] *= factors[leaf]
 	}
 }
 
-func (b *booster) differentiate(groups []group) {
+func (b *booster) computeGradients(groups []group) {
 	for _, g := range groups {
-		promised, came := b.totals(g, b.odds)
+		predicted, labelled := b.totals(g, b.predictions)
 		for i := g.from; i < g.to; i++ {
-			p := b.weights[i] * b.odds[i] / promised
-			b.slopes[i] = slope{b.weights[i]*b.shares[i] - came*p, came * p * (1 - p)}
+			p := b.weights[i] * b.predictions[i] / predicted
+			b.gradients[i] = gradient{b.weights[i]*b.labels[i] - labelled*p, labelled * p * (1 - p)}
 		}
 	}
 }
@@ -174,7 +186,7 @@ func (b *booster) differentiate(groups []group) {
 func (b *booster) build(n, number int) tree {
 	var features []int
 	for j := range b.width {
-		if uniform(uint64(number), uint64(j), 0) < 0.5 || j == 0 {
+		if uniform(uint64(number), uint64(j), 0) < 0.5 || j == mixShareFeature {
 			features = append(features, j)
 		}
 	}
@@ -185,21 +197,22 @@ func (b *booster) build(n, number int) tree {
 	var t tree
 	b.count(0, rows, features)
 	b.split(&t, 0, rows, features)
-	t.setValues(b.leaves[:n], b.slopes)
+	t.setValues(b.leaves[:n], b.gradients)
 	return t
 }
 
 // count fills a node's histograms.
 func (b *booster) count(node int, rows []int32, features []int) {
-	slopes := b.gathered[:len(rows)]
+	gradients := b.gathered[:len(rows)]
 	for k, i := range rows {
-		slopes[k] = b.slopes[i]
+		gradients[k] = b.gradients[i]
 	}
 	for _, j := range features {
-		h, column := &b.histograms[node][j], b.columns[j]
-		*h = [bins]slope{}
+		h := &b.histograms[node][j]
+		column := b.columns[j]
+		*h = [bins]gradient{}
 		for k, i := range rows {
-			h[column[i]%bins].add(slopes[k])
+			h[column[i]%bins].add(gradients[k])
 		}
 	}
 }
@@ -213,9 +226,10 @@ func (b *booster) split(t *tree, node int, rows []int32, features []int) {
 		return
 	}
 	b.choose(t, node, features)
-	column, left, right := b.columns[t.feature[node]], 0, 0
+	column := b.columns[t.Feature[node]]
+	left, right := 0, 0
 	for _, i := range rows {
-		goesRight := (int(t.bin[node]) - int(column[i])) >> 8 & 1
+		goesRight := isAbove(column[i], t.bin[node])
 		rows[left], b.spare[right] = i, i
 		left, right = left+1-goesRight, right+goesRight
 	}
@@ -240,19 +254,24 @@ func (b *booster) split(t *tree, node int, rows []int32, features []int) {
 
 // choose sets a node's best split, or none.
 func (b *booster) choose(t *tree, node int, features []int) {
-	t.bin[node], t.threshold[node] = bins, float32(math.Inf(1))
-	var all slope
-	for _, s := range &b.histograms[node][0] {
+	t.bin[node] = bins
+	t.Threshold[node] = float32(math.Inf(1))
+	var all gradient
+	for _, s := range &b.histograms[node][mixShareFeature] {
 		all.add(s)
 	}
 	best := all.gain() + 1e-6
 	for _, j := range features {
-		var left slope
+		var left gradient
 		for bin, edge := range b.edges[j] {
 			left.add(b.histograms[node][j][bin])
 			right := all.minus(left)
-			if gain := left.gain() + right.gain(); gain > best && left.second >= minLeaf && right.second >= minLeaf {
-				best, t.feature[node], t.bin[node], t.threshold[node] = gain, uint8(j), uint8(bin), edge
+			gain := left.gain() + right.gain()
+			if gain > best && left.second >= minLeaf && right.second >= minLeaf {
+				best = gain
+				t.Feature[node] = uint8(j)
+				t.bin[node] = uint8(bin)
+				t.Threshold[node] = edge
 			}
 		}
 	}

@@ -11,27 +11,27 @@ const (
 var releaseCurve = [Horizon + 2]float64{5. / 8, 1, 6. / 8, 4. / 8, 2.5 / 8, 1.8 / 8, 1.5 / 8, 1.3 / 8, 1.2 / 8}
 
 // classic is the blend of averages, raised to the curve around each release.
-func (f *Forecast) classic(s *scene, explain int32) (demand []Demand, drivers []Driver) {
-	views := make([]float64, f.view.titles)
-	history := f.view.series[s.pop]
+func (f *Forecast) classic(in *popInputs, explain int32) (demand []Demand, drivers []Driver) {
+	views := make([]float64, f.titles)
+	history := f.series[in.pop]
 	scale := 1.0
-	if s.usual == 0 {
+	if in.usual == 0 {
 		// A new PoP starts from its region.
-		history = f.view.series[f.view.regionOf[s.pop]]
-		scale = f.usualViews(s.pop) / max(history.usual(f.day), 1)
+		history = f.series[f.widerPlace[in.pop]]
+		scale = f.usualViews(in.pop) / max(history.usual(f.day), 1)
 	}
 	addAverage(views, history.recent(f.day, shortDays), shortAlpha, scale*shortWeight)
 	addAverage(views, history.recent(f.day, longDays), longAlpha, scale*(1-shortWeight))
-	if explain >= 0 {
+	if explain != noTitle {
 		drivers = []Driver{{recentViews, views[explain]}}
 	}
-	for _, r := range f.view.releasesBetween(f.day-2, f.day+Horizon) {
+	for _, r := range f.releasesBetween(f.day-2, f.day+Horizon) {
 		// Once a title's opening has been seen, its own views say more than a guess.
-		if f.view.applies(r, s.pop) && (r.Day > s.lastSeen || r.ExpectedViews > 0) {
-			views[r.Title] = max(views[r.Title], f.openingViews(s, r)*releaseCurve[r.Day-f.day+1])
+		if f.applies(r, in.pop) && (r.Day > in.lastSeen || r.ExpectedViews > 0) {
+			views[r.Title] = max(views[r.Title], f.openingViews(in, r)*releaseCurve[r.Day-f.day+1])
 		}
 	}
-	if explain >= 0 {
+	if explain != noTitle {
 		drivers = append(drivers, Driver{releaseCalendar, views[explain] - drivers[0].Views})
 	}
 	for t, v := range views {
@@ -44,7 +44,7 @@ func (f *Forecast) classic(s *scene, explain int32) (demand []Demand, drivers []
 
 // addAverage adds each title's exponential average, times weight. The average
 // starts at the oldest day and moves toward each newer one, so the newest weighs most.
-func addAverage(views []float64, days []observed, alpha, weight float64) {
+func addAverage(views []float64, days series, alpha, weight float64) {
 	for i := len(days) - 1; i >= 0; i-- {
 		part := weight * alpha
 		if i == 0 {

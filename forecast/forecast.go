@@ -5,6 +5,35 @@
 // PoPs and titles are named by their indices in Data, and days are counted
 // from 1970-01-01. A forecast for a day reads only the views and signals of
 // earlier days.
+//
+// # One case
+//
+// It is Friday night, and a PoP with 10,000 views on a usual day has to be planned
+// for Saturday. A children's film took 2% of its views today and 6% last Saturday.
+//
+//  1. History becomes shares of each day (stats.go). If the model used counts, a
+//     holiday would look like a rise of every title, and a small PoP could teach
+//     nothing to a large one. A day whose logs are lost is skipped. Counting it as
+//     zero would empty the PoP's disks on the next night.
+//  2. The mix (mix.go) is a weighted sum of simple estimates, such as today's 2%,
+//     the usual Saturday's 6% and the region's share. Suppose that it gives 3%.
+//  3. Boosted trees (boost.go) correct the mix from the features in features.go.
+//     They see that this title's Saturdays are three times its Fridays, and raise
+//     it to 5%, which is 500 views.
+//  4. Both were fitted on training examples (train.go). An example is one earlier
+//     day of one PoP, with inputs computed from the days before it by the same code.
+//     The newest examples are held out for validation (validation.go). If the trees
+//     rank titles worse there, they are shrunk. If the whole model does not clearly
+//     beat the naive forecast, which repeats the last known day, the two are blended.
+//
+// A title that opens on Saturday has no history, so its estimate comes from how
+// titles with the same attributes have opened (opening.go).
+//
+// # Adding a signal
+//
+// A new kind of Signal needs no code, because the model learns what each kind is
+// worth. To derive a new input from what is already known, add one entry to the
+// list in features.go.
 package forecast
 
 import (
@@ -81,27 +110,28 @@ type Driver struct {
 
 // Forecast is the forecast for one day. It is safe for concurrent use.
 type Forecast struct {
-	day      int32
-	view     *view
-	model    *model // nil for the classic method
-	eve      *eve
+	*dayInputs
+	model    *model                 // nil for the classic method
 	expected map[*release][]float64 // for each PoP, its part of a release's ExpectedViews
 }
 
 // Forecaster makes forecasts from one set of data. It remembers its last
 // model, so that consecutive days share the training. It is not safe for concurrent use.
 type Forecaster struct {
-	world *world
-	view  *view
+	data  *dataset
 	model *model
 }
 
 // New prepares data for forecasting.
-func New(data Data) *Forecaster { return &Forecaster{world: newWorld(data)} }
+func New(data Data) *Forecaster {
+	d := newDataset(data)
+	d.addHistory(data.PoPs)
+	return &Forecaster{data: d}
+}
 
 // Classic forecasts a day with fixed rules, from the history that starts on `from`.
 func (f *Forecaster) Classic(from, day int32) *Forecast {
-	return newForecast(f.since(from), day, nil)
+	return newForecast(f.data.since(from), day, nil)
 }
 
 // Learned forecasts a day with a model of the history that starts on `from`.
@@ -110,36 +140,28 @@ func (f *Forecaster) Classic(from, day int32) *Forecast {
 // The model is fitted on days fixed by the calendar and the start of the
 // history, so a day's forecast is the same whichever days were asked for before it.
 func (f *Forecaster) Learned(from, day int32) *Forecast {
-	v := f.since(from)
-	if until := v.lastFit(day); f.model == nil || f.model.from != from || f.model.until != until {
-		f.model = train(v, until)
+	w := f.data.since(from)
+	until := w.fitDay(day)
+	if f.model == nil || f.model.From != from || f.model.Until != until {
+		f.model = train(w, until, w.sampleExamples(until))
 	}
-	if f.model.mix == nil {
-		return newForecast(v, day, nil)
-	}
-	return newForecast(v, day, f.model)
+	return newForecast(w, day, f.model)
 }
 
-func (f *Forecaster) since(from int32) *view {
-	if f.view == nil || f.view.from != from {
-		f.view = newView(f.world, from)
-	}
-	return f.view
-}
-
-func newForecast(v *view, day int32, m *model) *Forecast {
-	f := &Forecast{day: day, view: v, model: m, eve: newEve(v, nil), expected: map[*release][]float64{}}
-	if f.eve.day = day; m != nil {
-		pops := make([]int, v.pops)
+func newForecast(w *window, day int32, m *model) *Forecast {
+	f := &Forecast{dayInputs: &dayInputs{window: w, day: day}, expected: map[*release][]float64{}}
+	if m.isFitted() {
+		pops := make([]int, w.pops)
 		for i := range pops {
 			pops[i] = i
 		}
-		f.eve.slots = m.slots
-		f.eve.turnTo(day, pops)
+		f.model = m
+		f.dayInputs = newDayInputs(w, m)
+		f.compute(day, pops)
 	}
-	for _, r := range v.releasesBetween(day-2, day+Horizon) {
+	for _, r := range w.releasesBetween(day-2, day+Horizon) {
 		if r.ExpectedViews > 0 {
-			f.expected[r] = v.shareOut(r, day)
+			f.expected[r] = w.shareOut(r, day)
 		}
 	}
 	return f
@@ -155,22 +177,22 @@ func (f *Forecast) Lead() float64 {
 	if f.model == nil {
 		return 0
 	}
-	return f.model.lead
+	return f.model.Lead
 }
 
 // LastSeen returns the latest earlier day whose logs are there for the PoP or,
 // if there is none, the day before the forecast's.
-func (f *Forecast) LastSeen(pop int) int32 { return f.view.series[pop].lastSeen(f.day) }
+func (f *Forecast) LastSeen(pop int) int32 { return f.series[pop].lastSeen(f.day) }
 
 // usualViews returns the PoP's views on an ordinary recent day.
 // A PoP with no history is taken for an average one.
 func (f *Forecast) usualViews(pop int) float64 {
-	return cmp.Or(f.view.series[pop].usual(f.day), f.view.series[f.view.fleet].usual(f.day)/float64(f.view.pops))
+	return cmp.Or(f.series[pop].usual(f.day), f.series[f.fleet].usual(f.day)/float64(f.pops))
 }
 
 // PoP returns the titles that have any demand in a PoP, in order of index.
 func (f *Forecast) PoP(pop int) []Demand {
-	demand, _ := f.predict(pop, -1)
+	demand, _ := f.predict(pop, noTitle)
 	return demand
 }
 
@@ -182,31 +204,39 @@ func (f *Forecast) Explain(pop int, title int32) []Driver {
 	return drivers
 }
 
-// predict forecasts a PoP, and gives the drivers of the title `explain` unless that is -1.
+const noTitle = -1
+
+// predict forecasts a PoP, and gives the drivers of the title `explain` unless that is noTitle.
 func (f *Forecast) predict(pop int, explain int32) (demand []Demand, drivers []Driver) {
-	s, _ := f.view.scratch.Get().(*scene)
-	defer f.view.scratch.Put(s)
-	s.look(f.eve, pop)
+	in, _ := f.scratch.Get().(*popInputs)
+	defer f.scratch.Put(in)
+	in.compute(f.dayInputs, pop)
 	if f.model == nil {
-		demand, drivers = f.classic(s, explain)
+		demand, drivers = f.classic(in, explain)
 	} else {
-		demand, drivers = f.learned(s, explain)
+		demand, drivers = f.learned(in, explain)
 	}
 	// A title's nearest release is the one that counts, so it comes last.
 	var added []Demand
-	for _, r := range slices.Backward(f.view.releasesBetween(f.day-1, f.day+Horizon)) {
-		if !f.view.applies(r, pop) {
+	for _, r := range slices.Backward(f.releasesBetween(f.day-1, f.day+Horizon)) {
+		if !f.applies(r, pop) {
 			continue
 		}
-		d := entry(demand, &added, r.Title)
+		d := findOrAdd(demand, &added, r.Title)
 		if r.Day > f.day {
-			d.LaterViews, d.DaysAhead = f.openingViews(s, r), int(r.Day-f.day)
-		} else if stated := f.expected[r]; stated != nil {
-			// A new episode's views come on top of its show's.
-			running := float64(s.own.pasts[r.Title].fast) * s.usual
-			if d.Views = stated[pop] + running; r.Title == explain {
-				drivers = []Driver{{statedViews, stated[pop]}, {recentViews, running}}
-			}
+			d.LaterViews = f.openingViews(in, r)
+			d.DaysAhead = int(r.Day - f.day)
+			continue
+		}
+		stated := f.expected[r]
+		if stated == nil {
+			continue
+		}
+		// A new episode's views come on top of its show's.
+		running := float64(in.own.titles[r.Title].fast) * in.usual
+		d.Views = stated[pop] + running
+		if r.Title == explain {
+			drivers = []Driver{{statedViews, stated[pop]}, {recentViews, running}}
 		}
 	}
 	if len(added) > 0 {
@@ -216,22 +246,24 @@ func (f *Forecast) predict(pop int, explain int32) (demand []Demand, drivers []D
 	return demand, drivers
 }
 
-// entry finds a title in sorted or in added, and appends it to added if it is in neither.
-func entry(sorted []Demand, added *[]Demand, title int32) *Demand {
-	if i, ok := slices.BinarySearchFunc(sorted, title, func(d Demand, t int32) int { return cmp.Compare(d.Title, t) }); ok {
+// findOrAdd finds a title in sorted or in added, and appends it to added if it is in neither.
+func findOrAdd(sorted []Demand, added *[]Demand, title int32) *Demand {
+	i, found := slices.BinarySearchFunc(sorted, title, func(d Demand, t int32) int { return cmp.Compare(d.Title, t) })
+	if found {
 		return &sorted[i]
 	}
-	i := slices.IndexFunc(*added, func(d Demand) bool { return d.Title == title })
+	i = slices.IndexFunc(*added, func(d Demand) bool { return d.Title == title })
 	if i < 0 {
-		i, *added = len(*added), append(*added, Demand{Title: title})
+		i = len(*added)
+		*added = append(*added, Demand{Title: title})
 	}
 	return &(*added)[i]
 }
 
 // openingViews is what a release can expect on its first day, without the model.
-func (f *Forecast) openingViews(s *scene, r *release) float64 {
+func (f *Forecast) openingViews(in *popInputs, r *release) float64 {
 	if stated := f.expected[r]; stated != nil {
-		return stated[s.pop]
+		return stated[in.pop]
 	}
-	return s.coldViews(r)
+	return in.coldViews(r)
 }

@@ -1,162 +1,187 @@
 package forecast
 
-// The parts of the mix. Each is an estimate of a title's share by itself.
+// The estimates that the mix adds up. Each is a guess at a title's share by itself.
 const (
-	partLast = iota
-	partFast
-	partMid
-	partSlow
-	partWeekday
-	partRegionLast
-	partRegionMid
-	partFleet
-	partEven // the same for all, so that bursts that nothing foretells are not put down to the other parts
-	partCold
-	partRegionCold
-	partSignals // two for each kind: the last day's, and the week's before it
-	parts       = partSignals + 2*maxKinds
+	lastDayEstimate = iota
+	fastEstimate
+	midEstimate
+	slowEstimate
+	weekdayEstimate
+	regionLastDayEstimate
+	regionMidEstimate
+	fleetEstimate
+	// The same for all titles, so that bursts that nothing foretells are not put down to the others.
+	evenEstimate
+	coldStartEstimate
+	regionColdStartEstimate
+	firstSignalEstimate
+
+	// Each kind of signal gives two: the last day's, and the week's before it.
+	estimatesPerKind = 2
+	maxEstimates     = firstSignalEstimate + estimatesPerKind*maxKinds
 )
 
-// The names of drivers.
-const (
-	recentViews     = "recent views here"
-	longRunViews    = "views here over the long run"
-	weekdayPattern  = "day of the week"
-	viewsElsewhere  = "views in the region and the fleet"
-	releaseCalendar = "release calendar and similar titles"
-	statedViews     = "expected views in the release calendar"
-	chance          = "the chance that any title has"
-	titleAge        = "time since release"
-	localTaste      = "local taste for its attributes"
-	rivalOpenings   = "other titles"
-)
-
-var partNames = [partSignals]string{
-	recentViews, recentViews, recentViews, longRunViews, weekdayPattern,
-	viewsElsewhere, viewsElsewhere, viewsElsewhere, chance, releaseCalendar, releaseCalendar,
+var estimateDrivers = [firstSignalEstimate]string{
+	lastDayEstimate:         recentViews,
+	fastEstimate:            recentViews,
+	midEstimate:             recentViews,
+	slowEstimate:            longRunViews,
+	weekdayEstimate:         weekdayPattern,
+	regionLastDayEstimate:   viewsElsewhere,
+	regionMidEstimate:       viewsElsewhere,
+	fleetEstimate:           viewsElsewhere,
+	evenEstimate:            anyTitlesChance,
+	coldStartEstimate:       releaseCalendar,
+	regionColdStartEstimate: releaseCalendar,
 }
 
-// mix is a weighted sum of simple estimates, with weights for each stage. It
-// is a fair forecast alone, and cheap enough for every title of a catalogue.
-type mix [stages][parts]float32
+// estimateDriver names the driver that the mix's jth estimate counts toward.
+func (m *model) estimateDriver(j int) string {
+	if j < firstSignalEstimate {
+		return estimateDrivers[j]
+	}
+	return signalDriver(m.Kinds[(j-firstSignalEstimate)/estimatesPerKind])
+}
 
-// plainMix is where fitting starts, and where a weight stays without evidence.
-var plainMix = mix{
-	established: {0.4, 0.2, 0.15, 0.08, 0.05, 0.05, 0.05, 0.02, 0.01},
-	young:       {0.7, 0.15, 0.03, 0.01, 0.01, 0.05, 0.03, 0.02, 0.01},
-	opening:     {0.3, 0.1, 0.1, 0.05, 0.02, 0.05, 0.03, 0.02, 0.01, 0.7, 0.2},
+// mix has, for each stage, the weights of a sum of the estimates. It is a fair
+// forecast alone, and cheap enough for every title of a catalogue.
+type mix [stages][maxEstimates]float32
+
+// priorMix is where fitting starts, and where a weight stays without evidence.
+var priorMix = mix{
+	established: {
+		lastDayEstimate: 0.4, fastEstimate: 0.2, midEstimate: 0.15, slowEstimate: 0.08, weekdayEstimate: 0.05,
+		regionLastDayEstimate: 0.05, regionMidEstimate: 0.05, fleetEstimate: 0.02, evenEstimate: 0.01,
+	},
+	young: {
+		lastDayEstimate: 0.7, fastEstimate: 0.15, midEstimate: 0.03, slowEstimate: 0.01, weekdayEstimate: 0.01,
+		regionLastDayEstimate: 0.05, regionMidEstimate: 0.03, fleetEstimate: 0.02, evenEstimate: 0.01,
+	},
+	opening: {
+		lastDayEstimate: 0.3, fastEstimate: 0.1, midEstimate: 0.1, slowEstimate: 0.05, weekdayEstimate: 0.02,
+		regionLastDayEstimate: 0.05, regionMidEstimate: 0.03, fleetEstimate: 0.02, evenEstimate: 0.01,
+		coldStartEstimate: 0.7, regionColdStartEstimate: 0.2,
+	},
 }
 
 // minShare keeps every candidate possible, and logarithms finite.
 const minShare = 1e-9
 
-// parts writes a candidate's parts, as many as x has room for.
-func (s *scene) parts(c *candidate, x []float32) {
-	own, region := &s.own.pasts[c.title], &s.region.pasts[c.title]
-	x[partLast], x[partFast], x[partMid], x[partSlow], x[partWeekday] = own.last, own.fast, own.mid, own.slow, own.weekday
-	x[partRegionLast], x[partRegionMid] = region.last, region.mid
-	x[partFleet] = s.frames[s.fleet].pasts[c.title].fast
-	x[partEven] = 1 / float32(len(s.candidates))
-	x[partCold], x[partRegionCold] = c.cold, c.wide
-	for k, h := range s.local.of(c.title)[:(len(x)-partSignals)/2] {
-		x[partSignals+2*k], x[partSignals+2*k+1] = max(h.last, 0), max(h.earlier, 0)
+// writeEstimates writes a candidate's estimates, as many as x has room for.
+func (in *popInputs) writeEstimates(x []float32, c *candidate) {
+	own, region := &in.own.titles[c.title], &in.region.titles[c.title]
+	x[lastDayEstimate] = own.last
+	x[fastEstimate] = own.fast
+	x[midEstimate] = own.mid
+	x[slowEstimate] = own.slow
+	x[weekdayEstimate] = own.weekday
+	x[regionLastDayEstimate] = region.last
+	x[regionMidEstimate] = region.mid
+	x[fleetEstimate] = in.stats[in.fleet].titles[c.title].fast
+	x[evenEstimate] = 1 / float32(len(in.candidates))
+	x[coldStartEstimate] = c.coldStart
+	x[regionColdStartEstimate] = c.regionColdStart
+	ofSignals := x[firstSignalEstimate:]
+	for kind, signal := range in.ownSignals.of(c.title)[:len(ofSignals)/estimatesPerKind] {
+		ofSignals[estimatesPerKind*kind] = max(signal.last, 0)
+		ofSignals[estimatesPerKind*kind+1] = max(signal.earlier, 0)
 	}
 }
 
-func (m *mix) apply(st stage, x []float32) float32 {
+func (m *mix) predict(st stage, estimates []float32) float32 {
 	sum := float32(minShare)
-	for j, v := range x {
-		sum += m[st][j] * v
+	for j, estimate := range estimates {
+		sum += m[st][j] * estimate
 	}
 	return sum
 }
 
-// weigh sets each candidate's share by a mix of n parts, and returns the sum that it divided by.
-func (s *scene) weigh(m *mix, n int) (total float32) {
-	var x [parts]float32
-	for i := range s.candidates {
-		c := &s.candidates[i]
-		s.parts(c, x[:n])
-		c.share = m.apply(c.stage, x[:n])
+// applyMix sets each candidate's share by a mix of n estimates, and returns the sum that it divided by.
+func (in *popInputs) applyMix(m *mix, n int) (total float32) {
+	var estimates [maxEstimates]float32
+	for i := range in.candidates {
+		c := &in.candidates[i]
+		in.writeEstimates(estimates[:n], c)
+		c.share = m.predict(c.stage, estimates[:n])
 		total += c.share
 	}
-	s.rivals = 0
-	clear(s.rivalsAlike)
-	for i := range s.candidates {
-		c := &s.candidates[i]
-		if c.share /= total; c.stage == opening {
-			s.rivals += c.share
-			for _, value := range s.values[c.title] {
-				s.rivalsAlike[value] += c.share
+	in.openingShare = 0
+	clear(in.openingShareWith)
+	for i := range in.candidates {
+		c := &in.candidates[i]
+		c.share /= total
+		if c.stage == opening {
+			in.openingShare += c.share
+			for _, value := range in.values[c.title] {
+				in.openingShareWith[value] += c.share
 			}
 		}
 	}
 	return total
 }
 
-// fitMix finds the weights under which the sampled days were likeliest, by
-// multiplicative updates, which keep them positive.
-func fitMix(t *table) *mix {
+// fitMix finds the weights under which the training examples were likeliest, by
+// multiplicative updates, which keep them positive. Each weight is shrunk toward
+// its prior, which counts for as much as half a day of evidence.
+func fitMix(t *trainingSet) *mix {
 	const rounds, priorDays = 30, 0.5
-	prior := plainMix
+	prior := priorMix
 	scale := signalScales(t)
 	for st := range prior {
-		for j := partSignals; j < t.width; j++ {
+		for j := firstSignalEstimate; j < t.width; j++ {
 			prior[st][j] = 0.05 * scale[j]
 		}
 	}
 	m := prior
 	for range rounds {
-		earned, offered := m.credit(t)
+		observed, expected := m.attribute(t)
 		for st := range m {
 			for j := range t.width {
-				pseudo := priorDays / float64(scale[j])
-				m[st][j] = float32((float64(m[st][j])*earned[st][j] + pseudo*float64(prior[st][j])) / (offered[st][j] + pseudo))
+				shrinkage := priorDays / float64(scale[j])
+				m[st][j] = float32((float64(m[st][j])*observed[st][j] + shrinkage*float64(prior[st][j])) / (expected[st][j] + shrinkage))
 			}
 		}
 	}
 	return &m
 }
 
-// credit returns, for each weight, the views that its part accounts for per
-// unit of weight, and the views that it promised.
-func (m *mix) credit(t *table) (earned, offered [stages][parts]float64) {
-	var estimates []float32
+// attribute returns, per unit of each weight, the observed views that its estimate
+// accounts for, and the views that it led the mix to expect.
+func (m *mix) attribute(t *trainingSet) (observed, expected [stages][maxEstimates]float64) {
+	predictions := make([]float32, len(t.labels))
 	for _, g := range t.groups {
-		var promised, came float32
-		estimates = estimates[:0]
 		for i := g.from; i < g.to; i++ {
-			estimates = append(estimates, m.apply(t.stages[i], t.row(i)))
-			promised += t.weights[i] * estimates[i-g.from]
-			came += t.weights[i] * t.shares[i]
+			predictions[i] = m.predict(t.stages[i], t.row(i))
 		}
+		predictedSum, labelSum := t.totals(g, predictions)
 		for i := g.from; i < g.to; i++ {
-			e, o := &earned[t.stages[i]], &offered[t.stages[i]]
-			hit, rate := t.weights[i]*t.shares[i]/estimates[i-g.from], t.weights[i]*came/promised
-			for j, x := range t.row(i) {
-				e[j] += float64(hit * x)
-				o[j] += float64(rate * x)
+			observedRate := t.weights[i] * t.labels[i] / predictions[i]
+			expectedRate := t.weights[i] * labelSum / predictedSum
+			o, e := &observed[t.stages[i]], &expected[t.stages[i]]
+			for j, estimate := range t.row(i) {
+				o[j] += float64(observedRate * estimate)
+				e[j] += float64(expectedRate * estimate)
 			}
 		}
 	}
-	return earned, offered
+	return observed, expected
 }
 
-// signalScales returns the factor that brings each part to the size of a
-// share. Signals come in any unit; the other parts are shares already.
-func signalScales(t *table) (scale [parts]float32) {
-	var shares, values [parts]float64
+// signalScales returns the factor that brings each estimate to the size of a
+// share. Signals come in any unit; the other estimates are shares already.
+func signalScales(t *trainingSet) (scale [maxEstimates]float32) {
+	var shares, values [maxEstimates]float64
 	for i, weight := range t.weights {
 		for j, x := range t.row(i) {
 			if x > 0 {
-				shares[j] += float64(weight * t.shares[i])
+				shares[j] += float64(weight * t.labels[i])
 				values[j] += float64(weight * x)
 			}
 		}
 	}
 	for j := range scale {
 		switch {
-		case j < partSignals:
+		case j < firstSignalEstimate:
 			scale[j] = 1
 		case shares[j] > 0 && values[j] > 1e-20:
 			scale[j] = float32(shares[j] / values[j])

@@ -7,8 +7,6 @@ const (
 	openingOverSimilar = 3
 	// That guess counts for as much as this many openings.
 	guessWeight = 1
-	// A title is taken for popular with at most this multiple of the mean signal.
-	maxSignalLift = 8
 )
 
 // precedent is what a place's earlier openings say of a release.
@@ -18,39 +16,40 @@ type precedent struct {
 	own      bool    // one of them was the same title's
 }
 
-// ledger has the precedent of each release that is not older than the view.
-type ledger struct {
-	first      int
-	precedents []precedent
+// precedents has the precedent of each release that is not older than the window.
+type precedents struct {
+	first int // the index of the oldest such release
+	list  []precedent
 }
 
-func (l ledger) of(r *release) precedent {
-	if i := r.index - l.first; i >= 0 && i < len(l.precedents) {
-		return l.precedents[i]
+func (p precedents) of(r *release) precedent {
+	if i := r.index - p.first; i >= 0 && i < len(p.list) {
+		return p.list[i]
 	}
 	return precedent{}
 }
 
-// ledger walks the calendar, and judges each release by the openings that
-// were known `notice` days before it.
-func (v *view) ledger(place int, notice int32) ledger {
-	releases := v.releasesBetween(v.from-1, math.MaxInt32-1)
+// findPrecedents walks the calendar, and predicts each release from the openings
+// that were known `notice` days before it.
+func (w *window) findPrecedents(place int, notice int32) precedents {
+	releases := w.releasesBetween(w.from-1, math.MaxInt32-1)
 	if len(releases) == 0 {
-		return ledger{}
+		return precedents{}
 	}
-	l := ledger{releases[0].index, make([]precedent, len(releases))}
-	book, learned := newOpeningBook(v.world), 0
+	found := precedents{releases[0].index, make([]precedent, len(releases))}
+	m := newOpeningModel(w.attributes)
+	learned := 0
 	for i, r := range releases {
 		for ; releases[learned].Day < r.Day-notice; learned++ {
-			if old := releases[learned]; v.applies(old, place) {
-				if d := v.series[place].on(old.Day); d != nil {
-					book.learn(old.Title, float64(d.share(old.Title)))
-				}
+			old := releases[learned]
+			day := w.series[place].on(old.Day)
+			if day != nil && w.applies(old, place) {
+				m.learn(old.Title, float64(viewsIn(day.openings, old.Title)/day.total))
 			}
 		}
-		l.precedents[i] = book.judge(r.Title)
+		found.list[i] = m.predict(r.Title)
 	}
-	return l
+	return found
 }
 
 type tally struct{ sum, n float64 }
@@ -59,10 +58,10 @@ type tally struct{ sum, n float64 }
 // on openings that it had not seen.
 type skill struct{ removed, total float64 }
 
-// openingBook learns which attribute columns predict an opening in one place.
+// openingModel learns which attribute columns predict an opening in one place.
 // The title itself is one more column, which is how a season draws on the last.
-type openingBook struct {
-	*world
+type openingModel struct {
+	*attributes
 	all     tally
 	byValue []tally
 	byTitle map[int32]tally
@@ -70,62 +69,65 @@ type openingBook struct {
 	guesses []tally // for each column; scratch
 }
 
-func newOpeningBook(w *world) *openingBook {
-	return &openingBook{
-		world: w, byValue: make([]tally, len(w.columnOf)), byTitle: map[int32]tally{},
-		skills: make([]skill, w.columns+1), guesses: make([]tally, w.columns+1),
+func newOpeningModel(a *attributes) *openingModel {
+	return &openingModel{
+		attributes: a, byValue: make([]tally, len(a.columnOf)), byTitle: map[int32]tally{},
+		skills: make([]skill, a.columns+1), guesses: make([]tally, a.columns+1),
 	}
 }
 
 // guess sets each column's estimate for a title, and returns the mean of all openings.
-func (b *openingBook) guess(title int32) (mean float64) {
-	const floor, shrink = 1e-6, 0.5
-	mean = max(b.all.sum/max(b.all.n, 1), floor)
-	clear(b.guesses)
+func (m *openingModel) guess(title int32) (mean float64) {
+	const floor, shrinkage = 1e-6, 0.5
+	mean = max(m.all.sum/max(m.all.n, 1), floor)
+	clear(m.guesses)
 	add := func(column int, t tally) {
 		if t.n > 0 {
-			b.guesses[column].sum += (t.sum + shrink*mean) / (t.n + shrink)
-			b.guesses[column].n++
+			m.guesses[column].sum += (t.sum + shrinkage*mean) / (t.n + shrinkage)
+			m.guesses[column].n++
 		}
 	}
-	for _, value := range b.values[title] {
-		add(b.columnOf[value], b.byValue[value])
+	for _, value := range m.values[title] {
+		add(m.columnOf[value], m.byValue[value])
 	}
-	add(b.columns, b.byTitle[title])
+	add(m.columns, m.byTitle[title])
 	return mean
 }
 
-func (b *openingBook) judge(title int32) precedent {
-	mean := b.guess(title)
+func (m *openingModel) predict(title int32) precedent {
+	mean := m.guess(title)
 	const noColumn = 1e-4
 	sum, weights := noColumn*mean, noColumn
-	for column, g := range b.guesses {
+	for column, g := range m.guesses {
 		if g.n == 0 {
 			continue
 		}
 		// An untried column is given some credit, and the title's own past much.
-		credit, s := 0.3, b.skills[column]
-		if column == b.columns {
+		credit := 0.3
+		if column == m.columns {
 			credit = 0.9
 		}
+		s := m.skills[column]
 		weight := max((s.removed+credit*mean)/(s.total+mean), 0.02)
-		sum, weights = sum+weight*weight*g.sum/g.n, weights+weight*weight
+		sum += weight * weight * g.sum / g.n
+		weights += weight * weight
 	}
-	return precedent{float32(sum / weights), float32(b.all.n), b.guesses[b.columns].n > 0}
+	return precedent{float32(sum / weights), float32(m.all.n), m.guesses[m.columns].n > 0}
 }
 
-func (b *openingBook) learn(title int32, share float64) {
-	mean := b.guess(title)
-	for column, g := range b.guesses {
+func (m *openingModel) learn(title int32, share float64) {
+	mean := m.guess(title)
+	for column, g := range m.guesses {
 		if g.n > 0 {
-			b.skills[column].removed += deviance(share, mean) - deviance(share, g.sum/g.n)
-			b.skills[column].total += deviance(share, mean)
+			m.skills[column].removed += deviance(share, mean) - deviance(share, g.sum/g.n)
+			m.skills[column].total += deviance(share, mean)
 		}
 	}
 	plus := func(t tally) tally { return tally{t.sum + share, t.n + 1} }
-	b.all, b.byTitle[title] = plus(b.all), plus(b.byTitle[title])
-	for _, value := range b.values[title] {
-		b.byValue[value] = plus(b.byValue[value])
+	m.all = plus(m.all)
+	m.byTitle[title] = plus(m.byTitle[title])
+	for _, value := range m.values[title] {
+		m.byValue[value] = plus(m.byValue[value])
 	}
 }
 
@@ -139,9 +141,10 @@ func deviance(actual, estimate float64) float64 {
 
 // coldStart returns the share of a day that a title can expect when it opens
 // in a place: by precedent, by similar titles now, and by its own past.
-func (f *frame) coldStart(w *world, title int32, p precedent) float32 {
-	share := (p.share*p.openings + guessWeight*openingOverSimilar*f.similar(w, title)) / (p.openings + guessWeight)
-	if own := &f.pasts[title]; !p.own {
+func (s *placeStats) coldStart(a *attributes, title int32, p precedent) float32 {
+	share := (p.share*p.openings + guessWeight*openingOverSimilar*s.similar(a, title)) / (p.openings + guessWeight)
+	if !p.own {
+		own := &s.titles[title]
 		share = max(share, own.peak, openingOverSimilar*own.mid)
 	}
 	return min(share, 1)
@@ -149,18 +152,20 @@ func (f *frame) coldStart(w *world, title int32, p precedent) float32 {
 
 // similar returns the mean share of the titles with a title's attribute
 // values. A rare value, such as a show's name, says more than a common one.
-func (f *frame) similar(w *world, title int32) float32 {
+func (s *placeStats) similar(a *attributes, title int32) float32 {
 	var sum, weights float32
-	for _, value := range w.values[title] {
-		if t := f.tastes[value]; t.titles > 0 {
+	for _, value := range a.values[title] {
+		if t := s.attributes[value]; t.titles > 0 {
 			weight := 1 / float32(math.Sqrt(float64(t.titles)))
-			sum, weights = sum+weight*max(t.mid, t.slow)/t.titles, weights+weight
+			sum += weight * max(t.mid, t.slow) / t.titles
+			weights += weight
 		}
 	}
-	switch mean := 1 / float32(max(f.count, 1)); {
+	mean := 1 / float32(max(s.seenCount, 1))
+	switch {
 	case weights > 0:
 		return sum / weights
-	case len(w.values[title]) > 0 && f.count > 0:
+	case len(a.values[title]) > 0 && s.seenCount > 0:
 		return mean / 10 // there are titles like it, and nobody here watches them
 	default:
 		return mean
@@ -169,13 +174,14 @@ func (f *frame) similar(w *world, title int32) float32 {
 
 // shareOut splits a release's expected views among the PoPs, by their size
 // and by how such titles have opened there, as far as is known on `day`.
-func (v *view) shareOut(r *release, day int32) []float64 {
-	views, total := make([]float64, v.pops), 0.0
+func (w *window) shareOut(r *release, day int32) []float64 {
+	views := make([]float64, w.pops)
+	var total float64
 	for pop := range views {
-		if v.applies(r, pop) {
+		if w.applies(r, pop) {
 			const noPrecedent = 1e-3
-			p := v.precedent(r, pop, day)
-			views[pop] = max(v.series[pop].usual(day), 1) * float64(p.share*p.openings+noPrecedent) / float64(p.openings+1)
+			p := w.precedent(r, pop, day)
+			views[pop] = max(w.series[pop].usual(day), 1) * float64(p.share*p.openings+noPrecedent) / float64(p.openings+1)
 			total += views[pop]
 		}
 	}
@@ -187,40 +193,10 @@ func (v *view) shareOut(r *release, day int32) []float64 {
 	return views
 }
 
-// precedent returns what is known of a release on the eve of `day`.
-func (v *view) precedent(r *release, place int, day int32) precedent {
+// precedent returns what is known of a release on the night before `day`.
+func (w *window) precedent(r *release, place int, day int32) precedent {
 	if r.Day > day {
-		return v.ahead[place].of(r)
+		return w.ahead[place]().of(r)
 	}
-	return v.onTheDay[place].of(r)
-}
-
-// signalLifts returns, for the titles with signals in a PoP over the last
-// week, a factor that grows with their part of the signals of each kind. It
-// serves where no history says what a kind of signal is worth.
-func (v *view) signalLifts(pop int, day int32) map[int32]float64 {
-	type key struct{ title, kind int32 }
-	var keys []key
-	sums, kinds := map[key]float64{}, make([]tally, len(v.kinds))
-	for back := int32(1); back <= week; back++ {
-		for _, place := range [...]int{pop, v.statedRegion[pop], v.fleet} {
-			for _, s := range v.signalsOn(place, day-back) {
-				k := key{s.title, s.kind}
-				if s.value <= 0 {
-					continue
-				}
-				if sums[k] == 0 {
-					keys = append(keys, k)
-					kinds[s.kind].n++
-				}
-				sums[k] += float64(s.value)
-				kinds[s.kind].sum += float64(s.value)
-			}
-		}
-	}
-	lifts := map[int32]float64{}
-	for _, k := range keys {
-		lifts[k.title] = max(lifts[k.title], min(1+sums[k]*kinds[k.kind].n/kinds[k.kind].sum, maxSignalLift))
-	}
-	return lifts
+	return w.onTheDay[place]().of(r)
 }

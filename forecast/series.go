@@ -3,6 +3,7 @@ package forecast
 import (
 	"cmp"
 	"slices"
+	"sync"
 )
 
 const (
@@ -11,58 +12,46 @@ const (
 	collapsedShare = 0.05
 )
 
-// series is the history of one place.
-type series struct {
-	region string
-	days   []observed // oldest first
+// series is the known days of one place, oldest first.
+type series []knownDay
+
+type knownDay struct {
+	day      int32
+	total    float32
+	titles   int32   // how many were watched
+	openings []Views // of the titles released on the day
+	// views is in order of title. An Incremental has it only for the days that it has loaded.
+	views []Views
 }
 
-type observed struct {
-	day   int32
-	total float32
-	views []Views // in order of title
-}
-
-func newSeries(region string, days []Day) series {
-	s := series{region: region}
-	for _, d := range days {
-		var total float64
-		for _, v := range d.Views {
-			total += float64(v.Views)
-		}
-		if total > 0 {
-			s.days = append(s.days, observed{d.Day, float32(total), d.Views})
-		}
+// viewsIn returns a title's entry in a list that is in order of title, or 0.
+func viewsIn(list []Views, title int32) float32 {
+	i, found := slices.BinarySearchFunc(list, title, func(v Views, t int32) int { return cmp.Compare(v.Title, t) })
+	if !found {
+		return 0
 	}
-	return s
-}
-
-// share returns a title's part of the day.
-func (o *observed) share(title int32) float32 {
-	if i, ok := slices.BinarySearchFunc(o.views, title, func(v Views, t int32) int { return cmp.Compare(v.Title, t) }); ok {
-		return o.views[i].Views / o.total
-	}
-	return 0
+	return list[i].Views
 }
 
 // before returns the days earlier than day.
-func (s series) before(day int32) []observed {
-	i, _ := slices.BinarySearchFunc(s.days, day, func(o observed, d int32) int { return cmp.Compare(o.day, d) })
-	return s.days[:i]
+func (s series) before(day int32) series {
+	i, _ := slices.BinarySearchFunc(s, day, func(known knownDay, day int32) int { return cmp.Compare(known.day, day) })
+	return s[:i]
 }
 
 // recent returns at most the last n days earlier than day.
-func (s series) recent(day int32, n int) []observed {
+func (s series) recent(day int32, n int) series {
 	days := s.before(day)
 	return days[max(len(days)-n, 0):]
 }
 
 // on returns one day, or nil if it is unknown.
-func (s series) on(day int32) *observed {
-	if i := len(s.before(day)); i < len(s.days) && s.days[i].day == day {
-		return &s.days[i]
+func (s series) on(day int32) *knownDay {
+	i := len(s.before(day))
+	if i == len(s) || s[i].day != day {
+		return nil
 	}
-	return nil
+	return &s[i]
 }
 
 func (s series) lastSeen(day int32) int32 {
@@ -75,8 +64,8 @@ func (s series) lastSeen(day int32) int32 {
 // usual returns the mean views of the last week of known days.
 func (s series) usual(day int32) (mean float64) {
 	days := s.recent(day, week)
-	for _, d := range days {
-		mean += float64(d.total) / float64(len(days))
+	for i := range days {
+		mean += float64(days[i].total) / float64(len(days))
 	}
 	return mean
 }
@@ -84,46 +73,62 @@ func (s series) usual(day int32) (mean float64) {
 // since returns the days from `from` on, without those whose logs have
 // collapsed. A fall that lasts becomes the usual, and counts again.
 func (s series) since(from int32) series {
-	days, kept := s.days[len(s.before(from)):], series{region: s.region}
+	days := s[len(s.before(from)):]
+	var collapsed []int32
 	totals := make([]float32, 0, week)
-	for i, d := range days {
+	for i := 1; i < len(days); i++ {
 		totals = totals[:0]
-		for _, earlier := range days[max(i-week, 0):i] {
-			totals = append(totals, earlier.total)
+		for earlier := max(i-week, 0); earlier < i; earlier++ {
+			totals = append(totals, days[earlier].total)
 		}
 		slices.Sort(totals)
-		if i == 0 || d.total >= collapsedShare*totals[(len(totals)-1)/2] {
-			kept.days = append(kept.days, d)
+		median := totals[(len(totals)-1)/2]
+		if days[i].total < collapsedShare*median {
+			collapsed = append(collapsed, days[i].day)
 		}
 	}
-	return kept
+	if len(collapsed) == 0 {
+		return days
+	}
+	return slices.DeleteFunc(slices.Clone(days), func(d knownDay) bool { return slices.Contains(collapsed, d.day) })
 }
 
-// view is the world without the history before one day. It may run past the
+// window is the dataset without the history before one day. It may run past the
 // day being forecast: whatever reads it takes a day, and looks only before that.
-type view struct {
-	*world
+type window struct {
+	*dataset
 	from   int32
 	series []series // for each place
 	// For each place, what earlier openings there say of each release: on its
-	// day, and Horizon days ahead of it.
-	onTheDay, ahead []ledger
+	// day, and Horizon days ahead of it. They are worked out on first use.
+	onTheDay, ahead []func() precedents
 }
 
-func newView(w *world, from int32) *view {
-	v := &view{world: w, from: from}
-	for place, s := range w.places {
-		v.series = append(v.series, s.since(from))
-		v.onTheDay = append(v.onTheDay, v.ledger(place, 0))
-		v.ahead = append(v.ahead, v.ledger(place, Horizon))
+// since returns the window that starts on a day.
+func (d *dataset) since(from int32) *window {
+	if d.lastWindow == nil || d.lastWindow.from != from {
+		kept := make([]series, len(d.history))
+		for place, s := range d.history {
+			kept[place] = s.since(from)
+		}
+		d.lastWindow = newWindow(d, from, kept)
 	}
-	return v
+	return d.lastWindow
+}
+
+func newWindow(d *dataset, from int32, days []series) *window {
+	w := &window{dataset: d, from: from, series: days}
+	for place := range days {
+		w.onTheDay = append(w.onTheDay, sync.OnceValue(func() precedents { return w.findPrecedents(place, 0) }))
+		w.ahead = append(w.ahead, sync.OnceValue(func() precedents { return w.findPrecedents(place, Horizon) }))
+	}
+	return w
 }
 
 // signalsOn returns the signals stated for exactly one place and day.
-func (v *view) signalsOn(place int, day int32) []signal {
-	if day < v.from {
+func (w *window) signalsOn(place int, day int32) []signal {
+	if day < w.from {
 		return nil
 	}
-	return v.signals[placeDay{place, day}]
+	return w.signals[placeDay{place, day}]
 }

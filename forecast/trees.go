@@ -7,16 +7,17 @@ const (
 
 // tree is complete: node n has the children 2n+1 and 2n+2, and one that does
 // not split sends everything left. Values add to the logarithm of a share.
+// The fields that a stored model needs are exported for package gob.
 type tree struct {
-	feature   [splits]uint8
-	bin       [splits]uint8
-	threshold [splits]float32
-	value     [2*splits + 1]float32
+	Feature   [splits]uint8
+	bin       [splits]uint8 // Threshold as a bin of the training set
+	Threshold [splits]float32
+	Value     [2*splits + 1]float32
 }
 
 func (t *tree) child(node int, x []float32) int {
 	right := 0
-	if x[t.feature[node]] > t.threshold[node] {
+	if x[t.Feature[node]] > t.Threshold[node] {
 		right = 1
 	}
 	return 2*node + 1 + right
@@ -26,19 +27,20 @@ type forest []tree
 
 func (f forest) predict(x []float32) (sum float32) {
 	for i := range f {
-		t, node := &f[i], 0
+		t := &f[i]
+		node := 0
 		for range depth {
 			node = t.child(node, x)
 		}
-		sum += t.value[node]
+		sum += t.Value[node]
 	}
 	return sum
 }
 
 func (f forest) scale(factor float32) forest {
 	for i := range f {
-		for node := range f[i].value {
-			f[i].value[node] *= factor
+		for node := range f[i].Value {
+			f[i].Value[node] *= factor
 		}
 	}
 	return f
@@ -51,7 +53,7 @@ func (f forest) attribute(x []float32) []float64 {
 		t := &f[i]
 		for node := 0; node < splits; {
 			next := t.child(node, x)
-			credit[t.feature[node]] += float64(t.value[next] - t.value[node])
+			credit[t.Feature[node]] += float64(t.Value[next] - t.Value[node])
 			node = next
 		}
 	}
