@@ -76,6 +76,18 @@ func (h *HTTP) Close() error {
 
 // Do sends a request for a path, and returns the response whatever its status.
 func (h *HTTP) Do(ctx context.Context, method, path string, header http.Header) (*http.Response, error) {
+	req, err := h.newRequest(ctx, method, path, mergeHeaders(h.header, header))
+	if err != nil {
+		return nil, err
+	}
+	resp, err := h.client.Do(req)
+	if err != nil {
+		return nil, transportError(ctx, h.String()+path, err)
+	}
+	return resp, nil
+}
+
+func (h *HTTP) newRequest(ctx context.Context, method, path string, header http.Header) (*http.Request, error) {
 	clean, err := cleanPath(h, path)
 	if err != nil {
 		return nil, err
@@ -83,13 +95,8 @@ func (h *HTTP) Do(ctx context.Context, method, path string, header http.Header) 
 	u := *h.base
 	u.Path = strings.TrimSuffix(h.base.Path, "/") + clean
 	u.RawPath = strings.TrimSuffix(h.base.EscapedPath(), "/") + Escape(clean)
-	req := &http.Request{Method: method, URL: &u, Header: mergeHeaders(h.header, header)}
-	req.Host = req.Header.Get("Host")
-	resp, err := h.client.Do(req.WithContext(ctx))
-	if err != nil {
-		return nil, transportError(ctx, h.String()+path, err)
-	}
-	return resp, nil
+	req := &http.Request{Method: method, URL: &u, Header: header, Host: header.Get("Host")}
+	return req.WithContext(ctx), nil
 }
 
 // Open implements Origin.

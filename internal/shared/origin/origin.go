@@ -22,6 +22,9 @@ type Origin interface {
 	// Open starts reading a file. The caller must look at Object.Offset, and
 	// close the Object.
 	Open(ctx context.Context, path string, req Request) (*Object, error)
+	// Forward passes on a viewer's request, and returns the answer whatever its
+	// status. It follows no redirect and decodes nothing.
+	Forward(ctx context.Context, req Forwarded) (*Reply, error)
 	// Stat describes a file. The size is always known.
 	Stat(ctx context.Context, path string) (Info, error)
 	// List yields the files at any depth below a folder ("/" for all). An HTTP
@@ -40,6 +43,9 @@ type Request struct {
 	// Offset. If empty, nothing notices that the file has changed since, which
 	// is safe only for a caller that verifies a checksum.
 	Version string
+	// Size is the file's size in the catalogue, if it is known. A file that is
+	// stored gzipped is unpacked, unless this is its size as stored.
+	Size int64
 	// Header is sent to an HTTP or S3 origin, over Config.Header.
 	Header http.Header
 }

@@ -9,6 +9,8 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+
+	"cacheadvisor/internal/shared/httpcache"
 )
 
 // getFunc sends one GET with extra headers, and returns a successful response.
@@ -22,7 +24,7 @@ func openRemote(ctx context.Context, location string, req Request, get getFunc) 
 		if req.Version != "" {
 			extra.Set("If-Range", req.Version)
 		}
-		object, err := getObject(ctx, location, get, extra)
+		object, err := getObject(ctx, location, req.Size, get, extra)
 		switch {
 		case err == nil && object.continues(req):
 			return object, nil
@@ -32,7 +34,7 @@ func openRemote(ctx context.Context, location string, req Request, get getFunc) 
 			return nil, err
 		}
 	}
-	object, err := getObject(ctx, location, get, nil)
+	object, err := getObject(ctx, location, req.Size, get, nil)
 	if err == nil && object.Offset != 0 {
 		_ = object.Close()
 		return nil, &Error{Kind: Permanent, Location: location, Err: errors.New("got a part of the file after asking for all of it")}
@@ -50,7 +52,7 @@ func hasStatus(err error, statuses ...int) bool {
 	return ok && slices.Contains(statuses, e.Status)
 }
 
-func getObject(ctx context.Context, location string, get getFunc, extra http.Header) (*Object, error) {
+func getObject(ctx context.Context, location string, listedSize int64, get getFunc, extra http.Header) (*Object, error) {
 	header, body, err := get(extra)
 	if err != nil {
 		return nil, err
@@ -60,13 +62,22 @@ func getObject(ctx context.Context, location string, get getFunc, extra http.Hea
 		_ = body.Close()
 		return nil, &Error{Kind: Permanent, Location: location, Err: err}
 	}
+	if IsGzipped(header) && info.Size != listedSize {
+		if header["Content-Range"] != nil {
+			// A part of a gzipped file cannot be unpacked.
+			_ = body.Close()
+			return nil, StatusError(location, http.StatusRequestedRangeNotSatisfiable, nil)
+		}
+		body = readCloser{Gunzip(header, body), body}
+		info.Size = -1
+	}
 	return newObject(ctx, location, body, info, offset), nil
 }
 
 // describe reads a response's headers: the file, and where in it the body starts.
 func describe(h http.Header) (info Info, offset int64, err error) {
-	if coding := h.Get("Content-Encoding"); coding != "" && !strings.EqualFold(coding, "identity") {
-		return Info{}, 0, fmt.Errorf("the file comes with Content-Encoding %q, which was not asked for: store it unencoded", coding)
+	if coding := h.Get("Content-Encoding"); coding != "" && !strings.EqualFold(coding, "identity") && !IsGzipped(h) {
+		return Info{}, 0, fmt.Errorf("the file comes with Content-Encoding %q, which was not asked for: store it plain or gzipped", coding)
 	}
 	info = Info{Size: -1, ContentType: h.Get("Content-Type"), CacheControl: h.Get("Cache-Control"), Header: h}
 	info.LastModified, _ = http.ParseTime(h.Get("Last-Modified"))
@@ -75,28 +86,17 @@ func describe(h http.Header) (info Info, offset int64, err error) {
 		info.Version = h.Get("Last-Modified")
 	}
 	if contentRange := h.Get("Content-Range"); contentRange != "" {
-		offset, info.Size, err = parseContentRange(contentRange)
-	} else if length, err := strconv.ParseUint(h.Get("Content-Length"), 10, 63); err == nil {
+		span, size, valid := httpcache.ParseContentRange(contentRange)
+		if !valid {
+			return Info{}, 0, fmt.Errorf("malformed Content-Range %q", contentRange)
+		}
+		info.Size = size
+		return info, span.First, nil
+	}
+	if length, err := strconv.ParseUint(h.Get("Content-Length"), 10, 63); err == nil {
 		info.Size = int64(length)
 	}
-	return info, offset, err
-}
-
-// parseContentRange reads "bytes 5-9/10". The size is -1 for "/*".
-func parseContentRange(value string) (first, size int64, err error) {
-	span, total, _ := strings.Cut(strings.TrimPrefix(value, "bytes "), "/")
-	start, _, _ := strings.Cut(span, "-")
-	first, err = strconv.ParseInt(start, 10, 64)
-	if err == nil && total == "*" {
-		return first, -1, nil
-	}
-	if err == nil {
-		size, err = strconv.ParseInt(total, 10, 64)
-	}
-	if err != nil || first >= size {
-		return 0, 0, fmt.Errorf("malformed Content-Range %q", value)
-	}
-	return first, size, nil
+	return info, 0, nil
 }
 
 func newObject(ctx context.Context, location string, body io.ReadCloser, info Info, offset int64) *Object {
