@@ -28,6 +28,8 @@ func edgeFlags(flags *pflag.FlagSet) *edge.Settings {
 	flags.Float64Var(&s.CacheAlpha, "cache-alpha", s.CacheAlpha, "`ratio` of the cost of a fetched byte to that of one redirected to a shield")
 	flags.Var(roomFlag{&s.CacheSize}, "cache-size", "room for misses, on top of the plan's (default: a quarter of the capacity)")
 	flags.DurationVar(&s.CacheTTL, "cache-ttl", s.CacheTTL, "how long to keep a miss for which the origin names no time")
+	flags.StringSliceVar(&s.IgnoredParameters, "cache-ignore-query", s.IgnoredParameters,
+		"`names` of query parameters that do not select another file, or * for all; the origin still gets them on a miss")
 	flags.Var(roomFlag{&s.LiveSize}, "live-size", "room for the segments of live events")
 	flags.Var(roomFlag{&s.DiskHeadroom}, "disk-headroom", "disk space that misses and live events leave free")
 

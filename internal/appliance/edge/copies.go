@@ -36,7 +36,7 @@ type copies struct {
 	// mu keeps the shelf and the two policies in step.
 	mu       sync.Mutex
 	policy   cachepolicy.Policy
-	paths    map[cachepolicy.Key]string // of those on the shelf; the policy also counts those arriving
+	keys     map[cachepolicy.Key]string // the shelf's key of each copy; the policy also counts those arriving
 	live     *live.Cache
 	restored bool
 	// events is kept under the lock, so that no sweep judges restored segments by an older list.
@@ -47,12 +47,12 @@ func openCopies(dir string, s Settings) (c *copies, err error) {
 	c = &copies{
 		headroom: int64(s.DiskHeadroom),
 		seals:    semaphore.NewWeighted(maxSeals),
-		paths:    map[cachepolicy.Key]string{},
+		keys:     map[cachepolicy.Key]string{},
 		live:     live.NewCache(int64(s.LiveSize)),
 	}
 	c.policy, err = cachepolicy.New(s.CachePolicy, cachepolicy.Config{Capacity: 1, Alpha: s.CacheAlpha, OnEvict: func(key cachepolicy.Key) {
-		if file, ok := c.paths[key]; ok {
-			delete(c.paths, key)
+		if file, ok := c.keys[key]; ok {
+			delete(c.keys, key)
 			c.evict(file)
 		}
 	}})
@@ -68,7 +68,7 @@ func policyKey(item *shelf.Item) cachepolicy.Key {
 	if video == 0 {
 		video = rendezvous.Key(path.Dir(item.Path))
 	}
-	return cachepolicy.Key{Video: video, Chunk: rendezvous.Key(item.Path)}
+	return cachepolicy.Key{Video: video, Chunk: rendezvous.Key(item.Key())}
 }
 
 // policySize charges a file at least a block, which also bounds their number.
@@ -96,24 +96,39 @@ func (c *copies) configure(size int64, events []protocol.LiveEvent, now time.Tim
 	}
 }
 
-// get opens a fresh copy, and counts the request. The file is nil if there is none.
-func (c *copies) get(path string, now time.Time) (shelf.Item, *os.File) {
-	item, file, ok := c.shelf.Get(path)
-	if !ok {
-		return item, nil
+// get opens the copy of a path that a request selects, and counts the request
+// unless the copy has expired. The file is nil if there is no such copy.
+func (c *copies) get(path string, selects func(*shelf.Item) bool, now time.Time) (shelf.Item, *os.File) {
+	item, file := c.shelf.Get(path, selects)
+	if file != nil && item.Fresh(now) {
+		c.touch(&item, now)
 	}
-	if !item.Expires.IsZero() && !now.Before(item.Expires) {
-		_ = file.Close() // It was not even read.
-		return item, nil
-	}
+	return item, file
+}
+
+func (c *copies) touch(item *shelf.Item, now time.Time) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if item.LiveEvent != "" {
-		c.live.Touch(path, now)
-	} else if request := policyRequest(&item, now); c.policy.Contains(request.Key) {
+		c.live.Touch(item.Key(), now)
+	} else if request := policyRequest(item, now); c.policy.Contains(request.Key) {
 		c.policy.Access(request)
 	}
-	return item, file
+}
+
+// renew gives the copy in a file its new header and lifetime, and counts the request.
+func (c *copies) renew(item shelf.Item, file *os.File, now time.Time) {
+	c.shelf.Renew(item, file)
+	c.touch(&item, now)
+}
+
+// discard deletes a copy that upstream has replaced.
+func (c *copies) discard(key string) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if err := c.remove(key); err != nil {
+		slog.Warn("cannot delete an outdated copy", "error", err)
+	}
 }
 
 // admit asks the policy whether to keep an on-demand file. A yes holds its
@@ -129,7 +144,7 @@ func (c *copies) admit(item *shelf.Item, now time.Time) bool {
 func (c *copies) release(item *shelf.Item) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if key := policyKey(item); c.paths[key] == "" {
+	if key := policyKey(item); c.keys[key] == "" {
 		c.policy.Remove(key)
 	}
 }
@@ -138,7 +153,7 @@ func (c *copies) release(item *shelf.Item) {
 func (c *copies) keep(item shelf.Item, file *os.File, event *protocol.LiveEvent, now time.Time, allowed func() bool) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if !allowed() || c.remove(item.Path) != nil || c.shelf.Put(item, file) != nil {
+	if !allowed() || c.remove(item.Key()) != nil || c.remove(c.shelf.Displaced(&item)) != nil || c.shelf.Put(item, file) != nil {
 		return false
 	}
 	c.account(item, event, now)
@@ -149,14 +164,14 @@ func (c *copies) keep(item shelf.Item, file *os.File, event *protocol.LiveEvent,
 func (c *copies) account(item shelf.Item, event *protocol.LiveEvent, now time.Time) {
 	switch key := policyKey(&item); {
 	case item.LiveEvent == "" && c.policy.Insert(key, policySize(&item), time.Duration(item.Fetched.UnixNano())):
-		c.paths[key] = item.Path
+		c.keys[key] = item.Key()
 	case item.LiveEvent != "" && event != nil:
 		c.evict(c.live.Put(live.Segment{
-			Path: item.Path, Size: item.Size, EventID: event.ID, Created: item.Modified,
+			Path: item.Key(), Size: item.Size, EventID: event.ID, Created: item.Fields.LastModified(),
 			Cutoff: time.Duration(event.CutoffSeconds) * time.Second, Owned: item.Owned,
 		}, now)...)
 	default:
-		c.evict(item.Path)
+		c.evict(item.Key())
 	}
 }
 
@@ -171,25 +186,24 @@ func (c *copies) seal(item shelf.Item, file *os.File) {
 }
 
 // evict deletes copies that their policy has let go of.
-func (c *copies) evict(paths ...string) {
-	for _, path := range paths {
-		if err := c.shelf.Remove(path); err != nil {
+func (c *copies) evict(keys ...string) {
+	for _, key := range keys {
+		if err := c.shelf.Remove(key); err != nil {
 			slog.Warn("cannot evict a copy", "error", err)
 		}
 	}
 }
 
 // remove deletes a copy and tells its policy. The caller holds the lock.
-func (c *copies) remove(path string) error {
-	item, ok := c.shelf.Find(path)
+func (c *copies) remove(key string) error {
+	item, ok := c.shelf.Find(key)
 	if !ok {
 		return nil
 	}
-	key := policyKey(&item)
-	delete(c.paths, key)
-	c.policy.Remove(key)
-	c.live.Remove(path)
-	return c.shelf.Remove(path)
+	delete(c.keys, policyKey(&item))
+	c.policy.Remove(policyKey(&item))
+	c.live.Remove(key)
+	return c.shelf.Remove(key)
 }
 
 // drop deletes the copies that match, for good.
@@ -210,7 +224,7 @@ func (c *copies) removeWhile(items []shelf.Item, needed func() bool) error {
 			break
 		}
 		c.mu.Lock()
-		err := c.remove(item.Path)
+		err := c.remove(item.Key())
 		c.mu.Unlock()
 		if err != nil {
 			return err

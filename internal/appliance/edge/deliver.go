@@ -1,11 +1,8 @@
 package edge
 
 import (
-	"bytes"
-	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"io"
 	"math"
 	"net/http"
@@ -13,57 +10,69 @@ import (
 	"strings"
 	"sync"
 	"syscall"
-	"time"
 
 	"cacheadvisor/internal/appliance/edge/server"
 	"cacheadvisor/internal/appliance/edge/shelf"
-	"cacheadvisor/internal/shared/origin"
+	"cacheadvisor/internal/shared/httpcache"
 )
 
-const (
-	// maxRanges bounds the work that one request can ask for. With more, the whole file is sent.
-	maxRanges = 16
-	// maxWaitBytes is how far ahead of a fetch a range may start and still wait for it.
-	maxWaitBytes = 32 << 20
-)
-
-var byteRanges, noSniffing = []string{"bytes"}, []string{"nosniff"}
+// maxRanges bounds the work that one request can ask for. With more, the whole file is sent.
+const maxRanges = 16
 
 // delivery is an object on its way to a client.
 type delivery struct {
 	*server.Response
-	edge   *Edge
-	ctx    context.Context
-	object object
-	sent   int64
-	err    error
+	object  object
+	request request
+	sent    int64
+	// values backs the header's slices, so that they take one allocation together.
+	values []string
+
+	previous, next *delivery // in deliveries
+}
+
+var deliveryPool = sync.Pool{New: func() any { return new(delivery) }}
+
+// recycle ends a delivery. The server may still read the header, so its values are not reused.
+func (d *delivery) recycle() {
+	d.object.close()
+	*d = delivery{}
+	deliveryPool.Put(d)
 }
 
 // deliveries is the responses under way, which a purge has to cut.
 type deliveries struct {
-	mu     sync.Mutex
-	active map[*delivery]struct{}
+	mu    sync.Mutex
+	first *delivery
 }
 
 func (ds *deliveries) add(d *delivery) {
 	ds.mu.Lock()
 	defer ds.mu.Unlock()
-	if ds.active == nil {
-		ds.active = map[*delivery]struct{}{}
+	d.next = ds.first
+	if d.next != nil {
+		d.next.previous = d
 	}
-	ds.active[d] = struct{}{}
+	ds.first = d
 }
 
 func (ds *deliveries) remove(d *delivery) {
 	ds.mu.Lock()
 	defer ds.mu.Unlock()
-	delete(ds.active, d)
+	if d.next != nil {
+		d.next.previous = d.previous
+	}
+	if d.previous != nil {
+		d.previous.next = d.next
+	} else {
+		ds.first = d.next
+	}
 }
 
 func (ds *deliveries) cut(match func(*shelf.Item) bool) {
 	ds.mu.Lock()
 	defer ds.mu.Unlock()
-	for d := range ds.active {
+	for d := ds.first; d != nil; d = d.next {
 		if match(&d.object.Item) {
 			d.Cut()
 		}
@@ -71,155 +80,190 @@ func (ds *deliveries) cut(match func(*shelf.Item) bool) {
 }
 
 // deliver returns an error only if it has sent nothing.
-func (e *Edge) deliver(w *server.Response, r *http.Request, q request, o *object) error {
-	if o.Size < 0 && o.file != nil && q.partial {
-		if _, err := o.complete(r.Context()); err != nil {
-			return err
-		}
+func (e *Edge) deliver(r *http.Request, d *delivery) error {
+	o, q := &d.object, &d.request
+	if err := d.learnSize(r.Context()); err != nil {
+		return err
 	}
-	d := &delivery{Response: w, edge: e, ctx: r.Context(), object: *o}
 	// Listed first and checked second: a purge then either finds it or is found by it.
 	e.deliveries.add(d)
 	defer e.deliveries.remove(d)
-	if e.purges.Load().forbids(&o.Item, q.now) {
-		return errPurged
+	if err := e.purges.Load().check(&o.Item, q.now); err != nil {
+		return err
 	}
-	d.describe(q.now)
-	d.respond(r)
-	e.record(r, q, o, d.sent)
-	if d.err == nil {
+	d.describe()
+	e.allowSite(r, d)
+	err := d.respond(r)
+	e.record(r, *q, o, d.sent)
+	if err == nil {
 		return nil
 	}
-	if o.result == plannedHit && (errors.Is(d.err, io.ErrUnexpectedEOF) || errors.Is(d.err, syscall.EIO)) {
+	if o.result == plannedHit && (errors.Is(err, io.ErrUnexpectedEOF) || errors.Is(err, syscall.EIO)) {
 		e.config.Store.Suspect(o.Path)
 	}
 	// Returning would end a response of unknown length as if it were whole.
 	panic(http.ErrAbortHandler)
 }
 
-func (d *delivery) describe(now time.Time) {
+// learnSize notes the size of a body that came without one, if it has all arrived.
+// It waits for that only if the client's range cannot be described otherwise.
+func (d *delivery) learnSize(ctx context.Context) error {
+	o, q := &d.object, &d.request
+	if o.Size >= 0 || o.flight == nil || o.file == nil {
+		return nil
+	}
+	var err error
+	if q.ranged && o.Status == http.StatusOK && q.span.First != 0 {
+		awaited := q.span.First
+		if q.span.Last == httpcache.OpenEnd {
+			awaited = math.MaxInt64
+		}
+		_, err = o.flight.Await(ctx, awaited)
+	}
+	if o.flight.Succeeded() {
+		o.Size = o.flight.Available()
+	}
+	return err
+}
+
+// respond evaluates the request's conditions and range, and sends what they select.
+func (d *delivery) respond(r *http.Request) error {
 	o, h := &d.object, d.Header()
-	// The usual response takes one allocation for its values. It also keeps to
-	// eight fields: with a ninth, net/http builds two larger maps for each request.
-	values := make([]string, 0, 5)
-	set := func(field, value string) {
-		if value != "" {
-			values = append(values, value)
-			h[field] = values[len(values)-1 : len(values) : len(values)]
+	recode := d.chooseEncoding()
+	if o.Status == http.StatusOK || o.Status == http.StatusPartialContent {
+		if status := httpcache.Precondition(r.Header, h); status != 0 {
+			d.respondWithoutBody(status)
+			return nil
 		}
 	}
-	mediaType := mediaTypes[extension(o.Path)]
-	if mediaType == "" {
-		mediaType, h["X-Content-Type-Options"] = cmp.Or(o.ContentType, "application/octet-stream"), noSniffing
+	if recode != nil {
+		d.WriteHeader(o.Status)
+		if r.Method == http.MethodHead {
+			return nil
+		}
+		return recode(r.Context())
 	}
-	h["Accept-Ranges"] = byteRanges
-	set("Cache-Status", o.cacheStatus)
-	set("Content-Type", mediaType)
-	set("Etag", o.ETag)
-	set("Cache-Control", o.CacheControl)
-	if !o.Modified.IsZero() {
-		set("Last-Modified", o.Modified.UTC().Format(http.TimeFormat))
+	if o.Status == http.StatusOK && r.Header["Range"] != nil && httpcache.RangeApplies(r.Header, h) {
+		if d.hasRange() {
+			return d.respondWithRange(r.Context())
+		}
+		if d.hasSeveralRanges() {
+			d.respondWithRanges(r)
+			return nil
+		}
 	}
-	if age := now.Sub(o.Fetched); !o.Fetched.IsZero() && age >= time.Second {
-		set("Age", strconv.FormatInt(int64(age.Seconds()), 10))
+	end := int64(math.MaxInt64)
+	if o.Size >= 0 {
+		end = o.Size
+		d.set("Content-Length", strconv.FormatInt(end, 10))
 	}
+	d.WriteHeader(o.Status)
+	if r.Method == http.MethodHead {
+		return nil
+	}
+	return d.send(r.Context(), 0, end)
 }
 
-func (d *delivery) respond(r *http.Request) {
-	o, h := &d.object, r.Header
-	if ranges := h["Range"]; ranges != nil {
-		more := strings.Count(ranges[0], ",")
-		if !strings.HasPrefix(ranges[0], "bytes=") || more >= maxRanges || more > 0 && o.flight != nil {
-			h.Del("Range")
-		}
+func (d *delivery) respondWithoutBody(status int) {
+	h := d.Header()
+	for _, name := range []string{"Content-Encoding", "Content-Range", "Content-Type"} {
+		delete(h, name)
 	}
-	plain := h["Range"] == nil && h["If-None-Match"] == nil && h["If-Modified-Since"] == nil &&
-		h["If-Match"] == nil && h["If-Unmodified-Since"] == nil
-	switch {
-	case o.text != nil:
-		http.ServeContent(d, r, "", o.Modified, bytes.NewReader(o.text))
-	case o.Size >= 0 && !plain:
-		http.ServeContent(d, r, "", o.Modified, io.NewSectionReader(o.file, 0, o.Size))
-	default:
-		length := int64(math.MaxInt64)
-		if o.Size >= 0 {
-			length = o.Size
-			d.Header()["Content-Length"] = []string{strconv.FormatInt(length, 10)}
-		}
-		if r.Method != http.MethodHead {
-			d.err = d.send(0, length)
-		}
+	if status != http.StatusNotModified {
+		// The file's lifetime must not be taken for that of the error.
+		d.set("Cache-Control", "no-store")
 	}
+	d.WriteHeader(status)
 }
 
-// ReadFrom is how http.ServeContent sends a body. One range of the object goes
-// the way of a whole file, so it needs no copy and need not have arrived yet.
-func (d *delivery) ReadFrom(src io.Reader) (int64, error) {
-	if limited, ok := src.(*io.LimitedReader); ok {
-		if section, ok := limited.R.(*io.SectionReader); ok {
-			offset, _ := section.Seek(0, io.SeekCurrent) // Staying in place cannot fail.
-			d.err = d.send(offset, offset+limited.N)
-			return d.sent, d.err
+// hasRange reports whether the client wants one range, and it can be described.
+func (d *delivery) hasRange() bool {
+	q := &d.request
+	return q.ranged && (d.object.Size >= 0 || q.span.Last != httpcache.OpenEnd)
+}
+
+func (d *delivery) respondWithRange(ctx context.Context) error {
+	o, span := &d.object, d.request.span
+	if o.Size >= 0 {
+		var satisfiable bool
+		span, satisfiable = span.Within(o.Size)
+		if !satisfiable {
+			d.set("Content-Range", "bytes */"+strconv.FormatInt(o.Size, 10))
+			d.set("Cache-Control", "no-store")
+			d.set("Content-Length", "0")
+			d.WriteHeader(http.StatusRequestedRangeNotSatisfiable)
+			return nil
 		}
 	}
-	d.sent, d.err = d.Stream(src)
-	return d.sent, d.err
+	// A segment that is still growing may end before the range does.
+	if o.Size >= 0 || o.file != nil && o.flight.Available() > span.Last {
+		d.set("Content-Length", strconv.FormatInt(span.Length(), 10))
+	}
+	d.set("Content-Range", span.ContentRange(o.Size))
+	d.WriteHeader(http.StatusPartialContent)
+	return d.send(ctx, span.First, span.Last+1)
+}
+
+func (d *delivery) hasSeveralRanges() bool {
+	field := d.request.header.Get("Range")
+	commas := strings.Count(field, ",")
+	return strings.HasPrefix(field, "bytes=") && commas > 0 && commas < maxRanges && d.object.isOnDisk()
+}
+
+// respondWithRanges leaves the multipart body, which no player asks for, to net/http.
+func (d *delivery) respondWithRanges(r *http.Request) {
+	o := &d.object
+	onlyRange := &http.Request{Method: r.Method, Header: http.Header{"Range": r.Header["Range"]}}
+	http.ServeContent(d.Response, onlyRange, "", o.Fields.LastModified(), io.NewSectionReader(o.file, 0, o.Size))
+	d.sent, _ = strconv.ParseInt(d.Header().Get("Content-Length"), 10, 64)
 }
 
 // send sends the bytes from offset up to end or, if the size is unknown, as many as come.
-func (d *delivery) send(offset, end int64) (err error) {
+func (d *delivery) send(ctx context.Context, offset, end int64) (err error) {
 	o := &d.object
-	if o.relay != nil && (o.file == nil || offset > o.flight.Available()+maxWaitBytes) {
-		return d.relay(offset, end)
+	if o.stream != nil {
+		return d.sendStream(offset, end)
 	}
+	hasLength := d.Header()["Content-Length"] != nil
 	for offset < end {
 		available := end
 		if o.flight != nil {
-			if available, err = o.flight.Await(d.ctx, offset); err != nil || available <= offset {
+			available, err = o.flight.Await(ctx, offset)
+			if err != nil || available <= offset {
 				return err
 			}
 		}
 		var n int64
-		if length := min(available, end) - offset; o.Size >= 0 {
+		length := min(available, end) - offset
+		if hasLength {
 			n, err = d.SendFile(o.file, offset, length)
 		} else {
 			n, err = d.Stream(io.NewSectionReader(o.file, offset, length))
 		}
-		if offset, d.sent = offset+n, d.sent+n; err != nil {
+		offset += n
+		d.sent += n
+		if err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// relay gives the client a fetch of its own.
-func (d *delivery) relay(offset, end int64) error {
-	o := &d.object
-	if !d.edge.relays.enter() {
-		return errBusy
-	}
-	defer d.edge.relays.leave()
-	body, err := o.relay.Open(d.ctx, o.Path, origin.Request{Offset: offset, Version: o.relay.version})
-	if err != nil {
+func (d *delivery) sendStream(offset, end int64) (err error) {
+	if _, err := io.CopyN(io.Discard, d.object.stream, offset); err != nil {
 		return err
 	}
-	defer body.Close()
-	if body.Version != o.relay.version || body.Size >= 0 && o.Size >= 0 && body.Size != o.Size {
-		return fmt.Errorf("%s changed while it was being sent", o.Path)
-	}
-	if _, err := io.CopyN(io.Discard, body, offset-body.Offset); err != nil {
-		return err
-	}
-	d.sent, err = d.Stream(io.LimitReader(body, end-offset))
+	d.sent, err = d.Stream(io.LimitReader(d.object.stream, end-offset))
 	return err
 }
 
 // redirect sends a viewer to a shield for a file that is not worth keeping here.
-func (e *Edge) redirect(w *server.Response, r *http.Request, q request, o *object) {
-	h := w.Header()
+func (e *Edge) redirect(r *http.Request, d *delivery) {
+	h := d.Header()
 	h.Set("Cache-Control", "no-store")
-	h.Set("Cache-Status", o.cacheStatus)
-	h.Set("Location", o.location)
-	w.WriteHeader(http.StatusFound)
-	e.record(r, q, o, 0)
+	h.Set("Cache-Status", d.object.cacheStatus)
+	h.Set("Location", d.object.location)
+	allowAnySite(h, r)
+	d.WriteHeader(http.StatusFound)
+	e.record(r, d.request, &d.object, 0)
 }

@@ -26,7 +26,7 @@ const (
 // passes through several appliances counts once.
 func (e *Edge) record(r *http.Request, q request, o *object, sent int64) {
 	e.metrics.responses[o.result].Inc()
-	if q.asked == byViewer && r.Method == http.MethodGet && o.result != redirected {
+	if q.asked == byViewer && r.Method == http.MethodGet && o.result != redirected && o.Status < http.StatusMultipleChoices {
 		e.demand.add(r, o, sent, e.fleet.Load().PoPID, q.now)
 	}
 }

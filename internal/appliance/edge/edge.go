@@ -4,6 +4,10 @@
 // kept of earlier misses, else by a fetch from a sibling, a shield or the
 // origin that all who want the file share. A shield is the same code with no
 // shields above it.
+//
+// One request reads in this order: handler.go, request.go, miss.go, share.go,
+// fetch.go, spool.go and deliver.go. The rules of HTTP caching that they apply
+// are in package httpcache, and describe.go adds those that video needs.
 package edge
 
 import (
@@ -57,6 +61,11 @@ type Edge struct {
 	serving atomic.Bool
 	fleet   atomic.Pointer[fleet]
 	purges  atomic.Pointer[purges]
+
+	// webOrigin is the origin if it is a web server. No other kind sees a viewer's query or header.
+	webOrigin   *origin.HTTP
+	permissions *permissions
+	loneFetches atomic.Int64 // numbers the fetches that nobody may join
 
 	copies     *copies
 	listings   *listings.Finder
@@ -114,6 +123,10 @@ func New(config Config) (*Edge, error) {
 		demand:   newDemand(),
 		metrics:  newMetrics(),
 	}
+	if len(config.Origins) > 0 {
+		e.webOrigin, _ = config.Origins[0].(*origin.HTTP)
+	}
+	e.permissions = newPermissions()
 	e.plannedHit = e.name + "; hit"
 	e.fleet.Store(newFleet(protocol.State{}))
 	e.purges.Store(newPurges(nil))

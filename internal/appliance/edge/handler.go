@@ -5,60 +5,27 @@ import (
 	"errors"
 	"io"
 	"net/http"
-	"strings"
-	"time"
 
 	"cacheadvisor/internal/appliance/edge/server"
-	"cacheadvisor/internal/appliance/live"
-	"cacheadvisor/internal/shared/catalog"
-	"cacheadvisor/internal/shared/protocol"
-	"cacheadvisor/internal/shared/signedurl"
+	"cacheadvisor/internal/shared/httpcache"
 )
 
 const allowedMethods = "GET, HEAD, OPTIONS"
 
-// Header values that every response shares, so none may be changed in place.
-var (
-	anything      = []string{"*"}
-	exposedFields = []string{"Age, Cache-Status, Content-Range, Date, ETag"}
-)
-
-// request is what a client wants, once it is known to be allowed.
-type request struct {
-	path       string
-	signature  string // the URL's signed prefix, which a redirect must keep
-	now        time.Time
-	asked      peerRole
-	onlyCached bool
-	partial    bool // wants less than the whole body
-	// mayRedirect is unset for a manifest, whose relative URLs would take the
-	// player to the shield for good, and for a fetch on the appliance's own behalf.
-	mayRedirect bool
-	event       *protocol.LiveEvent // nil unless the path is live
-}
-
 func (e *Edge) handle(w *server.Response, r *http.Request) {
-	h := w.Header()
-	h["Access-Control-Allow-Origin"] = anything
-	if r.Header["Origin"] != nil {
-		h["Access-Control-Expose-Headers"] = exposedFields
-	}
 	switch {
 	case r.Method == http.MethodOptions:
-		h.Set("Allow", allowedMethods)
-		h.Set("Access-Control-Allow-Methods", allowedMethods)
-		h.Set("Access-Control-Allow-Headers", "*, Authorization")
-		h.Set("Access-Control-Max-Age", "86400")
-		w.WriteHeader(http.StatusNoContent)
+		e.preflight(w, r)
 	case r.Method != http.MethodGet && r.Method != http.MethodHead:
-		h.Set("Allow", allowedMethods)
-		e.refuse(w, errMethod)
+		w.Header().Set("Allow", allowedMethods)
+		e.refuse(w, r, errMethod)
 	case r.URL.Path == "/healthz", r.URL.Path == "/readyz" && e.serving.Load():
+		allowAnySite(w.Header(), r)
 		_, _ = io.WriteString(w, "ok\n") // A prober that has left needs no answer.
 	case r.URL.Path == "/metrics" && e.config.Metrics != nil:
 		e.config.Metrics.ServeHTTP(w, r)
 	case !e.serving.Load():
-		e.refuse(w, errCatchingUp)
+		e.refuse(w, r, errCatchingUp)
 	default:
 		err := e.serveFile(w, r)
 		if errors.Is(err, errShed) && r.Header[peerHeader] != nil {
@@ -66,90 +33,90 @@ func (e *Edge) handle(w *server.Response, r *http.Request) {
 			err = &refusal{http.StatusTooManyRequests, errShed.text}
 		}
 		if err != nil {
-			e.refuse(w, err)
+			e.refuse(w, r, err)
 		}
 	}
 }
 
 // serveFile returns an error only if it has sent nothing.
-func (e *Edge) serveFile(w *server.Response, r *http.Request) error {
-	q, err := e.parse(r)
+func (e *Edge) serveFile(w *server.Response, r *http.Request) (err error) {
+	d, _ := deliveryPool.Get().(*delivery)
+	d.Response = w
+	defer d.recycle()
+	d.request, err = e.parse(r)
 	if err != nil {
 		return err
 	}
-	o, err := e.find(r.Context(), q)
+	d.object, err = e.find(r.Context(), &d.request)
 	if err != nil {
 		return err
 	}
-	defer o.close()
-	if o.location != "" {
-		e.redirect(w, r, q, &o)
+	if d.object.location != "" {
+		e.redirect(r, d)
 		return nil
 	}
-	return e.deliver(w, r, q, &o)
+	return e.deliver(r, d)
 }
 
-func (e *Edge) parse(r *http.Request) (q request, err error) {
-	q.now = e.config.Now()
-	q.signature, q.path = signedurl.Split(r.URL.Path)
+// find returns the response to a request. The caller closes it.
+func (e *Edge) find(ctx context.Context, q *request) (object, error) {
+	o, held := e.findHeld(q)
 	switch {
-	case len(q.path) > catalog.MaxPathBytes:
-		return q, errPathTooLong
-	case len(q.path) <= 1:
-		return q, errNotFound
-	}
-	if q.path, err = catalog.CleanPath(q.path); err != nil {
-		return q, errBadPath
-	}
-	if claim := r.Header[peerHeader]; claim != nil {
-		q.asked, err = e.checkClaim(claim[0], q.path, q.now)
-	} else if _, err = e.config.SigningKeys.Verify(q.signature, q.path, q.now); err != nil {
-		err = &refusal{status: http.StatusForbidden, text: err.Error()}
-	}
-	if control := r.Header["Cache-Control"]; control != nil {
-		q.onlyCached = strings.Contains(control[0], "only-if-cached")
-	}
-	ranges := r.Header["Range"]
-	q.partial = r.Method == http.MethodHead || ranges != nil && ranges[0] != "bytes=0-"
-	q.mayRedirect = q.asked == byViewer && r.Method == http.MethodGet && !isManifest(q.path)
-	if e.config.Misses != MissesOff {
-		q.event = live.EventOf(e.fleet.Load().LiveEvents, q.path, q.now)
-	}
-	return q, err
-}
-
-func (e *Edge) find(ctx context.Context, q request) (object, error) {
-	if o, held := e.findHeld(q); held {
+	case held && o.Fresh(q.now):
+		return o, nil
+	case held && o.UsableWhileRevalidating(q.now):
+		if j, err := e.plan(*q); err == nil {
+			e.startUnattended(j)
+		}
 		return o, nil
 	}
-	if q.event != nil && q.asked == byViewer && e.config.Refiller != nil && !q.onlyCached {
-		return e.refill(ctx, q)
+	o.close()
+	if q.event != nil && q.asked == byViewer && e.config.Refiller != nil && !httpcache.OnlyIfCached(q.header) {
+		return e.refill(ctx, *q)
 	}
+	return e.miss(ctx, *q)
+}
+
+// fetchOwn is find for the appliance's own needs, which no refiller holds up.
+func (e *Edge) fetchOwn(ctx context.Context, q request) (object, error) {
+	o, held := e.findHeld(&q)
+	if held && o.Fresh(q.now) {
+		return o, nil
+	}
+	o.close()
 	return e.miss(ctx, q)
 }
 
-// findHeld looks on the appliance's own disk. It passes over a purged file,
-// because the catalogue may have a newer version of it.
-func (e *Edge) findHeld(q request) (object, bool) {
-	if q.event != nil && isManifest(q.path) {
+// findHeld looks on the appliance's own disk, where a copy may have expired. It
+// passes over a purged file, because the catalogue may have a newer version of it.
+func (e *Edge) findHeld(q *request) (o object, held bool) {
+	if q.event != nil && isManifest(q.path) && !q.isBlockingReload() {
 		return object{}, false
 	}
-	o := object{result: plannedHit, cacheStatus: e.plannedHit}
 	if file, info, err := e.config.Store.OpenFile(q.path); err == nil {
-		o.file, o.Item = file, plannedItem(info)
-	} else if o.Item, o.file = e.copies.get(q.path, q.now); o.file == nil {
-		return object{}, false
-	} else if o.LiveEvent != "" {
-		o.result, o.cacheStatus = liveHit, e.plannedHit+"; detail=live"
+		o = plannedObject(file, info)
+		o.cacheStatus = e.plannedHit
 	} else {
-		o.result, o.cacheStatus = unplannedHit, e.plannedHit+"; detail=unplanned"
+		o = e.findCopy(*q)
 	}
-	if e.purges.Load().forbids(&o.Item, q.now) {
+	if o.file == nil || e.purges.Load().check(&o.Item, q.now) != nil {
 		o.close()
 		return object{}, false
 	}
 	return o, true
 }
+
+// findCopy returns an object with no file if there is no copy.
+func (e *Edge) findCopy(q request) object {
+	item, file := e.copies.get(q.path, e.selector(&q), q.now)
+	if item.LiveEvent != "" {
+		return object{Item: item, file: file, result: liveHit, cacheStatus: e.plannedHit + "; detail=live"}
+	}
+	return object{Item: item, file: file, result: unplannedHit, cacheStatus: e.plannedHit + "; detail=unplanned"}
+}
+
+// refusedDetail ends the Cache-Status of an appliance's own refusals, and sets them apart from the origin's.
+const refusedDetail = "; detail=refused"
 
 // refusal is an error with the response that it calls for.
 type refusal struct {
@@ -174,21 +141,23 @@ var (
 	errBehind      = &refusal{http.StatusServiceUnavailable, "this appliance is behind on a purge of that file"}
 	errBusy        = &refusal{http.StatusServiceUnavailable, "too many fetches are under way"}
 	errNoCatalog   = &refusal{http.StatusServiceUnavailable, "the catalogue cannot be reached"}
+	errCannotTell  = &refusal{http.StatusServiceUnavailable, "a title has been purged, and this appliance cannot yet tell whether the file belongs to it"}
 	errNotCached   = &refusal{http.StatusGatewayTimeout, "the file is not cached"}
 )
 
 // refuse never repeats the cause of a failed fetch, which names the origin.
-func (e *Edge) refuse(w *server.Response, err error) {
-	r, ok := errors.AsType[*refusal](err)
+func (e *Edge) refuse(w *server.Response, r *http.Request, err error) {
+	refused, ok := errors.AsType[*refusal](err)
 	if !ok {
-		r = errBadGateway
+		refused = errBadGateway
 	}
-	e.metrics.refused(r.status)
+	e.metrics.refused(refused.status)
 	h := w.Header()
+	allowAnySite(h, r)
 	h.Set("Cache-Control", "no-store")
-	h.Set("Cache-Status", e.name+"; detail=refused")
-	if r.status == http.StatusServiceUnavailable {
+	h.Set("Cache-Status", e.name+refusedDetail)
+	if refused.status == http.StatusServiceUnavailable {
 		h.Set("Retry-After", "1")
 	}
-	http.Error(w, r.text, r.status)
+	http.Error(w, refused.text, refused.status)
 }

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"net/http"
+	"net/url"
 	"slices"
 	"strings"
 	"sync"
@@ -236,7 +237,7 @@ func TestRewindsAreShedBeforeTheLiveEdge(t *testing.T) {
 		w.WriteHeader(http.StatusTooManyRequests)
 		return true
 	})
-	owners[0].get(segmentPath(0, 30)).is(502, nil)
+	owners[0].get(segmentPath(0, 30)).is(429, nil)
 	viewers.get(segmentPath(0, 3)).is(503, nil)
 	r.wantFetches(segmentPath(0, 3), 0)
 }
@@ -246,7 +247,7 @@ type retrier struct{ segment string }
 
 func (r retrier) Playlist(ctx context.Context, _ protocol.LiveEvent, path string, up live.Upstream) ([]byte, error) {
 	text, err := up.Playlist(ctx, path)
-	size, prefetchErr := up.Prefetch(ctx, r.segment)
+	size, prefetchErr := up.Prefetch(ctx, &url.URL{Path: r.segment})
 	return fmt.Append(text, size), errors.Join(err, prefetchErr)
 }
 

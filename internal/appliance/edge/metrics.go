@@ -53,12 +53,15 @@ func newMetrics() metrics {
 
 func (m *metrics) refused(status int) { m.refusals.WithLabelValues(strconv.Itoa(status)).Inc() }
 
-func (m *metrics) fetched(s source, err error) {
-	outcome := "failed"
-	if err == nil {
-		outcome = "ok"
-	} else if kind := origin.KindOf(err); kind == origin.NotFound || kind == origin.Gone {
+// fetched counts an attempt. The answer is nil if there was none.
+func (m *metrics) fetched(s source, a *reply, err error) {
+	kind := origin.KindOf(err)
+	outcome := "ok"
+	switch {
+	case kind == origin.NotFound || kind == origin.Gone || err == nil && isAbsent(a.Status):
 		outcome = "absent"
+	case err != nil || isOutage(a.Status):
+		outcome = "failed"
 	}
 	m.fetches.WithLabelValues(cmp.Or(string(s.role), "origin"), outcome).Inc()
 }

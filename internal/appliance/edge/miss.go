@@ -2,44 +2,39 @@ package edge
 
 import (
 	"context"
-	"io"
+	"net/http"
 	"net/url"
 	"slices"
 	"strings"
 
-	"cacheadvisor/internal/appliance/edge/flight"
 	"cacheadvisor/internal/appliance/edge/shelf"
-	"cacheadvisor/internal/appliance/listings"
 	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/event"
+	"cacheadvisor/internal/shared/httpcache"
 	"cacheadvisor/internal/shared/origin"
 	"cacheadvisor/internal/shared/protocol"
 	"cacheadvisor/internal/shared/purge"
 )
 
-// job is what is known of a missed file before it is fetched.
+// job is what is known of a missed file before it is fetched. Its header is the
+// one that goes upstream. A flight reads its job, so nothing may change one that has started.
 type job struct {
 	request
-	item    shelf.Item
-	listing *protocol.Listing // nil outside the catalogue
-	file    *catalog.File
+	queryKey string
+	item     shelf.Item
+	listing  *protocol.Listing // nil outside the catalogue
+	file     *catalog.File
 
 	owners   []protocol.Peer // of a live segment
 	viaOwner bool
+
+	// part is the Range field to send upstream. It is empty to fetch the whole file.
+	part string
 }
 
 func (j *job) isSegment() bool { return j.event != nil && !isManifest(j.path) }
 
-// flightKey says which requests may share a fetch. A peer's never joins one
-// that asks an owner, who could be that very peer, waiting for it.
-type flightKey struct {
-	purge.Object
-	reencode int64
-	viaOwner bool
-}
-
-func (j *job) key() flightKey { return flightKey{objectOf(&j.item), j.item.Reencode, j.viaOwner} }
-
+// miss answers a request that the disk cannot.
 func (e *Edge) miss(ctx context.Context, q request) (object, error) {
 	j, err := e.plan(q)
 	if err != nil {
@@ -49,47 +44,35 @@ func (e *Edge) miss(ctx context.Context, q request) (object, error) {
 		status := e.name + "; fwd=uri-miss; detail=redirected"
 		return object{Item: j.item, result: redirected, cacheStatus: status, location: location}, nil
 	}
-	f, joined := e.flights.Join(j.key(), func(ctx context.Context, f *flight.Flight[head]) error { return e.fetch(ctx, f, j) })
-	h, file, err := f.Head(ctx)
-	if err == nil && file != nil {
-		// A small file that turns out to be wrong can still get an honest status.
-		_, err = f.Await(ctx, 0)
+	if q.ranged {
+		return e.missRange(ctx, j, q.header)
 	}
-	if err != nil {
-		f.Leave()
-		return object{}, err
-	}
-	o := object{Item: h.Item, result: siblingHit, file: file, flight: f, relay: h.source}
-	if !h.inPoP {
-		o.result, o.cause = missed, e.cause(j.listing)
-	}
-	o.cacheStatus = e.missStatus(h, joined, o.cause)
-	return o, nil
+	return e.share(ctx, j)
 }
 
 // plan decides whether a miss may be fetched, and gathers what is known of it.
 func (e *Edge) plan(q request) (*job, error) {
-	j, f, known := &job{request: q, item: shelf.Item{Path: q.path, Size: -1}}, e.fleet.Load(), true
+	j := &job{request: q, queryKey: e.queryKey(q.query)}
+	j.item = shelf.Item{Path: q.path, Size: -1, Query: j.queryKey, Uncatalogued: q.event != nil}
+	j.header = e.upstreamHeader(q.header)
+	f := e.fleet.Load()
 	if j.isSegment() {
 		j.owners = f.siblings.Owners(q.path, q.event.Owners, e.config.ApplianceID)
 		j.item.LiveEvent = q.event.ID
 		j.item.Owned = len(j.owners) == 0 || len(named(j.owners, []string{e.config.ApplianceID})) > 0
 		j.viaOwner = !j.item.Owned && q.asked == byViewer
 	} else if q.event == nil && q.asked != asHolder && e.mayLookUp(j) {
-		var l listings.Answer
-		l, known = e.listings.Find(q.path)
-		if l.Listing != nil {
-			j.listing, j.file = l.Listing, l.File
-			j.item.Size, j.item.Tag = l.File.SizeBytes, l.File.Tag()
-			j.item.TitleID, j.item.RenditionID = l.Listing.TitleID, l.Listing.ID
-		}
+		e.lookUp(j)
 	}
 	p := e.purges.Load()
 	j.item.Reencode = p.reencode(q.path, j.item.TitleID)
-	if p.forbids(&j.item, q.now) {
-		return nil, errPurged
+	if err := p.check(&j.item, q.now); err != nil {
+		return nil, err
 	}
-	return j, e.mayFetch(j, f, known)
+	if q.asked == byViewer && httpcache.OnlyIfCached(q.header) {
+		return nil, errNotCached
+	}
+	return j, e.mayFetch(j, f)
 }
 
 // mayLookUp spares the advisor the paths whose fate no listing could change.
@@ -100,19 +83,34 @@ func (e *Edge) mayLookUp(j *job) bool {
 	return e.config.Misses != MissesOff
 }
 
-func (e *Edge) mayFetch(j *job, f *fleet, known bool) error {
+// lookUp adds what the catalogue says of the job's path.
+func (e *Edge) lookUp(j *job) {
+	l, known := e.listings.Find(j.path)
+	if l.Listing == nil {
+		j.item.Uncatalogued = known
+		return
+	}
+	j.listing, j.file = l.Listing, l.File
+	j.item.Size = l.File.SizeBytes
+	j.item.Tag = l.File.Tag()
+	j.item.TitleID = l.Listing.TitleID
+	j.item.RenditionID = l.Listing.ID
+	// The catalogue describes one sequence of bytes, whatever the query or the encodings that a viewer accepts.
+	j.item.Query = ""
+	j.header.Del("Accept-Encoding")
+}
+
+func (e *Edge) mayFetch(j *job, f *fleet) error {
 	off := e.config.Misses == MissesOff
 	hasRole := j.asked == asShield && f.isShield() || j.asked == asOwner && j.isSegment()
 	switch {
-	case j.asked == byViewer && j.onlyCached:
-		return errNotCached
 	case j.asked == byViewer && off, j.asked == asHolder:
 		return errNotFound
 	case j.asked != byViewer && (off || !hasRole):
 		return errMisdirected
 	case e.config.Misses != MissesCatalog || j.listing != nil || j.event != nil:
 		return nil
-	case known:
+	case j.item.Uncatalogued:
 		return errNotFound
 	default:
 		return errNoCatalog
@@ -122,7 +120,8 @@ func (e *Edge) mayFetch(j *job, f *fleet, known bool) error {
 // redirection returns the shield's URL for a file that no sibling has and that
 // the policy would not keep. The policy needs a size, so the catalogue must list it.
 func (e *Edge) redirection(j *job) string {
-	if !j.mayRedirect || j.listing == nil || e.flights.Has(j.key()) {
+	// A browser would not take its credentials along to another host.
+	if !j.mayRedirect || j.listing == nil || hasCredentials(j.header) || e.flights.Has(j.key()) {
 		return ""
 	}
 	next := e.route(j)[0]
@@ -130,8 +129,13 @@ func (e *Edge) redirection(j *job) string {
 		return ""
 	}
 	// The shield reports the bytes as this PoP's demand.
-	query := url.Values{protocol.ForParam: {e.fleet.Load().PoPID}}
-	return strings.TrimSuffix(next.url, "/") + origin.Escape(j.signature+j.path) + "?" + query.Encode()
+	home := url.Values{protocol.ForParam: {e.fleet.Load().PoPID}}
+	query := strings.TrimPrefix(j.query+"&"+home.Encode(), "&")
+	return strings.TrimSuffix(next.url, "/") + origin.Escape(j.signature+j.path) + "?" + query
+}
+
+func hasCredentials(request http.Header) bool {
+	return request["Cookie"] != nil || request["Authorization"] != nil
 }
 
 func (e *Edge) cause(l *protocol.Listing) event.MissCause {
@@ -144,40 +148,4 @@ func (e *Edge) cause(l *protocol.Listing) event.MissCause {
 	default:
 		return event.NotFilled
 	}
-}
-
-// missStatus returns Cache-Status, which lists caches from the origin's side to the viewer's.
-func (e *Edge) missStatus(h head, joined bool, cause event.MissCause) string {
-	status := e.name + "; fwd=uri-miss"
-	if h.cacheStatus != "" {
-		status = h.cacheStatus + ", " + status
-	}
-	if h.kept {
-		status += "; stored"
-	}
-	if joined {
-		status += "; collapsed"
-	}
-	if cause != "" {
-		status += "; detail=" + string(cause)
-	}
-	return status
-}
-
-// fetchWhole gets a file on the appliance's own behalf. The caller closes the object.
-func (e *Edge) fetchWhole(ctx context.Context, q request) (*object, *io.SectionReader, error) {
-	q.now = e.config.Now()
-	o, held := e.findHeld(q)
-	if !held {
-		var err error
-		if o, err = e.miss(ctx, q); err != nil {
-			return nil, nil, err
-		}
-	}
-	body, err := o.complete(ctx)
-	if err != nil {
-		o.close()
-		return nil, nil, err
-	}
-	return &o, body, nil
 }

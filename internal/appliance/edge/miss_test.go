@@ -23,9 +23,9 @@ import (
 )
 
 // begin starts a GET, and returns once the first byte has come.
-func (n *node) begin(path string) (finish func() ([]byte, error), leave func()) {
+func (n *node) begin(path string, header ...string) (finish func() ([]byte, error), leave func()) {
 	first := make([]byte, 1)
-	resp, err := n.open(http.MethodGet, path) //nolint:bodyclose // Both functions close it.
+	resp, err := n.open(http.MethodGet, path, header...) //nolint:bodyclose // Both functions close it.
 	if err == nil {
 		_, err = io.ReadFull(resp.Body, first)
 	}
@@ -123,8 +123,8 @@ func TestWhatIsNotStored(t *testing.T) {
 	}{
 		"absent.ts":    {status(404), false, []int{404}},
 		"gone.ts":      {status(410), false, []int{410}},
-		"broken.ts":    {status(500), false, []int{502}},
-		"denied.ts":    {status(403), false, []int{502}},
+		"broken.ts":    {status(500), false, []int{500}},
+		"denied.ts":    {status(403), false, []int{403}},
 		"no-store.ts":  {with("Cache-Control", "No-Store"), false, []int{200}},
 		"private.ts":   {with("Cache-Control", "max-age=60, private"), false, []int{200}},
 		"no-cache.ts":  {with("Cache-Control", "no-cache"), true, []int{200}},
@@ -190,24 +190,6 @@ func TestUnknownLength(t *testing.T) {
 	r.publish("/t1/cut.ts", 300_000)
 	if a := n.get("/t1/cut.ts"); a.status == 200 {
 		t.Error("a body that broke off passed for a whole one")
-	}
-}
-
-func TestARangeFarAheadDoesNotWait(t *testing.T) {
-	r := newRig(t)
-	n, body := r.start("a"), r.publish("/t1/film.mp4", 2*maxWaitBytes+100)
-	r.pause()
-	n.get("/t1/film.mp4", "Range", "bytes=-20").is(206, body[len(body)-20:])
-}
-
-func TestAPartOfASiblingsLargeFileIsRelayed(t *testing.T) {
-	r := newRig(t)
-	n, sibling := r.start("a-1"), r.start("a-2")
-	body, _ := sibling.hold("/t1/film.mp4", maxPartialTransitBytes+1)
-	r.must(os.Chtimes(n.config.Dir, time.Time{}, time.Unix(1, 0)))
-	n.get("/t1/film.mp4", "Range", "bytes=1000-1999").is(206, body[1000:2000])
-	if dir, err := os.Stat(n.config.Dir); err != nil || dir.ModTime().Unix() != 1 {
-		t.Error("the whole file went to the disk for one range")
 	}
 }
 

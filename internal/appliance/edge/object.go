@@ -2,67 +2,73 @@ package edge
 
 import (
 	"context"
-	"errors"
 	"io"
-	"math"
+	"net/http"
 	"os"
 	"path"
-	"strconv"
 	"strings"
+	"time"
 
 	"cacheadvisor/internal/appliance/edge/flight"
 	"cacheadvisor/internal/appliance/edge/shelf"
 	"cacheadvisor/internal/appliance/store"
 	"cacheadvisor/internal/shared/event"
+	"cacheadvisor/internal/shared/httpcache"
 )
 
 // object is the answer to a request. Its body is a whole file, a file that a
-// flight is still writing, a relay from upstream, or text.
+// flight is still writing, or a stream that this request alone reads.
 type object struct {
 	shelf.Item
 	result      result
 	cacheStatus string
-	cause       event.MissCause // empty if the bytes were in the PoP
+	cause       event.MissCause  // empty if the bytes were in the PoP
+	cookies     httpcache.Fields // for this viewer alone
+	// For a planned file, filled is when it entered the store and modified is its Last-Modified.
+	filled, modified time.Time
 
 	file   *os.File
+	stream io.Reader
 	flight *flight.Flight[head]
-	relay  *source // where to get what the flight does not have
-	text   []byte
+	joined bool // another request started the flight
 
-	location string // of a redirect, which has no body
+	location string // of a redirect to a shield, which has no body
 }
 
+// close may be called twice.
 func (o *object) close() {
 	if o.flight != nil {
 		o.flight.Leave()
 	} else if o.file != nil {
 		_ = o.file.Close() // It was only read.
 	}
+	o.flight, o.file = nil, nil
 }
 
-// complete waits for the whole of a file that is arriving.
-func (o *object) complete(ctx context.Context) (body *io.SectionReader, err error) {
-	if o.file == nil {
-		return nil, errors.New("there is no room for " + o.Path)
+// isOnDisk reports whether the whole body is in the file, and has passed any check.
+func (o *object) isOnDisk() bool { return o.file != nil && (o.flight == nil || o.flight.Succeeded()) }
+
+// reader returns the body, which may still be arriving.
+func (o *object) reader(ctx context.Context) io.Reader {
+	switch {
+	case o.stream != nil:
+		return o.stream
+	case o.flight != nil:
+		return o.flight.Reader(ctx)
+	default:
+		return io.NewSectionReader(o.file, 0, o.Size)
 	}
-	if o.flight != nil {
-		if o.Size, err = o.flight.Await(ctx, math.MaxInt64); err != nil {
-			return nil, err
-		}
-	}
-	return io.NewSectionReader(o.file, 0, o.Size), nil
 }
 
-func plannedItem(info store.Info) shelf.Item {
-	item := shelf.Item{
-		Path: info.Path, Size: info.SizeBytes, TitleID: info.TitleID, RenditionID: info.RenditionID,
-		Tag: info.Tag, ETag: checksumETag(info.Tag), Modified: info.ModTime,
-		Reencode: anyReencode,
+// plannedObject describes a file in the store. The plan vouches for it, so it never expires.
+func plannedObject(file *os.File, info store.Info) object {
+	return object{
+		Item: shelf.Item{
+			Path: info.Path, Size: info.SizeBytes, TitleID: info.TitleID, RenditionID: info.RenditionID,
+			Tag: info.Tag, Reencode: anyReencode, Response: httpcache.Response{Status: http.StatusOK, Fields: info.Fields},
+		},
+		file: file, result: plannedHit, filled: info.ModTime, modified: info.LastModified,
 	}
-	if item.ETag == "" {
-		item.ETag = `"` + strconv.FormatInt(info.ModTime.UnixNano(), 36) + `"`
-	}
-	return item
 }
 
 // checksumETag gives a file the same ETag on every appliance. It is empty for

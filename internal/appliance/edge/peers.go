@@ -142,5 +142,12 @@ func (p askedPeer) Open(ctx context.Context, path string, req origin.Request) (*
 	return p.peer.Open(ctx, path, req)
 }
 
+func (p askedPeer) Forward(ctx context.Context, req origin.Forwarded) (*origin.Reply, error) {
+	header := p.edge.claim(p.role, req.Path)
+	maps.Copy(header, req.Header)
+	req.Header = header
+	return p.peer.Forward(ctx, req)
+}
+
 // Close does nothing: the client is shared.
 func (askedPeer) Close() error { return nil }

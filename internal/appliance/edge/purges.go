@@ -1,6 +1,7 @@
 package edge
 
 import (
+	"errors"
 	"math"
 	"time"
 
@@ -19,15 +20,14 @@ func (e *Edge) ApplyPurges(directives []purge.Directive) error {
 	// From here on nothing purged can start, so one pass over each of the rest is enough.
 	e.purges.Store(p)
 	e.listings.Expire()
-	forbidden := func(item *shelf.Item) bool { return p.forbids(item, now) }
 	e.flights.Abort(func(key flightKey) error {
-		if forbidden(&shelf.Item{Path: key.Path, TitleID: key.TitleID, Tag: key.Tag, Reencode: key.reencode}) {
-			return errPurged
-		}
-		return nil
+		return p.check(&shelf.Item{
+			Path: key.Path, TitleID: key.TitleID, Tag: key.Tag, Reencode: key.reencode, Uncatalogued: key.uncatalogued,
+		}, now)
 	})
-	e.deliveries.cut(forbidden)
-	return e.copies.drop(forbidden)
+	e.deliveries.cut(func(item *shelf.Item) bool { return p.check(item, now) != nil })
+	// A copy that only may belong to a purged title stays on the disk, where check hides it.
+	return e.copies.drop(func(item *shelf.Item) bool { return errors.Is(p.check(item, now), errPurged) })
 }
 
 // purges is an immutable view of the purges in force.
@@ -58,9 +58,17 @@ func newPurges(directives []purge.Directive) *purges {
 	return p
 }
 
-func (p *purges) forbids(item *shelf.Item, now time.Time) bool {
-	return p.list.Blocking(objectOf(item), now) != nil ||
-		item.Reencode < anyReencode && p.reencode(item.Path, item.TitleID) > item.Reencode
+// check returns the refusal for a file that may not be served or fetched, or nil.
+func (p *purges) check(item *shelf.Item, now time.Time) error {
+	decision := p.list.Decide(objectOf(item), item.Uncatalogued, now)
+	switch {
+	case decision == purge.Block, item.Reencode < anyReencode && p.reencode(item.Path, item.TitleID) > item.Reencode:
+		return errPurged
+	case decision == purge.CannotTell:
+		return errCannotTell
+	default:
+		return nil
+	}
 }
 
 // reencode returns the number of the newest re-encode that covers a file, or 0.

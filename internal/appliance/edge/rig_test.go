@@ -57,6 +57,10 @@ type node struct {
 func newRig(t *testing.T) *rig {
 	t.Helper()
 	t.Parallel()
+	return newSerialRig(t)
+}
+
+func newSerialRig(t *testing.T) *rig {
 	r := &rig{t: t, files: map[string][]byte{}, requests: map[string]int{}, listings: map[string]protocol.Listing{}}
 	r.clock.Store(time.Now().Truncate(time.Second).UnixNano())
 	r.client = &http.Client{
@@ -252,7 +256,7 @@ func (n *node) purge(directives ...purge.Directive) {
 func (n *node) idle() bool {
 	n.deliveries.mu.Lock()
 	defer n.deliveries.mu.Unlock()
-	return len(n.deliveries.active) == 0
+	return n.deliveries.first == nil
 }
 
 func (n *node) copied() (items int, bytes int64) {

@@ -3,7 +3,9 @@ package edge
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"io"
+	"net/http"
 	"path"
 	"slices"
 	"time"
@@ -28,14 +30,12 @@ type source struct {
 	role peerRole
 	peer *peer // nil for an origin
 	url  string
-	// version is that of the file that it sent, once it has.
-	version string
 }
 
 func (s source) inPoP() bool { return s.role == asHolder || s.role == asOwner }
 
-// ask returns, as sources, the first few of the peers that can be used.
-func (e *Edge) ask(role peerRole, limit int, candidates []protocol.Peer) (sources []source) {
+// peerSources returns, as sources, the first few of the peers that can be used.
+func (e *Edge) peerSources(role peerRole, limit int, candidates []protocol.Peer) (sources []source) {
 	for _, p := range candidates {
 		if p.ApplianceID == e.config.ApplianceID || len(sources) == limit {
 			continue
@@ -77,7 +77,7 @@ func (e *Edge) shields(f *fleet, key uint64, held []string) []source {
 			own = append(own, p)
 		}
 	}
-	return append(e.ask(asShield, maxShields, own), e.ask(asShield, maxFallbackShields, fallback)...)
+	return append(e.peerSources(asShield, maxShields, own), e.peerSources(asShield, maxFallbackShields, fallback)...)
 }
 
 // route lists where to fetch from, in order.
@@ -86,14 +86,14 @@ func (e *Edge) route(j *job) (sources []source) {
 	switch {
 	case j.listing != nil:
 		// A planned holder may have this file before it has the whole rendition.
-		sources = e.ask(asHolder, maxHolders, named(f.Siblings, j.listing.Held, j.listing.Planned))
+		sources = e.peerSources(asHolder, maxHolders, named(f.Siblings, j.listing.Held, j.listing.Planned))
 		sources = append(sources, e.shields(f, uint64(j.listing.ID), j.listing.Held)...)
 	case j.isSegment():
 		role := asHolder
 		if j.viaOwner {
 			role = asOwner
 		}
-		sources = append(e.ask(role, len(j.owners), j.owners), e.shields(f, live.Key(j.item.Path), nil)...)
+		sources = append(e.peerSources(role, len(j.owners), j.owners), e.shields(f, live.Key(j.item.Path), nil)...)
 	default:
 		sources = e.shields(f, rendezvous.Key(path.Dir(j.item.Path)), nil)
 	}
@@ -107,7 +107,7 @@ func (e *Edge) route(j *job) (sources []source) {
 // origin: siblings that hold it, then shields. They need no closing.
 func (e *Edge) FillSources(listing protocol.Listing) (origins []origin.Origin) {
 	f := e.fleet.Load()
-	holders := e.ask(asHolder, maxHolders, named(f.Siblings, listing.Held))
+	holders := e.peerSources(asHolder, maxHolders, named(f.Siblings, listing.Held))
 	for _, s := range append(holders, e.shields(f, uint64(listing.ID), listing.Held)...) {
 		origins = append(origins, s.Origin)
 	}
@@ -125,12 +125,17 @@ type ownMisses struct {
 }
 
 func (m ownMisses) Open(ctx context.Context, path string, _ origin.Request) (*origin.Object, error) {
-	o, body, err := m.edge.fetchWhole(ctx, request{path: path, asked: asShield})
+	o, err := m.edge.fetchOwn(ctx, request{path: path, asked: asShield, now: m.edge.config.Now()})
+	if err == nil && o.Status != http.StatusOK {
+		o.close()
+		err = fmt.Errorf("upstream answered %d", o.Status)
+	}
 	if err != nil {
 		// The fill goes on to the origin itself, and reports what that says.
 		return nil, &origin.Error{Kind: origin.Permanent, Location: m.String() + path, Err: err}
 	}
-	return &origin.Object{ReadCloser: objectReader{body, o}, Info: origin.Info{Size: o.Size}}, nil
+	info := origin.Info{Size: o.Size, Header: o.Fields.Header()}
+	return &origin.Object{ReadCloser: objectReader{o.reader(ctx), &o}, Info: info}, nil
 }
 
 func (ownMisses) String() string { return "the shield's cache" }

@@ -26,13 +26,15 @@ type Settings struct {
 	SigningKeys signedurl.Keys
 	PeerCAFile  string
 
-	Misses       string
-	CachePolicy  string
-	CacheAlpha   float64
-	CacheSize    units.Bytes   // of the copies of misses; by default it follows the appliance's capacity
-	CacheTTL     time.Duration // of a copy for which the origin names none
-	LiveSize     units.Bytes
-	DiskHeadroom units.Bytes // that copies leave free
+	Misses      string
+	CachePolicy string
+	CacheAlpha  float64
+	CacheSize   units.Bytes   // of the copies of misses; by default it follows the appliance's capacity
+	CacheTTL    time.Duration // of a copy for which the origin names none
+	// IgnoredParameters are left out of the cache key, though the origin still gets them. "*" means all.
+	IgnoredParameters []string
+	LiveSize          units.Bytes
+	DiskHeadroom      units.Bytes // that copies leave free
 
 	ServeRate      units.Bytes // a second, at which Health.Load is 1
 	MaxConnections int
@@ -45,24 +47,28 @@ type Settings struct {
 // DefaultSettings returns what zero fields stand for.
 func DefaultSettings() Settings {
 	return Settings{
-		Misses:         MissesAll,
-		CachePolicy:    cachepolicy.Default,
-		CacheAlpha:     cachepolicy.DefaultAlpha,
-		CacheTTL:       24 * time.Hour,
-		LiveSize:       20e9,
-		DiskHeadroom:   1e9,
-		ServeRate:      1.25e9,
-		MaxConnections: 10_000,
-		MaxFetches:     1024,
-		RequestTimeout: 10 * time.Second,
-		IdleTimeout:    30 * time.Second,
-		PeerTimeout:    10 * time.Second,
+		Misses:            MissesAll,
+		CachePolicy:       cachepolicy.Default,
+		CacheAlpha:        cachepolicy.DefaultAlpha,
+		CacheTTL:          24 * time.Hour,
+		IgnoredParameters: []string{"CMCD"},
+		LiveSize:          20e9,
+		DiskHeadroom:      1e9,
+		ServeRate:         1.25e9,
+		MaxConnections:    10_000,
+		MaxFetches:        1024,
+		RequestTimeout:    10 * time.Second,
+		IdleTimeout:       30 * time.Second,
+		PeerTimeout:       10 * time.Second,
 	}
 }
 
 func (s *Settings) complete() error {
 	d := DefaultSettings()
 	s.Misses, s.CachePolicy = cmp.Or(s.Misses, d.Misses), cmp.Or(s.CachePolicy, d.CachePolicy)
+	if s.IgnoredParameters == nil {
+		s.IgnoredParameters = d.IgnoredParameters
+	}
 	if s.Misses != MissesAll && s.Misses != MissesCatalog && s.Misses != MissesOff {
 		return fmt.Errorf("--misses is %q: it must be all, catalog or off", s.Misses)
 	}

@@ -1,120 +1,139 @@
 package edge
 
 import (
-	"crypto/md5"
-	"crypto/sha256"
-	"encoding/hex"
+	"context"
 	"errors"
 	"fmt"
-	"hash"
 	"io"
 	"log/slog"
+	"net/http"
 	"os"
 	"sync"
 
-	"cacheadvisor/internal/appliance/edge/flight"
 	"cacheadvisor/internal/appliance/edge/shelf"
-	"cacheadvisor/internal/shared/catalog"
+	"cacheadvisor/internal/shared/httpcache"
+	"cacheadvisor/internal/shared/origin"
 )
 
 const (
-	// A file that will not be kept is still fetched whole, to be shared among its
-	// waiters, up to this size; less if only a part was asked for. Of a larger one,
-	// each waiter's range is relayed.
-	maxTransitBytes, maxPartialTransitBytes = 64 << 20, 4 << 20
-	// roomStep is how much room a file of unknown size reserves at a time.
+	// maxTransitBytes is the size up to which a body that will not be kept still
+	// passes through the disk, so that its waiters can share it.
+	maxTransitBytes = 64 << 20
+	// roomStep is how much room a body of unknown size reserves at a time.
 	roomStep = 8 << 20
 )
 
-var errMismatch = errors.New("the file is not the one in the catalogue")
-
 var spoolBuffers = sync.Pool{New: func() any { return new([128 << 10]byte) }}
 
-// spool writes a body to the file that the flight's waiters read, and keeps it if it should.
-func (e *Edge) spool(f *flight.Flight[head], j *job, h head, body io.Reader) error {
-	defer e.copies.release(&h.Item)
-	room := e.copies.room()
-	defer room.release()
-	var file *os.File
-	file, h.kept = e.createSpool(room, h, j.partial)
-	if f.Begin(h, file); file == nil {
-		return nil
+// receive passes an answer's body to the flight's waiters, and keeps it if it should.
+func (f *fetch) receive(ctx context.Context, a *reply) error {
+	var body io.Reader = a.Body
+	if want := f.job.file; want != nil && a.Status == http.StatusOK {
+		if origin.IsGzipped(a.Header) && a.Length != want.SizeBytes {
+			body = origin.Gunzip(a.Header, body)
+		}
+		body = verify(body, want)
+		a.Length = want.SizeBytes
 	}
-	size, err := copyChecked(file, body, j.file, func(written int64) error {
-		// The end is held back until it is checked, so no client gets all of a wrong file.
-		if written != h.Size {
-			f.Advance(written)
-		}
-		if h.Size < 0 && written >= room.bytes && !room.reserve(roomStep, false) {
-			return fmt.Errorf("the disk has no room for %s", h.Path)
-		}
-		return nil
-	})
-	h.Size = size
-	allowed := func() bool { return !e.purges.Load().forbids(&h.Item, e.config.Now()) }
-	if err == nil && h.kept && e.copies.keep(h.Item, file, j.event, e.config.Now(), allowed) {
-		f.Then(func() {
-			e.tellOwners(j, h)
-			e.copies.seal(h.Item, file)
+	h := f.describe(a)
+	if f.expired.file != nil && (a.Status < http.StatusBadRequest || isAbsent(a.Status)) {
+		f.copies.discard(f.expired.Key())
+	}
+	if a.Status == http.StatusPartialContent {
+		f.completeInBackground(&h)
+	} else if h.audience == httpcache.Anyone && h.WorthStoring(a.received) {
+		h.kept = f.worthKeeping(&h.Item, h.inPoP)
+		defer f.copies.release(&h.Item)
+	}
+	room := f.copies.room()
+	defer room.release()
+	file := f.createSpool(room, &h)
+	if file == nil {
+		return f.relay(ctx, h, body)
+	}
+	f.flight.Begin(h, file)
+	err := f.spool(file, body, room, &h)
+	allowed := func() bool { return f.purges.Load().check(&h.Item, f.config.Now()) == nil }
+	if err == nil && h.kept && f.copies.keep(h.Item, file, f.job.event, f.config.Now(), allowed) {
+		f.flight.Then(func() {
+			f.tellOwners(f.job, &h)
+			f.copies.seal(h.Item, file)
 		})
 	} else if err := shelf.Discard(file); err != nil {
 		slog.Warn("leaving a file for the next start to delete", "error", err)
 	}
-	f.Complete(size)
+	f.flight.Complete(h.Size)
+	if errors.Is(err, errUnwanted) {
+		return nil
+	}
 	return err
 }
 
-// createSpool returns no file if the body has to be relayed, and says whether there is room to keep it.
-func (e *Edge) createSpool(room *room, h head, partial bool) (file *os.File, kept bool) {
-	need, limit := h.Size, int64(maxTransitBytes)
+func isAbsent(status int) bool { return status == http.StatusNotFound || status == http.StatusGone }
+
+// createSpool returns the file that the waiters will read, or nil if the body
+// has to be relayed. It clears h.kept if there is no room to keep the body.
+func (f *fetch) createSpool(room *room, h *head) *os.File {
+	need := h.Size
 	if need < 0 {
 		need = roomStep
 	}
-	if partial {
-		limit = maxPartialTransitBytes
+	h.kept = h.kept && room.reserve(need, true)
+	if !h.kept && (h.audience == httpcache.Requester || need > maxTransitBytes || !room.reserve(need, false)) {
+		return nil
 	}
-	kept = h.kept && room.reserve(need, true)
-	if !kept && (h.Size > limit || !room.reserve(need, false)) {
-		return nil, false
-	}
-	file, err := e.copies.shelf.Create()
+	file, err := f.copies.shelf.Create()
 	if err != nil {
-		e.metrics.failures.Do(func() { slog.Warn("relaying misses one by one", "error", err) })
+		f.metrics.failures.Do(func() { slog.Warn("relaying misses one by one", "error", err) })
+		h.kept = false
 	}
-	return file, kept && err == nil
+	return file
 }
 
-// copyChecked copies a body and compares it with the catalogue's entry, if there is one.
-func copyChecked(file io.Writer, body io.Reader, want *catalog.File, progress func(written int64) error) (size int64, err error) {
-	var digest hash.Hash
-	var sum string
-	switch {
-	case want == nil:
-	case want.SHA256 != "":
-		digest, sum = sha256.New(), want.SHA256
-	case want.MD5 != "":
-		digest, sum = md5.New(), want.MD5 //nolint:gosec // It is the checksum that the catalogue has.
-	}
-	if digest != nil {
-		file = io.MultiWriter(file, digest)
-	}
+var errUnwanted = errors.New("every waiter has left")
+
+// spool copies a body to the file, and sets h.Size.
+func (f *fetch) spool(file *os.File, body io.Reader, room *room, h *head) error {
 	buffer, _ := spoolBuffers.Get().(*[128 << 10]byte)
 	defer spoolBuffers.Put(buffer)
-	_, err = io.CopyBuffer(writerFunc(func(p []byte) (int, error) {
-		if size += int64(len(p)); want != nil && size > want.SizeBytes {
-			return 0, errMismatch
+	var written int64
+	for {
+		n, readErr := body.Read(buffer[:])
+		if _, err := file.Write(buffer[:n]); err != nil {
+			return err
 		}
-		if _, err := file.Write(p); err != nil {
-			return 0, err
+		written += int64(n)
+		// The last bytes wait for the flight's end, so that a viewer who has them all and asks again finds the copy.
+		if written != h.Size {
+			f.flight.Advance(written)
 		}
-		return len(p), progress(size)
-	}), body, buffer[:])
-	if err == nil && (want != nil && size != want.SizeBytes || digest != nil && hex.EncodeToString(digest.Sum(nil)) != sum) {
-		err = errMismatch
+		// A body of unknown size may be a stream that never ends.
+		outgrown := h.Size < 0 && written > maxTransitBytes
+		switch {
+		case errors.Is(readErr, io.EOF):
+			h.Size = written
+			return nil
+		case readErr != nil:
+			return readErr
+		case (!h.kept || outgrown) && f.flight.CloseIfUnattended():
+			return errUnwanted
+		case h.Size < 0 && written >= room.bytes && !room.reserve(roomStep, false):
+			return fmt.Errorf("the disk has no room for %s", h.Path)
+		}
 	}
-	return size, err
 }
 
-type writerFunc func([]byte) (int, error)
-
-func (w writerFunc) Write(p []byte) (int, error) { return w(p) }
+// relay lets the requester read the body straight from upstream, and returns when the requester has left.
+func (f *fetch) relay(ctx context.Context, h head, body io.Reader) error {
+	// A relay lasts as long as its client likes, so it must not use up the places of other fetches.
+	leave, entered := f.relays.enter()
+	if !entered {
+		return errBusy
+	}
+	defer leave()
+	f.freeSlot()
+	h.stream = body
+	f.flight.Begin(h, nil)
+	f.flight.AwaitUnattended(ctx)
+	return nil
+}

@@ -111,7 +111,7 @@ func blameDisk(err error) error {
 
 func (d *download) fetch(ctx context.Context, source int) error {
 	file := d.task.File
-	request := origin.Request{Offset: d.writer.Offset()}
+	request := origin.Request{Offset: d.writer.Offset(), Size: file.SizeBytes}
 	if source == d.last {
 		request.Version = d.version
 	}
@@ -132,6 +132,7 @@ func (d *download) fetch(ctx context.Context, source int) error {
 			return diskError{err}
 		}
 	}
+	d.writer.Describe(object.Header)
 	d.last, d.version = source, object.Version
 	return d.copy(ctx, object)
 }

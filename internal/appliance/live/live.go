@@ -41,6 +41,7 @@ func Key(segment string) uint64 {
 // its rendition, whether a packager gives each a folder or a prefix.
 func parse(segment string) (rendition string, number uint64) {
 	const digits = "0123456789"
+	segment, _, _ = strings.Cut(segment, "\x00") // A cache key may go on after its path.
 	stem := strings.TrimSuffix(segment, path.Ext(segment))
 	end := strings.LastIndexAny(stem, digits) + 1
 	if end <= strings.LastIndexByte(stem, '/') {

@@ -3,6 +3,7 @@ package live
 import (
 	"context"
 	"errors"
+	"net/url"
 
 	"cacheadvisor/internal/shared/protocol"
 )
@@ -17,7 +18,7 @@ type Upstream interface {
 	// Playlist fetches a playlist afresh.
 	Playlist(ctx context.Context, path string) ([]byte, error)
 	// Prefetch returns once a segment is in the live cache, at once if it was.
-	Prefetch(ctx context.Context, path string) (size int64, err error)
+	Prefetch(ctx context.Context, segment *url.URL) (size int64, err error)
 }
 
 // Refiller carries the viewers of a live event through an upstream outage. It

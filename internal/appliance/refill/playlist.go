@@ -116,16 +116,16 @@ func (p *playlist) canEndAt(sequence int64) bool {
 	return len(cut) == 0 || len(shown) > 0 && (p.first() == 0 || length >= 3*p.target)
 }
 
-// pathFrom resolves the segment against its playlist's path. It reports false
+// urlFrom resolves the segment against its playlist's path. It reports false
 // for a segment on another host, which viewers do not get from this edge.
-func (s segment) pathFrom(playlistPath string) (string, bool) {
+func (s segment) urlFrom(playlistPath string) (*url.URL, bool) {
 	ref, err := url.Parse(s.uri)
 	if err != nil || ref.Scheme != "" || ref.Host != "" {
-		return "", false
+		return nil, false
 	}
-	resolved := (&url.URL{Path: playlistPath}).ResolveReference(ref).Path
+	resolved := (&url.URL{Path: playlistPath}).ResolveReference(ref)
 	if playlistPath[0] != '/' {
-		resolved = resolved[1:]
+		resolved.Path = resolved.Path[1:]
 	}
 	return resolved, true
 }

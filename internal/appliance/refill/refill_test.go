@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"net/url"
 	"slices"
 	"strings"
 	"sync"
@@ -59,11 +60,11 @@ func (o *origin) Playlist(context.Context, string) ([]byte, error) {
 	return []byte(text), nil
 }
 
-func (o *origin) Prefetch(ctx context.Context, path string) (int64, error) {
+func (o *origin) Prefetch(ctx context.Context, segment *url.URL) (int64, error) {
 	if !retry.Sleep(ctx, o.download) || o.down() {
 		return 0, live.ErrOutage
 	}
-	name := strings.TrimPrefix(path, "/live/final/v1/")
+	name := strings.TrimPrefix(segment.Path, "/live/final/v1/")
 	if name == o.broken {
 		return 0, live.ErrOutage
 	}
@@ -219,7 +220,7 @@ func TestAHoldEndsAndTheStreamStillRecovers(t *testing.T) {
 func TestSegmentRequestsAreHeldOnlyThroughOutages(t *testing.T) {
 	scene(t, decide.FullFetchName, func(_ *Config, o *origin) { o.lost = "3.ts" }, func(t *testing.T, r *Refiller, o *origin) {
 		get := func(ctx context.Context, name string) error {
-			return r.Hold(ctx, protocol.LiveEvent{}, name, func() error { _, err := o.Prefetch(ctx, name); return err })
+			return r.Hold(ctx, protocol.LiveEvent{}, name, func() error { _, err := o.Prefetch(ctx, &url.URL{Path: name}); return err })
 		}
 		if err := get(t.Context(), "3.ts"); !errors.Is(err, fs.ErrNotExist) || o.now() > second {
 			t.Errorf("a missing segment: %v at %v", err, o.now())
@@ -270,10 +271,14 @@ func TestRenderKeepsTheOriginsText(t *testing.T) {
 
 func TestSegmentPaths(t *testing.T) {
 	for uri, want := range map[string]string{
-		"a%20b.ts?t=1": "live/v1/a b.ts", "../v2/a.ts": "live/v2/a.ts", "/live/a.ts": "live/a.ts",
+		"a%20b.ts?t=1": "live/v1/a%20b.ts?t=1", "../v2/a.ts": "live/v2/a.ts", "/live/a.ts": "live/a.ts",
 		"https://other.example/a.ts": "", "//other.example/a.ts": "",
 	} {
-		if got, _ := (segment{uri: uri}).pathFrom("live/v1/index.m3u8"); got != want {
+		var got string
+		if location, ours := (segment{uri: uri}).urlFrom("live/v1/index.m3u8"); ours {
+			got = location.String()
+		}
+		if got != want {
 			t.Errorf("%s: got %q, want %q", uri, got, want)
 		}
 	}

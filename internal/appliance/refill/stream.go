@@ -162,14 +162,14 @@ func (s *stream) advance(list *playlist, up live.Upstream) {
 
 // fetch brings a segment into the live cache, and learns the link's speed.
 func (s *stream) fetch(ctx context.Context, up live.Upstream, seg segment) (time.Duration, error) {
-	path, ours := seg.pathFrom(s.path)
+	location, ours := seg.urlFrom(s.path)
 	if !ours || seg.gap {
 		return 0, nil
 	}
 	ctx, cancel := context.WithTimeout(ctx, s.refiller.config.Hold)
 	defer cancel()
 	start := time.Now()
-	if _, err := up.Prefetch(ctx, path); err != nil {
+	if _, err := up.Prefetch(ctx, location); err != nil {
 		return time.Since(start), err
 	}
 	took := time.Since(start)

@@ -78,7 +78,8 @@ func (s *Store) persist(batch []*Writer) error {
 		if err != nil {
 			return err
 		}
-		folders, records = append(folders, touched...), append(records, fileRecord(w.entry))
+		folders = append(folders, touched...)
+		records = append(records, fileRecords(w.entry)...)
 	}
 	slices.Sort(folders)
 	for _, folder := range slices.Compact(folders) {

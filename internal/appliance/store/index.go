@@ -8,8 +8,10 @@ import (
 	"slices"
 	"strconv"
 	"time"
+	"unique"
 
 	"cacheadvisor/internal/shared/catalog"
+	"cacheadvisor/internal/shared/httpcache"
 )
 
 // digest is a file's hash from the catalogue: SHA-256, MD5 or none, told apart by length.
@@ -36,9 +38,12 @@ type entry struct {
 	size      int64
 	stored    int64 // Unix seconds
 	changed   int64 // see stamp; as of the last time the content was checked
-	crc       uint32
-	digest    digest
-	removed   bool
+	modified  int64 // the origin's Last-Modified in Unix seconds, or 0
+	// fields is the rest of the origin's header, which many files have in common. It is zero if none was kept.
+	fields  unique.Handle[httpcache.Fields]
+	crc     uint32
+	digest  digest
+	removed bool
 }
 
 // tag is catalog.File.Tag.

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"crypto/sha256"
 	"encoding/binary"
 	"encoding/hex"
@@ -16,6 +17,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"cacheadvisor/internal/shared/catalog"
+	"cacheadvisor/internal/shared/httpcache"
 	"cacheadvisor/internal/shared/purge"
 )
 
@@ -31,6 +33,9 @@ type Info struct {
 	RenditionID  catalog.RenditionID
 	SizeBytes    int64
 	ModTime      time.Time // when it was filled
+	// LastModified is the origin's, or else ModTime. Fields is the rest of the origin's header.
+	LastModified time.Time
+	Fields       httpcache.Fields
 }
 
 func (e *entry) object() purge.Object {
@@ -38,7 +43,10 @@ func (e *entry) object() purge.Object {
 }
 
 func (e *entry) info() Info {
-	return Info{e.object(), e.rendition.ID, e.size, time.Unix(e.stored, 0)}
+	return Info{
+		Object: e.object(), RenditionID: e.rendition.ID, SizeBytes: e.size, ModTime: time.Unix(e.stored, 0),
+		LastModified: time.Unix(cmp.Or(e.modified, e.stored), 0), Fields: e.header(),
+	}
 }
 
 func folderName(id catalog.RenditionID) string {
@@ -163,7 +171,7 @@ func (s *Store) restamp(e *entry, changed int64) {
 	s.mu.Lock()
 	s.index.add(&fresh)
 	s.mu.Unlock()
-	_ = s.journal.append(fileRecord(&fresh)) // Without it the file is checked again after a restart.
+	_ = s.journal.append(fileRecords(&fresh)...) // Without it the file is checked again after a restart.
 }
 
 // lose gives up a file that is missing or damaged.

@@ -57,6 +57,8 @@ func (x *index) replay(record []byte) error {
 	switch string(kind) {
 	case "file":
 		return x.replayFile(rest)
+	case "header":
+		return x.replayHeader(rest)
 	case "remove":
 		x.remove(x.byPath[string(rest)])
 	case "rendition":
@@ -108,8 +110,13 @@ func (x *index) records(yield func([]byte) bool) {
 			return
 		}
 		for _, e := range r.entries {
-			if !e.removed && !yield(fileRecord(e)) {
-				return
+			if e.removed {
+				continue
+			}
+			for _, record := range fileRecords(e) {
+				if !yield(record) {
+					return
+				}
 			}
 		}
 	}

@@ -94,7 +94,7 @@ func (s *Store) Mend() error {
 		slog.Warn("the store's index was removed or altered; rebuilding it", "store", s.dir)
 		s.forgetWiped()
 	}
-	if disturbed || s.journal.bloated(len(s.index.byPath)+len(s.index.renditions)) {
+	if disturbed || s.journal.bloated(2*len(s.index.byPath)+len(s.index.renditions)) {
 		err = s.journal.rewrite(s.index.records)
 	}
 	s.purges.mu.Lock()

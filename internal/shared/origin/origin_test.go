@@ -179,8 +179,8 @@ func TestErrorsAreClassifiedAndKeepSecrets(t *testing.T) {
 			w.Header().Set("Content-Length", "10")
 			w.Header().Set("Last-Modified", time.Now().UTC().Format(http.TimeFormat))
 			io.WriteString(w, "01234")
-		case "gzip":
-			w.Header().Set("Content-Encoding", "gzip")
+		case "brotli":
+			w.Header().Set("Content-Encoding", "br")
 			w.Header().Set("Last-Modified", time.Now().UTC().Format(http.TimeFormat))
 		case "hang-up":
 			panic(http.ErrAbortHandler)
@@ -199,7 +199,7 @@ func TestErrorsAreClassifiedAndKeepSecrets(t *testing.T) {
 	for _, o := range []Origin{web, open(t, "s3://media", s3Config(t, url))} {
 		for name, want := range map[string]Kind{
 			"403": Permanent, "404": NotFound, "410": Gone, "429": Throttled, "500": Temporary, "503": Temporary,
-			"short": Temporary, "hang-up": Temporary, "gzip": Permanent,
+			"short": Temporary, "hang-up": Temporary, "brotli": Permanent,
 		} {
 			err := readError(t, o, "/"+name)
 			if KindOf(err) != want || strings.Contains(err.Error(), "secret") || (RetryAfter(err) == 7*time.Second) != (name == "429") {

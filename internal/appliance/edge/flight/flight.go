@@ -6,6 +6,7 @@ package flight
 import (
 	"context"
 	"errors"
+	"io"
 	"os"
 	"sync"
 	"sync/atomic"
@@ -20,6 +21,8 @@ type Flight[H any] struct {
 	users  atomic.Int64 // the waiters and the fetch itself
 	size   int64        // see Complete
 	after  func()
+	// closeIfUnattended takes the flight out of its group if no waiter is left.
+	closeIfUnattended func() bool
 
 	mu        sync.Mutex
 	changed   chan struct{} // closed and replaced at each change
@@ -32,7 +35,7 @@ type Flight[H any] struct {
 }
 
 // Begin is called by the fetch, at most once. The flight takes over the file,
-// which is nil if there will be no body, and closes it after the last waiter.
+// which is nil if the body takes another way, and closes it after the last waiter.
 func (f *Flight[H]) Begin(head H, file *os.File) {
 	f.update(func() { f.begun, f.head, f.file = true, head, file })
 }
@@ -98,6 +101,48 @@ func (f *Flight[H]) Available() int64 {
 	return f.available
 }
 
+// Succeeded reports whether the whole file has arrived.
+func (f *Flight[H]) Succeeded() bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.done && f.err == nil
+}
+
+// Reader returns the file from its start. A read waits for bytes that have not arrived.
+func (f *Flight[H]) Reader(ctx context.Context) io.Reader { return &reader[H]{flight: f, ctx: ctx} }
+
+type reader[H any] struct {
+	flight *Flight[H]
+	ctx    context.Context
+	offset int64
+}
+
+func (r *reader[H]) Read(p []byte) (int, error) {
+	available, err := r.flight.Await(r.ctx, r.offset)
+	if err != nil {
+		return 0, err
+	}
+	if available <= r.offset {
+		return 0, io.EOF
+	}
+	n, err := r.flight.file.ReadAt(p[:min(int64(len(p)), available-r.offset)], r.offset)
+	r.offset += int64(n)
+	return n, err
+}
+
+// CloseIfUnattended is called by the fetch. If it reports true, every waiter has
+// left and no other can join, so the fetch may stop.
+func (f *Flight[H]) CloseIfUnattended() bool { return f.users.Load() == 1 && f.closeIfUnattended() }
+
+// AwaitUnattended is called by the fetch. It returns once CloseIfUnattended is true or ctx is done.
+func (f *Flight[H]) AwaitUnattended(ctx context.Context) {
+	for ctx.Err() == nil && !f.CloseIfUnattended() {
+		if f.wait(ctx, func() bool { return f.users.Load() == 1 }) != nil {
+			return
+		}
+	}
+}
+
 // wait returns once ready, which runs under the lock, is true or the flight is over.
 func (f *Flight[H]) wait(ctx context.Context, ready func() bool) error {
 	for {
@@ -117,7 +162,10 @@ func (f *Flight[H]) wait(ctx context.Context, ready func() bool) error {
 
 // Leave ends a waiter's use of the flight. The fetch carries on without it.
 func (f *Flight[H]) Leave() {
-	if f.users.Add(-1) == 0 && f.file != nil {
+	switch users := f.users.Add(-1); {
+	case users == 1:
+		f.update(func() {}) // The fetch may be in AwaitUnattended.
+	case users == 0 && f.file != nil:
 		_ = f.file.Close() // Whatever had to last was synced.
 	}
 }
@@ -150,6 +198,15 @@ func (g *Group[K, H]) Join(key K, fetch func(context.Context, *Flight[H]) error)
 		g.flights = map[K]*Flight[H]{}
 	}
 	g.flights[key] = f
+	f.closeIfUnattended = func() bool {
+		g.mu.Lock()
+		defer g.mu.Unlock()
+		unattended := f.users.Load() == 1
+		if unattended && g.flights[key] == f {
+			delete(g.flights, key)
+		}
+		return unattended
+	}
 	f.users.Add(1)
 	g.running.Go(func() {
 		defer f.Leave()

@@ -2,14 +2,12 @@
 // and for how long, is its caller's business.
 //
 // A copy is one file: the body, the Item as JSON, the JSON's length as a
-// big-endian uint32, and the eight bytes "cacopy01". The part after the body is
+// big-endian uint32, and the eight bytes "cacopy02". The part after the body is
 // written only once the body is synced, so a file that has it is whole, and any
 // other is deleted at start.
 package shelf
 
 import (
-	"encoding/binary"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -17,52 +15,28 @@ import (
 	"path/filepath"
 	"slices"
 	"sync"
-	"time"
 
 	"golang.org/x/sys/unix"
-
-	"cacheadvisor/internal/shared/catalog"
 )
 
 const (
-	magic        = "cacopy01"
-	footerBytes  = 4 + len(magic)
-	maxItemBytes = 64 << 10
-	suffix       = ".copy"
+	suffix = ".copy"
+	// MaxVariants bounds the copies that queries and Vary fields can make of one path.
+	MaxVariants = 1024
 )
-
-// Item describes a file.
-type Item struct {
-	Path        string              `json:"path"`
-	Size        int64               `json:"size"`
-	TitleID     string              `json:"title_id,omitempty"`
-	RenditionID catalog.RenditionID `json:"rendition_id,omitempty"`
-	Tag         string              `json:"tag,omitempty"` // catalog.File.Tag, if the body was checked against it
-
-	ETag         string    `json:"etag,omitempty"`
-	ContentType  string    `json:"content_type,omitempty"`
-	CacheControl string    `json:"cache_control,omitempty"`
-	Modified     time.Time `json:"modified,omitzero"`
-	Fetched      time.Time `json:"fetched"`          // when it left the origin
-	Expires      time.Time `json:"expires,omitzero"` // zero: never
-
-	// Reencode is the number of the newest re-encode of it that was known when the fetch began.
-	Reencode int64 `json:"reencode,omitempty"`
-	// LiveEvent is the event that it is a segment of, and Owned whether this appliance owns it.
-	LiveEvent string `json:"live_event,omitempty"`
-	Owned     bool   `json:"owned,omitempty"`
-}
 
 type entry struct {
 	Item
 	file string
 }
 
-// Shelf is a folder of copies, at most one for each path. It is safe for concurrent use.
+// Shelf is a folder of copies, at most one for each Item.Key. It is safe for concurrent use.
 type Shelf struct {
 	dir     string
 	mu      sync.RWMutex
-	entries map[string]entry
+	entries map[string]*entry // by key
+	// variants holds, by path and oldest first, the entries whose key is more than their path.
+	variants map[string][]*entry
 }
 
 // Open creates the folder, or takes up the copies in it.
@@ -74,52 +48,24 @@ func Open(dir string) (*Shelf, error) {
 	if err != nil {
 		return nil, fmt.Errorf("read the cache: %w", err)
 	}
-	s := &Shelf{dir: dir, entries: map[string]entry{}}
+	s := &Shelf{dir: dir, entries: map[string]*entry{}, variants: map[string][]*entry{}}
 	for _, f := range files {
 		if filepath.Ext(f.Name()) != suffix {
 			continue
 		}
 		file := filepath.Join(dir, f.Name())
 		item, err := readItem(file)
-		if err != nil || item.Fetched.Before(s.entries[item.Path].Fetched) {
+		other, _ := s.Find(item.Key())
+		if err != nil || item.Fetched.Before(other.Fetched) {
 			err = unlink(file)
 		} else {
-			err = s.put(entry{item, file})
+			err = s.put(&entry{item, file})
 		}
 		if err != nil {
 			return nil, err
 		}
 	}
 	return s, nil
-}
-
-func readItem(name string) (item Item, err error) {
-	file, err := os.Open(name)
-	if err != nil {
-		return item, err
-	}
-	defer file.Close()
-	info, err := file.Stat()
-	if err != nil {
-		return item, err
-	}
-	var footer [footerBytes]byte
-	end := info.Size() - int64(footerBytes)
-	if _, err := file.ReadAt(footer[:], end); err != nil {
-		return item, err
-	}
-	length := int64(binary.BigEndian.Uint32(footer[:]))
-	if string(footer[4:]) != magic || length > maxItemBytes {
-		return item, errors.New("not sealed")
-	}
-	text := make([]byte, length)
-	if _, err := file.ReadAt(text, end-length); err != nil {
-		return item, err
-	}
-	if err := json.Unmarshal(text, &item); err != nil || item.Size != end-length {
-		return item, errors.New("damaged")
-	}
-	return item, nil
 }
 
 // Create returns an empty file for a body. It must go to Put or to Discard.
@@ -134,66 +80,104 @@ func (s *Shelf) Create() (*os.File, error) {
 // Discard deletes a file from Create. It stays readable until it is closed.
 func Discard(file *os.File) error { return unlink(file.Name()) }
 
-// Put makes a file from Create the copy of its path. It survives a restart only once sealed.
-func (s *Shelf) Put(item Item, file *os.File) error { return s.put(entry{item, file.Name()}) }
+// Put makes a file from Create the copy of its key. It survives a restart only once sealed.
+func (s *Shelf) Put(item Item, file *os.File) error { return s.put(&entry{item, file.Name()}) }
 
-func (s *Shelf) put(e entry) error {
+func (s *Shelf) put(e *entry) error {
+	key := e.Key()
 	s.mu.Lock()
-	old, replaced := s.entries[e.Path]
-	s.entries[e.Path] = e
+	old := s.entries[key]
+	s.forget(old)
+	s.entries[key] = e
+	if key != e.Path {
+		s.variants[e.Path] = append(s.variants[e.Path], e)
+	}
 	s.mu.Unlock()
-	if replaced {
+	if old != nil {
 		return unlink(old.file)
 	}
 	return nil
 }
 
-// Seal makes a copy last. It waits for the disk, so call it after the readers are served.
-func Seal(item Item, file *os.File) error {
-	text, err := json.Marshal(item)
-	if err == nil {
-		err = file.Sync()
+// forget takes an entry off the lists, if it is on them. The caller holds the lock.
+func (s *Shelf) forget(e *entry) {
+	if e == nil || s.entries[e.Key()] != e {
+		return
 	}
-	if err == nil {
-		_, err = file.WriteAt(append(binary.BigEndian.AppendUint32(text, uint32(len(text))), magic...), item.Size)
+	delete(s.entries, e.Key())
+	rest := slices.DeleteFunc(s.variants[e.Path], func(other *entry) bool { return other == e })
+	if len(rest) == 0 {
+		delete(s.variants, e.Path)
+	} else {
+		s.variants[e.Path] = rest
 	}
-	if err != nil {
-		return fmt.Errorf("seal the copy of %s: %w", item.Path, err)
-	}
-	return nil
 }
 
-// Find describes a path's copy.
-func (s *Shelf) Find(path string) (Item, bool) {
-	e, ok := s.find(path)
-	return e.Item, ok
-}
-
-func (s *Shelf) find(path string) (entry, bool) {
+// Displaced returns the key of the copy that has to go before an item is put, so
+// that its path stays within MaxVariants. It returns "" if there is room.
+func (s *Shelf) Displaced(item *Item) string {
 	s.mu.RLock()
 	defer s.mu.RUnlock()
-	e, ok := s.entries[path]
-	return e, ok
+	variants := s.variants[item.Path]
+	if len(variants) < MaxVariants || item.Key() == item.Path {
+		return ""
+	}
+	return variants[0].Key()
 }
 
-// Get opens a path's copy, whose body is the first Item.Size bytes of the file.
-// A copy that was deleted or cut short from outside counts as absent.
-func (s *Shelf) Get(path string) (Item, *os.File, bool) {
-	e, ok := s.find(path)
+// Renew replaces the response of the copy that Get opened as a file. The change
+// is not written to the disk, so after a restart the copy is revalidated once more.
+func (s *Shelf) Renew(item Item, file *os.File) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if e := s.entries[item.Key()]; e != nil && e.file == file.Name() {
+		e.Response = item.Response
+	}
+}
+
+// Find describes a key's copy.
+func (s *Shelf) Find(key string) (Item, bool) {
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	if e := s.entries[key]; e != nil {
+		return e.Item, true
+	}
+	return Item{}, false
+}
+
+func (s *Shelf) choose(path string, selects func(*Item) bool) (entry, bool) {
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	if e := s.entries[path]; e != nil && selects(&e.Item) {
+		return *e, true
+	}
+	for _, e := range slices.Backward(s.variants[path]) {
+		if selects(&e.Item) {
+			return *e, true
+		}
+	}
+	return entry{}, false
+}
+
+// Get opens the copy of a path that a request selects. Its body is the first
+// Item.Size bytes of the file. The file is nil if there is no such copy, or if
+// it was deleted or cut short from outside.
+func (s *Shelf) Get(path string, selects func(*Item) bool) (Item, *os.File) {
+	e, ok := s.choose(path, selects)
 	if !ok {
-		return Item{}, nil, false
+		return Item{}, nil
 	}
 	// os.Open would spend five more system calls on trying to poll the file.
 	fd, err := unix.Open(e.file, unix.O_RDONLY|unix.O_CLOEXEC, 0)
 	if err != nil {
-		return Item{}, nil, false
+		return Item{}, nil
 	}
 	var stat unix.Stat_t
 	if unix.Fstat(fd, &stat) != nil || stat.Size < e.Size {
 		_ = unix.Close(fd)
-		return Item{}, nil, false
+		return Item{}, nil
 	}
-	return e.Item, os.NewFile(uintptr(fd), e.file), true
+	return e.Item, os.NewFile(uintptr(fd), e.file)
 }
 
 // Items returns the copies that match, oldest first.
@@ -209,11 +193,13 @@ func (s *Shelf) Items(match func(*Item) bool) (items []Item) {
 	return items
 }
 
-// Remove deletes a path's copy, if there is one. A copy that cannot be deleted
+// Remove deletes a key's copy, if there is one. A copy that cannot be deleted
 // stays listed, so that the next attempt fails too.
-func (s *Shelf) Remove(path string) error {
-	e, ok := s.find(path)
-	if !ok {
+func (s *Shelf) Remove(key string) error {
+	s.mu.RLock()
+	e := s.entries[key]
+	s.mu.RUnlock()
+	if e == nil {
 		return nil
 	}
 	if err := unlink(e.file); err != nil {
@@ -221,9 +207,7 @@ func (s *Shelf) Remove(path string) error {
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.entries[path].file == e.file {
-		delete(s.entries, path)
-	}
+	s.forget(e)
 	return nil
 }
 

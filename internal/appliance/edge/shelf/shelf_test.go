@@ -6,11 +6,20 @@ import (
 	"path/filepath"
 	"testing"
 	"time"
+
+	"cacheadvisor/internal/shared/httpcache"
 )
 
-const golden = `body{"path":"/t1/1.ts","size":4,"tag":"size:4","fetched":"2026-01-02T03:04:05Z"}` + "\x00\x00\x00\x4ccacopy01"
+const (
+	golden = `body{"path":"/t1/1.ts","size":4,"status":200,"fields":"Etag: \"1\"\n","fetched":"2026-01-02T03:04:05Z","tag":"size:4"}` +
+		"\x00\x00\x00\x72cacopy02"
+)
 
-var goldenItem = Item{Path: "/t1/1.ts", Size: 4, Tag: "size:4", Fetched: time.Date(2026, 1, 2, 3, 4, 5, 0, time.UTC)}
+var goldenItem = Item{Path: "/t1/1.ts", Size: 4, Tag: "size:4", Response: httpcache.Response{
+	Status: 200, Fields: "Etag: \"1\"\n", Fetched: time.Date(2026, 1, 2, 3, 4, 5, 0, time.UTC),
+}}
+
+func anyItem(*Item) bool { return true }
 
 func must(t *testing.T, err error) {
 	t.Helper()
@@ -44,13 +53,13 @@ func TestOnlyWholeCopiesSurviveACrash(t *testing.T) {
 	}
 	s, err := Open(dir)
 	must(t, err)
-	item, file, ok := s.Get(goldenItem.Path)
-	if left, _ := os.ReadDir(dir); !ok || item != goldenItem || len(left) != 2 {
+	item, file := s.Get(goldenItem.Path, anyItem)
+	if left, _ := os.ReadDir(dir); file == nil || item != goldenItem || len(left) != 2 {
 		t.Fatalf("got %+v, and the files %v", item, left)
 	}
 	must(t, file.Close())
 	must(t, os.Truncate(filepath.Join(dir, "whole.copy"), 3))
-	if _, _, ok := s.Get(goldenItem.Path); ok {
+	if _, file := s.Get(goldenItem.Path, anyItem); file != nil {
 		t.Error("a copy that was cut short is still offered")
 	}
 }

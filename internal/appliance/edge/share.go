@@ -1,0 +1,156 @@
+package edge
+
+import (
+	"context"
+	"io"
+	"strconv"
+
+	"cacheadvisor/internal/appliance/edge/flight"
+	"cacheadvisor/internal/appliance/edge/shelf"
+	"cacheadvisor/internal/shared/event"
+	"cacheadvisor/internal/shared/httpcache"
+	"cacheadvisor/internal/shared/purge"
+)
+
+// flightKey says which requests wait for the same fetch.
+type flightKey struct {
+	purge.Object
+	uncatalogued bool
+	reencode     int64
+	query, part  string
+	// viaOwner keeps a peer's request from joining a fetch that asks an owner,
+	// who could be that very peer, waiting for it.
+	viaOwner bool
+	// group sets apart the requests that an earlier fetch turned out not to suit.
+	group string
+}
+
+func (j *job) key() flightKey {
+	return flightKey{
+		Object: objectOf(&j.item), uncatalogued: j.item.Uncatalogued, reencode: j.item.Reencode,
+		query: j.item.Query, part: j.part, viaOwner: j.viaOwner,
+	}
+}
+
+// head is what the waiters of a flight learn before the body.
+type head struct {
+	shelf.Item
+	audience httpcache.Audience
+	// requester is the job that started the flight. Only its viewer gets the cookies and the stream.
+	requester *job
+	cookies   httpcache.Fields
+	stream    io.Reader // the body, if it does not pass through the disk
+
+	upstreamStatus string // the Cache-Status of the peer that answered
+	staleStatus    int    // upstream's status, if the body is that of an expired copy; -1 if there was no answer
+	inPoP, kept    bool
+}
+
+// share gets the response for a job, from a fetch that is under way if it can.
+//
+// Whether a response may be shared is known only once its header has come. Say
+// that Ann and Bob ask for /key at the same moment, and Bob waits for Ann's fetch.
+// If the answer is marked private, Bob must not have it, so he fetches for
+// himself. If it varies by language and his differs, he waits for a second fetch
+// with the others who share his. If a catalogued file is refused because Ann's
+// token has expired, all who waited try again together under another viewer's token.
+func (e *Edge) share(ctx context.Context, j *job) (object, error) {
+	key := j.key()
+	for attempt := 0; ; attempt++ {
+		f, joined := e.start(key, j)
+		h, file, err := f.Head(ctx)
+		if err == nil && joined && !e.suits(&h, j) {
+			f.Leave()
+			key.group = e.nextGroup(&h, j, attempt)
+			continue
+		}
+		if err == nil && file != nil && (h.IsCatalogFile() || h.Size == 0) {
+			// A small file that turns out to be wrong can still get an honest status.
+			// An empty body has no last byte to hold back until it is stored.
+			_, err = f.Await(ctx, 0)
+		}
+		if err != nil {
+			f.Leave()
+			return object{}, err
+		}
+		o := object{Item: h.Item, result: siblingHit, file: file, flight: f, joined: joined}
+		if !joined {
+			o.cookies, o.stream = h.cookies, h.stream
+		}
+		if !h.inPoP {
+			o.cause = e.cause(j.listing)
+			o.result = missed
+		}
+		o.cacheStatus = e.missStatus(&h, joined, o.cause)
+		return o, nil
+	}
+}
+
+// start joins the key's flight, or begins it with this job. The caller must Leave.
+func (e *Edge) start(key flightKey, j *job) (f *flight.Flight[head], joined bool) {
+	return e.flights.Join(key, func(ctx context.Context, f *flight.Flight[head]) error {
+		return (&fetch{Edge: e, job: j, flight: f}).run(ctx)
+	})
+}
+
+// startUnattended fetches a file for the cache alone.
+func (e *Edge) startUnattended(j *job) {
+	f, _ := e.start(j.key(), j)
+	f.Leave()
+}
+
+// suits reports whether the response to another viewer's request answers this job too.
+func (e *Edge) suits(h *head, j *job) bool {
+	switch {
+	case h.audience == httpcache.Requester || h.stream != nil || !e.selector(&j.request)(&h.Item):
+		return false
+	case h.audience == httpcache.Anyone && h.Fresh(e.config.Now()):
+		return true
+	default:
+		return h.requester.viewerKey() == j.viewerKey()
+	}
+}
+
+// viewerKey is the same for jobs that the origin would take for the same viewer's.
+func (j *job) viewerKey() string { return j.queryKey + " " + httpcache.CredentialsKey(j.header) }
+
+// nextGroup says with whom a job waits next, after a response that did not suit it.
+func (e *Edge) nextGroup(h *head, j *job, attempt int) string {
+	variant := httpcache.VariantKey(h.Vary, j.header)
+	switch {
+	case attempt == 0 && j.file != nil && !h.IsCatalogFile():
+		return "again"
+	case attempt > 1 || h.audience == httpcache.Requester || h.stream != nil:
+		return strconv.FormatInt(e.loneFetches.Add(1), 10)
+	case h.audience == httpcache.Anyone && h.Fresh(e.config.Now()):
+		return "variant " + variant
+	default:
+		return "viewer " + variant + " " + j.viewerKey()
+	}
+}
+
+// missStatus returns Cache-Status (RFC 9211), which lists caches from the origin's side to the viewer's.
+func (e *Edge) missStatus(h *head, joined bool, cause event.MissCause) string {
+	status := e.name
+	switch {
+	case h.staleStatus > 0:
+		status += "; fwd=stale; fwd-status=" + strconv.Itoa(h.staleStatus)
+	case h.staleStatus < 0:
+		status += "; fwd=stale"
+	default:
+		status += "; fwd=uri-miss"
+	}
+	if h.upstreamStatus != "" {
+		status = h.upstreamStatus + ", " + status
+	}
+	if h.kept {
+		status += "; stored"
+	}
+	if joined {
+		status += "; collapsed"
+	}
+	if cause != "" {
+		status += "; detail=" + string(cause)
+	}
+	return status
+}

@@ -1,0 +1,61 @@
+package store
+
+import (
+	"fmt"
+	"net/http"
+	"strconv"
+	"unique"
+
+	"cacheadvisor/internal/shared/httpcache"
+)
+
+// Describe keeps the header of the response that the file comes from, to be served with it.
+func (w *Writer) Describe(header http.Header) {
+	e := w.entry
+	header = httpcache.FileFields(header)
+	if e.digest.length > 0 {
+		header.Del("Etag") // The checksum takes its place.
+	}
+	e.modified = 0
+	if modified, err := http.ParseTime(header.Get("Last-Modified")); err == nil {
+		e.modified = modified.Unix()
+		header.Del("Last-Modified")
+	}
+	if fields := httpcache.FieldsOf(header); len(fields) <= httpcache.MaxFieldBytes {
+		e.fields = unique.Make(fields)
+	}
+}
+
+func (e *entry) header() httpcache.Fields {
+	if e.fields == (unique.Handle[httpcache.Fields]{}) {
+		return ""
+	}
+	return e.fields.Value()
+}
+
+// fileRecords returns the records of a file. The header has one of its own,
+// which a release that does not know it skips.
+func fileRecords(e *entry) [][]byte {
+	if e.modified == 0 && e.header() == "" {
+		return [][]byte{fileRecord(e)}
+	}
+	return [][]byte{fileRecord(e), fmt.Appendf(nil, "header %d %q %s", e.modified, e.header(), e.path)}
+}
+
+func (x *index) replayHeader(rest []byte) error {
+	word, rest := cutWord(rest)
+	modified, err := strconv.ParseInt(string(word), 10, 64)
+	if err != nil {
+		return err
+	}
+	quoted, err := strconv.QuotedPrefix(string(rest))
+	if err != nil || len(quoted) == len(rest) {
+		return errBadRecord
+	}
+	fields, err := strconv.Unquote(quoted)
+	if e := x.byPath[string(rest[len(quoted)+1:])]; e != nil && err == nil {
+		e.modified = modified
+		e.fields = unique.Make(httpcache.Fields(fields))
+	}
+	return err
+}
