@@ -366,7 +366,11 @@ func TestAFileThatMayBelongToAPurgedTitleWaitsForTheCatalogue(t *testing.T) {
 
 // It is not parallel, because it measures the heap. docs/edge.md quotes what it logs.
 func TestOnePathsVariantsAreBounded(t *testing.T) {
-	const requests, bound = 10_000, 4 << 20
+	const bound = 4 << 20
+	requests := int64(shelf.MaxVariants + 200)
+	if os.Getenv("ADVISOR_TEST_LONG") != "" {
+		requests = 10_000
+	}
 	r := newSerialRig(t)
 	n := r.start("a")
 	r.serve(func(w http.ResponseWriter, req *http.Request) {

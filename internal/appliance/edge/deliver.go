@@ -91,7 +91,10 @@ func (e *Edge) deliver(r *http.Request, d *delivery) error {
 	if err := e.purges.Load().check(&o.Item, q.now); err != nil {
 		return err
 	}
-	d.describe()
+	if o.result != plannedHit {
+		q.now = e.config.Now() // A fetch may have taken a while.
+	}
+	d.describe(q.now)
 	e.allowSite(r, d)
 	err := d.respond(r)
 	e.record(r, *q, o, d.sent)

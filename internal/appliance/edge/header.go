@@ -7,6 +7,7 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+	"time"
 
 	"github.com/klauspost/compress/gzip"
 
@@ -60,13 +61,13 @@ func (d *delivery) variesOn(name string) bool {
 }
 
 // describe writes the origin's header, and what the appliance adds to it.
-func (d *delivery) describe() {
+func (d *delivery) describe(now time.Time) {
 	o, q := &d.object, &d.request
 	d.values = make([]string, 0, 16)
 	d.addAll(o.Fields)
 	d.addAll(o.cookies)
 	d.set("Cache-Status", o.cacheStatus)
-	if age := int64(q.now.Sub(o.Fetched).Seconds()); !o.Fetched.IsZero() && (age > 0 || o.flight == nil) {
+	if age := int64(now.Sub(o.Fetched).Seconds()); !o.Fetched.IsZero() && (age > 0 || o.flight == nil) {
 		d.set("Age", strconv.FormatInt(max(age, 0), 10))
 	}
 	if location := d.first("Location"); q.signature != "" && strings.HasPrefix(location, "/") {
