@@ -2,9 +2,13 @@ package db
 
 import (
 	"context"
+	"fmt"
 	"iter"
 
+	"github.com/jackc/pgx/v5"
+
 	"cacheadvisor/internal/shared/catalog"
+	"cacheadvisor/internal/sqlstore"
 )
 
 // ImportSignals replaces the signals with the same day, title, kind and place.
@@ -33,7 +37,8 @@ func (d *DB) ImportDailyViews(ctx context.Context, totals iter.Seq2[catalog.Dail
 		values: func(v catalog.DailyViews) []any {
 			return []any{v.Day.Time(), v.PoPID, v.TitleID, v.EpisodeID, v.BitrateKbps, v.Views, v.Bytes}
 		},
-		lock: demandLock,
+		lock:   demandLock,
+		before: partitionStagedDays,
 		merge: `
 			INSERT INTO view_daily AS old (day, pop_id, title_id, episode_id, bitrate_kbps, views, bytes)
 			SELECT day, pop_id, title_id, episode_id, bitrate_kbps, capped(sum(views)), capped(sum(bytes))
@@ -42,4 +47,14 @@ func (d *DB) ImportDailyViews(ctx context.Context, totals iter.Seq2[catalog.Dail
 			SET views = excluded.views + old.event_views, bytes = excluded.bytes + old.event_bytes
 			WHERE (old.views, old.bytes) <> (excluded.views + old.event_views, excluded.bytes + old.event_bytes)`,
 	}.load(ctx, d, totals)
+}
+
+// partitionStagedDays gives each large day of an import its partition before the rows go in.
+func partitionStagedDays(ctx context.Context, tx pgx.Tx) error {
+	days, err := collect(ctx, tx, pgx.RowTo[catalog.Day], `
+		SELECT day - date '1970-01-01' FROM staged_view_daily GROUP BY day HAVING count(*) >= $1`, sqlstore.LargeDayRows)
+	if err != nil {
+		return fmt.Errorf("count the rows of each day: %w", err)
+	}
+	return sqlstore.New(tx).AddPartitions(ctx, sqlstore.ViewDaily, days)
 }

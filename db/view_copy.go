@@ -2,7 +2,6 @@ package db
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"encoding/binary"
 	"fmt"
@@ -14,6 +13,7 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"cacheadvisor/internal/shared/catalog"
+	"cacheadvisor/internal/sqlstore"
 )
 
 // addViewEvents adds rows that are each one view to the history. The next roll-up
@@ -42,7 +42,7 @@ func copyDemand(ctx context.Context, tx pgx.Tx, demand []catalog.Demand, isSum b
 	if _, err := tx.Exec(ctx, `LOCK ONLY view_event IN ROW EXCLUSIVE MODE`); err != nil {
 		return fmt.Errorf("add view events: %w", err)
 	}
-	partitions, err := viewPartitions(ctx, tx)
+	partitions, err := sqlstore.New(tx).Partitions(ctx, sqlstore.ViewEvents)
 	if err != nil {
 		return fmt.Errorf("add view events: %w", err)
 	}
@@ -54,7 +54,7 @@ func copyDemand(ctx context.Context, tx pgx.Tx, demand []catalog.Demand, isSum b
 		if d.BitrateKbps != int(int32(d.BitrateKbps)) {
 			return fmt.Errorf("add view events: the bitrate %d is over %d kbps", d.BitrateKbps, math.MaxInt32)
 		}
-		partition := cmp.Or(partitions[catalog.DayOf(d.At.UTC())], defaultViewPartition)
+		partition := partitions.For(catalog.DayOf(d.At.UTC()))
 		if len(byPartition) == 0 {
 			byPartition[partition] = make([]byte, 0, cap(pending))
 		}

@@ -2,25 +2,17 @@ package db
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"strings"
 	"time"
 
 	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/pgconn"
 
 	"cacheadvisor/internal/shared/catalog"
+	"cacheadvisor/internal/sqlstore"
 )
 
-const (
-	// view_event has a partition for each day in UTC, made this many days ahead.
-	partitionsAhead      = 3
-	partitionPrefix      = "view_event_"
-	partitionDate        = "20060102"
-	defaultViewPartition = "view_event_other"
-	lockNotAvailable     = "55P03"
-)
+// partitionsAhead is how many days before it is needed a partition is made.
+const partitionsAhead = 3
 
 // rollUp empties the two pending tables into the two daily ones.
 //
@@ -81,7 +73,7 @@ func (d *DB) RollUpViews(ctx context.Context, now time.Time) error {
 		return err
 	})
 	if err == nil {
-		err = d.addViewPartitions(ctx, catalog.DayOf(now.UTC()))
+		err = d.maintainPartitions(ctx, catalog.DayOf(now.UTC()))
 	}
 	if err != nil {
 		return fmt.Errorf("roll up view events: %w", err)
@@ -89,81 +81,21 @@ func (d *DB) RollUpViews(ctx context.Context, now time.Time) error {
 	return nil
 }
 
-func (d *DB) addViewPartitions(ctx context.Context, today catalog.Day) error {
-	missing := func(have map[catalog.Day]string) (statements []string) {
-		for day := today; day <= today+partitionsAhead; day++ {
-			if have[day] != "" {
-				continue
-			}
-			statements = append(statements, fmt.Sprintf(`
-				CREATE TABLE %[1]s (LIKE view_event INCLUDING DEFAULTS INCLUDING CONSTRAINTS);
-				WITH moved AS (DELETE FROM view_event_other WHERE viewed_at >= '%[2]s 00:00Z' AND viewed_at < '%[3]s 00:00Z' RETURNING *)
-				INSERT INTO %[1]s SELECT * FROM moved;
-				ALTER TABLE view_event ATTACH PARTITION %[1]s FOR VALUES FROM ('%[2]s 00:00Z') TO ('%[3]s 00:00Z')`,
-				partitionPrefix+day.Time().Format(partitionDate), day, day+1))
-		}
-		return statements
+func (d *DB) maintainPartitions(ctx context.Context, today catalog.Day) error {
+	var coming []catalog.Day
+	for day := today; day <= today+partitionsAhead; day++ {
+		coming = append(coming, day)
 	}
-	return d.repartitionViews(ctx, missing)
+	for _, table := range []sqlstore.DayTable{sqlstore.ViewEvents, sqlstore.ViewDaily} {
+		if err := d.Internal().AddPartitions(ctx, table, coming); err != nil {
+			return err
+		}
+	}
+	return d.Internal().IndexViewEvents(ctx)
 }
 
 // PruneViewEvents removes the events of the days, in UTC, that ended by cutoff.
 // They stay counted in view_daily, or will be by the next RollUpViews.
 func (d *DB) PruneViewEvents(ctx context.Context, cutoff time.Time) error {
-	firstKept := catalog.DayOf(cutoff.UTC())
-	err := d.repartitionViews(ctx, func(have map[catalog.Day]string) (statements []string) {
-		for day, name := range have {
-			if day < firstKept {
-				statements = append(statements, `DROP TABLE `+name)
-			}
-		}
-		return statements
-	})
-	if err == nil {
-		_, err = d.pool.Exec(ctx, `DELETE FROM view_event_other WHERE viewed_at < $1`, firstKept.Time())
-	}
-	if err != nil {
-		return fmt.Errorf("prune view events: %w", err)
-	}
-	return nil
-}
-
-// repartitionViews runs the statements that plan returns for the partitions there
-// are. It shuts writers out meanwhile, since one that had seen the old partitions
-// could fail. If a long transaction is in the way it does nothing: the default
-// partition takes any row, so the work can wait for the next call.
-//
-// Not prepared: partitions are named after their days.
-func (d *DB) repartitionViews(ctx context.Context, plan func(have map[catalog.Day]string) []string) error {
-	err := d.inTx(ctx, func(tx pgx.Tx) error {
-		have, err := viewPartitions(ctx, tx)
-		if err != nil || len(plan(have)) == 0 {
-			return err
-		}
-		if _, err := tx.Exec(ctx, `SET LOCAL lock_timeout = '250ms'; LOCK TABLE view_event`); err != nil {
-			return err
-		}
-		if have, err = viewPartitions(ctx, tx); err != nil {
-			return err
-		}
-		_, err = tx.Exec(ctx, strings.Join(plan(have), ";"))
-		return err
-	})
-	if pgErr, ok := errors.AsType[*pgconn.PgError](err); ok && pgErr.Code == lockNotAvailable {
-		return nil
-	}
-	return err
-}
-
-func viewPartitions(ctx context.Context, q querier) (map[catalog.Day]string, error) {
-	names, err := collect(ctx, q, pgx.RowTo[string], `
-		SELECT relname::text FROM pg_inherits JOIN pg_class c ON c.oid = inhrelid WHERE inhparent = 'view_event'::regclass`)
-	days := map[catalog.Day]string{}
-	for _, name := range names {
-		date, _ := strings.CutPrefix(name, partitionPrefix)
-		if t, err := time.Parse(partitionDate, date); err == nil {
-			days[catalog.DayOf(t)] = name
-		}
-	}
-	return days, err
+	return d.Internal().DropDaysBefore(ctx, sqlstore.ViewEvents, catalog.DayOf(cutoff.UTC()))
 }

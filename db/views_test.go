@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"cacheadvisor/internal/shared/catalog"
+	"cacheadvisor/internal/sqlstore"
 	"cacheadvisor/internal/testenv"
 )
 
@@ -65,9 +66,9 @@ func TestEventOfALongTransactionIsCounted(t *testing.T) {
 	f.must(long.Commit(ctx))
 	testenv.Eventually(t, "the events to move to their own partition", func() bool {
 		f.rollUp()
-		have, err := viewPartitions(ctx, f.pool)
+		have, err := f.Internal().Partitions(ctx, sqlstore.ViewEvents)
 		f.must(err)
-		return len(have) > 0
+		return have.For(catalog.DayOf(rollUpTime)) != "view_event_other"
 	})
 	f.expect(dailyViews, "2026-03-10,ny,2,11")
 	f.expect(`SELECT tableoid::regclass, count(*) FROM view_event GROUP BY 1`, "view_event_20260310,2")
@@ -191,4 +192,31 @@ func TestWatchThroughComesFromSingleViewsAndStatedSums(t *testing.T) {
 	}
 	f.expect(`SELECT sum(views) FROM view_daily`, "9")
 	f.expect(`SELECT tableoid::regclass, count(*) FROM view_event GROUP BY 1`, "view_event_20260310,6", "view_event_20260311,2")
+}
+
+func TestLargeDaysGetPartitionsAndOldOnesAreDropped(t *testing.T) {
+	f, ctx := newViewsFixture(t), t.Context()
+	day := catalog.DayOf(rollUpTime) - 9
+	rows := []catalog.DailyViews{{Watched: catalog.Watched{PoPID: "ny", TitleID: "t"}, Day: day + 1, Views: 1}}
+	for i := range sqlstore.LargeDayRows {
+		rows = append(rows, catalog.DailyViews{Watched: catalog.Watched{PoPID: "ny", TitleID: "t", BitrateKbps: i}, Day: day, Views: 1})
+	}
+	f.ok(f.ImportDailyViews(ctx, Values(rows)))
+	f.exec(`INSERT INTO view_daily (day, pop_id, title_id, bitrate_kbps, views)
+		SELECT day + 2, pop_id, title_id, bitrate_kbps, views FROM view_daily`)
+	f.must(f.Internal().PartitionLargeDays(ctx))
+	const layout = `SELECT tableoid::regclass, count(*) FROM view_daily GROUP BY 1`
+	f.expect(layout, "view_daily_20260301,10000", "view_daily_20260303,10000", "view_daily_other,2")
+
+	f.must(f.Internal().PruneDailyViews(ctx, day+2))
+	f.expect(layout, "view_daily_20260303,10000", "view_daily_other,1")
+	f.expect(`SELECT day FROM history_version`, "2026-03-03", "2026-03-04")
+}
+
+func TestAPartitionIsIndexedOnceItHasEvents(t *testing.T) {
+	f := newViewsFixture(t)
+	f.rollUp()
+	f.exec(insertView + `('2026-03-11 12:00Z', 'ny', 't', 1)`)
+	f.rollUp()
+	f.expect(`SELECT tablename, count(*) FROM pg_indexes WHERE tablename LIKE 'view\_event%' GROUP BY 1`, "view_event_20260311,2")
 }

@@ -48,6 +48,8 @@ func retentionFlags(flags *pflag.FlagSet, r *background.Retention) {
 	cli.Env(flags, "keep-plan-days", "ADVISOR_KEEP_PLAN_DAYS")
 	flags.Var(parsedFlag(&r.ViewDays, days), "keep-view-days", "`days` to keep view events; their daily totals stay")
 	cli.Env(flags, "keep-view-days", "ADVISOR_KEEP_VIEW_DAYS")
+	flags.Var(parsedFlag(&r.TotalDays, within(strconv.Atoi, 0, 36600)), "keep-total-days",
+		"`days` to keep daily totals, which should be 28 more than --history-days (default: for good)")
 }
 
 // upkeepFlags adds to 'serve' the flags of the schedule and the watches, and

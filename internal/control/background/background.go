@@ -19,6 +19,7 @@ import (
 	"cacheadvisor/internal/control/hotfill"
 	"cacheadvisor/internal/control/nightjob"
 	"cacheadvisor/internal/control/schedule"
+	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/retry"
 )
 
@@ -55,12 +56,19 @@ func Defaults() Config {
 type Retention struct {
 	PlanDays int // runs, plans, closed queue rows, traffic and rejected events
 	ViewDays int // view events; their daily totals stay
+	// TotalDays is for daily totals and watch-through. 0 keeps them for good.
+	TotalDays int
 }
 
 // Prune deletes what is past its retention.
 func (r Retention) Prune(ctx context.Context, store *db.DB, now time.Time) (db.Pruned, error) {
 	pruned, err := store.Prune(ctx, now.AddDate(0, 0, -r.PlanDays))
-	return pruned, errors.Join(err, store.PruneViewEvents(ctx, now.AddDate(0, 0, -r.ViewDays)))
+	err = errors.Join(err, store.PruneViewEvents(ctx, now.AddDate(0, 0, -r.ViewDays)))
+	if r.TotalDays > 0 {
+		firstKept := catalog.DayOf(now.UTC()) - catalog.Day(r.TotalDays)
+		err = errors.Join(err, store.Internal().PruneDailyViews(ctx, firstKept))
+	}
+	return pruned, errors.Join(err, store.Internal().PartitionLargeDays(ctx))
 }
 
 // Service runs the loops.

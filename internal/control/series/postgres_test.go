@@ -45,7 +45,10 @@ func TestThirtyDashboardsReadATenthOfTheRows(t *testing.T) {
 				demand = append(demand, demandAt(fmt.Sprint("t", i), at))
 			}
 		}
-		return importDemand(t, store, demand...)
+		if err := importDemand(t, store, demand...); err != nil {
+			return err
+		}
+		return store.RollUpViews(t.Context(), noon.AddDate(0, 0, 1)) // which indexes them
 	})
 	now := noon
 	rowsRead := func(get func(*db.DB, db.Series, db.Span) ([]db.Bucket, error)) (rows, views int64) {
