@@ -25,6 +25,7 @@ const (
 const (
 	BelowCutOff  Verdict = "below_cut_off"
 	NotWorthFill Verdict = "not_worth_fill"
+	OnDemand     Verdict = "on_demand"
 	NoRoom       Verdict = "no_room"
 	NoBudget     Verdict = "no_budget"
 	NoDemand     Verdict = "no_demand"
@@ -40,6 +41,7 @@ var reasons = map[Verdict]string{
 	Early:        "its release is too big for the nights that are left, so it is filled early",
 	BelowCutOff:  "its score is below the cut-off",
 	NotWorthFill: "it beats something that is held, but not by enough to pay for the fill",
+	OnDemand:     "at your prices, fetching it at the first request is cheaper than filling it",
 	NoRoom:       "it is larger than the room that was left",
 	NoBudget:     "the fill window cannot carry it tonight",
 	NoDemand:     "no demand is expected",
@@ -75,11 +77,16 @@ type Driver = forecast.Driver
 // RenditionVerdict is how one rendition fared.
 type RenditionVerdict struct {
 	catalog.RenditionKey
-	SizeBytes  int64    `json:"size_bytes"`
-	Score      float64  `json:"score"`
-	Appliances []string `json:"appliances,omitempty"`
-	Verdict    Verdict  `json:"verdict"`
-	Reason     string   `json:"reason"`
+	SizeBytes int64   `json:"size_bytes"`
+	Score     float64 `json:"score"`
+	// PlannedBytes is how much of its start is planned; 0 if it is not.
+	PlannedBytes int64 `json:"planned_bytes"`
+	// ChanceOfUse is the chance that a viewer asks for it on the day. Only then does
+	// a fill spare a fetch at the first request.
+	ChanceOfUse float64  `json:"chance_of_use"`
+	Appliances  []string `json:"appliances,omitempty"`
+	Verdict     Verdict  `json:"verdict"`
+	Reason      string   `json:"reason"`
 }
 
 // Explanation says why a title is in a plan or not.
@@ -126,6 +133,9 @@ func (p *Plan) standing(title int32, item int, each func(rendition int32, item i
 			if made := p.made.Verdicts[item]; v == "" || !made.In() {
 				v = verdicts[made]
 			}
+			if p.cut.isDeferred(item) && !v.Planned() {
+				v = OnDemand
+			}
 			score, in := float64(p.made.Scores[item]), v.Planned()
 			if was := s.Verdict.Planned(); !ranked || in && !was || in == was && score > s.Score {
 				s.Verdict = v
@@ -162,6 +172,10 @@ func (p *Plan) Explain(titleID string) (Explanation, error) {
 		rv := RenditionVerdict{RenditionKey: o.renditions[r].RenditionKey, SizeBytes: o.parts[r].size, Verdict: v, Reason: v.Reason()}
 		if item >= 0 {
 			rv.Score = float64(p.made.Scores[item])
+			rv.ChanceOfUse = catalog.ChanceOfUse(o.items[item].Demand / float64(max(o.items[item].Size, 1)))
+		}
+		if v.Planned() {
+			rv.PlannedBytes = p.cut.items[item].Size
 		}
 		for _, a := range p.Appliances {
 			if slices.Contains(a.Renditions, o.parts[r].id) {

@@ -1,6 +1,7 @@
 package planning
 
 import (
+	"cmp"
 	"math"
 	"slices"
 
@@ -21,11 +22,16 @@ const (
 
 // State is how a PoP stands before its night.
 type State struct {
-	// Inventory has what each appliance holds whole, in the catalogue's present version.
+	// Inventory has what each appliance holds, in the catalogue's present version.
 	Inventory map[string][]catalog.RenditionID
+	// Starts has the bytes held of those renditions that are not held whole.
+	Starts map[catalog.RenditionID]int64
 	// EdgeFills is, for a shield, what its edges fill tonight. It goes ahead of
 	// the rest, so that the origin sends it once.
 	EdgeFills []catalog.RenditionID
+	// Upstream and Prices decide which fills save money.
+	Upstream catalog.Upstream
+	Prices   Prices
 }
 
 // AppliancePlan is all that an appliance should hold, in the order in which to fill it.
@@ -41,6 +47,8 @@ type Plan struct {
 	Day        catalog.Day
 	Policy     Policy
 	Appliances []AppliancePlan // by ID; a draining one has nothing
+	// Starts has the bytes to hold of those renditions that are not planned whole.
+	Starts map[catalog.RenditionID]int64
 
 	PlannedBytes    int64 // every copy counts
 	FillBytes       int64 // the part that is not held yet
@@ -54,46 +62,104 @@ type Plan struct {
 	OverflowBytes int64
 
 	outlook *Outlook
+	cut     *cut
 	made    *fillplan.Plan
 }
 
 // Plan plans the PoP with `scale` times its disks; 1 is as it is.
 func (o *Outlook) Plan(state State, scale float64) *Plan {
-	items := o.items
-	if len(state.EdgeFills) > 0 {
-		items = slices.Clone(items)
-		for _, id := range state.EdgeFills {
-			if i, ok := o.item(id); ok {
-				items[i].Class = max(items[i].Class, fillplan.Preferred)
-			}
-		}
+	site := o.fillSite(state, scale)
+	cut := o.cutStarts(state, site)
+	if site.FillBudget > 0 {
+		// The planner counts an item that is held as free, even if its start grows.
+		site.FillBudget = max(site.FillBudget-cut.growth, 1)
 	}
-	made := fillplan.Make(items, o.fillSite(state, scale))
+	made := fillplan.Make(cut.items, site)
 	plan := &Plan{
-		PoPID: o.site.ID, Day: o.day, Policy: o.options.Policy, outlook: o, made: made,
+		PoPID: o.site.ID, Day: o.day, Policy: o.options.Policy, outlook: o, cut: cut, made: made,
 		PlannedBytes: made.StoredBytes, FillBytes: made.FillBytes, CutOff: made.CutOff,
+		Appliances: o.appliancePlans(made.Lists), Starts: map[catalog.RenditionID]int64{},
 	}
-	lists := made.Lists
-	for _, a := range o.site.appliances {
-		ap := AppliancePlan{ApplianceID: a.ID}
-		if !a.Draining {
-			ap.Renditions, ap.Priorities = make([]catalog.RenditionID, len(lists[0])), make([]float32, len(lists[0]))
-			for i, f := range lists[0] {
-				ap.Renditions[i], ap.Priorities[i] = catalog.RenditionID(items[f.Item].Key), f.Priority
-			}
-			lists = lists[1:]
-		}
-		plan.Appliances = append(plan.Appliances, ap)
-	}
-	for i := range items {
-		if it := &items[i]; made.Verdicts[i].In() && it.Demand > 0 {
-			plan.ExpectedHitRate += it.Demand / o.demand
-		} else if !made.Verdicts[i].In() && it.Class == fillplan.Forced {
-			plan.Overflow, plan.OverflowBytes = append(plan.Overflow, catalog.RenditionID(it.Key)), plan.OverflowBytes+it.Size
-		}
+	for i := range cut.items {
+		plan.count(i)
 	}
 	plan.ExpectedHitRate = min(plan.ExpectedHitRate, 1)
 	return plan
+}
+
+// appliancePlans takes the lists of the appliances that are not draining.
+func (o *Outlook) appliancePlans(lists [][]fillplan.Fill) (plans []AppliancePlan) {
+	for _, a := range o.site.appliances {
+		ap := AppliancePlan{ApplianceID: a.ID}
+		if !a.Draining {
+			ap.Renditions = make([]catalog.RenditionID, len(lists[0]))
+			ap.Priorities = make([]float32, len(lists[0]))
+			for i, f := range lists[0] {
+				ap.Renditions[i] = catalog.RenditionID(o.items[f.Item].Key)
+				ap.Priorities[i] = f.Priority
+			}
+			lists = lists[1:]
+		}
+		plans = append(plans, ap)
+	}
+	return plans
+}
+
+// count adds an item to the plan's totals.
+func (p *Plan) count(i int) {
+	item := &p.cut.items[i]
+	id := catalog.RenditionID(item.Key)
+	if !p.made.Verdicts[i].In() {
+		if item.Class == fillplan.Forced {
+			p.Overflow = append(p.Overflow, id)
+			p.OverflowBytes += item.Size
+		}
+		return
+	}
+	if item.Demand > 0 {
+		p.ExpectedHitRate += item.Demand / p.outlook.demand
+	}
+	if item.Size < p.outlook.items[i].Size {
+		p.Starts[id] = item.Size
+	}
+	p.FillBytes += p.cut.growthOf(i)
+}
+
+// runnersUp is the least number of renditions outside the plan whose forecast
+// goes to the appliances. A larger plan takes half as many as it holds.
+const runnersUp = 200
+
+// Forecast returns the forecast that goes with the plan to its appliances. It
+// covers what is planned and the best of the rest, so that the appliances can tell
+// which misses to keep.
+func (p *Plan) Forecast() catalog.Forecast {
+	f := catalog.Forecast{Reach: p.outlook.Reach()}
+	var rest []catalog.Expected
+	for i, item := range p.outlook.items {
+		expected := catalog.Expected{
+			RenditionID: catalog.RenditionID(item.Key), Plays: float32(item.Demand / float64(max(item.Size, 1))),
+		}
+		verdict := p.made.Verdicts[i]
+		if verdict == fillplan.PlacedEarly {
+			expected.Plays = float32(item.Later / float64(max(item.Size, 1)))
+		}
+		if verdict.In() {
+			expected.Required = item.Class == fillplan.Forced
+			f.Renditions = append(f.Renditions, expected)
+		} else if expected.Plays > 0 {
+			rest = append(rest, expected)
+		}
+	}
+	slices.SortFunc(rest, func(a, b catalog.Expected) int {
+		if a.Plays != b.Plays {
+			return cmp.Compare(b.Plays, a.Plays)
+		}
+		return cmp.Compare(a.RenditionID, b.RenditionID)
+	})
+	// What is left out because it is cheaper on demand would have been planned.
+	wanted := max(runnersUp, len(f.Renditions)/2) + p.cut.deferred
+	f.Renditions = append(f.Renditions, rest[:min(len(rest), wanted)]...)
+	return f
 }
 
 func (o *Outlook) fillSite(state State, scale float64) fillplan.Site {

@@ -3,6 +3,7 @@ package window
 
 import (
 	"fmt"
+	"strings"
 	"time"
 )
 
@@ -47,6 +48,28 @@ func (w Window) Next(t time.Time) (opens, closes time.Time) {
 func (w Window) Contains(t time.Time) bool {
 	opens, _ := w.Next(t)
 	return !opens.After(t)
+}
+
+// HasMinute reports whether the window is open at a minute of the local day.
+func (w Window) HasMinute(minute int) bool {
+	if w.Start < w.End {
+		return w.Start <= minute && minute < w.End
+	}
+	return minute >= w.Start || minute < w.End
+}
+
+// Parse reads a window such as 20:00-24:00.
+func Parse(text string) (Window, error) {
+	var minutes [2]int
+	from, to, _ := strings.Cut(text, "-")
+	for i, clock := range []string{from, to} {
+		t, err := time.Parse("15:04", strings.Replace(strings.TrimSpace(clock), "24:00", "00:00", 1))
+		if err != nil {
+			return Window{}, fmt.Errorf("%q is not a stretch of the day: write two times, such as 20:00-24:00", text)
+		}
+		minutes[i] = 60*t.Hour() + t.Minute()
+	}
+	return Window{Start: minutes[0], End: minutes[1]}, nil
 }
 
 func (w Window) String() string {

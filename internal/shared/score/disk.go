@@ -1,0 +1,165 @@
+package score
+
+import (
+	"math"
+	"math/rand/v2"
+	"time"
+)
+
+// class puts an item's files ahead of all those of a lower class, whatever their scores.
+type class uint8
+
+// The classes, from the first to be evicted to the last.
+const (
+	scored class = iota
+	// handingOver is planned for another appliance, which has yet to fill it.
+	handingOver
+	// required is pinned, a forced release, or a hot fill.
+	required
+)
+
+// A miss is on its way already, so keeping it costs nothing. A fill is extra
+// traffic, so it must beat what it pushes out by this factor.
+const fillMargin = 1.25
+
+type entry[K comparable] struct {
+	item *item
+	size int64
+	key  K
+	part Part
+}
+
+// Disk is the bookkeeping of one disk, whose files are named by keys of type K.
+// It holds no content, and is not safe for concurrent use.
+type Disk[K comparable] struct {
+	*Model
+	onEvict  func(K)
+	capacity int64
+	used     int64
+	entries  []entry[K]
+	index    map[K]int32
+
+	random    *rand.PCG
+	victims   []victim[K]
+	sampledAt time.Time
+}
+
+// NewDisk returns an empty disk. onEvict is told of each file that has lost its
+// place, and must not call the disk.
+func NewDisk[K comparable](model *Model, capacity int64, onEvict func(K)) *Disk[K] {
+	return &Disk[K]{Model: model, onEvict: onEvict, capacity: capacity, index: map[K]int32{}, random: rand.NewPCG(1, 2)}
+}
+
+// Has reports whether a file has a place.
+func (d *Disk[K]) Has(key K) bool {
+	_, held := d.index[key]
+	return held
+}
+
+// Used is the size of all the files that have a place.
+func (d *Disk[K]) Used() int64 { return d.used }
+
+// Keep gives a file that missed a place, if it beats what it would push out.
+func (d *Disk[K]) Keep(key K, file File) bool { return d.admit(key, file, 1) }
+
+// Fill gives a planned file a place, if it beats what it would push out by
+// enough to be worth fetching.
+func (d *Disk[K]) Fill(key K, file File) bool { return d.admit(key, file, fillMargin) }
+
+func (d *Disk[K]) admit(key K, file File, margin float64) bool {
+	if d.Has(key) {
+		return true
+	}
+	if file.Size > d.capacity {
+		return false
+	}
+	candidate := entry[K]{item: d.item(file.Item), part: file.Part}
+	rank := d.rank(&candidate)
+	if candidate.item.class == scored {
+		rank /= margin
+	}
+	if !d.makeRoom(file.Size, rank) {
+		return false
+	}
+	d.Insert(key, file)
+	return true
+}
+
+// Insert gives a file a place without making room. It is for files that are
+// found on the disk, and for correcting a size. Follow it with Resize.
+func (d *Disk[K]) Insert(key K, file File) {
+	d.Remove(key)
+	it := d.item(file.Item)
+	it.bytes += max(file.Size, 1)
+	d.add(entry[K]{item: it, size: file.Size, key: key, part: file.Part})
+}
+
+// Remove forgets a file that is gone for another reason than eviction.
+func (d *Disk[K]) Remove(key K) {
+	if i, held := d.index[key]; held {
+		e := d.take(int(i))
+		e.item.bytes -= max(e.size, 1)
+	}
+}
+
+// Resize sets the capacity, and evicts what no longer fits.
+func (d *Disk[K]) Resize(capacity int64) {
+	d.capacity = max(capacity, 0)
+	d.makeRoom(0, math.Inf(1))
+}
+
+// Free evicts at least the given bytes, but nothing above the class scored. It
+// is for a disk that something else has filled, and reports whether it could.
+func (d *Disk[K]) Free(bytes int64) bool {
+	return d.makeRoom(d.capacity-d.used+bytes, classRank*float64(handingOver))
+}
+
+// classRank is far above any score, since scores are shares.
+const classRank = 1e6
+
+func (d *Disk[K]) rank(e *entry[K]) float64 {
+	if e.item.class != scored {
+		return classRank * float64(e.item.class)
+	}
+	return d.score(e.item, e.part)
+}
+
+// makeRoom evicts files that rank below the given rank until size more bytes
+// fit. If there are not enough of them, it evicts nothing.
+func (d *Disk[K]) makeRoom(size int64, rank float64) bool {
+	var spare [4]entry[K]
+	victims := spare[:0]
+	for d.used+size > d.capacity {
+		i, found := d.findVictim(rank)
+		if !found {
+			for _, e := range victims {
+				d.add(e)
+			}
+			return false
+		}
+		victims = append(victims, d.take(i))
+	}
+	for _, e := range victims {
+		e.item.bytes -= max(e.size, 1)
+		d.onEvict(e.key)
+	}
+	return true
+}
+
+func (d *Disk[K]) add(e entry[K]) {
+	d.index[e.key] = int32(len(d.entries))
+	d.entries = append(d.entries, e)
+	d.used += e.size
+}
+
+// take removes an entry, and moves the last one into its place.
+func (d *Disk[K]) take(i int) entry[K] {
+	e := d.entries[i]
+	last := len(d.entries) - 1
+	d.entries[i] = d.entries[last]
+	d.index[d.entries[i].key] = int32(i)
+	d.entries = d.entries[:last]
+	delete(d.index, e.key)
+	d.used -= e.size
+	return e
+}
