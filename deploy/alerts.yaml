@@ -13,7 +13,8 @@ groups:
         labels: { severity: page }
         annotations: { summary: No purge or plan can be recorded }
       - alert: EventsStuck
-        expr: min(min_over_time(advisor_outbox_events[5m])) > 0
+        expr: min(advisor_outbox_events) > 0
+        for: 5m
         labels: { severity: page }
         annotations: { summary: Events have waited five minutes for Kafka }
       - alert: ApplianceUnfit
@@ -47,6 +48,10 @@ groups:
         labels: { severity: ticket }
         annotations: { summary: "{{ $labels.pop }} is 15 points under its forecast" }
       - alert: EventsRejected
-        expr: sum by (topic) (increase(advisor_events_total{result="rejected"}[15m])) > 0
+        # increase() does not see what a new advisor rejected before its first scrape.
+        expr: >
+          sum by (topic) (
+            (advisor_events_total{result="rejected"} unless advisor_events_total offset 15m)
+            or increase(advisor_events_total{result="rejected"}[15m])) > 0
         labels: { severity: ticket }
         annotations: { summary: "Events of {{ $labels.topic }} were set aside; a purge may be among them" }

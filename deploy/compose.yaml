@@ -11,7 +11,7 @@ x-advisor: &advisor
 
 services:
   postgres:
-    image: postgres:17
+    image: ${POSTGRES_IMAGE:-postgres:17}
     restart: unless-stopped
     environment:
       POSTGRES_USER: advisor
@@ -23,7 +23,7 @@ services:
       retries: 60
 
   kafka:
-    image: apache/kafka:4.1.0
+    image: ${KAFKA_IMAGE:-apache/kafka:4.1.0}
     restart: unless-stopped
     environment:
       KAFKA_NODE_ID: 1
@@ -38,7 +38,12 @@ services:
 
   migrate:
     <<: *advisor
-    build: { context: .., dockerfile: deploy/Dockerfile }
+    build:
+      context: ..
+      dockerfile: deploy/Dockerfile
+      args:
+        GO_IMAGE: ${GO_IMAGE:-golang:1.26}
+        BASE_IMAGE: ${BASE_IMAGE:-scratch}
     command: [advisor, migrate]
     depends_on:
       postgres: { condition: service_healthy }
@@ -65,7 +70,8 @@ services:
       ADVISOR_KAFKA_BROKERS: kafka:9092
       ADVISOR_TOKEN: ${APPLIANCE_TOKEN:-}
     ports: ["127.0.0.1:8471:8471"]
-    volumes: [store:/store]
+    # With the inputs mounted, ORIGIN may be a folder among them.
+    volumes: [store:/store, "${INPUTS:-./inputs}:/inputs:ro"]
 
 volumes:
   postgres:

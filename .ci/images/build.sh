@@ -31,9 +31,12 @@ pack() {
 }
 
 postgres=$(printf '%s\n' /usr/lib/postgresql/*/bin/initdb | sort -V | tail -1 | cut -d/ -f5)
-copy "$out/postgres" "/usr/lib/postgresql/$postgres"/{bin/initdb,bin/postgres,lib/*.so} \
+copy "$out/postgres" "/usr/lib/postgresql/$postgres"/{bin/initdb,bin/postgres,bin/pg_isready,lib/*.so} \
   "/usr/share/postgresql/$postgres" /usr/share/zoneinfo
 ln -s "$postgres" "$out/postgres/usr/lib/postgresql/current"
+install -d "$out/postgres/usr/bin"
+ln -s ../lib/postgresql/current/bin/pg_isready "$out/postgres/usr/bin"
+install -d -o 1000 -m 700 "$out/postgres/var/lib/postgresql/data"
 pack "$out/postgres" "$here/postgres-entrypoint.sh"
 "/usr/lib/postgresql/$postgres/bin/postgres" --version | awk '{ print $3 }' >"$out/postgres.version"
 
@@ -43,5 +46,6 @@ ln -s "$java" "$out/kafka/java"
 mvn --batch-mode --quiet --file "$here/pom.xml" -Dkafka.version=$kafka_version \
   org.apache.maven.plugins:maven-dependency-plugin:3.6.1:copy-dependencies \
   -DincludeScope=runtime -DoutputDirectory="$out/kafka/kafka"
+install -d -o 1000 "$out/kafka/var/lib/kafka/data"
 pack "$out/kafka" "$here/kafka-entrypoint.sh"
 echo $kafka_version >"$out/kafka.version"

@@ -9,5 +9,5 @@ done >/tmp/server.properties
 
 # The quick compiler and the serial collector leave the cores to the tests.
 java=(/java/bin/java -Xmx768m -XX:TieredStopAtLevel=1 -XX:+UseSerialGC -cp '/kafka/*')
-"${java[@]}" kafka.tools.StorageTool format --cluster-id Y2FjaGVhZHZpc29yLWNpMQ --config /tmp/server.properties
+"${java[@]}" kafka.tools.StorageTool format --ignore-formatted --cluster-id Y2FjaGVhZHZpc29yLWNpMQ --config /tmp/server.properties
 exec "${java[@]}" kafka.Kafka /tmp/server.properties
