@@ -53,9 +53,9 @@ linters:
         appliance:
           list-mode: lax
           files: ["**/internal/appliance/**", "**/cmd/filler/**", "!$test"]
-          allow: [cacheadvisor/internal/appliance, cacheadvisor/internal/shared]
+          allow: [cacheadvisor/internal/appliance, cacheadvisor/internal/shared, cacheadvisor/internal/ingest/logline]
           deny:
-            - { pkg: cacheadvisor, desc: the appliance side imports only itself and shared }
+            - { pkg: cacheadvisor, desc: the appliance side imports only itself and shared and logline }
             - { pkg: github.com/jackc, desc: appliances never reach the database }
         control:
           list-mode: lax
@@ -72,6 +72,12 @@ linters:
             - { pkg: cacheadvisor/internal/control, desc: the control side and the offline tools build on ingest }
             - { pkg: cacheadvisor/internal/offline, desc: the control side and the offline tools build on ingest }
             - { pkg: github.com/jackc, desc: all SQL lives in db }
+        logline:
+          list-mode: lax
+          files: ["**/internal/ingest/logline/**", "**/internal/ingest/value/**", "!$test"]
+          allow: [cacheadvisor/internal/ingest/value, cacheadvisor/internal/shared]
+          deny:
+            - { pkg: cacheadvisor, desc: appliances use logline so it must stay a leaf }
         db:
           list-mode: lax
           files: ["${config-path}/db/**", "!$test"]

@@ -26,11 +26,11 @@ func (d *DB) TitleIDs(ctx context.Context) (ids []string, allInferred bool, err 
 func (d *DB) ForEachSegment(ctx context.Context, use func(s catalog.Segment, stated bool)) error {
 	var s catalog.Segment
 	var inferred bool
-	for _, from := range []string{"retired_segment", "cdn_segment"} {
+	for _, from := range []string{"(SELECT *, 0 AS sequence FROM retired_segment)", "cdn_segment"} {
 		rows, _ := d.pool.Query(ctx, `
-			SELECT r.title_id, episode_id, kind, track, bitrate_kbps, path, s.size_bytes, t.attributes ? $1
+			SELECT r.title_id, episode_id, kind, track, bitrate_kbps, path, s.size_bytes, sequence, t.attributes ? $1
 			FROM `+from+` s JOIN rendition r USING (rendition_id) JOIN title t ON t.title_id = r.title_id`, inferredAttribute)
-		_, err := pgx.ForEachRow(rows, []any{&s.TitleID, &s.EpisodeID, &s.Kind, &s.Track, &s.BitrateKbps, &s.Path, &s.SizeBytes, &inferred},
+		_, err := pgx.ForEachRow(rows, []any{&s.TitleID, &s.EpisodeID, &s.Kind, &s.Track, &s.BitrateKbps, &s.Path, &s.SizeBytes, &s.Sequence, &inferred},
 			func() error {
 				use(s, from == "cdn_segment" && !inferred)
 				return nil

@@ -11,7 +11,7 @@ import (
 )
 
 // FileImport is the transaction in which a file of events, or an access log, is
-// counted and entered in the ledger. It is a checkpoint.Book.
+// counted and given its checkpoint. It is a checkpoint.Store.
 type FileImport struct{ tx pgx.Tx }
 
 // ImportFile commits what load adds if it returns nil, and nothing otherwise.
@@ -31,11 +31,11 @@ func (f *FileImport) AddSums(ctx context.Context, demand []catalog.Demand, watch
 }
 
 // Find first waits for any other import of a file with this head to finish.
-func (f *FileImport) Find(ctx context.Context, head int64) ([]checkpoint.Entry, error) {
+func (f *FileImport) Find(ctx context.Context, head int64) ([]checkpoint.Checkpoint, error) {
 	if err := lockUntilCommit(ctx, f.tx, fmt.Sprint("cacheadvisor file ", head)); err != nil {
 		return nil, err
 	}
-	entries, err := collect(ctx, f.tx, pgx.RowToStructByPos[checkpoint.Entry],
+	entries, err := collect(ctx, f.tx, pgx.RowToStructByPos[checkpoint.Checkpoint],
 		`SELECT file_id, head, name, fingerprint, sketch FROM imported_file WHERE head = $1`, head)
 	if err != nil {
 		return nil, fmt.Errorf("look up earlier imports: %w", err)
@@ -43,7 +43,7 @@ func (f *FileImport) Find(ctx context.Context, head int64) ([]checkpoint.Entry, 
 	return entries, nil
 }
 
-// Sharing implements checkpoint.Book.
+// Sharing implements checkpoint.Store.
 func (f *FileImport) Sharing(ctx context.Context, hashes []int64, otherThan int64) (name string, err error) {
 	err = f.tx.QueryRow(ctx, `SELECT coalesce(min(name), '') FROM imported_file WHERE sketch && $1 AND file_id <> $2`,
 		hashes, otherThan).Scan(&name)
@@ -53,8 +53,8 @@ func (f *FileImport) Sharing(ctx context.Context, hashes []int64, otherThan int6
 	return name, nil
 }
 
-// Save implements checkpoint.Book.
-func (f *FileImport) Save(ctx context.Context, e checkpoint.Entry) error {
+// Save implements checkpoint.Store.
+func (f *FileImport) Save(ctx context.Context, e checkpoint.Checkpoint) error {
 	_, err := f.tx.Exec(ctx, `
 		WITH superseded AS (DELETE FROM imported_file WHERE file_id = $1)
 		INSERT INTO imported_file (head, name, fingerprint, sketch) VALUES ($2, $3, $4, $5)`,

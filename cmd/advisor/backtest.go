@@ -50,7 +50,6 @@ func newBacktestCommand() *cobra.Command {
 	flags.Lookup("sweep").DefValue = "0.5,0.8,1.2,1.5,2"
 	flags.Float64Var(&b.options.PlanShare, "plan-share", cachepolicy.DefaultPlanShare, "`share` of a disk for the plan when LRU runs beside it")
 	b.options.WarmUp = flags.Int("warm-up", backtest.WarmUpDays, "first `days` to leave unscored; unless it is set, a short history spares a quarter")
-	flags.StringVar(&b.reading.PoP, "pop", "", "`id` of the PoP that served the logs' requests (default: as the log says, or the only PoP)")
 	forecastFlags(flags, &b.options.Options)
 	b.reading.AddFlags(flags)
 	b.reading.Reading.AddFlags(flags)

@@ -13,27 +13,32 @@ import (
 
 func newImportLogsCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:   "logs FILE...",
+		Use:   "logs [POP=]LOGS...",
 		Short: "Import access logs as demand",
-		Long: "Import the access logs of nginx, Apache, Varnish, CloudFront, Fastly or Cloudflare: files, folders, or - for\n" +
-			"standard input; plain, gzip or zstd. Each request counts once, though its file grows or is rotated.",
+		Long: `Import access logs as demand. LOGS is a file, a folder, an s3://bucket/prefix, or - for standard input.
+The format is recognised by the lines, and files may be packed with gzip or zstd.
+
+Each request counts once, even if its file grows, is rotated or is imported again, so it is safe to
+import a whole folder from cron. With no catalogue, titles are inferred from the paths.`,
+		Example: `  advisor import logs --pop ams /var/log/nginx
+  advisor import logs ams=logs/ams fra=logs/fra
+  advisor import logs s3://cdn-logs/cloudfront/`,
 		Args: needFiles,
 	}
 	im, asJSON := importerFlags(cmd), cli.JSONFlag(cmd)
 	im.Options.AddFlags(cmd.Flags())
-	cmd.Flags().StringVar(&im.Options.PoP, "pop", "", "`id` of the PoP that served the requests (default: as the log says, or the only PoP)")
 	countAgainFlag(cmd, im)
 	cmd.RunE = databaseFlag(cmd).run(func(cmd *cobra.Command, store *db.DB, args []string) error {
 		im.Store, im.Stdin = store, cmd.InOrStdin()
 		results, err := im.Logs(cmd.Context(), args)
-		if len(results) == 0 {
+		if len(results) == 0 && err != nil {
 			return err
 		}
 		return errors.Join(err, printResult(cmd, *asJSON, results, func(w io.Writer) error {
-			table := cli.NewTable("FILE", "LINES", "COUNTED", "BYTES", "COUNTED BEFORE", "ERRORS", "NO CONTENT", "OWN", "UNREADABLE", "UNMAPPED")
+			table := cli.NewTable("FILE", "LINES", "COUNTED", "BYTES", "PLAYS", "COUNTED BEFORE", "ERRORS", "NO CONTENT", "OWN", "UNRELATED", "UNREADABLE", "UNMAPPED")
 			for _, r := range results {
-				table.Row(r.File, r.Lines, r.Requests, units.FormatBytes(r.Bytes), r.CountedBefore,
-					r.Errors, r.NoContent, r.Own, r.Unreadable.Count, r.Unmapped.Count)
+				table.Row(r.File, r.Lines, r.Requests, units.FormatBytes(r.Bytes), r.Plays, r.CountedBefore,
+					r.Errors, r.NoContent, r.Own, r.Unrelated, r.Unreadable.Count, r.Unmapped.Count)
 			}
 			return table.Print(w)
 		}))

@@ -60,7 +60,8 @@ func BenchmarkImportLogs(b *testing.B) {
 	tenth := measure(b, site.Command("advisor", "import", "logs", "--pop", "tenth", writeLines(b, lines/10, accessLog)))
 	peer := measure(b, exec.Command(goaccess, file, "--no-global-config", "--log-format=COMBINED", "--process-and-exit", "--no-progress"))
 	ours := measure(b, site.Command("advisor", "import", "logs", "--pop", "whole", file))
-	if got := harness.Value[int](site, `SELECT sum(views)::bigint FROM view_event WHERE pop_id = 'whole'`); got != lines {
+	// A segment has 500 bytes for each kbit/s.
+	if got := harness.Value[int](site, `SELECT sum(bytes / bitrate_kbps / 500)::bigint FROM view_event WHERE pop_id = 'whole'`); got != lines {
 		b.Fatalf("counted %d requests of %d", got, lines)
 	}
 

@@ -1,177 +1,229 @@
 package accesslog
 
 import (
+	"bytes"
 	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/parquet-go/parquet-go"
+	"github.com/spf13/pflag"
+
+	"cacheadvisor/internal/ingest/logline"
+	"cacheadvisor/internal/ingest/records"
+	"cacheadvisor/internal/shared/catalog"
+	"cacheadvisor/internal/testenv"
 )
 
-const (
-	combinedLine = `192.0.2.1 - - [04/Mar/2026:11:00:05 +0100] "GET /vod/a%20%C3%A9/1.ts?token=s3cret HTTP/1.1" 200 1500 "-" "Player/1.0"`
-	theRequest   = "2026-03-04T10:00:05Z /vod/a é/1.ts 1500"
-)
+var noon = time.Date(2026, 3, 4, 12, 0, 0, 0, time.UTC)
 
-type savedLog struct {
-	text    string
-	options Options
-	extra   string // the PoP, the offset and the file's size, if any is known
+func logLine(second int, client, target string, status int, size int64) string {
+	at := noon.Add(time.Duration(second) * time.Second).Format("02/Jan/2006:15:04:05 -0700")
+	return fmt.Sprintf(`%s - - [%s] "GET %s HTTP/1.1" %d %d "-" "Player/1.0"`+"\n", client, at, target, status, size)
 }
 
-var savedLogs = map[string]savedLog{
-	"combined":   {text: combinedLine},
-	"nginx main": {text: combinedLine + ` "198.51.100.1" rt=0.1`},
-	"Apache with a host, a user and quotes": {
-		text: `cdn.test:443 2001:db8::1 - Jo Smith [04/Mar/2026:10:00:05 +0000] "GET /vod/a%20\xc3\xa9/1.ts HTTP/2.0" 200 1500 "\"\\" "a \"b\""`,
-	},
-	"common":      {text: `192.0.2.1 - - [04/Mar/2026:10:00:05 +0000] "GET /vod/a%20%C3%A9/1.ts HTTP/1.0" 200 1500`},
-	"varnishncsa": {text: `192.0.2.1 - - [04/Mar/2026:10:00:05 +0000] "GET http://cdn.test:80/vod/a%20%C3%A9/1.ts HTTP/1.1" 200 1500 "-" "-"`},
-	"nginx directive": {
-		options: Options{Fields: map[string]string{"pop": "$hostname"}, Format: `log_format cache '$hostname $time_local $upstream_addr '
-			'$request $status ${body_bytes_sent}b "$sent_http_content_range"';`},
-		text:  `ams 04/Mar/2026:10:00:05 +0000 192.0.2.8:80, 192.0.2.9:80 : 192.0.2.7:80 GET /vod/a%20%C3%A9/1.ts HTTP/1.1 206 1500b "bytes 100-1599/9000"`,
-		extra: "ams 100 9000",
-	},
-	"nginx with tabs": {
-		options: Options{Format: `$msec\t$scheme://$host$uri$is_args$args\t$bytes_sent`},
-		text:    "1772618405.000\thttps://cdn.test/vod/a é/1.ts?x=1\t1500",
-	},
-	"varnishncsa -F": {
-		options: Options{Format: `%h %t %m %U%q %s %b %{Varnish:handling}x "%{Range}i"`},
-		text:    `192.0.2.1 [04/Mar/2026:10:00:05 +0000] GET /vod/a%20%C3%A9/1.ts?x 206 1500 hit "bytes=7-"`,
-		extra:   " 7 0",
-	},
-	"CloudFront": {
-		text: "#Version: 1.0\n#Fields: sc-status x-edge-location time date cs-uri-stem sc-bytes sc-content-len\n" +
-			"200\tFRA2\t10:00:05\t2026-03-04\t/vod/a%2520%25C3%25A9/1.ts\t1500\t1200",
-		extra: "FRA2 0 1200",
-	},
-	"Cloudflare": {
-		text: `{"ClientRequestURI":"/vod/a%20%C3%A9/1.ts?x","EdgeColoCode":"AMS","EdgeResponseBytes":1500,` +
-			`"EdgeResponseStatus":200,"EdgeStartTimestamp":1772618405000000000}`,
-		extra: "AMS 0 0",
-	},
-	"Fastly through syslog": {
-		text: `<134>2026-03-04T10:00:06Z cache-ams1 log[1]: {"timestamp":"2026-03-04T10:00:05+0000","request":"GET",` +
-			`"url":"\/vod\/a%20%C3%A9\/1.ts","response_status":"200","response_body_size":1500}`,
-	},
-	"mapped JSON": {
-		options: Options{Fields: map[string]string{"time": "@at", "path": "http.target", "bytes": "sent.size"}},
-		text:    `{"@at":"2026-03-04 10:00:05Z","http":{"target":"/vod/a é/1.ts"},"sent.size":1500,"bytes":1}`,
-	},
+// watching is one viewer's requests for some segments of a film, from a given second.
+func watching(client, film string, second, first, end int) string {
+	log := logLine(second, client, "/vod/"+film+"/800k/index.m3u8", 200, 100)
+	for n := first; n < end; n++ {
+		log += logLine(second+n, client, fmt.Sprintf("/vod/%s/800k/%d.ts", film, n), 200, 100_000)
+	}
+	return log
 }
 
-func readAll(text string, o Options) (all []Request, stats Stats, err error) {
-	stats, err = Read("f", strings.NewReader(text), o, func(r Request) error {
-		all = append(all, r)
-		return nil
-	})
-	return all, stats, err
+type loaded struct {
+	records.Folder
+	trace *Trace
+	stats Stats
+	notes string
+	err   error
 }
 
-func TestEveryFormatGivesTheSameRequest(t *testing.T) {
-	for name, log := range savedLogs {
-		all, _, err := readAll(log.text, log.options)
-		if err != nil || len(all) != 1 {
-			t.Errorf("%s: %d requests, %v", name, len(all), err)
-			continue
+// load reads files, each named as an argument would be.
+func load(t *testing.T, folder records.Folder, o Options, files ...string) *loaded {
+	t.Helper()
+	t.Chdir(t.TempDir())
+	var args []string
+	for pair := range slices.Chunk(files, 2) {
+		_, name := SplitPoP(pair[0])
+		if err := os.WriteFile(name, []byte(pair[1]), 0o600); err != nil {
+			t.Fatal(err)
 		}
-		r := all[0]
-		got := fmt.Sprintf("%s %s %d", r.At.Format(time.RFC3339), r.Path, r.Bytes)
-		extra := strings.TrimPrefix(fmt.Sprintf("%s %d %d", r.PoP, r.Offset, r.FileSize), " 0 0")
-		if got != theRequest || extra != log.extra {
-			t.Errorf("%s: got %q and %q", name, got, extra)
-		}
+		args = append(args, pair[0])
+	}
+	l := &loaded{Folder: folder}
+	o.Reading.Note = func(message string) { l.notes += message + "\n" }
+	l.trace, l.stats, l.err = AddToFolder(t.Context(), args, nil, o, &l.Folder)
+	return l
+}
+
+func (l *loaded) expectViews(t *testing.T, want ...string) {
+	t.Helper()
+	var got []string
+	for _, v := range l.Views {
+		got = append(got, fmt.Sprint(v.PoPID, " ", v.TitleID, " ", v.Views, " ", v.Bytes))
+	}
+	if l.err != nil || !slices.Equal(got, want) {
+		t.Errorf("got %q, %v; want %q", got, l.err, want)
 	}
 }
 
-func TestOnlyContentSentToViewersIsDemand(t *testing.T) {
-	log := combinedLine
-	for _, change := range [][2]string{
-		{" 200 ", " 206 "},
-		{" 200 ", " 404 "}, {" 200 ", " 503 "}, {`"GET /vod/a%20%C3%A9/1.ts?token=s3cret HTTP/1.1" 200`, `"\x16\x03" 400`},
-		{" 200 ", " 301 "}, {" 200 1500", " 304 -"}, {"GET", "HEAD"}, {"GET", "POST"},
-		{"Player/1.0", "cacheadvisor-filler/1"},
-		{` "-" "Player/1.0"`, ""}, {"Mar", "Foo"}, {"1500", "-5"},
+func TestViewsArePlaysEvenAcrossARotation(t *testing.T) {
+	l := load(t, records.Folder{}, Options{},
+		"access.log", watching("192.0.2.1", "heron", 100, 60, 110),
+		"access.log.1", watching("192.0.2.1", "heron", 0, 0, 60)+watching("192.0.2.2", "heron", 60, 0, 5)+watching("192.0.2.3", "otter", 70, 0, 0))
+	l.expectViews(t, "default heron 2 11500300", "default otter 0 100")
+	if !strings.Contains(l.notes, `is title "heron" at 800 kbit/s`) || !strings.Contains(l.notes, "--path-pattern") {
+		t.Errorf("the notes do not say what was inferred:\n%s", l.notes)
+	}
+}
+
+func TestWatchThroughFollowsTheOrderOfSegments(t *testing.T) {
+	key := catalog.RenditionKey{TitleID: "heron", Kind: catalog.Video}
+	folder := records.Folder{Titles: []catalog.Title{{ID: "heron"}}}
+	for n := range 20 {
+		folder.Segments = append(folder.Segments, catalog.Segment{RenditionKey: key, File: catalog.File{Path: fmt.Sprintf("/vod/heron/800k/%d.ts", 19-n), SizeBytes: 100_000}})
+	}
+	l := load(t, folder, Options{}, "a.log", watching("192.0.2.1", "heron", 0, 0, 3)+watching("192.0.2.2", "heron", 5, 0, 2))
+	if want := (catalog.WatchThrough{2, 2, 1}); l.err != nil || len(l.WatchThrough) != 1 || l.WatchThrough[0].Parts != want {
+		t.Errorf("got %v, %v; want %v", l.WatchThrough, l.err, want)
+	}
+}
+
+func TestTraceKeepsEachPoPsRequestsInOrder(t *testing.T) {
+	ranged := strings.Replace(logLine(9, "192.0.2.1", "/heron.mp4", 206, 500), "\n", ` HIT "bytes 100-599/9000"`+"\n", 1)
+	l := load(t, records.Folder{}, Options{},
+		"ams=a.log", logLine(0, "192.0.2.1", "/heron.mp4", 206, 100)+ranged,
+		"ams=b.log", logLine(5, "192.0.2.2", "/heron.mp4", 200, 7000),
+		"fra=c.log", logLine(1, "192.0.2.1", "/heron.mp4", 200, 50))
+	l.expectViews(t, "ams heron.mp4 2 7600", "fra heron.mp4 1 50")
+	start := noon.UnixMilli()
+	want := []TracedRequest{
+		{UnixMilli: start, Offset: -1, Bytes: 100, StartsPlay: true},
+		{UnixMilli: start + 5000, Bytes: 7000, StartsPlay: true},
+		{UnixMilli: start + 9000, Offset: 100, Bytes: 500, Cache: logline.CacheHit},
+	}
+	if got := l.trace.Requests["ams"]; !slices.Equal(got, want) || len(l.trace.Files) != 1 || l.trace.Files[0].SizeBytes != 9000 {
+		t.Errorf("got %+v of %+v", got, l.trace.Files)
+	}
+}
+
+func TestSecondPoPFlagIsRefused(t *testing.T) {
+	flags := pflag.NewFlagSet("", pflag.ContinueOnError)
+	new(Options).AddFlags(flags)
+	if err := flags.Parse([]string{"--pop", "ams", "a", "--pop", "fra", "b"}); err == nil || !strings.Contains(err.Error(), "ams=LOGS fra=LOGS") {
+		t.Errorf("got %v", err)
+	}
+}
+
+func TestSharedHealthChecksMakeNoRepeatAndNoTitle(t *testing.T) {
+	for _, probe := range []string{"/healthz", "/vod/heron/master.m3u8"} {
+		var checks string
+		for n := range 100 {
+			checks += logLine(n-1000, "10.0.0.1", probe, 200, 2)
+		}
+		first := checks + watching("192.0.2.1", "heron", 0, 0, 40)
+		l := load(t, records.Folder{}, Options{}, "1.log", first, "2.log", checks+watching("192.0.2.2", "otter", 0, 0, 3), "copy.log", first)
+		l.Views = slices.DeleteFunc(l.Views, func(v catalog.DailyViews) bool { return v.BitrateKbps == 0 && v.TitleID == "heron" })
+		l.expectViews(t, "default heron 1 4000100", "default otter 1 300100")
+	}
+}
+
+func TestHostsWithDifferentFilesArePointedOut(t *testing.T) {
+	log := logLine(0, "192.0.2.1", "http://films.test/vod/1/1.ts", 200, 900) + logLine(1, "192.0.2.2", "http://kids.test/vod/1/1.ts", 200, 200)
+	if l := load(t, records.Folder{}, Options{}, "a.log", log); !strings.Contains(l.notes, "films.test and kids.test") {
+		t.Errorf("notes: %s", l.notes)
+	}
+	load(t, records.Folder{}, Options{Hosts: []string{"kids.test"}}, "a.log", log).expectViews(t, "default 1 1 200")
+}
+
+func TestExportedLogsAreRead(t *testing.T) {
+	type row struct {
+		Time   string `parquet:"time"`
+		Date   string `parquet:"date"`
+		Path   string `parquet:"cs_uri_stem"`
+		Status int32  `parquet:"sc_status"`
+		Bytes  int64  `parquet:"sc_bytes"`
+	}
+	var asParquet bytes.Buffer
+	if err := parquet.Write(&asParquet, []row{{"12:00:00", "2026-03-04", "/vod/a/1.ts", 200, 7}, {"12:00:00", "2026-03-04", "/vod/b/1.ts", 404, 9}}); err != nil {
+		t.Fatal(err)
+	}
+	const objects = `{"time":1772618405,"url":"/vod/a/1.ts","status":200,"bytes":7,"x":"}"},` + "\n" + `{"time":1772618405,"url":"/vod/b/1.ts","status":404,"bytes":9}`
+	for _, text := range []string{
+		asParquet.String(), "[" + objects + "]", `{"records": [` + objects + "]}", strings.ReplaceAll(objects, `{"`, "{\n  \""),
+		"Exported on Monday\ntime,url,status,bytes\n1772618405,/vod/a/1.ts,200,7\n1772618405,/vod/b/1.ts,404,9\n",
 	} {
-		log += "\n" + strings.Replace(combinedLine, change[0], change[1], 1)
-	}
-	_, stats, err := readAll(log, Options{})
-	got := fmt.Sprint(stats.Lines, stats.Requests, stats.Bytes, stats.Errors, stats.NoContent, stats.Own, stats.Unreadable.Count)
-	if want := "13 2 3000 3 4 1 3"; err != nil || got != want {
-		t.Errorf("got %s, %v; want %s", got, err, want)
-	}
-	if samples := fmt.Sprint(stats.Unreadable.Samples); !strings.Contains(samples, "line 11") ||
-		strings.Contains(samples, "192.0.2.1") || strings.Contains(samples, "s3cret") {
-		t.Errorf("samples: %s", samples)
+		load(t, records.Folder{}, Options{}, "export", text).expectViews(t, "default a 1 7")
 	}
 }
 
-func TestCloudFrontColumnsMayChangeMidway(t *testing.T) {
-	all, _, err := readAll("#Fields: date time cs-uri-stem sc-bytes\n2026-03-04\t10:00:05\t/a\t1\n"+
-		"#Fields: sc-bytes cs-uri-stem timestamp\n2\t/b\t1772618405\n", Options{})
-	if err != nil || len(all) != 2 || all[1].Path != "/b" || all[1].Bytes != 2 || !all[1].At.Equal(all[0].At) {
-		t.Errorf("got %+v, %v", all, err)
-	}
-}
-
-func TestRefusalsNameTheCause(t *testing.T) {
-	for want, log := range map[string]savedLog{
-		"1000 of 1000 lines are unreadable":  {text: strings.Repeat("2001:db8::7 says hello\n", 5000)},
-		"2 of 3 lines are unreadable":        {text: combinedLine + "\nx\ny"},
-		"--log-field bytes=NAME":             {text: `{"time":1772618405,"url":"/a"}`},
-		"--timezone":                         {text: `{"time":"2026-03-04 10:00:05","url":"/a","bytes":1}`},
-		`there is no field "when"`:           {text: `{"url":"/a","bytes":1}`, options: Options{Fields: map[string]string{"time": "when"}}},
-		"line 1: no field is known to hold":  {text: "#Fields: date time sc-bytes"},
-		"no #Fields line":                    {text: "2026-03-04\t10:00:05", options: Options{Format: "cloudfront"}},
-		"--log-format: no field is known to": {options: Options{Format: "$remote_addr $request"}},
-		"--log-format: write combined":       {options: Options{Format: "squid"}},
-		`"colour" is not one of`:             {options: Options{Fields: map[string]string{"colour": "x"}}},
-		"the line has no bytes":              {text: `{"time":1772618405,"url":"/a","bytes":null}`},
-		"not an HTTP method":                 {text: strings.Replace(combinedLine, "GET", "GET.", 1)},
-		"more objects and arrays":            {text: strings.Repeat(`{"a":`, 100_000)},
+func TestPathsFindTheirTitles(t *testing.T) {
+	listed := catalog.Segment{RenditionKey: catalog.RenditionKey{TitleID: "t1", Kind: catalog.Video, BitrateKbps: 800}, File: catalog.File{Path: "/x/1.ts"}}
+	for pattern, cases := range map[string]map[string]string{
+		"":                                   {"/x/1.ts": "t1 800k", "/t1/unlisted.ts": "", "/vod/t2/1.ts": "t2", "/films/t2.mp4": "t2", "/vod/t20/1.ts": ""},
+		"vod/{title}/{episode}/{bitrate}":    {"/vod/a.b/e1/800k/1.ts": "a.b e1 800k", "/vod/a/e1/800x/1.ts": "", "/x/vod/a/e1/800/1.ts": ""},
+		"/**/{title}_*.mp4":                  {"/a/b/c_hd.mp4": "c", "/a/c_hd.mp4x": ""},
+		`/(?P<title_id>\d+)-(?<track>..)\.v`: {"/a/42-en.vtt": "42 en"},
 	} {
-		if _, _, err := readAll(log.text, log.options); err == nil || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), "db8") {
-			t.Errorf("got %v, want %q", err, want)
+		m, err := NewMapper(Options{Pattern: pattern}, []string{"t1", "t2"}, false)
+		if err != nil {
+			t.Fatal(err)
 		}
-	}
-}
-
-func FuzzRead(f *testing.F) {
-	for _, log := range savedLogs {
-		f.Add(log.text, log.options.Format)
-	}
-	f.Fuzz(func(t *testing.T, text, format string) {
-		all, s, _ := readAll(text, Options{Format: format})
-		if s.Lines != s.Requests+s.Errors+s.NoContent+s.Own+s.Unreadable.Count {
-			t.Errorf("lines are unaccounted for: %+v", s)
-		}
-		m, _ := NewMapper(Options{}, nil, true)
-		for _, r := range all {
-			if key, err := m.key(&r); r.Bytes <= 0 || r.Offset < 0 || err == nil && key.TitleID == "" {
-				t.Errorf("accepted %+v as %v", r, key)
+		m.List(listed, true)
+		for path, want := range cases {
+			got := ""
+			if f, err := m.find(path, 1); err == nil {
+				got = f.rendition.key.String()
+			}
+			if got != want {
+				t.Errorf("%s: got %q, want %q", path, got, want)
 			}
 		}
-	})
-}
-
-func TestOwnRequestsAreKnownThoughTheFirstLineHasNoAgent(t *testing.T) {
-	const line = `{"ts":1772618405,"status":200,"size":9,"request":{"uri":"/a.ts","headers":{%s}}}` + "\n"
-	log := fmt.Sprintf(line, "") + fmt.Sprintf(line, `"User-Agent":["cacheadvisor-filler/1"]`)
-	stats, err := Read("caddy.log", strings.NewReader(log), Options{}, func(Request) error { return nil })
-	if err != nil || stats.Requests != 1 || stats.Own != 1 {
-		t.Errorf("got %+v, %v; want one request and one of our own", stats, err)
+	}
+	for _, pattern := range []string{"/vod/*", "/{title}/{colour}", "(?P<title>"} {
+		if _, err := NewMapper(Options{Pattern: pattern}, nil, false); err == nil || !strings.Contains(err.Error(), "--path-pattern") {
+			t.Errorf("%s: %v", pattern, err)
+		}
 	}
 }
 
-func TestTimeFormatMayHoldASpace(t *testing.T) {
-	var got []Request
-	options := Options{Format: `%{%Y-%m-%d %H:%M:%S%z}t %m %U %s %b`}
-	_, err := Read("varnish.log", strings.NewReader("2026-03-04 11:00:05+0100 GET /a.ts 200 9\n"), options, func(r Request) error {
-		got = append(got, r)
-		return nil
-	})
-	if err != nil || len(got) != 1 || got[0].At.Unix() != 1772618405 || got[0].Path != "/a.ts" {
-		t.Errorf("got %+v, %v", got, err)
+func TestMostlyUnreadableLogIsRefusedWithoutShowingWhoAsked(t *testing.T) {
+	good := logLine(0, "192.0.2.1", "/a.ts?token=s3cret", 200, 1)
+	for want, text := range map[string]string{
+		"1000 of 1000 lines are unreadable": strings.Repeat("2001:db8::7 says hello\n", 5000),
+		"2 of 3 lines are unreadable":       good + strings.Repeat(strings.Replace(good, "Mar", "Foo", 1), 2),
+	} {
+		message := fmt.Sprint(load(t, records.Folder{}, Options{}, "a.log", text).err)
+		if !strings.Contains(message, want) || strings.Contains(message, "db8") || strings.Contains(message, "192.") || strings.Contains(message, "s3cret") {
+			t.Errorf("got %s, want %q", message, want)
+		}
+	}
+}
+
+func TestPipeIsReadForItsPathsAndThenCounted(t *testing.T) {
+	var l loaded
+	log := watching("192.0.2.1", "heron", 0, 0, 2)
+	copied := filepath.Join(t.TempDir(), "access.log")
+	if err := os.WriteFile(copied, []byte(log), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	_, l.stats, l.err = AddToFolder(t.Context(), []string{"-", filepath.Dir(copied)}, strings.NewReader(log), Options{}, &l.Folder)
+	l.expectViews(t, "default heron 1 200100")
+	if l.stats.CountedBefore != 3 || l.Renditions[0].SizeBytes != 200_100 || l.PoPs[0].Timezone != "UTC" {
+		t.Errorf("got %+v, %+v", l.stats, l.Folder)
+	}
+}
+
+func TestRealLogsAreRead(t *testing.T) {
+	var folder records.Folder
+	_, stats, err := AddToFolder(t.Context(), []string{testenv.RealData(t, "access-logs")}, nil, Options{}, &folder)
+	// Counted apart with awk: GETs with content, of any path but the root.
+	if err != nil || stats.Lines != 10_005 || stats.Unreadable.Count != 0 || stats.Requests != 8388 || stats.Bytes != 2_727_763_211 {
+		t.Errorf("got %+v, %v", stats, err)
 	}
 }

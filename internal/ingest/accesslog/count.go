@@ -5,26 +5,77 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
+	"hash/maphash"
+	"strings"
 	"time"
 
 	"cacheadvisor/internal/ingest/checkpoint"
+	"cacheadvisor/internal/ingest/layout"
+	"cacheadvisor/internal/ingest/logline"
 	"cacheadvisor/internal/shared/catalog"
+	"cacheadvisor/internal/shared/plays"
 )
 
-// maxBatch bounds the sums held in memory.
-const maxBatch = 50_000
+const (
+	// maxBatch bounds the sums that are held in memory.
+	maxBatch = 20_000
+	// watchPeriod is the longest span that never crosses a midnight, in any zone.
+	watchPeriod = 15 * time.Minute
 
-// Counter turns logs into demand by the minute.
+	// A small file that one client asks for again after a pause may be a health check.
+	minProbePause = 2 * time.Second
+	maxProbeBytes = 64 << 10
+	maxProbes     = 4096
+)
+
+// Counter turns logs into demand by the minute. One Counter must count all the
+// logs of a command, because a play may go on from one file into the next.
 type Counter struct {
 	Options Options
 	Mapper  *Mapper
 	Fleet   []string // the PoPs' ids
+	Trace   *Trace   // if set, it gets every request that is counted
+
+	pops map[string]*pop // by the id as written
 }
 
-// defaultPoP is for requests whose PoP neither the options nor the log name.
-// It is empty if that could be any of several.
-func (c *Counter) defaultPoP() string {
+// pop is a PoP whose requests are being counted.
+type pop struct {
+	id    string
+	err   error // why the id is not valid
+	plays plays.Counter
+}
+
+// Sums is a batch of demand. Its views are plays.
+type Sums struct {
+	Demand       []catalog.Demand
+	WatchThrough []catalog.TimedWatchThrough
+}
+
+// Count passes to add, in batches, the demand in a log that store has no checkpoint
+// for. add may keep a batch. After an error the caller must undo what it has added.
+func (c *Counter) Count(ctx context.Context, log *Log, store checkpoint.Store, add func(Sums) error) (Stats, error) {
+	t := &tally{
+		Counter: c, log: log, add: add, seed: maphash.MakeSeed(),
+		demandAt: map[demandKey]int{}, watchAt: map[watchKey]int{}, probes: map[uint64]time.Time{},
+	}
+	if err := t.read(ctx, store); err != nil {
+		return t.stats, fmt.Errorf("%s: %w", log.Name(), err)
+	}
+	if t.stats.lacksStatus {
+		c.Options.note("%s has no status, so every line counts as a success", log.Name())
+	}
+	return t.stats, nil
+}
+
+// PoPOf returns the PoP for those of a log's requests that name none. It is empty
+// if that could be any of several.
+func (c *Counter) PoPOf(log *Log) string { return c.popID(log, "") }
+
+func (c *Counter) popID(log *Log, logged string) string {
+	if id := cmp.Or(log.PoP, c.Options.PoP, logged); id != "" {
+		return id
+	}
 	switch len(c.Fleet) {
 	case 0:
 		return "default"
@@ -34,48 +85,84 @@ func (c *Counter) defaultPoP() string {
 	return ""
 }
 
-// hit is what a line adds. Its key is nil if that is nothing.
-type hit struct {
-	slot
-	bytes int64
-}
-
-type slot struct {
-	pop    string
-	key    *catalog.RenditionKey
-	minute int64
-}
-
-// Count passes to add, in batches, the demand in a log that book does not know of,
-// with each request as one view. After an error the caller must undo what it added.
-func (c Counter) Count(ctx context.Context, name string, r io.Reader, book checkpoint.Book, add func([]catalog.Demand) error) (Stats, error) {
-	t := &tally{Counter: c, add: add, places: map[slot]int{}}
-	if err := t.read(ctx, name, r, book); err != nil {
-		return t.stats, fmt.Errorf("%s: %w", name, err)
+func (c *Counter) popNamed(id string) *pop {
+	p := c.pops[id]
+	if p != nil {
+		return p
 	}
-	return t.stats, nil
+	if c.pops == nil {
+		c.pops = map[string]*pop{}
+	}
+	id = strings.Clone(id)
+	p = &pop{}
+	p.id, p.err = catalog.CleanID(id)
+	c.pops[id] = p
+	return p
 }
 
+// tally is the count of one log.
 type tally struct {
-	Counter
-	stats  Stats
-	add    func([]catalog.Demand) error
-	batch  []catalog.Demand
-	places map[slot]int // in batch
+	*Counter
+	log   *Log
+	stats Stats
+
+	add      func(Sums) error
+	sums     Sums
+	demandAt map[demandKey]int // places in sums
+	watchAt  map[watchKey]int
+
+	seed   maphash.Seed
+	probes map[uint64]time.Time // when each client last asked for each small file
 }
 
-func (t *tally) read(ctx context.Context, name string, r io.Reader, book checkpoint.Book) error {
-	// Every readable line is entered, demand or not, so that a file stays the
-	// same file when the catalogue changes.
-	filter := checkpoint.NewFilter(book, name, t.count)
+type demandKey struct {
+	pop       *pop
+	rendition *rendition
+	minute    int64
+}
+
+type watchKey struct {
+	pop    *pop
+	period int64
+}
+
+// mapped is a request for a file of some title. Its file is nil for any other line.
+type mapped struct {
+	pop        *pop
+	file       *file
+	path       string
+	at         time.Time
+	offset     int64
+	bytes      int64
+	leastSize  int64
+	startsPlay bool
+	cache      logline.CacheStatus
+}
+
+func (t *tally) read(ctx context.Context, store checkpoint.Store) error {
+	// Every readable line goes through the filter, demand or not, so that a file
+	// stays the same file when the catalogue changes.
+	filter := checkpoint.NewFilter(store, t.log.Name(), t.count)
 	var text []byte
-	err := scan(r, t.Options, &t.stats, func(req *Request, line []byte) error {
-		h, err := t.hitOf(req)
-		if err = cmp.Or(err, ctx.Err()); err != nil {
+	err := t.log.scan(ctx, t.Options, &t.stats, func(l line) error {
+		popID := t.popID(t.log, l.PoP)
+		if popID == "" {
+			return fmt.Errorf("line %d does not say which PoP served it: name one with --pop", l.number)
+		}
+		if err := ctx.Err(); err != nil {
 			return err
 		}
-		text = append(append(append(text[:0], h.pop...), 0), line...)
-		return filter.Add(ctx, text, h)
+		text = append(text[:0], popID...)
+		text = append(text, 0)
+		text = append(text, l.text...)
+		if !t.stats.admit(l.Request, t.Options.Hosts) {
+			return filter.AddRoutine(ctx, text, mapped{})
+		}
+		req := t.mapLine(l, t.popNamed(popID))
+		if t.mayBeProbe(l.Request) {
+			return filter.AddRoutine(ctx, text, req)
+		}
+		return filter.Add(ctx, text, req)
 	})
 	if err != nil {
 		return err
@@ -91,57 +178,112 @@ func (t *tally) read(ctx context.Context, name string, r io.Reader, book checkpo
 	return t.flush()
 }
 
-func (t *tally) hitOf(req *Request) (h hit, err error) {
-	pop := cmp.Or(t.Options.PoP, req.PoP, t.defaultPoP())
-	if pop == "" {
-		return h, fmt.Errorf("line %d does not say which PoP served it: name one with --pop", req.Line)
+// mayBeProbe reports whether other servers' logs may well have the same line.
+func (t *tally) mayBeProbe(req *logline.Request) bool {
+	if req.Bytes > maxProbeBytes {
+		return false
 	}
-	if h.pop = pop; !t.stats.admit(req) {
-		return h, nil
+	hash := maphash.Comparable(t.seed, [2]string{req.Client, req.Path})
+	last, isRepeat := t.probes[hash]
+	if len(t.probes) == maxProbes {
+		clear(t.probes)
 	}
-	if h.pop, err = catalog.CleanID(pop); err == nil {
-		h.key, err = t.Mapper.key(req)
-	}
-	switch {
-	case errors.Is(err, errTooManyFiles):
-		return h, err
-	case err != nil:
-		t.stats.Unmapped.add(req.Line, []byte(req.Path), err)
-	default:
-		t.stats.CountedBefore++ // until the filter passes it on
-		h.minute, h.bytes = req.At.Unix()/60, req.Bytes
-	}
-	return h, nil
+	t.probes[hash] = req.At
+	return isRepeat && req.At.Sub(last) >= minProbePause || !layout.IsContent(req.Path, req.Bytes)
 }
 
-func (t *tally) count(h hit) error {
-	if h.key == nil {
+// mapLine finds a request's file, and whether it starts a play. Lines that were
+// counted before come here too. Otherwise, when a log is imported again after it
+// has grown, every play that was under way at its old end would start again.
+func (t *tally) mapLine(l line, at *pop) mapped {
+	p, err := cleanPath(l.Request)
+	var f *file
+	if err == nil {
+		f, err = t.Mapper.find(p, l.Bytes)
+	}
+	switch err = cmp.Or(err, at.err); {
+	case errors.Is(err, errUnrelated):
+		t.stats.Unrelated++
+		return mapped{}
+	case err != nil:
+		t.stats.Unmapped.add(l.number, l.Path, err)
+		return mapped{}
+	}
+	t.stats.CountedBefore++ // until the filter passes it on
+	if t.Mapper.inferred != nil {
+		t.Mapper.inferred.see(f)
+	}
+	key := &f.rendition.key
+	startsPlay := f.showsViewer && at.plays.Starts(plays.Request{
+		Viewer: l.Viewer(), TitleID: key.TitleID, EpisodeID: key.EpisodeID, Path: p, Offset: l.Offset, At: l.At,
+	})
+	return mapped{
+		pop: at, file: f, path: p, at: l.At, offset: l.Offset, bytes: l.Bytes, leastSize: leastSize(l.Request),
+		startsPlay: startsPlay, cache: l.Cache,
+	}
+}
+
+// count adds a request that no earlier import has counted.
+func (t *tally) count(req mapped) error {
+	if req.file == nil {
 		return nil
 	}
 	t.stats.CountedBefore--
 	t.stats.Requests++
-	t.stats.Bytes += h.bytes
-	place, ok := t.places[h.slot]
-	if !ok {
-		place, t.places[h.slot] = len(t.batch), len(t.batch)
-		watched := catalog.Watched{PoPID: h.pop, TitleID: h.key.TitleID, EpisodeID: h.key.EpisodeID}
-		// The bitrate of an audio track says nothing of the picture's.
-		if h.key.Kind == catalog.Video {
-			watched.BitrateKbps = h.key.BitrateKbps
-		}
-		t.batch = append(t.batch, catalog.Demand{Watched: watched, At: time.Unix(h.minute*60, 0).UTC()})
+	t.stats.Bytes += req.bytes
+	demand := t.demandOf(req)
+	demand.Bytes += req.bytes
+	if req.startsPlay {
+		demand.Views++
+		t.stats.Plays++
 	}
-	t.batch[place].Views++
-	t.batch[place].Bytes += h.bytes
-	if len(t.batch) < maxBatch {
+	r := req.file.rendition
+	if r.key.Kind == catalog.Video && req.file.offset != unknownOffset && req.offset != plays.UnknownOffset {
+		// Some logs count headers among the bytes sent.
+		length := min(req.bytes, req.file.size-req.offset)
+		t.watchThroughOf(req).Add(req.file.offset+req.offset, length, r.size)
+	}
+	if t.Trace != nil {
+		t.Trace.add(req)
+	}
+	if len(t.sums.Demand) < maxBatch {
 		return nil
 	}
 	return t.flush()
 }
 
+func (t *tally) demandOf(req mapped) *catalog.Demand {
+	key := demandKey{req.pop, req.file.rendition, req.at.Unix() / 60}
+	place, found := t.demandAt[key]
+	if !found {
+		r := &key.rendition.key
+		watched := catalog.Watched{PoPID: req.pop.id, TitleID: r.TitleID, EpisodeID: r.EpisodeID}
+		// The bitrate of an audio track says nothing about the picture's.
+		if r.Kind == catalog.Video {
+			watched.BitrateKbps = r.BitrateKbps
+		}
+		place = len(t.sums.Demand)
+		t.demandAt[key] = place
+		t.sums.Demand = append(t.sums.Demand, catalog.Demand{Watched: watched, At: req.at.Truncate(time.Minute)})
+	}
+	return &t.sums.Demand[place]
+}
+
+func (t *tally) watchThroughOf(req mapped) *catalog.WatchThrough {
+	key := watchKey{req.pop, req.at.Unix() / int64(watchPeriod.Seconds())}
+	place, found := t.watchAt[key]
+	if !found {
+		place = len(t.sums.WatchThrough)
+		t.watchAt[key] = place
+		t.sums.WatchThrough = append(t.sums.WatchThrough, catalog.TimedWatchThrough{PoPID: req.pop.id, At: req.at.Truncate(watchPeriod)})
+	}
+	return &t.sums.WatchThrough[place].Parts
+}
+
 func (t *tally) flush() error {
-	err := t.add(t.batch)
-	t.batch = t.batch[:0]
-	clear(t.places)
-	return err
+	sums := t.sums
+	t.sums = Sums{}
+	clear(t.demandAt)
+	clear(t.watchAt)
+	return t.add(sums)
 }

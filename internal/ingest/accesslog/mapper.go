@@ -5,169 +5,205 @@ import (
 	"errors"
 	"fmt"
 	"hash/maphash"
-	"maps"
 	"path"
 	"slices"
 	"strings"
 	"unicode/utf8"
 
+	"cacheadvisor/internal/ingest/layout"
+	"cacheadvisor/internal/ingest/logline"
 	"cacheadvisor/internal/shared/catalog"
 )
 
-const (
-	maxInferredFiles = 5_000_000
-	// maxRemembered bounds the answers kept for paths that the catalogue lacks.
-	maxRemembered = 1 << 17
-)
+// maxRemembered bounds the answers that are kept for paths that the catalogue lacks.
+const maxRemembered = 1 << 17
 
-var errNoTitle = errors.New("the path is not in the catalogue")
+// unknownOffset marks a file whose place in its rendition is not known.
+const unknownOffset = -1
 
-// Mapper says which rendition a path belongs to: the one that the catalogue
-// lists it under, or else the one that the pattern finds. With no pattern, a
-// title with no files takes the paths that have its id as a folder or file name.
-// Without a catalogue, one is inferred.
+// errUnrelated is a request for something that is not content, such as /healthz.
+var errUnrelated = errors.New("the path is not content")
+
+// Mapper says which rendition a path belongs to. That is the one under which the
+// catalogue lists it, or else the one that the pattern finds. With no pattern, a
+// title that has no files takes the paths that have its id as a folder or a file name.
 type Mapper struct {
-	pattern *pattern
-	infer   bool
+	pattern *layout.Pattern
 
-	// listed is by the hash of a path, as a catalogue may list many millions.
-	seed   maphash.Seed
-	listed map[uint64]listedFile
-	keys   map[catalog.RenditionKey]*catalog.RenditionKey
-	titles map[string]bool // whether the title has stated files
+	// listed is keyed by the hash of a path, because a catalogue may list many millions.
+	seed       maphash.Seed
+	listed     map[uint64]*file
+	unlisted   map[string]*file // nil for a path that belongs to no title
+	renditions map[catalog.RenditionKey]*rendition
+	hasFiles   map[string]bool // by title: whether the operator has stated its files
 
-	remembered map[string]*catalog.RenditionKey
-	learned    map[string]listedFile
+	// inferred is nil unless the catalogue is inferred from the logs; see infer.go.
+	inferred *inferredCatalogue
 }
 
-type listedFile struct {
-	key  *catalog.RenditionKey
-	size int64
+// file is what is known of a path.
+type file struct {
+	rendition *rendition
+	size      int64 // 0 if it is not known
+	// place orders the files of a rendition: by the catalogue's sequence, and then
+	// by the number in the name.
+	place  [2]int64
+	offset int64
+	// showsViewer means that it is video, which a player fetches only to play it.
+	showsViewer bool
+}
+
+type rendition struct {
+	key catalog.RenditionKey
+	// files is emptied once their offsets and the size have been worked out.
+	files []*file
+	size  int64
 }
 
 // NewMapper returns a Mapper for the given titles, to which List adds their files.
-// infer says to add the files that the logs show; see Inferred.
-func NewMapper(o Options, titleIDs []string, infer bool) (m *Mapper, err error) {
-	m = &Mapper{
-		infer: infer, seed: maphash.MakeSeed(), listed: map[uint64]listedFile{},
-		keys: map[catalog.RenditionKey]*catalog.RenditionKey{}, titles: map[string]bool{},
-		remembered: map[string]*catalog.RenditionKey{}, learned: map[string]listedFile{},
+// If infer is set, Counter.Survey adds the files that the logs show.
+func NewMapper(o Options, titleIDs []string, infer bool) (*Mapper, error) {
+	m := &Mapper{
+		seed: maphash.MakeSeed(), listed: map[uint64]*file{}, unlisted: map[string]*file{},
+		renditions: map[catalog.RenditionKey]*rendition{}, hasFiles: map[string]bool{},
 	}
 	for _, id := range titleIDs {
-		m.titles[id] = false
+		m.hasFiles[id] = false
 	}
-	if o.Pattern != "" {
-		if m.pattern, err = compilePattern(o.Pattern); err != nil {
-			return nil, fmt.Errorf("--path-pattern: %w", err)
-		}
+	if infer {
+		m.inferred = &inferredCatalogue{files: map[string]*inferredFile{}}
 	}
+	if o.Pattern == "" {
+		return m, nil
+	}
+	pattern, err := layout.CompilePattern(o.Pattern)
+	if err != nil {
+		return nil, fmt.Errorf("--path-pattern: %w", err)
+	}
+	m.pattern = pattern
 	return m, nil
 }
 
 // List adds a file of the catalogue. stated is false for one that was inferred
 // or replaced, which does not keep its title from taking other paths.
 func (m *Mapper) List(s catalog.Segment, stated bool) {
-	m.listed[maphash.String(m.seed, s.Path)] = listedFile{key: m.intern(s.RenditionKey), size: s.SizeBytes}
-	m.titles[s.TitleID] = m.titles[s.TitleID] || stated
-}
-
-func (m *Mapper) intern(key catalog.RenditionKey) *catalog.RenditionKey {
-	if m.keys[key] == nil {
-		m.keys[key] = &key
+	if m.inferred != nil {
+		m.inferred.files[s.Path] = &inferredFile{stored: s.RenditionKey, storedSize: s.SizeBytes, size: s.SizeBytes}
+		return
 	}
-	return m.keys[key]
+	m.list(s, stated)
+	if stated {
+		m.hasFiles[s.TitleID] = true
+	}
 }
 
-// errTooManyFiles stops a log, where other errors only leave a line unmapped.
-var errTooManyFiles = fmt.Errorf("the logs name more files than the limit of %d for an inferred catalogue: import a catalogue first", maxInferredFiles)
+// list adds a file. Only a current one has an offset in its rendition.
+func (m *Mapper) list(s catalog.Segment, isCurrent bool) *file {
+	f := m.newFile(s.Path, s.RenditionKey)
+	f.size = s.SizeBytes
+	if isCurrent {
+		f.place = [2]int64{int64(s.Sequence), layout.Sequence(s.Path)}
+		f.rendition.files = append(f.rendition.files, f)
+	}
+	m.listed[maphash.String(m.seed, s.Path)] = f
+	return f
+}
 
-// key returns the rendition that a request is for, or why there is none.
-func (m *Mapper) key(req *Request) (*catalog.RenditionKey, error) {
+func (m *Mapper) newFile(p string, key catalog.RenditionKey) *file {
+	r := m.renditions[key]
+	if r == nil {
+		r = &rendition{key: key}
+		m.renditions[key] = r
+	}
+	return &file{rendition: r, offset: unknownOffset, showsViewer: key.Kind == catalog.Video && layout.StartsPlayback(p)}
+}
+
+// layOut works out the files' offsets, unless nothing tells their order.
+func (r *rendition) layOut() {
+	slices.SortFunc(r.files, func(a, b *file) int { return slices.Compare(a.place[:], b.place[:]) })
+	if len(r.files) == 1 || r.files[0].place != r.files[len(r.files)-1].place {
+		for _, f := range r.files {
+			f.offset = r.size
+			r.size += f.size
+		}
+	}
+	r.files = nil
+}
+
+// cleanPath explains a path that no file can have.
+func cleanPath(req *logline.Request) (string, error) {
 	p, err := catalog.CleanPath(req.Path)
-	if err != nil {
-		if !utf8.ValidString(req.Path) {
-			return nil, errors.New("the path is not UTF-8; if the log is not, give --encoding")
-		}
-		return nil, errors.New("the path cannot be that of a file")
+	switch {
+	case err == nil:
+		return p, nil
+	case !utf8.ValidString(req.Path):
+		return "", errors.New("the path is not UTF-8; if the log is not, give --encoding")
+	case !layout.IsContent(req.Path, req.Bytes):
+		return "", errUnrelated
 	}
-	hash := maphash.String(m.seed, p)
-	file := m.listed[hash]
-	if file.key == nil {
-		if file.key, err = m.unlisted(p); err != nil {
-			return nil, err
-		}
-	}
-	// A transfer may be cut short, so the largest is the nearest to the file's size.
-	if size := cmp.Or(req.FileSize, req.Offset+req.Bytes); m.infer && size > file.size {
-		if len(m.learned) >= maxInferredFiles {
-			return nil, errTooManyFiles
-		}
-		file.size = size
-		m.listed[hash], m.learned[p] = file, file
-	}
-	return file.key, nil
+	return "", errors.New("the path cannot be that of a file")
 }
 
-func (m *Mapper) unlisted(p string) (*catalog.RenditionKey, error) {
-	key, known := m.remembered[p]
-	if !known {
-		if found, ok := m.find(p); ok {
-			key = m.intern(found)
-		}
-		if len(m.remembered) >= maxRemembered {
-			clear(m.remembered)
-		}
-		m.remembered[p] = key
+// find returns the file at a clean path, or why it belongs to no title.
+func (m *Mapper) find(p string, bytesSent int64) (*file, error) {
+	f := m.listed[maphash.String(m.seed, p)]
+	if f == nil && m.inferred == nil {
+		f = m.findUnlisted(p)
 	}
 	switch {
-	case key != nil:
-		return key, nil
+	case f != nil:
+		if len(f.rendition.files) > 0 {
+			f.rendition.layOut()
+		}
+		return f, nil
+	case !layout.IsContent(p, bytesSent):
+		return nil, errUnrelated
 	case m.pattern != nil:
 		return nil, errors.New("the path does not match --path-pattern")
 	}
-	return nil, errNoTitle
+	return nil, errors.New("the path is not in the catalogue")
 }
 
-func (m *Mapper) find(p string) (key catalog.RenditionKey, ok bool) {
-	switch {
-	case m.pattern != nil:
-		key, ok = m.pattern.key(p)
-	case m.infer:
-		key, ok = guessKey(p), true
-	default:
-		key, ok = m.namedTitle(p)
+func (m *Mapper) findUnlisted(p string) *file {
+	f, known := m.unlisted[p]
+	if known {
+		return f
 	}
+	p = strings.Clone(p) // so that it does not keep its whole line in memory
+	var key catalog.RenditionKey
+	if m.pattern != nil {
+		key, _ = m.pattern.Key(p)
+	} else {
+		key = m.namedTitle(p)
+	}
+	if key, ok := cleanKey(key); ok {
+		f = m.newFile(p, key)
+	}
+	if len(m.unlisted) >= maxRemembered {
+		clear(m.unlisted)
+	}
+	m.unlisted[p] = f
+	return f
+}
+
+func (m *Mapper) namedTitle(p string) catalog.RenditionKey {
+	for name := range strings.SplitSeq(strings.TrimSuffix(p, path.Ext(p)), "/") {
+		if hasFiles, listed := m.hasFiles[name]; listed && !hasFiles {
+			return catalog.RenditionKey{TitleID: name, Kind: catalog.Video}
+		}
+	}
+	return catalog.RenditionKey{}
+}
+
+// cleanKey reports whether a key that was made from a path has a title, and valid ids.
+func cleanKey(key catalog.RenditionKey) (catalog.RenditionKey, bool) {
+	var problem error
 	for _, id := range []*string{&key.TitleID, &key.EpisodeID, &key.Track} {
 		if *id != "" {
-			var err error
-			*id, err = catalog.CleanID(*id)
-			ok = ok && err == nil
+			clean, err := catalog.CleanID(*id)
+			*id = clean
+			problem = cmp.Or(problem, err)
 		}
 	}
-	return key, ok
-}
-
-func (m *Mapper) namedTitle(p string) (catalog.RenditionKey, bool) {
-	for name := range strings.SplitSeq(strings.TrimSuffix(p, path.Ext(p)), "/") {
-		if hasFiles, listed := m.titles[name]; listed && !hasFiles {
-			return catalog.RenditionKey{TitleID: name, Kind: catalog.Video}, true
-		}
-	}
-	return catalog.RenditionKey{}, false
-}
-
-// Inferred returns, in order, the titles that are new since the last call, and
-// the files that are new or were seen to be larger.
-func (m *Mapper) Inferred() (titles []catalog.Title, segments []catalog.Segment) {
-	for _, p := range slices.Sorted(maps.Keys(m.learned)) {
-		file := m.learned[p]
-		segments = append(segments, catalog.Segment{RenditionKey: *file.key, File: catalog.File{Path: p, SizeBytes: file.size}})
-		if _, listed := m.titles[file.key.TitleID]; !listed {
-			m.titles[file.key.TitleID] = false
-			titles = append(titles, catalog.Title{ID: file.key.TitleID})
-		}
-	}
-	clear(m.learned)
-	slices.SortFunc(titles, func(a, b catalog.Title) int { return strings.Compare(a.ID, b.ID) })
-	return titles, segments
+	return key, problem == nil && key.TitleID != ""
 }

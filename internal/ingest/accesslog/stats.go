@@ -2,10 +2,12 @@ package accesslog
 
 import (
 	"fmt"
-	"net/http"
 	"net/netip"
 	"regexp"
+	"slices"
 	"strings"
+
+	"cacheadvisor/internal/ingest/logline"
 )
 
 const (
@@ -22,10 +24,14 @@ type Stats struct {
 	Errors        int64   `json:"errors"`     // a status of 400 or more, or none
 	NoContent     int64   `json:"no_content"` // redirects, revalidations, HEAD, uploads
 	Own           int64   `json:"own"`        // our own fills and warming
+	Unrelated     int64   `json:"unrelated"`  // health checks, pages, other hosts
 	Unreadable    Problem `json:"unreadable"`
 	Unmapped      Problem `json:"unmapped"`
 
 	Bytes int64 `json:"bytes"` // of Requests
+	Plays int64 `json:"plays"` // that Requests start
+
+	lacksStatus bool
 }
 
 // Problem counts lines that could not be used, and keeps the first few.
@@ -43,9 +49,10 @@ type Sample struct {
 
 func (s Sample) String() string { return fmt.Sprintf("line %d: %s: %q", s.Line, s.Cause, s.Text) }
 
-func (p *Problem) add(number int, text []byte, cause error) {
-	if p.Count++; len(p.Samples) < maxSamples {
-		shown := redact(string(text[:min(len(text), 2*maxSampleBytes)]))
+func (p *Problem) add(number int, text string, cause error) {
+	p.Count++
+	if len(p.Samples) < maxSamples {
+		shown := redact(text[:min(len(text), 2*maxSampleBytes)])
 		p.Samples = append(p.Samples, Sample{
 			Line: number, Text: strings.ToValidUTF8(shown[:min(len(shown), maxSampleBytes)], "?"), Cause: redact(cause.Error()),
 		})
@@ -70,18 +77,30 @@ func redact(s string) string {
 }
 
 // admit reports whether a request is demand, and counts it if it is not.
-func (s *Stats) admit(req *Request) bool {
-	switch {
-	case req.own:
+func (s *Stats) admit(req *logline.Request, hosts []string) bool {
+	switch outcome := req.Outcome(); {
+	case outcome == logline.OwnFill:
 		s.Own++
-	case req.status >= http.StatusBadRequest || req.status == 0:
+	case outcome == logline.Failed:
 		s.Errors++
-	case !req.get || req.Bytes == 0 || req.status != http.StatusOK && req.status != http.StatusPartialContent:
+	case outcome == logline.NoContent:
 		s.NoContent++
+	case outcome == logline.HealthCheck || !isForOneOf(req, hosts):
+		s.Unrelated++
 	default:
 		return true
 	}
 	return false
+}
+
+func isForOneOf(req *logline.Request, hosts []string) bool {
+	if len(hosts) == 0 {
+		return true
+	}
+	withoutPort, _, _ := strings.Cut(req.Host, ":")
+	return slices.ContainsFunc(hosts, func(host string) bool {
+		return strings.EqualFold(host, req.Host) || strings.EqualFold(host, withoutPort)
+	})
 }
 
 // Add sums two logs' counts, and keeps the first samples.
@@ -92,7 +111,9 @@ func (s *Stats) Add(other Stats) {
 	s.Errors += other.Errors
 	s.NoContent += other.NoContent
 	s.Own += other.Own
+	s.Unrelated += other.Unrelated
 	s.Bytes += other.Bytes
+	s.Plays += other.Plays
 	s.Unreadable.merge(other.Unreadable)
 	s.Unmapped.merge(other.Unmapped)
 }

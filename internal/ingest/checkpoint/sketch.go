@@ -1,6 +1,9 @@
 package checkpoint
 
-import "slices"
+import (
+	"math/bits"
+	"slices"
+)
 
 const (
 	sketchSize = 64
@@ -23,18 +26,27 @@ func (s *sketch) add(run int64) {
 	}
 }
 
-// runs hashes the last few records at each point of a file.
+// runs hashes the last openingRecords records at each point of a file.
 type runs struct {
 	hash, last uint64
 	records    int
+	telling    uint16 // a bit for each record of the run, set unless the record is routine
 }
 
-// next passes over repeats of a record: any two files may hold a row of those.
-func (r *runs) next(record uint64) (run int64, ok bool) {
+// minTelling is how many records of a run must not be routine for it to identify a file.
+const minTelling = 4
+
+// next passes over repeats of a record, because any two files may hold a row of those.
+func (r *runs) next(record uint64, isRoutine bool) (run int64, ok bool) {
 	if record == r.last {
 		return 0, false
 	}
-	r.hash, r.last = r.hash<<runShift+record, record
+	r.hash = r.hash<<runShift + record
+	r.last = record
 	r.records++
-	return int64(r.hash), r.records >= openingRecords
+	r.telling <<= 1
+	if !isRoutine {
+		r.telling |= 1
+	}
+	return int64(r.hash), r.records >= openingRecords && bits.OnesCount16(r.telling) >= minTelling
 }

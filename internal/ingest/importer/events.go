@@ -16,9 +16,9 @@ import (
 const eventBatch = 25_000
 
 func (im *Importer) events(ctx context.Context, f *records.File, name string, named mentions) (done db.Imported, err error) {
-	err = im.countOnce(ctx, func(tx *db.FileImport, book checkpoint.Book) error {
+	err = im.countOnce(ctx, func(tx *db.FileImport, store checkpoint.Store) error {
 		batch := make([]catalog.Demand, 0, eventBatch)
-		filter := checkpoint.NewFilter(book, name, func(e catalog.Demand) (err error) {
+		filter := checkpoint.NewFilter(store, name, func(e catalog.Demand) (err error) {
 			done.Changed++
 			named.add(e.PoPID, "", e.TitleID)
 			if batch = append(batch, e); len(batch) == eventBatch {
@@ -45,8 +45,8 @@ func (im *Importer) events(ctx context.Context, f *records.File, name string, na
 	return done, err
 }
 
-// countOnce runs load in a transaction, with the ledger that it should go by.
-func (im *Importer) countOnce(ctx context.Context, load func(*db.FileImport, checkpoint.Book) error) error {
+// countOnce runs load in a transaction, with the checkpoints that it should go by.
+func (im *Importer) countOnce(ctx context.Context, load func(*db.FileImport, checkpoint.Store) error) error {
 	err := im.Store.ImportFile(ctx, func(tx *db.FileImport) error {
 		if im.CountAgain {
 			return load(tx, forgetful{tx})
@@ -60,8 +60,8 @@ func (im *Importer) countOnce(ctx context.Context, load func(*db.FileImport, che
 }
 
 // forgetful finds no earlier import, but still records this one.
-type forgetful struct{ checkpoint.Book }
+type forgetful struct{ checkpoint.Store }
 
-func (forgetful) Find(context.Context, int64) ([]checkpoint.Entry, error) { return nil, nil }
+func (forgetful) Find(context.Context, int64) ([]checkpoint.Checkpoint, error) { return nil, nil }
 
 func (forgetful) Sharing(context.Context, []int64, int64) (string, error) { return "", nil }

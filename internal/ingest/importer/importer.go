@@ -102,11 +102,15 @@ func expand(paths []string) (files []string, err error) {
 }
 
 func (im *Importer) withFile(kind records.Kind, path string, use func(*records.File) error) error {
-	r, err := accesslog.Open(path, im.Stdin)
-	if err != nil {
-		return err
+	r := im.Stdin
+	if path != "-" {
+		file, err := os.Open(path)
+		if err != nil {
+			return err
+		}
+		defer file.Close()
+		r = file
 	}
-	defer r.Close()
 	f, err := records.Open(kind, nameOf(path), r, im.Options.Reading)
 	if err != nil {
 		return err

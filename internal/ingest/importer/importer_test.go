@@ -224,7 +224,7 @@ func TestRequestsCountOnceThroughGrowthAndRotation(t *testing.T) {
 	for _, written := range []int{0, 5 * line, 100*line + 40, 200*line - 12, 200*line - 1, 200 * line} {
 		s.log("access.log", first[:written])
 	}
-	s.expect("sum(views)", "view_event", "200")
+	s.expect("sum(bytes)", "view_event", "2000")
 
 	s.write("access.log", requests("/t/1.ts", 300, 350))
 	s.write("access.log.1.gz", first)
@@ -289,7 +289,7 @@ func TestWhatIsStatedReplacesWhatWasInferred(t *testing.T) {
 
 	// Only a title whose files are stated takes no other paths.
 	s.log("tuesday.log", logOf("1.ts", 2)+logOf("2.ts", 4))
-	s.expect("title_id, sum(views)", "view_event GROUP BY title_id", "sized 3", "named 3", "listed 2")
+	s.expect("title_id, sum(bytes)", "view_event GROUP BY title_id", "sized 30", "named 30", "listed 20")
 }
 
 func TestLogMayComeBeforeTheFleet(t *testing.T) {

@@ -1,8 +1,13 @@
 package importer
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
+	"slices"
+
+	"golang.org/x/sync/errgroup"
 
 	"cacheadvisor/db"
 	"cacheadvisor/internal/ingest/accesslog"
@@ -18,10 +23,11 @@ type LogResult struct {
 	InferredFiles int `json:"inferred_files"`
 }
 
-// Logs imports access logs, or folders of them, and stops at the first that
-// fails. While the catalogue has no titles but inferred ones, it adds to those.
-func (im *Importer) Logs(ctx context.Context, paths []string) (results []LogResult, err error) {
-	logs, err := accesslog.Find(paths)
+// Logs imports the access logs that accesslog.Find finds, and stops at the first
+// that fails. While the catalogue has no titles but inferred ones, it adds to those.
+// An object in S3 that has been imported before is not read again, and has no result.
+func (im *Importer) Logs(ctx context.Context, args []string) ([]LogResult, error) {
+	logs, err := accesslog.Find(ctx, args, im.Stdin, im.Options)
 	if err != nil {
 		return nil, err
 	}
@@ -29,65 +35,150 @@ func (im *Importer) Logs(ctx context.Context, paths []string) (results []LogResu
 	if err != nil {
 		return nil, err
 	}
-	for _, path := range logs {
-		result, err := im.log(ctx, counter, path)
+	logs, err = im.unread(ctx, counter, logs)
+	if err != nil {
+		return nil, err
+	}
+	if err := counter.Survey(ctx, logs); err != nil {
+		return nil, err
+	}
+
+	results := []LogResult{}
+	var inferred []catalog.Segment
+	named := newMentions()
+	for _, log := range logs {
+		var result LogResult
+		result, err = im.countLog(ctx, counter, log, named)
 		if err != nil {
-			return results, err
+			break
 		}
+		segments := counter.Mapper.Inferred()
+		result.InferredFiles = len(segments)
+		inferred = append(inferred, segments...)
 		results = append(results, result)
 	}
-	return results, nil
+	// The logs that were counted need their files, even after an interrupt.
+	err = errors.Join(err, im.listInferred(context.WithoutCancel(ctx), inferred))
+	if len(results) > 0 {
+		name := results[0].File
+		if len(results) > 1 {
+			name = fmt.Sprint(len(results), " logs")
+		}
+		if unlisted := im.warnOfUnlisted(ctx, name, named); len(unlisted.PoPs) > 0 && im.Options.PoP == "" && logs[0].PoP == "" {
+			im.note("%s: to count the requests for a PoP of another name, import them again with --pop", name)
+		}
+	}
+	return results, err
 }
 
-func (im *Importer) counter(ctx context.Context) (c accesslog.Counter, err error) {
+func (im *Importer) counter(ctx context.Context) (*accesslog.Counter, error) {
 	titles, allInferred, err := im.Store.TitleIDs(ctx)
 	if err != nil {
-		return c, err
+		return nil, err
 	}
-	c.Options = im.Options
-	if c.Mapper, err = accesslog.NewMapper(im.Options, titles, allInferred); err != nil {
-		return c, err
+	c := &accesslog.Counter{Options: im.Options}
+	c.Mapper, err = accesslog.NewMapper(im.Options, titles, allInferred)
+	if err != nil {
+		return nil, err
 	}
-	if c.Fleet, err = im.Store.PoPIDs(ctx); err != nil {
-		return c, err
+	c.Fleet, err = im.Store.PoPIDs(ctx)
+	if err != nil {
+		return nil, err
 	}
 	return c, im.Store.ForEachSegment(ctx, c.Mapper.List)
 }
 
-func (im *Importer) log(ctx context.Context, counter accesslog.Counter, path string) (LogResult, error) {
-	result, name, named := LogResult{File: path}, nameOf(path), newMentions()
-	r, err := accesslog.Open(path, im.Stdin)
-	if err != nil {
-		return result, err
+// objectLabel names one version of an object in S3, as counted for one PoP.
+func objectLabel(counter *accesslog.Counter, log *accesslog.Log) string {
+	return log.Path + " " + log.Version + " " + counter.PoPOf(log)
+}
+
+// unread leaves out the objects in S3 that have been imported.
+func (im *Importer) unread(ctx context.Context, counter *accesslog.Counter, logs []*accesslog.Log) ([]*accesslog.Log, error) {
+	if im.CountAgain {
+		return logs, nil
 	}
-	defer r.Close()
-	err = im.countOnce(ctx, func(tx *db.FileImport, book checkpoint.Book) (err error) {
-		result.Stats, err = counter.Count(ctx, name, r, book, func(batch []catalog.Demand) error {
-			for _, demand := range batch {
+	var unread []*accesslog.Log
+	// Each look-up holds a lock until its transaction ends, so a transaction has only a few.
+	const perTransaction = 32
+	for some := range slices.Chunk(logs, perTransaction) {
+		err := im.Store.ImportFile(ctx, func(tx *db.FileImport) error {
+			for _, log := range some {
+				if log.Version != "" {
+					isRead, err := checkpoint.HasLabel(ctx, tx, objectLabel(counter, log))
+					if err != nil {
+						return err
+					}
+					if isRead {
+						continue
+					}
+				}
+				unread = append(unread, log)
+			}
+			return nil
+		})
+		if err != nil {
+			return nil, err
+		}
+	}
+	return unread, nil
+}
+
+func (im *Importer) countLog(ctx context.Context, counter *accesslog.Counter, log *accesslog.Log, named mentions) (LogResult, error) {
+	result := LogResult{File: log.Path}
+	err := im.countOnce(ctx, func(tx *db.FileImport, store checkpoint.Store) error {
+		// One batch is written while the next is read. A transaction does one thing
+		// at a time, so anything else must first wait for that.
+		var writing errgroup.Group
+		stats, err := counter.Count(ctx, log, afterWrites{store, &writing}, func(batch accesslog.Sums) error {
+			for _, demand := range batch.Demand {
 				named.add(demand.PoPID, "", demand.TitleID)
 			}
-			return tx.Add(ctx, batch)
+			if err := writing.Wait(); err != nil {
+				return err
+			}
+			writing.Go(func() error { return tx.AddSums(ctx, batch.Demand, batch.WatchThrough) })
+			return nil
 		})
-		return err
+		result.Stats = stats
+		if err := cmp.Or(err, writing.Wait()); err != nil || log.Version == "" {
+			return err
+		}
+		return checkpoint.SaveLabel(ctx, tx, objectLabel(counter, log))
 	})
 	if err != nil {
 		return result, err
 	}
-	if _, inferred := counter.Mapper.Inferred(); len(inferred) > 0 {
-		if _, err := im.Store.ImportInferredSegments(ctx, db.Values(inferred)); err != nil {
-			return result, fmt.Errorf("%s is counted, but the files that it names are not listed; import it again: %w", name, err)
-		}
-		result.InferredFiles = len(inferred)
-		im.note("%s: there is no catalogue, so titles were inferred from its paths (new or larger files: %d)", name, len(inferred))
-	}
 	for _, sample := range result.Unreadable.Samples {
-		im.note("%s: unreadable %v", name, sample)
+		im.note("%s: unreadable %v", log.Name(), sample)
 	}
 	for _, sample := range result.Unmapped.Samples {
-		im.note("%s: unmapped %v", name, sample)
-	}
-	if unlisted := im.warnOfUnlisted(ctx, name, named); len(unlisted.PoPs) > 0 && im.Options.PoP == "" {
-		im.note("%s: to count its requests for a PoP of another name, import it again with --pop", name)
+		im.note("%s: unmapped %v", log.Name(), sample)
 	}
 	return result, nil
+}
+
+// afterWrites is a Store that waits for the batch that is being written. Find needs
+// no wait, because it comes before the first batch.
+type afterWrites struct {
+	checkpoint.Store
+	writing *errgroup.Group
+}
+
+func (a afterWrites) Sharing(ctx context.Context, hashes []int64, otherThan int64) (string, error) {
+	if err := a.writing.Wait(); err != nil {
+		return "", err
+	}
+	return a.Store.Sharing(ctx, hashes, otherThan)
+}
+
+func (im *Importer) listInferred(ctx context.Context, segments []catalog.Segment) error {
+	if len(segments) == 0 {
+		return nil
+	}
+	if _, err := im.Store.ImportInferredSegments(ctx, db.Values(segments)); err != nil {
+		return fmt.Errorf("the logs are counted, but the files that they name are not listed; import them again: %w", err)
+	}
+	im.note("%s", accesslog.DescribeInferred(segments))
+	return nil
 }

@@ -35,6 +35,7 @@ func (o *Options) AddFlags(flags *pflag.FlagSet) {
 // Scanner yields the lines of a file as UTF-8, which it does not validate.
 type Scanner struct {
 	scanner *bufio.Scanner
+	text    *bufio.Reader
 	content io.Closer
 	number  int
 	ended   bool // the line has a line end
@@ -50,7 +51,8 @@ func NewScanner(r io.Reader, o Options) (*Scanner, error) {
 	if err != nil {
 		return nil, errors.Join(err, content.Close())
 	}
-	s := &Scanner{scanner: bufio.NewScanner(text), content: content}
+	s := &Scanner{text: bufio.NewReader(text), content: content}
+	s.scanner = bufio.NewScanner(s.text)
 	s.scanner.Buffer(make([]byte, bufferBytes), MaxBytes+len("\r\n"))
 	s.scanner.Split(s.split)
 	return s, nil

@@ -20,16 +20,56 @@ func (a amount) plus(views, bytes int64) amount {
 	return amount{views: min(a.views+views, maxSum), bytes: min(a.bytes+bytes, maxSum)}
 }
 
-// AddEvents adds to Events, and to Views on the PoP's local day, as the database's
-// roll-up does. A PoP that is not listed is in the zone unlisted or, if that is nil, in UTC.
-func (f *Folder) AddEvents(events []catalog.Demand, unlisted *time.Location) error {
+// AddSums is AddEvents for rows that each sum up many requests, and their watch-through.
+func (f *Folder) AddSums(demand []catalog.Demand, watched []catalog.TimedWatchThrough, unlisted *time.Location) error {
+	dayAt, err := f.localDays(unlisted)
+	if err != nil {
+		return err
+	}
+	type popDay struct {
+		popID string
+		day   catalog.Day
+	}
+	places := map[popDay]int{}
+	for i, w := range f.WatchThrough {
+		places[popDay{w.PoPID, w.Day}] = i
+	}
+	for _, w := range watched {
+		key := popDay{w.PoPID, dayAt(w.PoPID, w.At)}
+		if _, found := places[key]; !found {
+			places[key] = len(f.WatchThrough)
+			f.WatchThrough = append(f.WatchThrough, catalog.DailyWatchThrough{PoPID: key.popID, Day: key.day})
+		}
+		f.WatchThrough[places[key]].Parts.Merge(w.Parts)
+	}
+	slices.SortFunc(f.WatchThrough, func(a, b catalog.DailyWatchThrough) int {
+		return cmp.Or(cmp.Compare(a.Day, b.Day), cmp.Compare(a.PoPID, b.PoPID))
+	})
+	return f.AddEvents(demand, unlisted)
+}
+
+// localDays returns a function that gives a PoP's local day. A PoP that is not
+// listed is in the zone unlisted or, if that is nil, in UTC.
+func (f *Folder) localDays(unlisted *time.Location) (func(popID string, at time.Time) catalog.Day, error) {
 	zones := map[string]*time.Location{}
 	for _, pop := range f.PoPs {
 		zone, err := time.LoadLocation(pop.Timezone)
 		if err != nil {
-			return fmt.Errorf("PoP %s: %w", pop.ID, err)
+			return nil, fmt.Errorf("PoP %s: %w", pop.ID, err)
 		}
 		zones[pop.ID] = zone
+	}
+	return func(popID string, at time.Time) catalog.Day {
+		return catalog.DayOf(at.In(cmp.Or(zones[popID], unlisted, time.UTC)))
+	}, nil
+}
+
+// AddEvents adds to Events, and to Views on the PoP's local day, as the database's
+// roll-up does. A PoP that is not listed is in the zone unlisted or, if that is nil, in UTC.
+func (f *Folder) AddEvents(events []catalog.Demand, unlisted *time.Location) error {
+	dayAt, err := f.localDays(unlisted)
+	if err != nil {
+		return err
 	}
 	if len(events) == 0 {
 		return nil
@@ -39,7 +79,7 @@ func (f *Folder) AddEvents(events []catalog.Demand, unlisted *time.Location) err
 		sums[viewKey{v.Watched, v.Day}] = amount{v.Views, v.Bytes}
 	}
 	for _, e := range events {
-		key := viewKey{e.Watched, catalog.DayOf(e.At.In(cmp.Or(zones[e.PoPID], unlisted, time.UTC)))}
+		key := viewKey{e.Watched, dayAt(e.PoPID, e.At)}
 		sums[key] = sums[key].plus(e.Views, e.Bytes)
 	}
 	f.Views, f.Events = dailyViews(sums), append(f.Events, events...)

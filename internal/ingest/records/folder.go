@@ -81,6 +81,8 @@ type Folder struct {
 	Views []catalog.DailyViews
 	// Events is the part of Views that came with a time, in the order read.
 	Events []catalog.Demand
+	// WatchThrough is that of access logs, by day and PoP. It does not include view events.
+	WatchThrough []catalog.DailyWatchThrough
 }
 
 // ReadFolder reads the files that Find finds. Any kind may be missing.

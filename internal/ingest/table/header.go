@@ -27,6 +27,7 @@ type Schema struct {
 type header struct {
 	known  map[string]string // a schema's column, by its letters
 	places map[string]int    // by the schema's name or, for others, the tidied one
+	titles []string          // as written
 	others []string
 	width  int
 }
@@ -53,7 +54,9 @@ func (h *header) name(title string) (name string, known bool) {
 // add gives the next place to a column. One with no title, or with that of an
 // earlier column which the schema does not name, is passed over.
 func (h *header) add(title string) error {
-	if h.width++; h.width > maxColumns {
+	h.titles = append(h.titles, title)
+	h.width++
+	if h.width > maxColumns {
 		return fmt.Errorf("there are more columns than the limit of %d", maxColumns)
 	}
 	name, known := h.name(title)

@@ -64,6 +64,22 @@ func Open(name string, r io.Reader, schema Schema, options Options) (*Reader, er
 	return t, nil
 }
 
+// IsBinary reports whether a file is Parquet, by its first bytes.
+func IsBinary(content *bufio.Reader) bool {
+	magic, _ := content.Peek(len(parquetMagic)) // The next read meets any error again.
+	return string(magic) == parquetMagic
+}
+
+// OpenBinary is Open for a caller that has asked IsBinary, and takes any columns.
+// content is original with a buffer in front of it.
+func OpenBinary(original, content io.Reader, options Options) (*Reader, error) {
+	t := newReader("", Schema{}, options)
+	if err := t.openParquet(original, content); err != nil {
+		return nil, errors.Join(err, t.Close())
+	}
+	return t, nil
+}
+
 // OpenObject is Open for one JSON object in memory, such as a message.
 func OpenObject(name string, object []byte, schema Schema, options Options) (*Reader, error) {
 	t, text := newReader(name, schema, options), trim(string(object))
@@ -93,11 +109,7 @@ func newReader(name string, schema Schema, options Options) *Reader {
 
 func (t *Reader) open(r io.Reader) error {
 	content := bufio.NewReader(r)
-	magic, err := content.Peek(len(parquetMagic))
-	if ignoreEOF(err) != nil {
-		return err
-	}
-	if string(magic) == parquetMagic {
+	if IsBinary(content) {
 		return t.openParquet(r, content)
 	}
 	s, err := lines.NewScanner(content, t.options.Options)
@@ -179,6 +191,12 @@ func (t *Reader) Err() error { return t.err }
 
 // Line returns the number of the line on which the row starts.
 func (t *Reader) Line() int { return t.row.line }
+
+// Titles returns the columns' titles as they are written.
+func (t *Reader) Titles() []string { return t.header.titles }
+
+// Cells returns the row's text, in the order of Titles.
+func (t *Reader) Cells() []string { return t.row.cells }
 
 // Has reports whether the file has a column.
 func (t *Reader) Has(column string) bool {
@@ -279,8 +297,8 @@ func isTotal(cells []string) bool {
 }
 
 func (t *Reader) named(err error) error {
-	if err == nil {
-		return nil
+	if err == nil || t.name == "" {
+		return err
 	}
 	return fmt.Errorf("%s: %w", t.name, err)
 }

@@ -10,6 +10,7 @@ import (
 
 	"cacheadvisor/forecast"
 	"cacheadvisor/internal/control/planning"
+	"cacheadvisor/internal/ingest/accesslog"
 	"cacheadvisor/internal/shared/catalog"
 )
 
@@ -34,6 +35,14 @@ type Data struct {
 	Views []catalog.DailyViews
 	// Events are the same demand with its times, if those are known.
 	Events []catalog.Demand
+	// FileEvents is the part of Events that came from views files, and not from logs.
+	FileEvents []catalog.Demand
+	// Log holds each request of the access logs. It is nil if there were none.
+	Log *accesslog.Trace
+	// WatchThrough is that of the access logs, by day and PoP.
+	WatchThrough []catalog.DailyWatchThrough
+	// Segments are the catalogue's files, as listed or as inferred from the logs.
+	Segments []catalog.Segment
 	// Notes say what was left out in reading it.
 	Notes []string
 }

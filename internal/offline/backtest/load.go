@@ -13,7 +13,7 @@ import (
 )
 
 // Load reads what paths name: at most one folder of input files, and any access
-// logs, as files, folders, or "-" for stdin.
+// logs, which are named as for accesslog.Find.
 func Load(ctx context.Context, paths []string, stdin io.Reader, options accesslog.Options) (data Data, err error) {
 	dir, logs, err := sortPaths(paths)
 	if err != nil {
@@ -21,24 +21,31 @@ func Load(ctx context.Context, paths []string, stdin io.Reader, options accesslo
 	}
 	folder := &records.Folder{}
 	if dir != "" {
-		if folder, err = records.ReadFolder(dir, options.Reading); err != nil {
-			return data, err
-		}
-	}
-	if len(logs) > 0 {
-		stats, err := accesslog.ReadHistory(ctx, logs, stdin, options, folder)
+		folder, err = records.ReadFolder(dir, options.Reading)
 		if err != nil {
 			return data, err
 		}
-		data.Notes = append(data.Notes, fmt.Sprintf("Of %d log lines, %d are demand. Left out: %d errors, %d with no content, "+
-			"%d of our own, %d read twice, %d unreadable and %d for no title.", stats.Lines, stats.Requests,
-			stats.Errors, stats.NoContent, stats.Own, stats.CountedBefore, stats.Unreadable.Count, stats.Unmapped.Count))
+	}
+	data.FileEvents = folder.Events
+	if len(logs) > 0 {
+		var stats accesslog.Stats
+		data.Log, stats, err = accesslog.AddToFolder(ctx, logs, stdin, options, folder)
+		if err != nil {
+			return data, err
+		}
+		data.Notes = append(data.Notes, fmt.Sprintf("Of %d log lines, %d are demand, in %d plays. Left out: %d errors, %d with no content, "+
+			"%d of our own, %d health checks and pages, %d read twice, %d unreadable and %d for no title.",
+			stats.Lines, stats.Requests, stats.Plays, stats.Errors, stats.NoContent,
+			stats.Own, stats.Unrelated, stats.CountedBefore, stats.Unreadable.Count, stats.Unmapped.Count))
 	}
 	data.Inputs = planning.Inputs{
 		PoPs: folder.PoPs, Appliances: folder.Appliances, Titles: folder.Titles,
 		Renditions: folder.Renditions, Releases: folder.Releases, Signals: folder.Signals,
 	}
-	data.Views, data.Events = folder.Views, folder.Events
+	data.Views = folder.Views
+	data.Events = folder.Events
+	data.WatchThrough = folder.WatchThrough
+	data.Segments = folder.Segments
 	if len(data.PoPs) == 0 {
 		data.PoPs = impliedPoPs(data.Views)
 	}
@@ -71,7 +78,8 @@ func impliedPoPs(views []catalog.DailyViews) (pops []catalog.PoP) {
 	seen := map[string]bool{}
 	for _, v := range views {
 		if !seen[v.PoPID] {
-			seen[v.PoPID], pops = true, append(pops, catalog.PoP{ID: v.PoPID, Timezone: "UTC", Role: catalog.Edge})
+			seen[v.PoPID] = true
+			pops = append(pops, catalog.PoP{ID: v.PoPID, Timezone: "UTC", Role: catalog.Edge})
 		}
 	}
 	return pops

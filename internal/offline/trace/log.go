@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"cacheadvisor/internal/ingest/accesslog"
+	"cacheadvisor/internal/ingest/logline"
 	"cacheadvisor/internal/shared/cachepolicy"
 )
 
@@ -18,22 +19,24 @@ var segmentTypes = []string{".ts", ".m4s", ".m4v", ".m4a", ".aac", ".cmfv", ".cm
 // readLog reads an access log, in which each path is an object.
 func (r *reader) readLog(name string, content io.Reader, format string) error {
 	var ranges, rangesFromStart int
-	options := accesslog.Options{Reading: r.Options, Format: format, Fields: r.LogFields}
-	stats, err := accesslog.Read(name, content, options, func(line accesslog.Request) error {
+	options := accesslog.Options{Reading: r.Options, Lines: logline.Options{Format: format, Fields: r.LogFields}}
+	stats, err := accesslog.Read(name, content, options, func(number int, line *logline.Request) error {
 		key, at := keyOfPath(line.Path), time.Duration(line.At.UnixNano())
 		if max(line.Bytes, line.Offset, line.FileSize) > maxObjectBytes {
-			return fmt.Errorf("line %d: an object may be 10 TB at most", line.Line)
+			return fmt.Errorf("line %d: an object may be 10 TB at most", number)
 		}
 		if !line.Partial {
 			return r.addObject(key, line.Bytes, at, cachepolicy.Never)
 		}
-		if ranges++; line.Offset == 0 {
+		ranges++
+		offset := max(line.Offset, 0)
+		if offset == 0 {
 			rangesFromStart++
 		}
 		if r.ChunkBytes == 0 {
 			key.Chunk++ // the first chunk is not the same thing as the whole file
 		}
-		return r.addRange(key, line.Offset, line.Bytes, at)
+		return r.addRange(key, offset, line.Bytes, at)
 	})
 	if err != nil && strings.Contains(err.Error(), "--log-format") {
 		return fmt.Errorf("%w (here that flag is --format, which also takes %s and %s)", err, oracleGeneral, csvFormat)

@@ -14,7 +14,6 @@ import (
 
 	"github.com/cespare/xxhash/v2"
 
-	"cacheadvisor/internal/ingest/accesslog"
 	"cacheadvisor/internal/ingest/table"
 	"cacheadvisor/internal/shared/cachepolicy"
 )
@@ -51,7 +50,7 @@ func VideoOf(name string) uint64 { return xxhash.Sum64String(name) }
 // Source is a trace: files of one format, read one after another.
 type Source struct {
 	Paths []string
-	// Format is "oracle-general", "csv" or an accesslog.Options.Format. If it is
+	// Format is "oracle-general", "csv" or a logline.Options.Format. If it is
 	// empty, the first file's name decides.
 	Format string
 	// ChunkBytes divides every object into chunks. If it is zero, whole objects
@@ -126,11 +125,15 @@ type reader struct {
 }
 
 func (r *reader) readFile(path string) error {
-	content, err := accesslog.Open(path, os.Stdin)
-	if err != nil {
-		return err
+	content := os.Stdin
+	if path != "-" {
+		file, err := os.Open(path)
+		if err != nil {
+			return err
+		}
+		defer file.Close()
+		content = file
 	}
-	defer content.Close()
 	switch format := r.format(); format {
 	case oracleGeneral:
 		if err := r.readOracle(content); err != nil {

@@ -42,6 +42,11 @@ func (c *Config) AddFlags(flags *pflag.FlagSet) {
 	cli.Env(flags, "origin-header", "ADVISOR_ORIGIN_HEADER")
 	flags.DurationVar(&c.StallTimeout, "origin-timeout", defaultStallTimeout, "give up on a request after this long without a byte")
 	flags.StringVar(&c.CAFile, "origin-ca", "", "PEM `file` of the certificates to trust at the origin")
+	c.AddS3Flags(flags)
+}
+
+// AddS3Flags adds only the flags that say how to reach a bucket.
+func (c *Config) AddS3Flags(flags *pflag.FlagSet) {
 	flags.StringVar(&c.S3Endpoint, "s3-endpoint", "", "`URL` of an S3-compatible service")
 	cli.Env(flags, "s3-endpoint", "AWS_ENDPOINT_URL")
 	flags.StringVar(&c.S3Region, "s3-region", "", "`region` of the bucket")

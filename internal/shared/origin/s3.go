@@ -137,28 +137,15 @@ func (b *bucket) List(ctx context.Context, dir string) iter.Seq2[Entry, error] {
 			yield(Entry{}, err)
 			return
 		}
-		opts := minio.ListObjectsOptions{Prefix: b.key(clean + "/"), Recursive: true}
-		for name := range b.header {
-			opts.Set(name, b.header.Get(name))
-		}
-		stopped := false
-		err = b.call(ctx, dir, func(ctx context.Context) error {
-			for object := range b.client.ListObjectsIter(ctx, b.name, opts) {
-				if object.Err != nil {
-					return object.Err
-				}
-				path := strings.TrimPrefix("/"+object.Key, b.prefix)
-				if clean, _ := cleanPath(b, path); clean != path {
-					continue
-				}
-				if stopped = !yield(Entry{Path: path, Size: object.Size}, nil); stopped {
-					break
-				}
+		for object, err := range b.objects(ctx, b.key(clean+"/"), dir) {
+			if err != nil {
+				yield(Entry{}, err)
+				return
 			}
-			return ctx.Err() // The client ends a cancelled listing as if it were complete.
-		})
-		if err != nil && !stopped {
-			yield(Entry{}, err)
+			path := strings.TrimPrefix("/"+object.Key, b.prefix)
+			if clean, _ := cleanPath(b, path); clean == path && !yield(Entry{Path: path, Size: object.Size}, nil) {
+				return
+			}
 		}
 	}
 }

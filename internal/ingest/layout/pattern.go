@@ -1,10 +1,9 @@
-package accesslog
+package layout
 
 import (
 	"errors"
 	"fmt"
 	"regexp"
-	"strconv"
 	"strings"
 
 	"cacheadvisor/internal/shared/catalog"
@@ -20,12 +19,12 @@ var (
 	}
 )
 
-// pattern finds a rendition's key in a path.
-type pattern struct{ *regexp.Regexp }
+// Pattern finds a rendition's key in a path.
+type Pattern struct{ re *regexp.Regexp }
 
-// compilePattern takes placeholders, which match from the start of a path to
+// CompilePattern takes placeholders, which match from the start of a path to
 // the end of a folder or file name, or a regular expression with named groups.
-func compilePattern(text string) (*pattern, error) {
+func CompilePattern(text string) (*Pattern, error) {
 	if !namedGroup.MatchString(text) {
 		text = expandPlaceholders(text)
 	}
@@ -43,7 +42,7 @@ func compilePattern(text string) (*pattern, error) {
 	if !hasTitle {
 		return nil, errors.New("it must hold {title}, or be a regular expression with a group (?P<title>…)")
 	}
-	return &pattern{re}, nil
+	return &Pattern{re}, nil
 }
 
 func expandPlaceholders(text string) string {
@@ -66,13 +65,14 @@ func expandPlaceholders(text string) string {
 	return expanded + "(?:/|$)"
 }
 
-func (p *pattern) key(path string) (key catalog.RenditionKey, ok bool) {
+// Key returns the rendition that a clean path belongs to, if the path matches.
+func (p *Pattern) Key(path string) (key catalog.RenditionKey, ok bool) {
 	key.Kind = catalog.Video
-	for i, text := range p.FindStringSubmatch(path) {
+	for i, text := range p.re.FindStringSubmatch(path) {
 		if text == "" {
 			continue
 		}
-		switch partNamed[p.SubexpNames()[i]] {
+		switch partNamed[p.re.SubexpNames()[i]] {
 		case "title":
 			key.TitleID = text
 		case "episode":
@@ -80,17 +80,8 @@ func (p *pattern) key(path string) (key catalog.RenditionKey, ok bool) {
 		case "track":
 			key.Track = text
 		case "bitrate":
-			key.BitrateKbps = kbps(text)
+			key.BitrateKbps = wholeNumber(text)
 		}
 	}
 	return key, key.TitleID != ""
-}
-
-// kbps returns 0 for what is no bitrate.
-func kbps(digits string) int {
-	n, err := strconv.ParseUint(digits, 10, 31)
-	if err != nil {
-		return 0
-	}
-	return int(n)
 }

@@ -1,0 +1,68 @@
+package accesslog
+
+import (
+	"cmp"
+	"slices"
+	"strings"
+
+	"cacheadvisor/internal/ingest/logline"
+	"cacheadvisor/internal/shared/catalog"
+)
+
+// Trace holds every request that was counted, for a replay. Each takes 32 bytes.
+type Trace struct {
+	Files    []TracedFile
+	Requests map[string][]TracedRequest // by PoP, each in order of time
+
+	places map[string]int32 // in Files, by path
+}
+
+// TracedFile is a file that was asked for.
+type TracedFile struct {
+	Path      string
+	Rendition catalog.RenditionKey
+	// SizeBytes is the size in the catalogue or, failing that, the largest that the logs show.
+	SizeBytes int64
+	// Offset is where the file starts in its rendition, or -1 if that is not known.
+	Offset int64
+}
+
+// TracedRequest is a request that delivered content to a viewer.
+type TracedRequest struct {
+	UnixMilli int64
+	// Offset is the first byte sent. It is plays.UnknownOffset for a partial
+	// answer whose range was not logged.
+	Offset     int64
+	Bytes      int64
+	File       int32 // an index of Trace.Files
+	StartsPlay bool
+	Cache      logline.CacheStatus
+}
+
+func (t *Trace) add(req mapped) {
+	if t.places == nil {
+		t.places = map[string]int32{}
+		t.Requests = map[string][]TracedRequest{}
+	}
+	place, found := t.places[req.path]
+	if !found {
+		place = int32(len(t.Files))
+		p := strings.Clone(req.path)
+		t.places[p] = place
+		t.Files = append(t.Files, TracedFile{Path: p, Rendition: req.file.rendition.key, SizeBytes: req.file.size, Offset: req.file.offset})
+	}
+	if req.file.size == 0 {
+		t.Files[place].SizeBytes = max(t.Files[place].SizeBytes, req.leastSize)
+	}
+	t.Requests[req.pop.id] = append(t.Requests[req.pop.id], TracedRequest{
+		UnixMilli: req.at.UnixMilli(), Offset: req.offset, Bytes: req.bytes, File: place, StartsPlay: req.startsPlay, Cache: req.cache,
+	})
+}
+
+// finish merges each PoP's logs by time.
+func (t *Trace) finish() {
+	t.places = nil
+	for _, requests := range t.Requests {
+		slices.SortStableFunc(requests, func(a, b TracedRequest) int { return cmp.Compare(a.UnixMilli, b.UnixMilli) })
+	}
+}

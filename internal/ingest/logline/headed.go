@@ -1,0 +1,119 @@
+package logline
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+)
+
+// headed is a log whose columns are named by a line above them: the #Fields line
+// of the W3C format, or the header row of a CSV file.
+type headed struct {
+	titles []string
+	given  names
+	// separator is 0 in the W3C format, where it is a tab if the line has any,
+	// and otherwise a space.
+	separator byte
+	// named means that a #Software line came first. CloudFront writes none.
+	named bool
+
+	columns *columns // nil until a line has been read
+	values  []string
+}
+
+// headerRow returns the format that a line announces if it is a header row, and otherwise nil.
+func headerRow(line string, given names) (*headed, error) {
+	var closest error
+	for _, separator := range []byte(",;\t|") {
+		titles := splitQuoted(nil, line, separator)
+		found, err := given.resolve(titles, nil)
+		if err == nil {
+			return &headed{titles: titles, given: given, separator: separator}, nil
+		}
+		const telling = 3 // Fewer known names than this may be chance.
+		if len(slices.DeleteFunc(found[:], func(name string) bool { return name == "" || !slices.Contains(titles, name) })) >= telling {
+			closest = &LogError{err}
+		}
+	}
+	return nil, closest
+}
+
+func (h *headed) split(line string, r *record) error {
+	separator := h.separator
+	if separator == 0 {
+		separator = ' '
+		if strings.Contains(line, "\t") {
+			separator = '\t'
+		}
+	}
+	h.values = splitQuoted(h.values[:0], line, separator)
+	// A value too many would shift the rest. Tabs are never part of a value, so there
+	// the extra ones can only be at the end.
+	extra := h.values[min(len(h.titles), len(h.values)):]
+	if len(h.values) < len(h.titles) || separator != '\t' && strings.Join(extra, "") != "" {
+		return fmt.Errorf("the line has %d columns, and the header names %d", len(h.values), len(h.titles))
+	}
+	if err := h.fill(r, h.values[:len(h.titles)]); err != nil {
+		return err
+	}
+	if h.separator == 0 {
+		r.inUTC = true // The W3C format is defined so.
+		r.escapedTwice = r.escapedTwice && separator == '\t' && !h.named
+	}
+	return nil
+}
+
+func (h *headed) fill(r *record, values []string) error {
+	if h.columns == nil {
+		found, err := h.given.resolve(h.titles, values)
+		if err != nil {
+			return &LogError{err}
+		}
+		h.columns = found.columnsOf(h.titles)
+	}
+	h.columns.fill(r, values)
+	return nil
+}
+
+// repeatsHeader finds the header row of a file that was joined onto another.
+func (h *headed) repeatsHeader() bool { return slices.Equal(h.values, h.titles) }
+
+// splitQuoted appends the values of a line. A value in double quotes may hold the
+// separator, and quotes that are doubled or follow a backslash.
+func splitQuoted(values []string, line string, separator byte) []string {
+	for {
+		if separator == ' ' || strings.HasPrefix(line, ` "`) {
+			line = strings.TrimLeft(line, " ")
+		}
+		text, rest, quoted := cutQuoted(line, separator)
+		if !quoted {
+			end := strings.IndexByte(line, separator)
+			if end < 0 {
+				end = len(line)
+			}
+			text = strings.TrimSpace(line[:end])
+			rest = line[end:]
+		}
+		values = append(values, text)
+		if rest == "" {
+			return values
+		}
+		line = rest[1:]
+	}
+}
+
+// cutQuoted takes a quoted value off the start of line. rest is empty, or starts with the separator.
+func cutQuoted(line string, separator byte) (text, rest string, ok bool) {
+	if !strings.HasPrefix(line, `"`) {
+		return "", "", false
+	}
+	for i := 1; i < len(line); i++ {
+		switch {
+		case strings.HasPrefix(line[i:], `""`), separator == ' ' && line[i] == '\\':
+			i++
+		case line[i] == '"' && (i+1 == len(line) || line[i+1] == separator):
+			return strings.TrimSpace(strings.ReplaceAll(line[1:i], `""`, `"`)), line[i+1:], true
+		}
+	}
+	return "", "", false
+}
