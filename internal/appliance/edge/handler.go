@@ -21,6 +21,7 @@ func (e *Edge) handle(w *server.Response, r *http.Request) {
 		e.refuse(w, r, errMethod)
 	case r.URL.Path == "/healthz", r.URL.Path == "/readyz" && e.serving.Load():
 		allowAnySite(w.Header(), r)
+		w.Header().Set("Content-Type", "text/plain; charset=utf-8")
 		_, _ = io.WriteString(w, "ok\n") // A prober that has left needs no answer.
 	case r.URL.Path == "/metrics" && e.config.Metrics != nil:
 		e.config.Metrics.ServeHTTP(w, r)

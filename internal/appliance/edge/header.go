@@ -71,7 +71,7 @@ func (d *delivery) describe(now time.Time) {
 		d.set("Age", strconv.FormatInt(max(age, 0), 10))
 	}
 	if location := d.first("Location"); q.signature != "" && strings.HasPrefix(location, "/") {
-		d.set("Location", q.signature+location)
+		d.set("Location", origin.Escape(q.signature)+location)
 	}
 	if o.Status != http.StatusOK && o.Status != http.StatusPartialContent {
 		return

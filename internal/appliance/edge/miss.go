@@ -52,6 +52,7 @@ func (e *Edge) miss(ctx context.Context, q request) (object, error) {
 
 // plan decides whether a miss may be fetched, and gathers what is known of it.
 func (e *Edge) plan(q request) (*job, error) {
+	q.path = strings.Clone(q.path) // A copy must not keep the whole of its request in memory.
 	j := &job{request: q, queryKey: e.queryKey(q.query)}
 	j.item = shelf.Item{Path: q.path, Size: -1, Query: j.queryKey, Uncatalogued: q.event != nil}
 	j.header = e.upstreamHeader(q.header)

@@ -1,27 +1,35 @@
 package server
 
 import (
+	"context"
 	"errors"
-	"io"
 	"net"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 )
 
-// conn is a client's connection. Every write has a deadline, and a response's
-// header can be kept back to leave in one packet with the start of its file.
+// The states of a connection. One that has TLS stays busy after its first request, as net/http closes it then.
+const (
+	idle = iota
+	busy
+	dismissed
+)
+
+// longAgo is a deadline that ends a read or a write at once.
+var longAgo = time.Unix(1, 0)
+
+// conn is a client's connection. Every write has a deadline.
 type conn struct {
 	net.Conn
 	server  *Server
 	socket  syscall.RawConn // nil if the listener is not TCP
 	surplus bool            // accepted past the limit
-
-	firstRequest, closed sync.Once
-
-	// Only the goroutine that serves a plain HTTP/1 connection sets these.
-	holding bool
-	header  []byte
+	state   atomic.Int32
+	onReset atomic.Pointer[context.CancelFunc] // releases a handler that is waiting
+	closed  sync.Once
+	sender  fileSender
 }
 
 func newConn(accepted net.Conn, s *Server, surplus bool) *conn {
@@ -29,19 +37,23 @@ func newConn(accepted net.Conn, s *Server, surplus bool) *conn {
 	if tcp, ok := accepted.(*net.TCPConn); ok {
 		c.socket, _ = tcp.SyscallConn() // Without it, files are copied.
 	}
-	s.unused.Store(c, nil)
+	s.open.Store(c, nil)
 	return c
 }
 
 func (c *conn) Write(p []byte) (int, error) {
-	if c.holding {
-		c.header = append(c.header, p...)
-		return len(p), nil
-	}
 	c.allowWrite()
 	n, err := c.Conn.Write(p)
 	c.server.sentBytes.Add(int64(n))
 	return n, err
+}
+
+// writeBoth writes two buffers with one system call.
+func (c *conn) writeBoth(first, second []byte) error {
+	c.allowWrite()
+	n, err := (&net.Buffers{first, second}).WriteTo(c.Conn)
+	c.server.sentBytes.Add(n)
+	return err
 }
 
 // allowWrite gives the client IdleTimeout to take what is written next.
@@ -50,19 +62,7 @@ func (c *conn) allowWrite() {
 	_ = c.SetWriteDeadline(time.Now().Add(c.server.limits.IdleTimeout))
 }
 
-// ReadFrom is where net/http hands over the body of a plain HTTP/1 response.
-func (c *conn) ReadFrom(src io.Reader) (int64, error) {
-	part, ok := src.(*filePart)
-	if !ok {
-		return io.Copy(struct{ io.Writer }{c}, src)
-	}
-	before := part.length
-	err := c.sendFile(part)
-	c.server.sentBytes.Add(before - part.length)
-	return before - part.length, err
-}
-
-// CloseWrite lets net/http deliver a refusal before it drops the connection.
+// CloseWrite lets a refusal be delivered before the connection is dropped.
 func (c *conn) CloseWrite() error {
 	if tcp, ok := c.Conn.(*net.TCPConn); ok {
 		return tcp.CloseWrite()
@@ -73,9 +73,15 @@ func (c *conn) CloseWrite() error {
 func (c *conn) Close() error {
 	c.closed.Do(func() {
 		c.server.connections.Add(-1)
-		c.server.unused.Delete(c)
+		c.server.open.Delete(c)
 	})
 	return c.Conn.Close()
+}
+
+func (c *conn) closeIfIdle() {
+	if c.state.CompareAndSwap(idle, dismissed) {
+		_ = c.Close() // It fails only if the connection is gone already.
+	}
 }
 
 // reset closes the connection and discards what the kernel has yet to send.
@@ -85,4 +91,7 @@ func (c *conn) reset() {
 		_ = tcp.SetLinger(0)
 	}
 	_ = c.Close()
+	if cancel := c.onReset.Load(); cancel != nil {
+		(*cancel)()
+	}
 }

@@ -14,8 +14,8 @@ var copyBuffers = sync.Pool{New: func() any { return new([64 << 10]byte) }}
 type Response struct {
 	http.ResponseWriter
 	conn        *conn
-	plain       bool // no TLS
-	multiplexed bool // HTTP/2
+	plain       *plainWriter // nil with TLS
+	multiplexed bool         // HTTP/2
 	part        filePart
 }
 
@@ -35,17 +35,11 @@ func (r *Response) Flush() error { return http.NewResponseController(r.ResponseW
 // Content-Length. The file's position is not used, so others may share it.
 func (r *Response) SendFile(file *os.File, offset, length int64) (sent int64, err error) {
 	r.part = filePart{file, offset, length}
-	direct, ok := r.ResponseWriter.(io.ReaderFrom)
-	if !ok || !canSendFile || !r.plain || r.conn.socket == nil || length == 0 {
+	if !canSendFile || r.plain == nil || r.conn.socket == nil || length == 0 {
 		return r.Stream(&r.part)
 	}
-	r.conn.holding = true
-	err = r.Flush()
-	r.conn.holding = false
-	if err != nil {
-		return 0, err
-	}
-	return direct.ReadFrom(&r.part)
+	err = r.plain.sendFile(&r.part)
+	return length - r.part.length, err
 }
 
 // Stream sends all that src holds, each piece as it comes.
@@ -59,7 +53,7 @@ func (r *Response) Stream(src io.Reader) (sent int64, err error) {
 // any goroutine, but not once the handler has returned.
 func (r *Response) Cut() {
 	if r.multiplexed {
-		r.setStreamDeadline(time.Unix(1, 0))
+		r.setStreamDeadline(longAgo)
 	} else {
 		r.conn.reset()
 	}

@@ -6,4 +6,6 @@ import "errors"
 
 const canSendFile = false
 
-func (c *conn) sendFile(*filePart) error { return errors.ErrUnsupported }
+type fileSender struct{}
+
+func (*conn) sendFile([]byte, *filePart) error { return errors.ErrUnsupported }

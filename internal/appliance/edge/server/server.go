@@ -40,7 +40,8 @@ type Server struct {
 	tls         *tls.Config
 	connections atomic.Int64
 	sentBytes   atomic.Int64
-	unused      sync.Map // of *conn: those without a request so far
+	open        sync.Map // of *conn
+	stopping    atomic.Bool
 }
 
 // New returns a server that speaks plain HTTP or, given a configuration, TLS with HTTP/2.
@@ -54,10 +55,24 @@ func (s *Server) SentBytes() int64 { return s.sentBytes.Load() }
 
 type connKey struct{}
 
+// Handler answers a request. Neither argument may be used after it returns.
+type Handler func(*Response, *http.Request)
+
 // Serve answers requests until ctx is done, and closes the listener.
-func (s *Server) Serve(ctx context.Context, l net.Listener, handle func(*Response, *http.Request)) error {
+func (s *Server) Serve(ctx context.Context, l net.Listener, handle Handler) error {
+	if s.tls == nil {
+		return s.servePlain(ctx, l, handle)
+	}
+	return s.serveTLS(ctx, l, handle)
+}
+
+func (s *Server) serveTLS(ctx context.Context, l net.Listener, handle Handler) error {
 	web := &http.Server{
-		Handler:        s.admit(handle),
+		Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			c, _ := r.Context().Value(connKey{}).(*conn)
+			c.state.Store(busy)
+			s.admit(handle, &Response{ResponseWriter: w, conn: c, multiplexed: r.ProtoMajor > 1}, r)
+		}),
 		TLSConfig:      s.tls.Clone(),
 		MaxHeaderBytes: maxHeaderBytes,
 		ReadTimeout:    s.limits.RequestTimeout,
@@ -73,15 +88,9 @@ func (s *Server) Serve(ctx context.Context, l net.Listener, handle func(*Respons
 	}
 	// Shutdown would wait for connections that have yet to ask for anything.
 	// Steering holds one, and sends viewers here until it closes.
-	web.RegisterOnShutdown(s.closeUnused)
+	web.RegisterOnShutdown(func() { s.eachConn((*conn).closeIfIdle) })
 	stopped := make(chan error, 1)
-	go func() {
-		if s.tls != nil {
-			stopped <- web.ServeTLS(listener{l, s}, "", "")
-		} else {
-			stopped <- web.Serve(listener{l, s})
-		}
-	}()
+	go func() { stopped <- web.ServeTLS(listener{l, s}, "", "") }()
 	select {
 	case err := <-stopped:
 		return errors.Join(fmt.Errorf("serve viewers: %w", err), web.Close())
@@ -96,30 +105,26 @@ func (s *Server) Serve(ctx context.Context, l net.Listener, handle func(*Respons
 	return web.Close()
 }
 
-func (s *Server) closeUnused() {
-	for c := range s.unused.Range {
+func (s *Server) eachConn(act func(*conn)) {
+	for c := range s.open.Range {
 		if c, ok := c.(*conn); ok {
-			c.reset()
+			act(c)
 		}
 	}
 }
 
-func (s *Server) admit(handle func(*Response, *http.Request)) http.HandlerFunc {
-	return func(w http.ResponseWriter, r *http.Request) {
-		defer logPanic(r)
-		c, _ := r.Context().Value(connKey{}).(*conn)
-		c.firstRequest.Do(func() { s.unused.Delete(c) })
-		switch {
-		case c.surplus:
-			w.Header().Set("Connection", "close")
-			w.Header().Set("Retry-After", "1")
-			http.Error(w, "too many connections", http.StatusServiceUnavailable)
-		case r.ContentLength != 0 && r.ProtoMajor == 1 && (r.Method == http.MethodGet || r.Method == http.MethodHead):
-			w.Header().Set("Connection", "close")
-			http.Error(w, "a request for a file takes no body", http.StatusBadRequest)
-		default:
-			handle(&Response{ResponseWriter: w, conn: c, plain: r.TLS == nil, multiplexed: r.ProtoMajor > 1}, r)
-		}
+func (s *Server) admit(handle Handler, w *Response, r *http.Request) {
+	defer logPanic(r)
+	switch {
+	case w.conn.surplus:
+		w.Header().Set("Connection", "close")
+		w.Header().Set("Retry-After", "1")
+		http.Error(w, "too many connections", http.StatusServiceUnavailable)
+	case r.ContentLength != 0 && r.ProtoMajor == 1 && (r.Method == http.MethodGet || r.Method == http.MethodHead):
+		w.Header().Set("Connection", "close")
+		http.Error(w, "a request for a file takes no body", http.StatusBadRequest)
+	default:
+		handle(w, r)
 	}
 }
 
@@ -133,23 +138,32 @@ func logPanic(r *http.Request) {
 	}
 }
 
-// listener counts connections and refuses those far past the limit.
+// accept counts connections, and resets those far past the limit.
+func (s *Server) accept(l net.Listener) (*conn, error) {
+	for {
+		accepted, err := l.Accept()
+		if err != nil {
+			return nil, err
+		}
+		over := int(s.connections.Add(1)) - s.limits.MaxConnections
+		c := newConn(accepted, s, over > 0)
+		if over <= spareConnections {
+			return c, nil
+		}
+		c.reset()
+	}
+}
+
+// listener has net/http take its connections from Server.accept.
 type listener struct {
 	net.Listener
 	server *Server
 }
 
 func (l listener) Accept() (net.Conn, error) {
-	for {
-		accepted, err := l.Listener.Accept()
-		if err != nil {
-			return nil, err
-		}
-		over := int(l.server.connections.Add(1)) - l.server.limits.MaxConnections
-		c := newConn(accepted, l.server, over > 0)
-		if over <= spareConnections {
-			return c, nil
-		}
-		c.reset()
+	c, err := l.server.accept(l.Listener)
+	if err != nil {
+		return nil, err
 	}
+	return c, nil
 }
