@@ -117,7 +117,7 @@ func (c *copies) touch(item *shelf.Item, now time.Time) {
 }
 
 // renew gives the copy in a file its new header and lifetime, and counts the request.
-func (c *copies) renew(item shelf.Item, file *os.File, now time.Time) {
+func (c *copies) renew(item shelf.Item, file string, now time.Time) {
 	c.shelf.Renew(item, file)
 	c.touch(&item, now)
 }

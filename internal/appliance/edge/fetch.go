@@ -300,7 +300,7 @@ func (f *fetch) renew(a *reply) {
 	h.Item = f.expired.Item
 	h.Response = response
 	if h.audience == httpcache.Anyone && h.Key() == f.expired.Key() {
-		f.copies.renew(h.Item, f.expired.file, a.received)
+		f.copies.renew(h.Item, f.expired.file.Name(), a.received)
 	} else {
 		f.copies.discard(f.expired.Key())
 	}

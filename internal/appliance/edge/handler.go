@@ -94,8 +94,8 @@ func (e *Edge) findHeld(q *request) (o object, held bool) {
 	if q.event != nil && isManifest(q.path) && !q.isBlockingReload() {
 		return object{}, false
 	}
-	if file, info, err := e.config.Store.OpenFile(q.path); err == nil {
-		o = plannedObject(file, info)
+	if file, err := e.config.Store.OpenShared(q.path); err == nil {
+		o = plannedObject(file)
 		o.cacheStatus = e.plannedHit
 	} else {
 		o = e.findCopy(*q)
@@ -110,10 +110,14 @@ func (e *Edge) findHeld(q *request) (o object, held bool) {
 // findCopy returns an object with no file if there is no copy.
 func (e *Edge) findCopy(q request) object {
 	item, file := e.copies.get(q.path, e.selector(&q), q.now)
-	if item.LiveEvent != "" {
+	switch {
+	case file == nil:
+		return object{}
+	case item.LiveEvent != "":
 		return object{Item: item, file: file, result: liveHit, cacheStatus: e.plannedHit + "; detail=live"}
+	default:
+		return object{Item: item, file: file, result: unplannedHit, cacheStatus: e.plannedHit + "; detail=unplanned"}
 	}
-	return object{Item: item, file: file, result: unplannedHit, cacheStatus: e.plannedHit + "; detail=unplanned"}
 }
 
 // refusedDetail ends the Cache-Status of an appliance's own refusals, and sets them apart from the origin's.

@@ -4,7 +4,6 @@ import (
 	"context"
 	"io"
 	"net/http"
-	"os"
 	"path"
 	"strings"
 	"time"
@@ -27,7 +26,7 @@ type object struct {
 	// For a planned file, filled is when it entered the store and modified is its Last-Modified.
 	filled, modified time.Time
 
-	file   *os.File
+	file   flight.File
 	stream io.Reader
 	flight *flight.Flight[head]
 	joined bool // another request started the flight
@@ -61,7 +60,8 @@ func (o *object) reader(ctx context.Context) io.Reader {
 }
 
 // plannedObject describes a file in the store. The plan vouches for it, so it never expires.
-func plannedObject(file *os.File, info store.Info) object {
+func plannedObject(file *store.SharedFile) object {
+	info := &file.Info
 	return object{
 		Item: shelf.Item{
 			Path: info.Path, Size: info.SizeBytes, TitleID: info.TitleID, RenditionID: info.RenditionID,

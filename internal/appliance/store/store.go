@@ -55,6 +55,7 @@ type Store struct {
 	// promised is what the open Writers have yet to write. The disk counts it as free.
 	promised atomic.Int64
 
+	shared sharedFiles
 	purges purgeLog
 }
 
@@ -95,6 +96,7 @@ func (s *Store) load() (err error) {
 func (s *Store) Close() error { return errors.Join(s.Commit(), s.closeFiles()) }
 
 func (s *Store) closeFiles() error {
+	s.shared.clear()
 	err := errors.Join(s.journal.close(), s.purges.journal.close())
 	if s.lock != nil {
 		err = errors.Join(err, s.lock.Close())

@@ -83,6 +83,7 @@ func (s *Store) takeLosses() map[catalog.RenditionID]string {
 // Mend puts the directory back in order after a wipe, and shortens the journals.
 // Watch calls it; so may a writer that finds its folder gone.
 func (s *Store) Mend() error {
+	s.shared.clear()
 	s.changing.Lock()
 	defer s.changing.Unlock()
 	if err := s.claim(); err != nil {

@@ -7,13 +7,20 @@ import (
 	"context"
 	"errors"
 	"io"
-	"os"
 	"sync"
 	"sync/atomic"
 )
 
 // errClosed is the error of the flights of a closed Group.
 var errClosed = errors.New("the appliance is shutting down")
+
+// File is an open file that is read at offsets, so that many can share it.
+type File interface {
+	io.ReaderAt
+	io.Closer
+	Fd() uintptr
+	Name() string
+}
 
 // Flight is one fetch. H is what is known of the file before its body arrives.
 type Flight[H any] struct {
@@ -28,7 +35,7 @@ type Flight[H any] struct {
 	changed   chan struct{} // closed and replaced at each change
 	begun     bool
 	head      H
-	file      *os.File
+	file      File
 	available int64
 	done      bool
 	err       error
@@ -36,7 +43,7 @@ type Flight[H any] struct {
 
 // Begin is called by the fetch, at most once. The flight takes over the file,
 // which is nil if the body takes another way, and closes it after the last waiter.
-func (f *Flight[H]) Begin(head H, file *os.File) {
+func (f *Flight[H]) Begin(head H, file File) {
 	f.update(func() { f.begun, f.head, f.file = true, head, file })
 }
 
@@ -76,7 +83,7 @@ func (f *Flight[H]) update(change func()) {
 }
 
 // Head waits for Begin. The file is open until Leave.
-func (f *Flight[H]) Head(ctx context.Context) (head H, file *os.File, err error) {
+func (f *Flight[H]) Head(ctx context.Context) (head H, file File, err error) {
 	err = f.wait(ctx, func() bool {
 		head, file = f.head, f.file
 		return f.begun

@@ -3,12 +3,17 @@ package server
 import (
 	"io"
 	"net/http"
-	"os"
 	"sync"
 	"time"
 )
 
 var copyBuffers = sync.Pool{New: func() any { return new([64 << 10]byte) }}
+
+// File is what SendFile needs of an open file.
+type File interface {
+	io.ReaderAt
+	Fd() uintptr
+}
 
 // Response is an http.ResponseWriter that can also send a file and be cut.
 type Response struct {
@@ -33,7 +38,7 @@ func (r *Response) Flush() error { return http.NewResponseController(r.ResponseW
 
 // SendFile sends part of a file at once. The response must have a
 // Content-Length. The file's position is not used, so others may share it.
-func (r *Response) SendFile(file *os.File, offset, length int64) (sent int64, err error) {
+func (r *Response) SendFile(file File, offset, length int64) (sent int64, err error) {
 	r.part = filePart{file, offset, length}
 	if !canSendFile || r.plain == nil || r.conn.socket == nil || length == 0 {
 		return r.Stream(&r.part)
@@ -76,7 +81,7 @@ func (f flushing) Write(p []byte) (int, error) {
 
 // filePart is what is left to send of a file.
 type filePart struct {
-	file           *os.File
+	file           File
 	offset, length int64
 }
 

@@ -125,12 +125,12 @@ func (s *Shelf) Displaced(item *Item) string {
 	return variants[0].Key()
 }
 
-// Renew replaces the response of the copy that Get opened as a file. The change
+// Renew replaces the response of the copy in the named file. The change
 // is not written to the disk, so after a restart the copy is revalidated once more.
-func (s *Shelf) Renew(item Item, file *os.File) {
+func (s *Shelf) Renew(item Item, file string) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if e := s.entries[item.Key()]; e != nil && e.file == file.Name() {
+	if e := s.entries[item.Key()]; e != nil && e.file == file {
 		e.Response = item.Response
 	}
 }
