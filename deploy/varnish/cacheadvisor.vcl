@@ -1,12 +1,19 @@
 # A Varnish cache for 'filler warm'. Set the lines marked EDIT, and give
 # varnishd more storage (-s) than the appliance's capacity_bytes.
+#
+# For --access-log, run:
+#   varnishncsa -a -w /var/log/varnish/varnishncsa.log \
+#     -F '%h %l %u %t "%r" %s %b "%{Referer}i" "%{User-agent}i" "%{X-Forwarded-For}i" %{X-Cache-Status}o "%{Range}i"'
 vcl 4.1;
 
 import std;
 
-backend origin {
-    .host = "127.0.0.1";  # EDIT: the origin
-    .port = "8000";
+# Varnish serves hits alone and sends its misses to the filler, which fetches them
+# from the origin unless they are purged. Do not add the origin as a fallback:
+# purged files would come back whenever the filler is down.
+backend filler {
+    .host = "127.0.0.1";  # the filler's --listen
+    .port = "8471";
 }
 
 acl fillers {
@@ -14,9 +21,15 @@ acl fillers {
     "::1";
 }
 
+sub vcl_backend_fetch {
+    set bereq.http.X-Cacheadvisor-Origin = "http://127.0.0.1:8000";  # EDIT: the origin's URL
+    unset bereq.http.X-Cache-Status;
+}
+
 sub vcl_recv {
-    # One copy of a file, whatever the port and the query, so that viewers hit
-    # what was warmed and one purge removes it.
+    # There is one copy of a file, whatever the port, the query and the request's
+    # headers, so that viewers hit what was warmed. The origin must therefore give
+    # everyone the same answer: for CORS, "*".
     if (req.http.Host) {
         set req.http.Host = std.tolower(regsub(req.http.Host, ":[0-9]+$", ""));
     }
@@ -24,7 +37,7 @@ sub vcl_recv {
     unset req.http.Cookie;
 
     if (req.method == "PURGE") {
-        # A second forwarded address is a viewer behind a proxy on this machine.
+        # A second forwarded address is a viewer behind a proxy on the filler's machine.
         if (client.ip !~ fillers || req.http.X-Forwarded-For ~ ",") {
             return (synth(403));
         }
@@ -58,18 +71,20 @@ sub vcl_pass {
     set req.http.X-Cache-Status = "BYPASS";
 }
 
-sub vcl_backend_fetch {
-    unset bereq.http.Accept-Encoding;
-    unset bereq.http.X-Cache-Status;
-}
-
 sub vcl_backend_response {
     set beresp.http.X-Key = bereq.http.Host + bereq.url;
-    # The origin must give everyone the same answer: for CORS, "*".
-    unset beresp.http.Vary;
-    # The default of two minutes would undo a night's warming by morning.
-    if (beresp.status == 200 && !beresp.http.Expires && beresp.http.Cache-Control !~ "(?i)max-?age") {
-        set beresp.ttl = 30d;
+    if (!beresp.http.Expires && beresp.http.Cache-Control !~ "(?i)max-?age") {
+        # The default of two minutes would undo a night's warming by morning, and
+        # would hide a live segment that was asked for a moment too early.
+        if (beresp.status == 200) {
+            set beresp.ttl = 30d;
+        } else if (beresp.ttl > 1s) {
+            set beresp.ttl = 1s;
+        }
+    }
+    # The filler gives live playlists one second. Grace would add ten to that.
+    if (beresp.ttl < beresp.grace) {
+        set beresp.grace = 0s;
     }
 }
 

@@ -60,8 +60,9 @@ type Parts struct {
 // Backend is where an appliance keeps content, and how it serves it.
 type Backend struct {
 	Holder fill.Holder
-	// Front may be nil; then only /healthz, /readyz and /metrics are served.
-	Front Front
+	Front  Front
+	// ServesViewers says that viewers reach the holder's content only through Front.
+	ServesViewers bool
 	// Close, if set, is called after everything has stopped.
 	Close func() error
 }
@@ -100,13 +101,9 @@ func New(config Config) (_ *Appliance, err error) {
 	if a.backend, err = config.Backend(parts); err != nil {
 		return nil, err
 	}
-	frontBlocks := a.backend.Front != nil
-	if !frontBlocks {
-		a.backend.Front = &probes{metrics: metricsHandler(parts.Metrics)}
-	}
 	a.agent = agent.New(agent.Config{
 		ID: config.ID, Advisor: parts.Advisor, Bus: a.bus, Store: a.store,
-		Holder: a.backend.Holder, Front: a.backend.Front, FrontBlocks: frontBlocks,
+		Holder: a.backend.Holder, Front: a.backend.Front, FrontBlocks: a.backend.ServesViewers,
 		Now: parts.Now, Logger: parts.Logger, Metrics: parts.Metrics,
 		Fill: config.Fill, OfflineLimit: config.OfflineLimit, Intervals: config.Intervals,
 	})

@@ -3,6 +3,8 @@ package appliance
 import (
 	"path/filepath"
 
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+
 	"cacheadvisor/internal/appliance/edge"
 	"cacheadvisor/internal/appliance/fill"
 	"cacheadvisor/internal/appliance/live"
@@ -24,12 +26,12 @@ func (e Edge) Backend(parts Parts) (Backend, error) {
 	front, err := edge.New(edge.Config{
 		Settings: e.Settings, ApplianceID: parts.ID, Dir: filepath.Join(parts.Store.Dir(), "edge"),
 		Store: parts.Store, Advisor: parts.Advisor, Origins: e.Origins,
-		Refiller: e.Refiller, Metrics: metricsHandler(parts.Metrics), Now: parts.Now,
+		Refiller: e.Refiller, Metrics: promhttp.HandlerFor(parts.Metrics, promhttp.HandlerOpts{}), Now: parts.Now,
 	})
 	if err != nil {
 		return Backend{}, err
 	}
 	parts.Metrics.MustRegister(front.Collectors()...)
 	holder := &fill.StoreHolder{Store: parts.Store, Origins: e.Origins, Peers: front.FillSources, Scrub: e.Scrub}
-	return Backend{Holder: holder, Front: front}, nil
+	return Backend{Holder: holder, Front: front, ServesViewers: true}, nil
 }

@@ -9,6 +9,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"cacheadvisor/internal/appliance/warm/cacheclient"
 	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/retry"
 	"cacheadvisor/internal/shared/window"
@@ -35,11 +36,13 @@ func (w *warmer) Watch(ctx context.Context, lost lostFunc) {
 			return err
 		}
 		w.report(checking, nil)
-		if lastAny = now; full {
-			lastFull = now
-			w.metrics.lastCheck.Set(float64(w.env.Now().Unix()))
+		lastAny = now
+		if !full {
+			return nil
 		}
-		return nil
+		lastFull = now
+		w.metrics.lastCheck.Set(float64(w.env.Now().Unix()))
+		return w.gate.Prune(ctx)
 	})
 }
 
@@ -60,10 +63,10 @@ func nextCheck(last time.Time, minute int, timezone string) time.Time {
 // until a full check finds nothing gone.
 func (w *warmer) check(ctx context.Context, full bool, lost lostFunc) error {
 	var files, renditions atomic.Int64
-	holdings, held := w.Holdings(), 0
+	held := 0
 	group, groupCtx := errgroup.WithContext(ctx)
 	group.SetLimit(parallelRequests)
-	for _, holding := range holdings {
+	for _, holding := range w.Holdings() {
 		held += holding.Files
 		group.Go(func() error {
 			gone, err := w.findGone(groupCtx, holding.ID, full)
@@ -104,20 +107,20 @@ func (w *warmer) findGone(ctx context.Context, id catalog.RenditionID, full bool
 	sample := rand.N(len(files))
 	files[0], files[sample] = files[sample], files[0]
 	for i, f := range files {
-		found, err := w.caches[0].probe(ctx, f.path)
+		found, err := w.look(ctx, f.path, f.size)
 		if err != nil {
 			return nil, err
 		}
 		w.metrics.checked.Inc()
 		switch {
-		case found.fetched:
+		case found.Fetched:
 			// On this cache every further miss would be a fetch outside the window
 			// and the rate. Leave the rest to the next fill, which skips hits.
 			for _, unchecked := range files[i:] {
 				gone = append(gone, unchecked.path)
 			}
 			return gone, nil
-		case found.status != hit:
+		case found.Status != cacheclient.Hit:
 			gone = append(gone, f.path)
 		case i == 0 && !full:
 			return nil, nil

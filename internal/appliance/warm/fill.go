@@ -2,16 +2,12 @@ package warm
 
 import (
 	"context"
-	"crypto/md5"
-	"crypto/sha256"
-	"encoding/hex"
 	"errors"
 	"fmt"
-	"hash"
 	"io"
-	"time"
 
 	"cacheadvisor/internal/appliance/fill"
+	"cacheadvisor/internal/appliance/warm/cacheclient"
 	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/retry"
 )
@@ -20,131 +16,147 @@ import (
 // keep it. Some caches admit a file only on its second or third request.
 const maxRequests = 3
 
-// settleTime lets a cache finish writing a file whose last byte it has sent.
-const settleTime = 20 * time.Millisecond
-
 var errWrongContent = errors.New("not the catalogue's file")
 
 // Fill implements fill.Holder.
 func (w *warmer) Fill(ctx context.Context, task fill.Task) error {
-	err := fill.Retry(ctx, func() error { return w.warm(ctx, task) })
-	if err == nil {
-		w.add(task.Listing.Rendition, task.File, w.env.Now())
-		w.report(warming, nil)
+	// Whether the cache keeps slices decides what has to be checked. If the
+	// inspection fails, it has reported why, and warming may still do good.
+	found, inspectErr := w.inspect(ctx, 2*inspectionInterval)
+
+	if err := fill.Retry(ctx, func() error { return w.warm(ctx, task) }); err != nil {
+		return err
 	}
-	return err
+	w.add(task.Listing.Rendition, task.File, w.env.Now())
+	w.report(warming, nil)
+	if inspectErr == nil && !found.Gated && w.entrance == w.cache {
+		// Without the gate, it takes a real file to see whether viewers would hit it.
+		// After a failure, the next file is tried.
+		_ = w.examine(ctx, examinationInterval, []cacheclient.Key{cacheclient.PlainKey(w.host(), task.File.Path)})
+	}
+	return nil
 }
 
 func (w *warmer) warm(ctx context.Context, task fill.Task) error {
-	c, path := w.caches[0], task.File.Path
+	key := cacheclient.PlainKey(w.host(), task.File.Path)
 	counter := w.metrics.alreadyCached
 	var last response
+	var oldCopy error
 	for range maxRequests {
 		var err error
-		last, err = w.request(ctx, task)
+		last, err = w.request(ctx, key, task)
 		if errors.Is(err, errWrongContent) {
 			// Viewers must not get it either. If it was an old copy, the origin's may be right.
-			if purgeErr := c.requestPurge(ctx, path); purgeErr != nil || last.status != hit {
-				return c.fail(path, errors.Join(err, purgeErr))
+			purgeErr := w.discard(ctx, task.File.Path, max(last.size, task.File.SizeBytes))
+			if purgeErr != nil || !last.fromCache {
+				return w.entrance.Permanent(key, errors.Join(err, purgeErr))
 			}
-			last.wrong = err
+			oldCopy = err
 			continue
 		}
 		if err != nil {
 			return err
 		}
-		if last.status != hit {
+		oldCopy = nil
+		if last.status != cacheclient.Hit {
 			counter = w.metrics.warmed
-			if last.status, err = c.confirm(ctx, path); err != nil {
-				return err
-			}
+			last.status, err = w.confirm(ctx, task.File)
 		}
-		if last.status == hit {
+		if err != nil {
+			return err
+		}
+		if last.status == cacheclient.Hit {
 			counter.Inc()
 			return nil
 		}
 	}
-	if last.wrong != nil {
-		return c.fail(path, fmt.Errorf("%w, and %s does not remove it from the cache", last.wrong, c.purgeMethod))
+	if oldCopy != nil {
+		return w.entrance.Permanent(key, fmt.Errorf("%w, and a purge does not remove it from the cache", oldCopy))
 	}
 	w.metrics.notKept.Inc()
-	err := c.fail(path, fmt.Errorf("the cache does not keep it (%s after %d requests, Cache-Control %q)", last.status, maxRequests, last.cacheControl))
+	err := w.entrance.Permanent(key,
+		fmt.Errorf("the cache does not keep it (%s after %d requests, Cache-Control %q)", last.status, maxRequests, last.cacheControl))
 	w.report(warming, err)
 	return err
 }
 
-// confirm probes a file that has just passed through the cache.
-func (c cache) confirm(ctx context.Context, path string) (status, error) {
-	found, err := c.probe(ctx, path)
-	if err == nil && found.status != hit && !found.fetched && retry.Sleep(ctx, settleTime) {
-		found, err = c.probe(ctx, path)
+// discard purges the copy that warming has met, in all its slices.
+func (w *warmer) discard(ctx context.Context, path string, size int64) error {
+	for _, key := range w.shape().Keys(w.host(), path, size) {
+		if err := w.entrance.RequestPurge(ctx, key); err != nil {
+			return err
+		}
 	}
-	return found.status, err
+	return nil
+}
+
+// confirm looks for a file that has just passed through the cache.
+func (w *warmer) confirm(ctx context.Context, file catalog.File) (cacheclient.Status, error) {
+	found, err := w.look(ctx, file.Path, file.SizeBytes)
+	if err == nil && found.Status != cacheclient.Hit && !found.Fetched && retry.Sleep(ctx, cacheclient.StoreDelay) {
+		found, err = w.look(ctx, file.Path, file.SizeBytes)
+	}
+	return found.Status, err
 }
 
 type response struct {
-	status       status
+	status cacheclient.Status // of the whole file
+	// fromCache means that at least its start was a hit.
+	fromCache    bool
 	cacheControl string
-	wrong        error
+	size         int64
 }
 
 // request gets a file through the cache and verifies it. A hit costs the origin
 // nothing, so it is not paced, and not read unless there is a checksum to compare.
-func (w *warmer) request(ctx context.Context, task fill.Task) (response, error) {
-	object, status, err := w.caches[0].get(ctx, task.File.Path)
+func (w *warmer) request(ctx context.Context, key cacheclient.Key, task fill.Task) (response, error) {
+	want := task.File.SizeBytes
+	// The status header speaks only of the first slice, so the others are looked for.
+	slices := cacheclient.Finding{Status: cacheclient.Hit}
+	if w.shape().Sliced {
+		var err error
+		slices, err = w.look(ctx, task.File.Path, want)
+		if err != nil {
+			return response{}, err
+		}
+	}
+	resp, status, err := w.entrance.Get(ctx, key, nil)
 	if err != nil {
 		return response{}, err
 	}
-	defer object.Close()
-	r := response{status: status, cacheControl: object.CacheControl}
-	want := task.File.SizeBytes
-	digest, sum := checksumOf(task.File)
-	if status == hit && digest == nil && object.Size == want {
-		return r, nil
+	defer resp.Body.Close()
+	r := response{status: status, fromCache: status == cacheclient.Hit, cacheControl: resp.Header.Get("Cache-Control"), size: resp.ContentLength}
+	if r.fromCache {
+		r.status = slices.Status
 	}
-	sink := &meter{ctx: ctx, digest: digest}
-	if status != hit {
-		sink.pace = task.Pace
+
+	checker := cacheclient.NewChecker(task.File.Tag())
+	var sink io.Writer = checker
+	if r.status != cacheclient.Hit {
+		sink = io.MultiWriter(checker, pacer{ctx, task.Pace})
+	} else if !checker.HasChecksum() && r.size == want {
+		return r, nil
 	}
 	// A file of the wrong size is read too: a cache that is still fetching it
 	// would miss the purge, and keep it.
-	size, err := io.Copy(sink, io.LimitReader(object, max(want, object.Size)+1))
+	_, err = io.Copy(sink, io.LimitReader(resp.Body, max(want, r.size)+1))
 	switch {
+	case err != nil && r.fromCache && w.shape().Sliced && errors.Is(err, io.ErrUnexpectedEOF):
+		return r, fmt.Errorf("%w: its slices do not fit together", errWrongContent)
 	case err != nil:
 		return r, err
-	case size != want:
-		return r, fmt.Errorf("%w: %d bytes, not %d", errWrongContent, size, want)
-	case digest != nil && hex.EncodeToString(digest.Sum(nil)) != sum:
+	case checker.Size() != want:
+		return r, fmt.Errorf("%w: %d bytes, not %d", errWrongContent, checker.Size(), want)
+	case !checker.Matches():
 		return r, fmt.Errorf("%w: its checksum differs", errWrongContent)
 	}
 	return r, nil
 }
 
-// checksumOf returns nil for a file with no checksum.
-func checksumOf(f catalog.File) (hash.Hash, string) {
-	switch {
-	case f.SHA256 != "":
-		return sha256.New(), f.SHA256
-	case f.MD5 != "":
-		return md5.New(), f.MD5
-	default:
-		return nil, ""
-	}
+// pacer keeps the bytes written to it under the fill rate.
+type pacer struct {
+	ctx  context.Context
+	pace func(context.Context, int) error
 }
 
-// meter hashes and paces the bytes written to it, if given the means.
-type meter struct {
-	ctx    context.Context
-	digest hash.Hash
-	pace   func(context.Context, int) error
-}
-
-func (m *meter) Write(p []byte) (int, error) {
-	if m.digest != nil {
-		m.digest.Write(p)
-	}
-	if m.pace != nil {
-		return len(p), m.pace(m.ctx, len(p))
-	}
-	return len(p), nil
-}
+func (p pacer) Write(b []byte) (int, error) { return len(b), p.pace(p.ctx, len(b)) }

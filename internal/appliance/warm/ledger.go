@@ -24,7 +24,7 @@ var (
 	metaBucket       = []byte("meta")       // "version" → ledgerVersion
 	renditionsBucket = []byte("renditions") // id → record, as JSON
 	filesBucket      = []byte("files")      // id, path → size, tag
-	purgesBucket     = []byte("purges")     // purge id → the seq that was verified, in decimal
+	purgesBucket     = []byte("purges")     // purge id → "proved " and the seq in decimal; the seq alone is not a proof
 )
 
 const ledgerVersion = "1"
@@ -60,6 +60,7 @@ type warmedFile struct {
 
 type heldFile struct {
 	path, tag string
+	size      int64
 }
 
 func openLedger(path string) (*ledger, error) {
@@ -87,7 +88,8 @@ func (l *ledger) load(tx *bolt.Tx) error {
 	return errors.Join(meta.Put(key, []byte(ledgerVersion)), tx.Bucket(renditionsBucket).ForEach(func(_, value []byte) error {
 		var r record
 		err := json.Unmarshal(value, &r)
-		l.records[r.Rendition.ID], l.bytes = r, l.bytes+r.Bytes
+		l.records[r.Rendition.ID] = r
+		l.bytes += r.Bytes
 		return err
 	}))
 }
@@ -193,7 +195,7 @@ func (l *ledger) files(id catalog.RenditionID) (files []heldFile, err error) {
 // spares the cache a repeat of every purge at each start.
 func (l *ledger) purgeDone(d purge.Directive) (done bool, err error) {
 	err = l.db.View(func(tx *bolt.Tx) error {
-		done = string(tx.Bucket(purgesBucket).Get([]byte(d.ID))) == strconv.FormatInt(d.Seq, 10)
+		done = string(tx.Bucket(purgesBucket).Get([]byte(d.ID))) == proofOf(d)
 		return nil
 	})
 	return done, err
@@ -201,8 +203,31 @@ func (l *ledger) purgeDone(d purge.Directive) (done bool, err error) {
 
 func (l *ledger) recordPurge(d purge.Directive) error {
 	return l.db.Update(func(tx *bolt.Tx) error {
-		return tx.Bucket(purgesBucket).Put([]byte(d.ID), strconv.AppendInt(nil, d.Seq, 10))
+		return tx.Bucket(purgesBucket).Put([]byte(d.ID), []byte(proofOf(d)))
 	})
+}
+
+// proofOf differs from what the first release wrote, whose checks were weaker.
+// The purges that it recorded are therefore carried out once more.
+func proofOf(d purge.Directive) string { return "proved " + strconv.FormatInt(d.Seq, 10) }
+
+// someFiles returns a file of each of up to n renditions, chosen at random.
+func (l *ledger) someFiles(n int) (files []heldFile) {
+	holdings := l.Holdings()                // in the random order of a map
+	_ = l.db.View(func(tx *bolt.Tx) error { // It fails only once the ledger is closed.
+		for _, holding := range holdings[:min(n, len(holdings))] {
+			key, value := tx.Bucket(filesBucket).Cursor().Seek(fileKey(holding.ID, ""))
+			if key != nil {
+				files = append(files, decodeFile(key, value))
+			}
+		}
+		return nil
+	})
+	return files
+}
+
+func decodeFile(key, value []byte) heldFile {
+	return heldFile{path: string(key[8:]), size: int64(binary.BigEndian.Uint64(value)), tag: string(value[8:])}
 }
 
 func fileKey(id catalog.RenditionID, path string) []byte {
@@ -212,7 +237,7 @@ func fileKey(id catalog.RenditionID, path string) []byte {
 func readFiles(tx *bolt.Tx, id catalog.RenditionID) (files []heldFile) {
 	prefix, cursor := fileKey(id, ""), tx.Bucket(filesBucket).Cursor()
 	for key, value := cursor.Seek(prefix); bytes.HasPrefix(key, prefix); key, value = cursor.Next() {
-		files = append(files, heldFile{path: string(key[len(prefix):]), tag: string(value[8:])})
+		files = append(files, decodeFile(key, value))
 	}
 	return files
 }

@@ -35,7 +35,8 @@ func (l *ledger) update(change func(*edit) error) error {
 	defer l.mu.Unlock()
 	for id, r := range e.changed {
 		l.bytes += r.Bytes - l.records[id].Bytes
-		if l.records[id] = r; r.Files == 0 {
+		l.records[id] = r
+		if r.Files == 0 {
 			delete(l.records, id)
 		}
 	}
@@ -43,7 +44,8 @@ func (l *ledger) update(change func(*edit) error) error {
 }
 
 func (e *edit) run(pending []warmedFile, change func(*edit) error) (err error) {
-	if e.tx, err = e.ledger.db.Begin(true); err != nil {
+	e.tx, err = e.ledger.db.Begin(true)
+	if err != nil {
 		return err
 	}
 	defer func() { _ = e.tx.Rollback() }() // It fails harmlessly after Commit.
@@ -88,7 +90,8 @@ func (e *edit) remove(id catalog.RenditionID, path string) (held bool, err error
 		return false, nil
 	}
 	r := e.record(id)
-	r.Files, r.Bytes = r.Files-1, r.Bytes-int64(binary.BigEndian.Uint64(value))
+	r.Files--
+	r.Bytes -= decodeFile(key, value).size
 	e.changed[id] = r
 	return true, files.Delete(key)
 }

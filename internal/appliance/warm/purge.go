@@ -3,42 +3,54 @@ package warm
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
-	"sync"
 	"time"
 
 	"golang.org/x/sync/errgroup"
 
+	"cacheadvisor/internal/appliance/warm/cacheclient"
+	"cacheadvisor/internal/appliance/warm/gate"
 	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/purge"
 )
 
-// parallelRequests bounds the purges or probes in flight, which share the cache with viewers.
-const parallelRequests = 8
+const (
+	// parallelRequests bounds the purges or probes in flight, which share the cache with viewers.
+	parallelRequests = 8
+	// inspectionForPurges is how old an inspection may be when a purge relies on it.
+	inspectionForPurges = time.Second
+	// After a failed attempt at a purge, the cache gets restFactor times as long to
+	// itself, so that a purge that cannot be proved does not become a load.
+	restFactor = 10
+	maxRest    = time.Minute
+)
 
-// abandonedAfter is how long a failed purge goes without another attempt
-// before it is taken to have ended.
-const abandonedAfter = 5 * time.Minute
-
-// progress is kept between the attempts at one statement of a purge. Without
-// it, a title that viewers keep fetching would need all its files gone at one moment.
+// progress is kept between the attempts at one statement of a purge. The agent
+// makes one attempt at a time.
 type progress struct {
-	seq      int64
-	verified sync.Map // paths
+	directive purge.Directive
+	failures  int
+	retryAt   time.Time
+	// settledAt is when fetches that began before the origin lost the files must have ended.
+	settledAt time.Time
 
-	failure  error // guarded by warmer.mu, as is failedAt
-	failedAt time.Time
+	failure error // guarded by warmer.mu
 }
 
-// Purge implements fill.Holder. It covers the directive's files as well as the
-// warmed ones, because the cache also holds whatever viewers asked for.
+// Purge implements fill.Holder. It removes all that it can find, and returns nil
+// only if it has proved that no viewer can get the content any more.
 func (w *warmer) Purge(ctx context.Context, d purge.Directive) error {
 	w.purging.Add(1)
 	defer w.purging.Add(-1)
-	p := w.progressOf(d)
-	err := w.purge(ctx, d, &p.verified)
+	p, lastFailure := w.progressOf(d)
+	if w.env.Now().Before(p.retryAt) {
+		return lastFailure
+	}
+	began := time.Now()
+	err := w.purge(ctx, d, p)
 
 	w.mu.Lock()
 	defer w.mu.Unlock()
@@ -46,23 +58,30 @@ func (w *warmer) Purge(ctx context.Context, d purge.Directive) error {
 		delete(w.unfinished, d.ID)
 		return nil
 	}
-	p.failure, p.failedAt = fmt.Errorf("the purge of %s is not verified: %w", d.Target, err), w.env.Now()
+	rest := max(restFactor*time.Since(began), time.Duration(p.failures)*time.Second)
+	p.retryAt = w.env.Now().Add(min(rest, maxRest))
+	if errors.Is(err, errSettling) && p.settledAt.Before(p.retryAt) {
+		p.retryAt = p.settledAt
+	}
+	p.failures++
+	p.failure = fmt.Errorf("the purge of %s is not acknowledged: %w", d.Target, err)
 	w.unfinished[d.ID] = p
 	return p.failure
 }
 
-func (w *warmer) progressOf(d purge.Directive) *progress {
+func (w *warmer) progressOf(d purge.Directive) (p *progress, lastFailure error) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if p := w.unfinished[d.ID]; p != nil && p.seq == d.Seq {
-		return p
+	p = w.unfinished[d.ID]
+	if p == nil || p.directive.Seq != d.Seq || len(p.directive.Files) != len(d.Files) {
+		return &progress{directive: d}, nil
 	}
-	return &progress{seq: d.Seq}
+	return p, p.failure
 }
 
 // purgeProblems describes one unfinished purge, if there is any. The caller holds mu.
 func (w *warmer) purgeProblems() []string {
-	maps.DeleteFunc(w.unfinished, func(_ string, p *progress) bool { return w.env.Now().Sub(p.failedAt) > abandonedAfter })
+	maps.DeleteFunc(w.unfinished, func(_ string, p *progress) bool { return !p.directive.InForce(w.env.Now()) })
 	if len(w.unfinished) == 0 {
 		return nil
 	}
@@ -70,7 +89,7 @@ func (w *warmer) purgeProblems() []string {
 	return []string{w.unfinished[first].failure.Error()}
 }
 
-func (w *warmer) purge(ctx context.Context, d purge.Directive, verified *sync.Map) error {
+func (w *warmer) purge(ctx context.Context, d purge.Directive, p *progress) error {
 	if err := w.Commit(); err != nil {
 		return err
 	}
@@ -78,35 +97,44 @@ func (w *warmer) purge(ctx context.Context, d purge.Directive, verified *sync.Ma
 	if err != nil || done {
 		return err
 	}
-	paths, held, err := w.covered(d)
+	files, err := w.filesUnder(d)
 	if err != nil {
 		return err
 	}
-	if d.Prefix != "" && d.Reason != purge.Reencode {
-		for _, c := range w.caches {
-			// This also reaches files outside the catalogue, on caches that know the
-			// notation. Others refuse it, and the known files are purged one by one anyway.
-			_ = c.requestPurge(ctx, d.Prefix+"*")
-		}
+	found, err := w.inspect(ctx, inspectionForPurges)
+	switch {
+	case err != nil:
+		// Nothing can be proved, but what can be removed should be.
+		_ = w.removeRegistered(ctx, d, files)
+		_ = w.requestPurges(ctx, d, files)
+	case found.Gated:
+		err = w.purgeBehindGate(ctx, d, files, found)
+	default:
+		err = w.purgeWithoutGate(ctx, d, files, p)
 	}
-	if err := w.purgePaths(ctx, paths, verified); err != nil {
+	// Even after a failure these no longer count as warmed.
+	for id, paths := range files.warmed {
+		_, forgetErr := w.forget(id, paths)
+		err = cmp.Or(err, forgetErr)
+	}
+	if err != nil || d.Seq == 0 || !d.Complete() {
 		return err
-	}
-	for id, paths := range held {
-		if _, err := w.forget(id, paths); err != nil {
-			return err
-		}
-	}
-	if d.Seq == 0 || !d.Complete() {
-		return nil
 	}
 	return w.recordPurge(d)
 }
 
-// covered returns the paths to purge, and those of them that the ledger holds.
-// It spares a path at which the new version of a re-encode has been warmed.
-func (w *warmer) covered(d purge.Directive) ([]string, map[catalog.RenditionID][]string, error) {
-	paths, held := map[string]bool{}, map[catalog.RenditionID][]string{}
+// purgedFiles is the files that a purge is known to cover.
+type purgedFiles struct {
+	// paths are those that the directive names or the ledger holds, in order.
+	paths  []string
+	warmed map[catalog.RenditionID][]string
+	// renewed holds the paths at which a re-encode's new version has been warmed and verified.
+	renewed map[string]bool
+}
+
+func (w *warmer) filesUnder(d purge.Directive) (purgedFiles, error) {
+	found := purgedFiles{warmed: map[catalog.RenditionID][]string{}, renewed: map[string]bool{}}
+	paths := map[string]bool{}
 	if d.Path != "" {
 		paths[d.Path] = true
 	}
@@ -114,53 +142,143 @@ func (w *warmer) covered(d purge.Directive) ([]string, map[catalog.RenditionID][
 		paths[f.Path] = true
 	}
 	list := purge.NewList([]purge.Directive{d})
-	var spared []string
 	for _, holding := range w.Holdings() {
 		files, err := w.files(holding.ID)
 		if err != nil {
-			return nil, nil, err
+			return found, err
 		}
 		for _, f := range files {
-			// The zero time: a purge that has expired since it was handed over still counts.
-			if list.Blocking(purge.Object{Path: f.path, TitleID: holding.TitleID, Tag: f.tag}, time.Time{}) != nil {
-				held[holding.ID] = append(held[holding.ID], f.path)
-			} else if paths[f.path] {
-				spared = append(spared, f.path)
+			object := purge.Object{Path: f.path, TitleID: holding.TitleID, Tag: f.tag}
+			if list.Blocking(object, w.env.Now()) != nil {
+				found.warmed[holding.ID] = append(found.warmed[holding.ID], f.path)
+				paths[f.path] = true
+			} else if d.Reason == purge.Reencode && (paths[f.path] || d.Names(object)) {
+				found.renewed[f.path] = true
 			}
 		}
 	}
-	if len(w.caches) == 1 { // Under the other hosts, the copy may still be the old one.
-		for _, path := range spared {
-			delete(paths, path)
-		}
-	}
-	for _, blocked := range held {
-		for _, path := range blocked {
-			paths[path] = true
-		}
-	}
-	return slices.Sorted(maps.Keys(paths)), held, nil
+	found.paths = slices.Sorted(maps.Keys(paths))
+	return found, nil
 }
 
-// purgePaths goes on after a failure, so that one stubborn file does not keep
-// the rest in the cache. It skips and adds to the verified paths.
-func (w *warmer) purgePaths(ctx context.Context, paths []string, verified *sync.Map) error {
+// reachesUnlistedFiles reports whether a purge forbids files that it does not name.
+func reachesUnlistedFiles(d purge.Directive) bool {
+	return d.Prefix != "" && d.Reason != purge.Reencode
+}
+
+// spares reports whether a copy is the very one in which a new version was warmed.
+// Behind a balancer that copy may be on another cache, and this one's may be old.
+func (w *warmer) spares(files purgedFiles, path string, key cacheclient.Key) bool {
+	key.Range = ""
+	return files.renewed[path] && w.entrance == w.cache && key == cacheclient.PlainKey(w.host(), path)
+}
+
+// purgeBehindGate purges a cache whose misses come to the gate, which is already closed to the content.
+func (w *warmer) purgeBehindGate(ctx context.Context, d purge.Directive, files purgedFiles, found gate.Findings) error {
+	if err := w.removeRegistered(ctx, d, files); err != nil {
+		return err
+	}
+	// The register should have listed everything. Looking for each file as a viewer
+	// would ask for it checks that, and finds the copies from before the register.
+	if err := w.removeUnregistered(ctx, files); err != nil {
+		return err
+	}
+	if headers := found.Shape.KeyedHeaders(); headers != "" {
+		return fmt.Errorf("the cache keeps copies apart by %s, and those cannot be purged: take that out of its key", headers)
+	}
+	reason := w.gate.Incomplete()
+	if reason == "" {
+		return nil
+	}
+	if err := w.removeByGuessing(ctx, d, files, found); err != nil {
+		return fmt.Errorf("%w; the cache may hold copies that the filler cannot list, because %s: empty the cache once", err, reason)
+	}
+	return nil
+}
+
+func (w *warmer) removeRegistered(ctx context.Context, d purge.Directive, files purgedFiles) error {
+	cutErr := w.gate.Cut(ctx, gate.Covers(d))
+	copies, err := w.gate.Copies(d)
+	if err != nil {
+		return err
+	}
+	return cmp.Or(cutErr, forEach(ctx, copies, func(c gate.Copy) error {
+		if w.spares(files, c.Path, c.Key) {
+			return nil
+		}
+		w.metrics.purged.Inc()
+		return w.cache.Remove(ctx, c.Key)
+	}))
+}
+
+func (w *warmer) removeUnregistered(ctx context.Context, files purgedFiles) error {
+	return w.forEachKey(ctx, files, func(_ string, key cacheclient.Key) error {
+		found, err := w.cache.Probe(ctx, key)
+		if err != nil || !found.Held() {
+			return err
+		}
+		w.gate.Witness(found)
+		w.metrics.purged.Inc()
+		return w.cache.Remove(ctx, key)
+	})
+}
+
+// removeByGuessing is for a cache with copies that the register lacks. It succeeds
+// if every key that such a copy could have follows from the purge itself.
+func (w *warmer) removeByGuessing(ctx context.Context, d purge.Directive, files purgedFiles, found gate.Findings) error {
+	if reachesUnlistedFiles(d) && found.PurgesFolders {
+		return forEach(ctx, w.config.Hosts, func(host string) error { return w.cache.RequestFolderPurge(ctx, host, d.Prefix) })
+	}
+	var err error
+	if found.Shape.Sliced {
+		err = w.forEachKey(ctx, files, func(path string, key cacheclient.Key) error { return w.removeSlices(ctx, found.Shape, key.Host, path) })
+	}
+	switch {
+	case reachesUnlistedFiles(d):
+		return errors.New("files outside the catalogue may be left below the prefix")
+	case found.Shape.Query:
+		return errors.New("copies may be left under viewers' queries")
+	default:
+		return err
+	}
+}
+
+func (w *warmer) removeSlices(ctx context.Context, shape cacheclient.KeyShape, host, path string) error {
+	owner, _ := w.owners.Find(path)
+	if owner.File == nil {
+		return fmt.Errorf("slices of %s may be left, as the catalogue does not give its size", path)
+	}
+	for _, key := range shape.Keys(host, path, owner.File.SizeBytes) {
+		if err := w.cache.Remove(ctx, key); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// forEachKey calls do with the plain key of each file under each host, but for those that are spared.
+func (w *warmer) forEachKey(ctx context.Context, files purgedFiles, do func(path string, key cacheclient.Key) error) error {
+	return forEach(ctx, files.paths, func(path string) (err error) {
+		for _, host := range w.config.Hosts {
+			key := cacheclient.PlainKey(host, path)
+			if !w.spares(files, path, key) {
+				err = cmp.Or(err, do(path, key))
+			}
+		}
+		return err
+	})
+}
+
+// forEach goes on after a failure, so that one stubborn file does not keep the
+// rest in the cache. It returns the first error.
+func forEach[T any](ctx context.Context, items []T, do func(T) error) error {
 	var group errgroup.Group
 	group.SetLimit(parallelRequests)
-	for _, path := range paths {
-		if _, ok := verified.Load(path); ok || ctx.Err() != nil {
-			continue
+	for _, item := range items {
+		if ctx.Err() != nil {
+			break
 		}
-		group.Go(func() error {
-			for _, c := range w.caches {
-				if err := c.purge(ctx, path); err != nil {
-					return err
-				}
-			}
-			verified.Store(path, true)
-			w.metrics.purged.Inc()
-			return nil
-		})
+		group.Go(func() error { return do(item) })
 	}
 	return cmp.Or(group.Wait(), ctx.Err())
 }

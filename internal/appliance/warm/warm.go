@@ -1,11 +1,14 @@
-// Package warm fills an HTTP cache that someone else runs, such as nginx or
-// Varnish. The cache has its own ideas of what to keep, so nothing is taken on
-// trust: a file is held once the cache reports a hit, is checked again before
-// the peak, and is purged once the cache reports a miss.
+// Package warm fills and purges an HTTP cache that someone else runs, such as nginx,
+// Varnish or Traffic Server. The cache has its own ideas of what to keep, so nothing
+// is taken on trust: a file is held once the cache reports a hit, is checked again
+// before the peak, and a purge is acknowledged only once it is proved.
+//
+// No code here knows a cache by name. To support another, write its configuration in
+// deploy/ and add a file that starts it to internal/testenv/caches. The conformance
+// suite in conformance_test.go then says what it has to do.
 package warm
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -22,21 +25,23 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"cacheadvisor/internal/appliance"
+	"cacheadvisor/internal/appliance/listings"
+	"cacheadvisor/internal/appliance/warm/cacheclient"
+	"cacheadvisor/internal/appliance/warm/gate"
 	"cacheadvisor/internal/shared/origin"
 )
 
 // Config describes the cache and how closely to watch it.
 type Config struct {
-	// URL is where the filler reaches the cache.
-	URL string
+	Cache cacheclient.Config
 	// Hosts are the names that viewers use. The first is warmed, and all are
-	// purged. With none, it is the URL's.
-	Hosts        []string
-	Header       http.Header // for every request
-	CAFile       string
-	StallTimeout time.Duration
-	StatusHeader string // empty to try the usual ones
-	PurgeMethod  string // empty for PURGE
+	// purged. With none, it is that of the cache's URL.
+	Hosts []string
+	// BalancerURL is set if a balancer spreads files over several caches by a hash.
+	// Files are then warmed through it, so that each lands where viewers will look.
+	BalancerURL string
+	// Origin says how to fetch the cache's misses. The cache itself names the origin.
+	Origin origin.Config
 
 	// CheckAt is the time of the daily check of every file, in minutes after
 	// the PoP's midnight.
@@ -47,21 +52,28 @@ type Config struct {
 
 // environment is what a warmer needs from the appliance around it.
 type environment struct {
-	Dir      string // for the ledger
-	Metrics  prometheus.Registerer
+	Dir      string // for the ledger and the gate's register
+	Advisor  listings.Advisor
+	Metrics  *prometheus.Registry
 	Timezone func() string // the PoP's; empty until it is known
 	Now      func() time.Time
 	Logger   *slog.Logger
 }
 
-// warmer is the fill.Holder for a cache.
+// warmer is the fill.Holder and the appliance.Front for a cache.
 type warmer struct {
 	*ledger
 	config  Config
 	env     environment
-	caches  []cache // one for each host
 	metrics metrics
+	owners  *listings.Finder
+	gate    *gate.Gate
 
+	// cache is this appliance's own, which it purges. entrance is where viewers
+	// come in, and so where files are warmed: the balancer, or else the same cache.
+	cache, entrance *cacheclient.Client
+
+	shapes  shapes
 	purging atomic.Int32 // purges under way
 
 	mu         sync.Mutex
@@ -72,52 +84,109 @@ type warmer struct {
 // Backend makes an appliance warm the cache.
 func (c Config) Backend(parts appliance.Parts) (appliance.Backend, error) {
 	w, err := newWarmer(c, environment{
-		Dir: filepath.Join(parts.Store.Dir(), "warm"), Metrics: parts.Metrics, Now: parts.Now, Logger: parts.Logger,
+		Dir:      filepath.Join(parts.Store.Dir(), "warm"),
+		Advisor:  parts.Advisor,
+		Metrics:  parts.Metrics,
 		Timezone: func() string { return parts.State().Timezone },
+		Now:      parts.Now,
+		Logger:   parts.Logger,
 	})
 	if err != nil {
 		return appliance.Backend{}, err
 	}
-	return appliance.Backend{Holder: w, Close: w.Close}, nil
+	return appliance.Backend{Holder: w, Front: w, Close: w.Close}, nil
 }
 
-// newWarmer opens the ledger. It sends no request.
+// newWarmer checks the settings and opens the files. It sends no request.
 func newWarmer(config Config, env environment) (*warmer, error) {
-	server, err := origin.NewHTTP(config.URL, origin.Config{Header: config.Header, CAFile: config.CAFile, StallTimeout: config.StallTimeout})
-	if err != nil {
-		return nil, fmt.Errorf("--cache: %w", err)
-	}
-	w := &warmer{config: config, env: env, problems: map[activity]string{}, unfinished: map[string]*progress{}}
-	hosts := config.Hosts
-	if len(hosts) == 0 {
-		hosts = []string{""}
-	}
-	for _, host := range hosts {
+	for _, host := range config.Hosts {
 		if strings.ContainsAny(host, "/ ") {
 			return nil, fmt.Errorf("--host %q must be a bare name, such as video.example.com", host)
 		}
-		w.caches = append(w.caches, cache{server, host, config.StatusHeader, cmp.Or(strings.ToUpper(config.PurgeMethod), "PURGE")})
 	}
-	if err := os.MkdirAll(env.Dir, 0o750); err != nil {
+	if len(config.Hosts) == 0 {
+		config.Hosts = []string{""}
+	}
+	w := &warmer{
+		config:     config,
+		env:        env,
+		owners:     listings.NewFinder(env.Advisor, listings.ForMisses, env.Now),
+		problems:   map[activity]string{},
+		unfinished: map[string]*progress{},
+	}
+	if err := w.connect(); err != nil {
 		return nil, err
 	}
-	if w.ledger, err = openLedger(filepath.Join(env.Dir, "ledger.db")); err != nil {
+	if err := w.open(); err != nil {
 		return nil, err
 	}
 	w.metrics = newMetrics(env.Metrics)
 	return w, nil
 }
 
-// Close records what has been warmed, and releases the ledger.
-func (w *warmer) Close() error {
-	return errors.Join(w.Commit(), w.db.Close(), w.caches[0].server.Close())
+func (w *warmer) connect() (err error) {
+	w.cache, err = cacheclient.New(w.config.Cache)
+	if err != nil {
+		return fmt.Errorf("--cache: %w", err)
+	}
+	w.entrance = w.cache
+	if w.config.BalancerURL == "" {
+		return nil
+	}
+	balancer := w.config.Cache
+	balancer.URL = w.config.BalancerURL
+	w.entrance, err = cacheclient.New(balancer)
+	if err != nil {
+		return fmt.Errorf("--balancer: %w", err)
+	}
+	return nil
 }
 
-// activity is something that can have a problem of its own.
+func (w *warmer) open() (err error) {
+	if err := os.MkdirAll(w.env.Dir, 0o750); err != nil {
+		return err
+	}
+	w.ledger, err = openLedger(filepath.Join(w.env.Dir, "ledger.db"))
+	if err != nil {
+		return err
+	}
+	w.gate, err = gate.New(gate.Config{
+		Dir:     w.env.Dir,
+		Cache:   w.cache,
+		Hosts:   w.config.Hosts,
+		Origin:  w.config.Origin,
+		Owners:  w.owners,
+		Samples: w.samples,
+		Other:   http.HandlerFunc(w.serveProbes),
+		Now:     w.env.Now,
+		Logger:  w.env.Logger,
+		Metrics: w.env.Metrics,
+	})
+	if err != nil {
+		return errors.Join(err, w.db.Close())
+	}
+	return nil
+}
+
+// Close records what has been warmed, and releases the files.
+func (w *warmer) Close() error {
+	w.cache.Close()
+	w.entrance.Close()
+	return errors.Join(w.Commit(), w.db.Close(), w.gate.Close())
+}
+
+// host is the one under which files are warmed.
+func (w *warmer) host() string { return w.config.Hosts[0] }
+
+// activity is something that can have a problem of its own. The gravest comes first.
 type activity int
 
 const (
-	warming activity = iota
+	inspecting activity = iota
+	blocking
+	matchingViewers
+	balancing
+	warming
 	checking
 	keeping
 )
@@ -126,18 +195,23 @@ const (
 func (w *warmer) report(a activity, err error) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if delete(w.problems, a); err != nil {
-		w.problems[a] = err.Error()
+	if err == nil {
+		delete(w.problems, a)
+		return
 	}
+	w.problems[a] = err.Error()
 }
 
-// Problem implements fill.Holder. The gravest comes first.
+// Problem implements fill.Holder.
 func (w *warmer) Problem() string {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	texts := w.purgeProblems()
 	for _, a := range slices.Sorted(maps.Keys(w.problems)) {
-		texts = append(texts, w.problems[a])
+		// A purge often fails for a reason that is a problem in its own right.
+		if len(texts) == 0 || !strings.Contains(texts[0], w.problems[a]) {
+			texts = append(texts, w.problems[a])
+		}
 	}
-	return strings.Join(texts, "; ")
+	return strings.Join(append(texts, w.gate.Problems()...), "; ")
 }

@@ -1,4 +1,4 @@
-package warm
+package cacheclient
 
 import (
 	"cmp"
@@ -9,15 +9,16 @@ import (
 	"unicode"
 )
 
-// status is what a cache says it did with a request.
-type status string
+// Status is what a cache says it did with a request.
+type Status string
 
+// The statuses, into which every cache's own words are translated.
 const (
-	hit      status = "hit"
-	stale    status = "stale"   // it served a copy that has expired
-	expired  status = "expired" // it had such a copy, and asked the origin
-	miss     status = "miss"
-	bypassed status = "bypass" // it did not look
+	Hit      Status = "hit"
+	Stale    Status = "stale"   // it served a copy that has expired
+	Expired  Status = "expired" // it had such a copy, and asked upstream
+	Miss     Status = "miss"
+	Bypassed Status = "bypass" // it did not look
 )
 
 // statusHeaders are tried in order. X-Cache comes last because it is often an
@@ -25,7 +26,7 @@ const (
 var statusHeaders = []string{"X-Cache-Status", "X-Proxy-Cache", "Cache-Status", "X-Varnish", "CF-Cache-Status", "X-Cache"}
 
 // readStatus reads the named header or, with no name, the first of the usual ones.
-func readStatus(h http.Header, name string) (status, error) {
+func readStatus(h http.Header, name string) (Status, error) {
 	names := statusHeaders
 	if name != "" {
 		names = []string{name}
@@ -39,16 +40,16 @@ func readStatus(h http.Header, name string) (status, error) {
 		case !strings.EqualFold(name, "X-Varnish"):
 			return parseStatus(nearest), nil
 		case strings.Contains(nearest, " "): // This request's id, and that of the one that fetched.
-			return hit, nil
+			return Hit, nil
 		default:
-			return miss, nil
+			return Miss, nil
 		}
 	}
 	return "", fmt.Errorf("the response has no %s header: have the cache add one, or name its own with --status-header", cmp.Or(name, statusHeaders[0]))
 }
 
 // parseStatus understands "HIT", "TCP_MEM_HIT from a", and RFC 9211's "a; fwd=stale".
-func parseStatus(value string) status {
+func parseStatus(value string) Status {
 	if _, parameters, ok := strings.Cut(value, ";"); ok {
 		value = parameters
 	}
@@ -59,14 +60,14 @@ func parseStatus(value string) status {
 	}
 	switch {
 	case has("bypass", "pass", "dynamic"):
-		return bypassed
+		return Bypassed
 	case has("expired"), has("fwd") && has("stale"):
-		return expired
+		return Expired
 	case has("stale", "updating"):
-		return stale
+		return Stale
 	case has("hit", "revalidated", "refreshhit") && !has("miss", "fwd"):
-		return hit
+		return Hit
 	default:
-		return miss
+		return Miss
 	}
 }

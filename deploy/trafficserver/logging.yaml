@@ -1,0 +1,9 @@
+# The log that the filler follows with --access-log /var/log/trafficserver/cacheadvisor.log.
+logging:
+  formats:
+    - name: cacheadvisor
+      format: '%<chi> - - [%<cqtn>] "%<cqhm> /%<cquup> %<cqpv>" %<pssc> %<pscl> "%<{Referer}cqh>" "%<{User-Agent}cqh>" "%<{X-Forwarded-For}cqh>" %<{X-Cache-Status}psh> "%<{Range}cqh>"'
+  logs:
+    - filename: cacheadvisor
+      format: cacheadvisor
+      mode: ascii
