@@ -23,10 +23,11 @@ type NightInputs struct {
 	Releases   []catalog.Release
 	Signals    []catalog.Signal
 	Pins       Pins
+	Licences   catalog.Licences
 	// WatchThrough has each PoP's last 14 days.
 	WatchThrough []catalog.DailyWatchThrough
 
-	// Digest changes with the views and with any of the above but Sites and Pins.
+	// Digest changes with the views and with any of the above but Sites, Pins and Licences.
 	Digest uint64
 	// ReadAt is the database's own time, which orders the readings of different advisors.
 	ReadAt time.Time
@@ -51,6 +52,10 @@ func (d *DB) ReadNight(ctx context.Context, from, day catalog.Day, now time.Time
 			return err
 		}
 		if in.Pins, err = readPins(ctx, tx); err != nil {
+			return err
+		}
+		in.Licences, err = readLicences(ctx, tx, "")
+		if err != nil {
 			return err
 		}
 		if in.Renditions, in.Purged, err = readRenditions(ctx, tx, now, sum); err != nil {

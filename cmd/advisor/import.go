@@ -21,6 +21,7 @@ var kindSummaries = map[records.Kind]string{
 	records.KindCatalog:    "Import titles; every other column is an attribute",
 	records.KindSegments:   "Import the files of each title",
 	records.KindReleases:   "Import the release calendar",
+	records.KindLicences:   "Import when and where titles may be shown",
 	records.KindSignals:    "Import hints of coming demand, such as searches and preorders",
 	records.KindViews:      "Import view events or daily totals",
 }
@@ -64,6 +65,9 @@ func newImportKindCommand(kind records.Kind) *cobra.Command {
 		Short: kindSummaries[kind],
 		Long:  kindSummaries[kind] + ".\n\nCSV, TSV, JSON Lines or Parquet, with the columns\n  " + kind.Columns(),
 		Args:  needFiles,
+	}
+	if kind == records.KindLicences {
+		cmd.Aliases = []string{"licenses"}
 	}
 	importTables(cmd, kind, func(im *importer.Importer, args []string) ([]importer.Result, error) {
 		return im.Tables(cmd.Context(), kind, args)

@@ -39,6 +39,8 @@ func newRootCommand() *cobra.Command {
 		newPinCommand(db.Pinned, "Hold a title whatever its forecast"),
 		newPinCommand(db.Excluded, "Never plan a title, whatever its forecast"),
 		newUnpinCommand(), newLiveCommand(), newSignCommand())
+	group("Retire",
+		newRemoveCommand(), newRenameCommand())
 	groupFlags(root)
 	return root
 }

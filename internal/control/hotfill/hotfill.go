@@ -67,6 +67,10 @@ func (s Settings) Fill(ctx context.Context, store *db.DB, orders []Order, now ti
 	if f.pins, err = store.Pins(ctx); err != nil {
 		return nil, err
 	}
+	f.licences, err = store.Licences(ctx, "")
+	if err != nil {
+		return nil, err
+	}
 	if f.renditions, err = store.Plannable(ctx, now); err != nil {
 		return nil, err
 	}
@@ -95,6 +99,7 @@ type filler struct {
 	Settings
 	now        time.Time
 	pins       db.Pins
+	licences   catalog.Licences
 	renditions db.Renditions
 	byTitle    map[string][]*catalog.Rendition
 }
@@ -111,6 +116,8 @@ func (f filler) fill(ctx context.Context, tx *db.PoPTx, site db.Site, order Orde
 		result.Detail = "the PoP has no plan yet: run 'advisor run'"
 	case pins[order.TitleID] == db.Excluded:
 		result.Detail = "the title is excluded"
+	case f.licences.Unlicensed(site.PoP, active.Day, f.now)[order.TitleID]:
+		result.Detail = "the title is not licensed there"
 	case len(groups) == 0:
 		result.Detail = "the catalogue has no such video, or it is purged"
 	}

@@ -19,6 +19,7 @@ import (
 type inputs struct {
 	*db.NightInputs
 	day     catalog.Day
+	now     time.Time
 	options planning.Options
 	sites   map[string]db.Site
 	logs    *logbook
@@ -37,10 +38,10 @@ func prepare(ctx context.Context, store *db.DB, now time.Time) error {
 func load(ctx context.Context, store *db.DB, day catalog.Day, options planning.Options, now time.Time) (_ *inputs, err error) {
 	defer recoverInto(&err)
 	from := options.HistoryFrom(day)
-	in := &inputs{day: day, options: options, sites: map[string]db.Site{}}
+	in := &inputs{day: day, now: now, options: options, sites: map[string]db.Site{}}
 	var planner *planning.Planner
 	in.NightInputs, err = store.ReadNight(ctx, from, day, now, func(read *db.NightInputs) (_ func(catalog.DailyViews), err error) {
-		planner, err = planning.New(plannerInputs(read, day))
+		planner, err = planning.New(plannerInputs(read, day, now))
 		if err != nil {
 			return nil, err
 		}
@@ -63,9 +64,10 @@ func load(ctx context.Context, store *db.DB, day catalog.Day, options planning.O
 	return in, nil
 }
 
-func plannerInputs(read *db.NightInputs, day catalog.Day) planning.Inputs {
+func plannerInputs(read *db.NightInputs, day catalog.Day, now time.Time) planning.Inputs {
 	in := planning.Inputs{
 		Titles: read.Titles, Renditions: read.Renditions, Purged: read.Purged, Releases: read.Releases, Signals: read.Signals,
+		Licences: read.Licences, Now: now,
 	}
 	for _, site := range read.Sites {
 		in.PoPs, in.Appliances = append(in.PoPs, site.PoP), append(in.Appliances, site.Appliances...)
@@ -76,12 +78,21 @@ func plannerInputs(read *db.NightInputs, day catalog.Day) planning.Inputs {
 	return in
 }
 
+// overrides returns, by title, a PoP's pins and exclusions. A title that is not licensed there counts as excluded.
+func (in *inputs) overrides(site db.Site) map[string]db.PinKind {
+	kinds := in.Pins.For(site.ID, in.day)
+	for titleID := range in.Licences.Unlicensed(site.PoP, in.day, in.now) {
+		kinds[titleID] = db.Excluded
+	}
+	return kinds
+}
+
 // digest identifies what a PoP's plan is made from. It leaves out the inventory,
 // which the plan itself changes, and the other PoPs' appliances and pins.
 func (in *inputs) digest(site db.Site) string {
 	sum := sha256.New()
 	fmt.Fprintf(sum, "%d %d %d %q %d %+v %v\n", in.Digest, in.day, in.options.HistoryFrom(in.day), in.policy(),
-		max(1, in.options.Replicas), site, in.Pins.For(site.ID, in.day))
+		max(1, in.options.Replicas), site, in.overrides(site))
 	for _, other := range in.Sites {
 		fmt.Fprintf(sum, "%q %q %q\n", other.ID, other.Region, other.Role)
 	}

@@ -62,7 +62,7 @@ func (r *runner) judge(ctx context.Context, tx *db.PoPTx, site db.Site, local ti
 // turnover leaves out the losses that the operator has asked for: by a purge, an
 // exclusion, less disk, or the room taken by pins and by the calendar's releases.
 func (in *inputs) turnover(site db.Site, active db.Plan, before, after []db.Placement) guard.Turnover {
-	pins := in.Pins.For(site.ID, in.day)
+	pins := in.overrides(site)
 	released := map[string]bool{}
 	for _, r := range in.Releases {
 		if r.Day >= active.Day && r.Day <= in.day+forecast.Horizon {

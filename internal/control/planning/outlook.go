@@ -62,6 +62,11 @@ func (n *Night) rulesFor(s *site) map[int32][]rule {
 			rules[t] = append(rules[t], r)
 		}
 	}
+	for titleID := range n.licences.Unlicensed(s.PoP, n.day, n.now) {
+		if t, ok := n.titleIndex[titleID]; ok {
+			rules[t] = append(rules[t], rule{verdict: Excluded})
+		}
+	}
 	for _, t := range slices.Compact(slices.Sorted(slices.Values(n.forced))) {
 		for _, r := range n.titles[t].releases {
 			if r.Force && (r.Region == "" || r.Region == s.Region) && max(r.Day-n.day, n.day-r.Day) <= forcedDays {

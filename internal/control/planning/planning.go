@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"time"
 
 	"cacheadvisor/forecast"
 	"cacheadvisor/internal/shared/catalog"
@@ -70,6 +71,9 @@ type Inputs struct {
 	Signals    []catalog.Signal
 	Purged     []catalog.RenditionID
 	Pins       []Pin
+	Licences   catalog.Licences
+	// Now rules out the licences that have ended since the planned day began. It is zero in a backtest.
+	Now time.Time
 }
 
 // site is a PoP with what belongs to it.
@@ -91,6 +95,9 @@ type Planner struct {
 	pins    []Pin
 	signals []catalog.Signal
 
+	licences catalog.Licences
+	now      time.Time
+
 	lastSite   *site
 	forecaster *forecast.Forecaster // nil until the first night
 }
@@ -101,7 +108,7 @@ func New(in Inputs) (*Planner, error) {
 	if err != nil {
 		return nil, err
 	}
-	p := &Planner{library: lib, sites: map[string]*site{}, pins: in.Pins, signals: in.Signals}
+	p := &Planner{library: lib, sites: map[string]*site{}, pins: in.Pins, signals: in.Signals, licences: in.Licences, now: in.Now}
 	pops := slices.SortedFunc(slices.Values(in.PoPs), func(a, b catalog.PoP) int { return cmp.Compare(a.ID, b.ID) })
 	for _, pop := range pops {
 		if p.sites[pop.ID] != nil {

@@ -133,6 +133,8 @@ func (im *Importer) load(ctx context.Context, kind records.Kind, f *records.File
 		return im.Store.ImportTitles(ctx, f.Titles())
 	case kind == records.KindReleases:
 		done, err = im.Store.ImportReleases(ctx, watch(f.Releases(), func(r catalog.Release) { named.add("", r.Region, r.TitleID) }))
+	case kind == records.KindLicences:
+		done, err = im.Store.ImportLicences(ctx, watch(f.Licences(), func(l catalog.Licence) { named.add("", l.Region, l.TitleID) }))
 	case kind == records.KindSignals:
 		done, err = im.Store.ImportSignals(ctx, watch(f.Signals(), func(s catalog.Signal) { named.add(s.PoPID, s.Region, s.TitleID) }))
 	case f.HasEvents():

@@ -17,6 +17,8 @@ import (
 var (
 	tableName = regexp.MustCompile(`(?i)\.(csv|tsv|tab|txt|jsonl|ndjson|json|parquet)(\.gz|\.zst)?$`)
 	firstWord = regexp.MustCompile(`^[a-z]*`)
+
+	otherSpellings = strings.NewReplacer("catalogue", "catalog", "licenses", "licences")
 )
 
 // Find lists the input files of a folder by kind, each kind's in order of name.
@@ -29,7 +31,7 @@ func Find(dir string) (map[Kind][]string, error) {
 	}
 	found := map[Kind][]string{}
 	for _, entry := range entries {
-		kind := Kind(strings.Replace(firstWord.FindString(strings.ToLower(entry.Name())), "catalogue", "catalog", 1))
+		kind := Kind(otherSpellings.Replace(firstWord.FindString(strings.ToLower(entry.Name()))))
 		if !slices.Contains(Kinds, kind) {
 			continue
 		}
@@ -76,6 +78,7 @@ type Folder struct {
 	Segments   []catalog.Segment
 	Renditions []catalog.Rendition
 	Releases   []catalog.Release
+	Licences   catalog.Licences
 	Signals    []catalog.Signal
 	// Views has events counted on their PoP's local day; see AddEvents for PoPs that are not listed.
 	Views []catalog.DailyViews
@@ -94,7 +97,8 @@ func ReadFolder(dir string, options Options) (*Folder, error) {
 	c := &contents{
 		pops: map[string]catalog.PoP{}, appliances: map[string]catalog.Appliance{},
 		titles: map[string]catalog.Title{}, segments: map[string]catalog.Segment{}, releases: map[string]catalog.Release{},
-		signals: map[catalog.Signal]float64{}, totals: map[viewKey]amount{}, ids: map[string]string{},
+		licences: catalog.Licences{},
+		signals:  map[catalog.Signal]float64{}, totals: map[viewKey]amount{}, ids: map[string]string{},
 	}
 	for _, kind := range Kinds {
 		for _, path := range paths[kind] {
@@ -114,6 +118,7 @@ type contents struct {
 	titles     map[string]catalog.Title
 	segments   map[string]catalog.Segment
 	releases   map[string]catalog.Release
+	licences   catalog.Licences
 	signals    map[catalog.Signal]float64 // the key's Value is 0
 	totals     map[viewKey]amount
 	events     []catalog.Demand
@@ -142,6 +147,8 @@ func (c *contents) read(kind Kind, path string, options Options) (err error) {
 		return each(f.Segments(), func(s catalog.Segment) { c.segments[s.Path] = s })
 	case KindReleases:
 		return each(f.Releases(), func(r catalog.Release) { c.releases[r.TitleID+"\x00"+r.EpisodeID+"\x00"+r.Region] = r })
+	case KindLicences:
+		return c.readLicences(f)
 	case KindSignals:
 		return c.readSignals(f)
 	default:
@@ -157,6 +164,14 @@ func each[T any](rows iter.Seq2[T, error], use func(T)) error {
 		use(row)
 	}
 	return nil
+}
+
+// readLicences replaces all the licences of each title that the file names.
+func (c *contents) readLicences(f *File) error {
+	licences := catalog.Licences{}
+	err := each(f.Licences(), licences.Add)
+	maps.Copy(c.licences, licences)
+	return err
 }
 
 func (c *contents) readSignals(f *File) error {
@@ -195,7 +210,7 @@ func (c *contents) folder() *Folder {
 	c.addImplied()
 	f := &Folder{
 		PoPs: byKey(c.pops), Appliances: byKey(c.appliances), Titles: byKey(c.titles),
-		Segments: byKey(c.segments), Releases: byKey(c.releases),
+		Segments: byKey(c.segments), Releases: byKey(c.releases), Licences: c.licences,
 	}
 	f.Renditions = Renditions(f.Titles, f.Segments)
 	for s, sum := range c.signals {

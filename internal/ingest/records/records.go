@@ -32,12 +32,13 @@ const (
 	KindCatalog    Kind = "catalog"
 	KindSegments   Kind = "segments"
 	KindReleases   Kind = "releases"
+	KindLicences   Kind = "licences"
 	KindSignals    Kind = "signals"
 	KindViews      Kind = "views"
 )
 
 // Kinds lists the kinds so that each comes after those it refers to.
-var Kinds = []Kind{KindPoPs, KindAppliances, KindCatalog, KindSegments, KindReleases, KindSignals, KindViews}
+var Kinds = []Kind{KindPoPs, KindAppliances, KindCatalog, KindSegments, KindReleases, KindLicences, KindSignals, KindViews}
 
 var schemas = map[Kind]table.Schema{
 	KindPoPs:       popSchema,
@@ -45,6 +46,7 @@ var schemas = map[Kind]table.Schema{
 	KindCatalog:    titleSchema,
 	KindSegments:   segmentSchema,
 	KindReleases:   releaseSchema,
+	KindLicences:   licenceSchema,
 	KindSignals:    signalSchema,
 	KindViews:      viewSchema,
 }

@@ -40,7 +40,7 @@ func Load(ctx context.Context, paths []string, stdin io.Reader, options accesslo
 	}
 	data.Inputs = planning.Inputs{
 		PoPs: folder.PoPs, Appliances: folder.Appliances, Titles: folder.Titles,
-		Renditions: folder.Renditions, Releases: folder.Releases, Signals: folder.Signals,
+		Renditions: folder.Renditions, Releases: folder.Releases, Signals: folder.Signals, Licences: folder.Licences,
 	}
 	data.Views = folder.Views
 	data.Events = folder.Events
