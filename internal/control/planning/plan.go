@@ -144,6 +144,7 @@ func (p *Plan) Forecast() catalog.Forecast {
 			expected.Plays = float32(item.Later / float64(max(item.Size, 1)))
 		}
 		if verdict.In() {
+			expected.Planned = true
 			expected.Required = item.Class == fillplan.Forced
 			f.Renditions = append(f.Renditions, expected)
 		} else if expected.Plays > 0 {

@@ -13,6 +13,8 @@ type Expected struct {
 	RenditionID RenditionID `json:"rendition_id"`
 	// Plays is the bytes expected on the day, divided by the rendition's size.
 	Plays float32 `json:"plays"`
+	// Planned is set if the plan puts it on some appliance of the PoP.
+	Planned bool `json:"planned,omitempty"`
 	// Required marks a pin, a forced release or a hot fill, which is held whatever its forecast.
 	Required bool `json:"required,omitempty"`
 }
