@@ -2,74 +2,12 @@ package db
 
 import (
 	"context"
-	"time"
 
 	"github.com/jackc/pgx/v5"
 
 	"cacheadvisor/internal/shared/catalog"
-	"cacheadvisor/internal/shared/event"
 	"cacheadvisor/internal/shared/protocol"
 )
-
-// ApplianceState returns an appliance's settings, purges and peers from one
-// snapshot, so that the list of purges is complete up to its number.
-func (d *DB) ApplianceState(ctx context.Context, id string, now time.Time) (protocol.State, error) {
-	s := protocol.State{Version: event.Version, ApplianceID: id}
-	err := d.inSnapshot(ctx, func(tx pgx.Tx) error {
-		// The PoP's rate is shared by capacity, as its content is.
-		err := tx.QueryRow(ctx, `
-			SELECT p.pop_id, p.role, a.draining, a.capacity_bytes, p.timezone,
-				extract(epoch FROM p.fill_start)::int / 60, extract(epoch FROM p.fill_end)::int / 60,
-				coalesce(ceil(p.fill_bytes_per_second::numeric * a.capacity_bytes / nullif(
-					(SELECT sum(capacity_bytes) FROM appliance WHERE pop_id = p.pop_id AND NOT draining), 0))::bigint,
-					p.fill_bytes_per_second),
-				coalesce(r.revision, 0), coalesce(h.report_seq, 0), (SELECT seq FROM purge_counter)
-			FROM appliance a JOIN pop p USING (pop_id)
-			LEFT JOIN appliance_revision r USING (appliance_id) LEFT JOIN appliance_health h USING (appliance_id)
-			WHERE a.appliance_id = $1`, storable(id)).
-			Scan(&s.PoPID, &s.Role, &s.Draining, &s.CapacityBytes, &s.Timezone, &s.FillWindow.Start, &s.FillWindow.End,
-				&s.FillBytesPerSecond, &s.Revision, &s.ReportSeq, &s.PurgeSeq)
-		if err != nil {
-			return notFound(err, "appliance", id)
-		}
-		if s.Purges, err = purgesFor(ctx, tx, id, now); err != nil {
-			return err
-		}
-		if s.LiveEvents, err = liveEvents(ctx, tx, now); err != nil {
-			return err
-		}
-		return addPeers(ctx, tx, &s, now)
-	})
-	return s, err
-}
-
-func purgesFor(ctx context.Context, q querier, applianceID string, now time.Time) ([]protocol.Purge, error) {
-	return collect(ctx, q, func(row pgx.CollectableRow) (p protocol.Purge, err error) {
-		p.Directive, err = scanDirective(row, &p.AckDue)
-		return p, err
-	}, `
-		SELECT `+directiveColumns+`,
-			d.purge_id IN (SELECT purge_id FROM purge_ack WHERE appliance_id = $1 AND acknowledged_at IS NULL)
-		FROM purges_in_force($2) d ORDER BY d.seq`, applianceID, now)
-}
-
-func addPeers(ctx context.Context, q querier, s *protocol.State, now time.Time) error {
-	peers, err := collect(ctx, q, pgx.RowToStructByPos[protocol.Peer], `
-		SELECT a.appliance_id, a.pop_id, a.url, a.capacity_bytes, a.draining, p.region <> own.region AS fallback, a.unfit = ''
-		FROM pop own
-		JOIN pop p ON p.pop_id = own.pop_id OR own.role = 'edge' AND p.role = 'shield'
-		JOIN appliance_status($2) a ON a.pop_id = p.pop_id
-		WHERE own.pop_id = $1 ORDER BY fallback, a.pop_id, a.appliance_id`, s.PoPID, now)
-	s.Shields = []protocol.Peer{}
-	for _, peer := range peers {
-		if peer.PoPID == s.PoPID {
-			s.Siblings = append(s.Siblings, peer)
-		} else {
-			s.Shields = append(s.Shields, peer)
-		}
-	}
-	return err
-}
 
 // Listing returns a rendition's files, and where the appliance's PoP has it.
 func (d *DB) Listing(ctx context.Context, applianceID string, id catalog.RenditionID) (l protocol.Listing, err error) {

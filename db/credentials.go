@@ -63,7 +63,7 @@ func (d *DB) Credentials(ctx context.Context) ([]Credential, error) {
 	return collect(ctx, d.pool, pgx.RowToStructByPos[Credential], `SELECT `+credentialColumns+` FROM credential ORDER BY name`)
 }
 
-// RevokeCredential deletes a credential; its token stops working at once.
+// RevokeCredential deletes a credential; its token stops working within a second.
 func (d *DB) RevokeCredential(ctx context.Context, name string) error {
 	err := d.pool.QueryRow(ctx, `DELETE FROM credential WHERE name = $1 RETURNING name`, storable(name)).Scan(nil)
 	return notFound(err, "credential", name)

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"iter"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 
@@ -65,9 +66,12 @@ func (d *DB) importSegments(ctx context.Context, segments iter.Seq2[catalog.Segm
 		if done.Changed, done.Removed, err = mergeSegments(ctx, tx, replace); err != nil {
 			return fmt.Errorf("import segments: %w", err)
 		}
-		return refreshPurges(ctx, tx)
+		return noteCatalogChange(ctx, tx)
 	})
-	return done, err
+	if err != nil {
+		return done, err
+	}
+	return done, d.SettlePurges(ctx, time.Now())
 }
 
 func mergeSegments(ctx context.Context, tx pgx.Tx, replace Replace) (changed, removed int64, err error) {

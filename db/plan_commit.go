@@ -89,10 +89,6 @@ type Shortfall struct {
 // may be a moment old: what has been filled since is not queued, and what has
 // been lost since is queued when its appliance compares the new plan with its disk.
 func (t *PoPTx) Activate(ctx context.Context, p *Plan, old Plan, shortfalls map[string]Shortfall, now time.Time) error {
-	// A purge either commits first and is seen below, or waits and sees these rows.
-	if _, err := t.tx.Exec(ctx, `SELECT FROM purge_counter FOR SHARE`); err != nil {
-		return fmt.Errorf("wait for purges: %w", err)
-	}
 	appliances, err := t.applianceIDs(ctx)
 	if err != nil {
 		return err

@@ -40,37 +40,39 @@ func coverQuery(p purge.Directive, now time.Time) (string, pgx.NamedArgs) {
 			UNION
 			SELECT path, tag, rendition_id, title_id, size_bytes, false FROM retired)`,
 		pgx.NamedArgs{
-			"id": p.ID, "title": p.TitleID, "prefix": p.Prefix, "path": p.Path,
+			"id": p.ID, "title": p.TitleID, "prefix": p.Prefix, "path": p.Path, "region": p.Region,
 			"reencode": p.Reason == purge.Reencode, "since": now.Add(-reencodeHorizon),
 		}
 }
 
-// coverPurge records the files and renditions that a purge covers, and reports
-// whether its list of files grew. A prefix is listed too, for caches that can
-// purge only exact paths.
-func coverPurge(ctx context.Context, tx pgx.Tx, p purge.Directive, now time.Time) (bool, error) {
+// recordCover follows coverQuery, and records the files and renditions that a
+// purge covers. A prefix is listed too, for caches that can purge only exact paths.
+const recordCover = `,
+	whole AS (
+		INSERT INTO purge_rendition
+		SELECT @id, r.rendition_id, r.rendition_version
+		FROM (SELECT rendition_id, count(*) FROM covered WHERE is_current GROUP BY rendition_id) c
+		JOIN rendition r USING (rendition_id) WHERE c.count = r.file_count
+		ON CONFLICT DO NOTHING)
+	INSERT INTO purge_file
+	SELECT DISTINCT @id, path, CASE WHEN @reencode THEN tag ELSE '' END FROM covered WHERE @reencode OR @path = ''
+	ON CONFLICT DO NOTHING`
+
+// coverPurge lists a purge's files again, and reports whether the list grew.
+func coverPurge(ctx context.Context, q querier, p purge.Directive, now time.Time) (bool, error) {
 	with, args := coverQuery(p, now)
-	added, err := tx.Exec(ctx, with+`,
-		whole AS (
-			INSERT INTO purge_rendition
-			SELECT @id, r.rendition_id, r.rendition_version
-			FROM (SELECT rendition_id, count(*) FROM covered WHERE is_current GROUP BY rendition_id) c
-			JOIN rendition r USING (rendition_id) WHERE c.count = r.file_count
-			ON CONFLICT DO NOTHING)
-		INSERT INTO purge_file
-		SELECT DISTINCT @id, path, CASE WHEN @reencode THEN tag ELSE '' END FROM covered WHERE @reencode OR @path = ''
-		ON CONFLICT DO NOTHING`, args)
+	added, err := q.Exec(ctx, with+recordCover, args)
 	return added.RowsAffected() > 0, err
 }
 
 // releaseUnchanged takes out of a re-encode purge the files that its new version
 // keeps: the unchanged ones of a rendition that has changed, and that episode's
 // audio, subtitles and playlists. Without them the new version could not play.
-func releaseUnchanged(ctx context.Context, tx pgx.Tx, p purge.Directive) (bool, error) {
+func releaseUnchanged(ctx context.Context, q querier, p purge.Directive) (bool, error) {
 	if p.Path != "" {
 		return false, nil
 	}
-	released, err := tx.Exec(ctx, `
+	released, err := q.Exec(ctx, `
 		WITH named AS (
 			SELECT r.*, r.retired OR r.rendition_version <> p.rendition_version AS changed
 			FROM purge_rendition p JOIN rendition r USING (rendition_id) WHERE purge_id = $1),
@@ -103,7 +105,7 @@ func (d *DB) PreviewPurge(ctx context.Context, p purge.Directive, now time.Time)
 			count(*) FILTER (WHERE is_current), count(*) FILTER (WHERE NOT is_current), coalesce(sum(size_bytes), 0)::bigint,
 			(SELECT count(DISTINCT appliance_id) FROM pop_cache_entry
 				WHERE (title_id, rendition_id) IN (SELECT title_id, rendition_id FROM covered)),
-			(SELECT count(*) FROM appliance),
+			(SELECT count(*) FROM appliance JOIN pop USING (pop_id) WHERE @region IN ('', coalesce(nullif(region, ''), '-'))),
 			ARRAY(SELECT DISTINCT path FROM covered ORDER BY path LIMIT 10)
 		FROM covered`, args)
 	preview, err := pgx.CollectOneRow(rows, pgx.RowToStructByPos[PurgePreview])

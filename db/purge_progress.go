@@ -13,7 +13,7 @@ import (
 // PurgeProgress is a purge, without its files, and how far its acknowledgement has got.
 type PurgeProgress struct {
 	purge.Directive
-	State        string   `json:"state"` // "waiting", "acknowledged", "expired" or "revoked"
+	State        string   `json:"state"` // "scheduled", "waiting", "acknowledged", "expired" or "revoked"
 	Appliances   int      `json:"appliances"`
 	Acknowledged int      `json:"acknowledged"`
 	Lagging      []string `json:"lagging"` // an appliance that has left the fleet is no longer awaited
@@ -33,8 +33,10 @@ func (d *DB) Purges(ctx context.Context, f PurgeFilter, now time.Time) ([]PurgeP
 		switch {
 		case p.Revoked:
 			p.State = "revoked"
-		case !p.InForce(now):
+		case p.Ended(now):
 			p.State = "expired"
+		case !p.InForce(now):
+			p.State = "scheduled"
 		case len(p.Lagging) > 0:
 			p.State = "waiting"
 		default:

@@ -2,231 +2,237 @@ package db
 
 import (
 	"context"
-	"crypto/rand"
 	"errors"
 	"fmt"
-	"strings"
 	"time"
 
 	"github.com/jackc/pgx/v5"
 
-	"cacheadvisor/internal/shared/event"
 	"cacheadvisor/internal/shared/purge"
 )
 
-// maxFilesInEvent keeps a purge well under Kafka's 1 MiB with paths of ordinary
-// length; maxFileBytesInEvent does so with long ones.
-const (
-	maxFilesInEvent     = 2000
-	maxFileBytesInEvent = 128 << 10
-)
-
-// ErrPurgeIDTaken means that a client gave a new purge the id of another.
-var ErrPurgeIDTaken = errors.New("the id belongs to another purge")
-
 const directiveColumns = `d.purge_id, d.seq, d.title_id, d.prefix, d.path, d.reason, d.issued_by,
-	d.issued_at, d.expires_at, d.revoked_at IS NOT NULL, d.file_count`
+	d.issued_at, d.starts_at, d.expires_at, d.region, d.revoked_at IS NOT NULL, d.file_count`
 
 // scanDirective reads directiveColumns, and then any further columns into rest.
 func scanDirective(row pgx.Row, rest ...any) (purge.Directive, error) {
 	var p purge.Directive
-	var expires *time.Time
+	var starts, expires *time.Time
 	err := row.Scan(append([]any{
 		&p.ID, &p.Seq, &p.TitleID, &p.Prefix, &p.Path, &p.Reason, &p.IssuedBy,
-		&p.IssuedAt, &expires, &p.Revoked, &p.FileCount,
+		&p.IssuedAt, &starts, &expires, &p.Region, &p.Revoked, &p.FileCount,
 	}, rest...)...)
+	if starts != nil {
+		p.StartsAt = *starts
+	}
 	if expires != nil {
 		p.ExpiresAt = *expires
 	}
 	return p, err
 }
 
-// AcceptPurge records a normalized purge, fixes who must acknowledge it, closes
-// the fills that it forbids and announces it, all in one commit. A purge with no
-// id is given one. If the id is known, nothing changes but that the purge is
-// announced again as it now stands, which settles a replayed event.
-func (d *DB) AcceptPurge(ctx context.Context, p purge.Directive, now time.Time) (accepted purge.Directive, err error) {
-	if p.ID == "" {
-		p.ID = strings.ToLower(rand.Text()[:16])
-	}
-	err = d.inBriefTx(ctx, func(tx pgx.Tx) error {
-		if err := lockPurges(ctx, tx); err != nil {
-			return err
-		}
-		added, err := tx.Exec(ctx, `
-			INSERT INTO cache_purge_directive (purge_id, seq, title_id, prefix, path, reason, issued_by, issued_at, expires_at)
-			VALUES ($1, 0, $2, $3, $4, $5, $6, $7, nullif($8, timestamptz '0001-01-01 00:00Z')) ON CONFLICT DO NOTHING`,
-			p.ID, p.TitleID, p.Prefix, p.Path, p.Reason, p.IssuedBy, now, p.ExpiresAt)
-		if err != nil {
-			return err
-		}
-		if added.RowsAffected() > 0 {
-			if err := enactPurge(ctx, tx, p, now); err != nil {
-				return err
-			}
-		}
-		accepted, err = announcePurge(ctx, tx, p.ID)
-		if err == nil && (accepted.Target != p.Target || accepted.Reason != p.Reason) {
-			return fmt.Errorf("%w: %s is for %s", ErrPurgeIDTaken, p.ID, accepted.Target)
-		}
-		return err
-	})
-	if err != nil {
-		return accepted, fmt.Errorf("accept the purge: %w", err)
-	}
-	return accepted, nil
+// Purge returns a purge with all its files.
+func (d *DB) Purge(ctx context.Context, id string) (purge.Directive, error) {
+	return readPurge(ctx, d.pool, id, anyFileCount)
 }
 
-func enactPurge(ctx context.Context, tx pgx.Tx, p purge.Directive, now time.Time) error {
-	if _, err := coverPurge(ctx, tx, p, now); err != nil {
-		return err
+// anyFileCount is the limit that no purge's list of files exceeds.
+const anyFileCount = 1<<31 - 1
+
+func readPurge(ctx context.Context, q querier, id string, maxFiles int) (purge.Directive, error) {
+	found, err := readPurges(ctx, q, []string{storable(id)}, maxFiles)
+	if err != nil {
+		return purge.Directive{}, err
 	}
-	if _, err := tx.Exec(ctx, `INSERT INTO purge_ack (purge_id, appliance_id) SELECT $1, appliance_id FROM appliance`, p.ID); err != nil {
-		return err
+	if len(found) == 0 {
+		return purge.Directive{}, notFound(pgx.ErrNoRows, "purge", id)
 	}
-	if err := closePurgedFills(ctx, tx, now); err != nil {
-		return err
-	}
-	return restatePurge(ctx, tx, p.ID)
+	return found[0], nil
 }
+
+// readPurges returns purges in the order of their numbers. It leaves out the
+// files of a purge that is revoked, or has more than maxFiles.
+func readPurges(ctx context.Context, q querier, ids []string, maxFiles int) ([]purge.Directive, error) {
+	return collect(ctx, q, func(row pgx.CollectableRow) (purge.Directive, error) {
+		var paths, tags []string
+		p, err := scanDirective(row, &paths, &tags)
+		for i, path := range paths {
+			p.Files = append(p.Files, purge.File{Path: path, Tag: tags[i]})
+		}
+		return p, err
+	}, `
+		SELECT `+directiveColumns+`, files.*
+		FROM cache_purge_directive d, LATERAL (
+			SELECT array_agg(path ORDER BY path, tag), array_agg(tag ORDER BY path, tag) FROM purge_file f
+			WHERE f.purge_id = d.purge_id AND d.revoked_at IS NULL AND d.file_count <= $2) files
+		WHERE d.purge_id = ANY($1) ORDER BY d.seq`, ids, maxFiles)
+}
+
+// A purgeChange is a transaction that changes purges. No frozen process can make
+// a purge wait for it.
+//
+// Statements must become visible in the order of their numbers, so taking a
+// number locks the one row of purge_counter until the commit. If a process took
+// that lock and was then frozen or cut off, every later purge would wait. So the
+// numbering and the COMMIT go to Postgres together, in one write, and Postgres
+// needs nothing more from the client between taking the lock and freeing it.
+type purgeChange struct {
+	querier
+	// last holds the statements that are sent together with the commit.
+	last pgx.Batch
+	// restated lists the purges that take a new number, and repeated those that
+	// are only announced again.
+	restated, repeated []string
+	// countFrom is the highest number that appliances have heard of and a restore
+	// has lost. New numbers start above it, so that appliances take them for news.
+	countFrom int64
+}
+
+// changePurges runs prepare in a purgeChange, and commits if it returns nil.
+func (d *DB) changePurges(ctx context.Context, prepare func(*purgeChange) error) error {
+	conn, err := d.pool.Acquire(ctx)
+	if err != nil {
+		return err
+	}
+	defer conn.Release()
+	// The time-out frees the rows of the purges themselves, and the topic's position.
+	_, err = conn.Exec(ctx, `BEGIN; SET LOCAL idle_in_transaction_session_timeout = '10s'; SET LOCAL jit = off`)
+	if err != nil {
+		return err
+	}
+	change := &purgeChange{querier: conn}
+	err = prepare(change)
+	if err == nil {
+		err = change.commit(ctx)
+	}
+	if err != nil {
+		// If this fails too, the pool closes the connection.
+		_, _ = conn.Exec(ctx, `ROLLBACK`)
+	}
+	return err
+}
+
+func (c *purgeChange) commit(ctx context.Context) error {
+	if len(c.restated) > 0 {
+		c.last.Queue(`
+			WITH counter AS (
+				UPDATE purge_counter SET seq = greatest(seq, $2) + cardinality($1::text[]), stamp = gen_random_uuid()
+				RETURNING seq - cardinality($1::text[]) AS before)
+			UPDATE cache_purge_directive d
+			SET seq = (SELECT before FROM counter) + array_position($1, d.purge_id),
+				file_count = (SELECT count(*) FROM purge_file f WHERE f.purge_id = d.purge_id)
+			WHERE d.purge_id = ANY($1)`, c.restated, c.countFrom)
+	}
+	if len(c.restated)+len(c.repeated) > 0 {
+		c.last.Queue(announcePurges, append(c.restated, c.repeated...))
+	}
+	c.last.Queue(`COMMIT`)
+	return c.SendBatch(ctx, &c.last).Close()
+}
+
+const announcePurges = `
+	WITH added AS (INSERT INTO outbox (key, payload) SELECT unnest($1::text[]), '')
+	SELECT pg_notify('outbox', 'purge')`
 
 // RevokePurge ends a purge, after which its content may fill again. Revoking
 // twice changes nothing.
 func (d *DB) RevokePurge(ctx context.Context, id, by string, now time.Time) error {
-	return d.inBriefTx(ctx, func(tx pgx.Tx) error {
-		if err := lockPurges(ctx, tx); err != nil {
-			return err
-		}
-		p, err := readPurge(ctx, tx, id, 0)
-		if err != nil || p.Revoked {
-			return err
-		}
-		_, err = tx.Exec(ctx, `UPDATE cache_purge_directive SET revoked_at = $2, revoked_by = $3 WHERE purge_id = $1`,
-			id, now, storable(by))
-		if err == nil {
-			err = restatePurge(ctx, tx, id)
-		}
-		if err == nil {
-			_, err = announcePurge(ctx, tx, id)
-		}
+	p, err := readPurge(ctx, d.pool, id, 0)
+	if err != nil || p.Revoked {
 		return err
+	}
+	return d.changePurges(ctx, func(c *purgeChange) error {
+		c.revoke(id, by, now)
+		return nil
 	})
 }
 
-// Purge returns a purge with all its files.
-func (d *DB) Purge(ctx context.Context, id string) (p purge.Directive, err error) {
-	err = d.inSnapshot(ctx, func(tx pgx.Tx) error {
-		p, err = readPurge(ctx, tx, id, -1)
-		return err
-	})
-	return p, err
+func (c *purgeChange) revoke(id, by string, now time.Time) {
+	c.last.Queue(`UPDATE cache_purge_directive SET revoked_at = $2, revoked_by = $3 WHERE purge_id = $1 AND revoked_at IS NULL`,
+		id, now, storable(by))
+	c.restated = append(c.restated, id)
 }
 
-// readPurge loads the files too, unless there are more than maxFiles; -1 is no limit.
-func readPurge(ctx context.Context, q querier, id string, maxFiles int) (purge.Directive, error) {
-	p, err := scanDirective(q.QueryRow(ctx,
-		`SELECT `+directiveColumns+` FROM cache_purge_directive d WHERE purge_id = $1`, storable(id)))
-	if err != nil || p.Revoked || p.FileCount == 0 || maxFiles >= 0 && p.FileCount > maxFiles {
-		return p, notFound(err, "purge", id)
-	}
-	p.Files, err = collect(ctx, q, pgx.RowToStructByPos[purge.File],
-		`SELECT path, tag FROM purge_file WHERE purge_id = $1 ORDER BY path, tag`, id)
-	return p, err
-}
-
-// lockPurges lets one transaction at a time change purges.
-func lockPurges(ctx context.Context, tx pgx.Tx) error {
-	_, err := tx.Exec(ctx, `SELECT FROM purge_counter FOR UPDATE`)
+// noteCatalogChange is called in the transaction of an import of files. It takes
+// no lock that a purge needs; SettlePurges does the rest after the commit.
+func noteCatalogChange(ctx context.Context, tx pgx.Tx) error {
+	_, err := tx.Exec(ctx, `UPDATE catalog_generation SET generation = generation + 1`)
 	return err
 }
 
-// restatePurge gives a purge that has changed the next number.
-func restatePurge(ctx context.Context, tx pgx.Tx, id string) error {
-	_, err := tx.Exec(ctx, `
-		WITH next AS (UPDATE purge_counter SET seq = seq + 1 RETURNING seq)
-		UPDATE cache_purge_directive
-		SET seq = (SELECT seq FROM next), file_count = (SELECT count(*) FROM purge_file WHERE purge_id = $1)
-		WHERE purge_id = $1`, id)
-	return err
-}
-
-func announcePurge(ctx context.Context, tx pgx.Tx, id string) (purge.Directive, error) {
-	p, err := readPurge(ctx, tx, id, maxFilesInEvent)
-	if err != nil {
-		return p, err
+// SettlePurges finishes what purges, plans and imports leave undone because they
+// do not wait for each other. A title that was taken down comes to cover its
+// newly imported files, a re-encode lets go of what its new version still needs,
+// and fills that no appliance would ever report on leave the queue.
+//
+// An import calls it after its commit, and 'advisor serve' every few seconds.
+func (d *DB) SettlePurges(ctx context.Context, now time.Time) error {
+	var err error
+	for more := true; more && err == nil; {
+		err = d.changePurges(ctx, func(c *purgeChange) (err error) {
+			more, err = c.relistFiles(ctx, now)
+			return err
+		})
 	}
-	size := 0
-	for _, f := range p.Files {
-		size += len(f.Path) + len(f.Tag)
-	}
-	if size > maxFileBytesInEvent {
-		p.Files = nil
-	}
-	return p, enqueue(ctx, tx, nil, id, event.Purge{Version: event.Version, Directive: p})
-}
-
-// closePurgedFills takes purged renditions out of the queue. It first locks every
-// appliance, not only those with such rows: a report under way may be adding one.
-func closePurgedFills(ctx context.Context, tx pgx.Tx, now time.Time) error {
-	if _, err := tx.Exec(ctx, `SELECT FROM appliance_revision ORDER BY appliance_id COLLATE "C" FOR UPDATE`); err != nil {
-		return err
-	}
-	_, err := tx.Exec(ctx, `
-		UPDATE pop_fill_queue SET status = 'purged', cause = ''
-		WHERE `+openFill+` AND (title_id, rendition_id) IN (
-			SELECT title_id, rendition_id FROM purged_renditions($1) JOIN rendition USING (rendition_id))`, now)
-	return err
-}
-
-// closeVoidFills takes out of the queue what a changed catalogue has put under
-// a purge, or no longer lists. No appliance would ever report on those rows.
-func closeVoidFills(ctx context.Context, tx pgx.Tx, now time.Time) error {
-	if err := closePurgedFills(ctx, tx, now); err != nil {
-		return err
-	}
-	_, err := tx.Exec(ctx, `
-		UPDATE pop_fill_queue SET status = 'superseded', cause = ''
-		WHERE `+openFill+` AND (title_id, rendition_id) IN (SELECT title_id, rendition_id FROM rendition WHERE retired)`)
-	return err
-}
-
-// refreshPurges brings the purges in force, and the queue, up to date with a
-// changed catalogue: a title taken down covers its new files too, and a
-// re-encode lets go of what its new version still needs.
-func refreshPurges(ctx context.Context, tx pgx.Tx) error {
-	var now time.Time
-	if err := tx.QueryRow(ctx, `SELECT now() FROM purge_counter FOR UPDATE`).Scan(&now); err != nil {
-		return fmt.Errorf("update purges: %w", err)
-	}
-	inForce, err := collect(ctx, tx, func(row pgx.CollectableRow) (purge.Directive, error) { return scanDirective(row) },
-		`SELECT `+directiveColumns+` FROM purges_in_force($1) d ORDER BY seq`, now)
-	for _, p := range inForce {
-		if err == nil {
-			err = refreshPurge(ctx, tx, p, now)
-		}
-	}
-	if err == nil {
-		err = closeVoidFills(ctx, tx, now)
-	}
-	if err != nil {
-		return fmt.Errorf("update purges: %w", err)
+	if err := errors.Join(err, closeVoidFills(ctx, d.pool, now)); err != nil {
+		return fmt.Errorf("bring purges up to date with the catalogue: %w", err)
 	}
 	return nil
 }
 
-func refreshPurge(ctx context.Context, tx pgx.Tx, p purge.Directive, now time.Time) (err error) {
-	var changed bool
-	if p.Reason == purge.Reencode {
-		changed, err = releaseUnchanged(ctx, tx, p)
-	} else {
-		changed, err = coverPurge(ctx, tx, p, now)
+// relistFiles amends some of the purges whose files were listed from an older
+// catalogue, and reports whether there may be more.
+func (c *purgeChange) relistFiles(ctx context.Context, now time.Time) (more bool, err error) {
+	const atOnce = 100
+	stale, err := collect(ctx, c, func(row pgx.CollectableRow) (purge.Directive, error) { return scanDirective(row) }, `
+		UPDATE cache_purge_directive d SET catalog_generation = (SELECT generation FROM catalog_generation)
+		WHERE purge_id = ANY(ARRAY(
+			SELECT purge_id FROM cache_purge_directive
+			WHERE catalog_generation < (SELECT generation FROM catalog_generation)
+				AND revoked_at IS NULL AND (expires_at IS NULL OR expires_at > $1)
+			LIMIT $2 FOR NO KEY UPDATE SKIP LOCKED))
+		RETURNING `+directiveColumns, now, atOnce)
+	if err != nil {
+		return false, err
 	}
-	if err != nil || !changed {
-		return err
+	for _, p := range stale {
+		var changed bool
+		if p.Reason == purge.Reencode {
+			changed, err = releaseUnchanged(ctx, c, p)
+		} else {
+			changed, err = coverPurge(ctx, c, p, now)
+		}
+		if err != nil {
+			return false, err
+		}
+		if changed {
+			c.restated = append(c.restated, p.ID)
+		}
 	}
-	if err := restatePurge(ctx, tx, p.ID); err != nil {
-		return err
-	}
-	_, err = announcePurge(ctx, tx, p.ID)
-	return err
+	return len(stale) == atOnce, nil
 }
+
+// closeVoidFills takes out of the queue what is under a purge, or no longer in
+// the catalogue. No appliance would ever report on those rows.
+func closeVoidFills(ctx context.Context, q querier, now time.Time) error {
+	var statements pgx.Batch
+	statements.Queue(closePurgedFills, now)
+	statements.Queue(closeRetiredFills)
+	return q.SendBatch(ctx, &statements).Close()
+}
+
+// closePurgedFills and closeRetiredFills pass over the rows that a plan or a
+// report is writing. The next SettlePurges closes those. Meanwhile no appliance
+// is told to fill them, because AppliancePlan leaves them out.
+const (
+	closePurgedFills = `
+		UPDATE pop_fill_queue SET status = 'purged', cause = '' WHERE queue_id = ANY(ARRAY(
+			SELECT queue_id FROM pop_fill_queue WHERE ` + openFill + ` AND (title_id, rendition_id) IN (
+				SELECT title_id, rendition_id FROM purged_renditions($1) JOIN rendition USING (rendition_id))
+			FOR UPDATE SKIP LOCKED))`
+	closeRetiredFills = `
+		UPDATE pop_fill_queue SET status = 'superseded', cause = '' WHERE queue_id = ANY(ARRAY(
+			SELECT queue_id FROM pop_fill_queue WHERE ` + openFill + ` AND (title_id, rendition_id) IN (
+				SELECT title_id, rendition_id FROM rendition WHERE retired)
+			FOR UPDATE SKIP LOCKED))`
+)

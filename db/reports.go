@@ -14,26 +14,28 @@ import (
 
 // reporter is an appliance whose reports are being applied.
 type reporter struct {
-	popID string
-	seq   int64 // of the newest report applied
+	popID       string
+	seq         int64 // of the newest report applied
+	hasDeferred bool
 }
 
 // ApplyReports records what appliances have said, and returns the ids of those
 // that are not in the fleet. A report no newer than one already applied counts
 // only for its acknowledgements, so demand is counted once however often it is
 // delivered and however many advisors read it.
+//
+// It never waits for a plan's commit. One frozen 'advisor run' would otherwise
+// stop the reader of the status topic, and every PoP would look silent. What an
+// appliance says of its fills while its plan is being committed is kept, and
+// applied by a later call, which need have no reports of its own.
 func (d *DB) ApplyReports(ctx context.Context, reports []event.Status, now time.Time) (unknown []string, err error) {
-	// Acknowledgements go first and alone: they must not wait for a plan's commit.
-	if err := applyAcks(ctx, d.pool, reports, now); err != nil {
-		return nil, fmt.Errorf("record acknowledgements: %w", err)
+	if err := d.RecordAcks(ctx, reports, now); err != nil {
+		return nil, err
 	}
-	reports = slices.DeleteFunc(slices.Clone(reports), func(r event.Status) bool {
+	reports = slices.SortedStableFunc(slices.Values(reports), func(a, b event.Status) int { return cmp.Compare(a.Seq, b.Seq) })
+	reports = slices.DeleteFunc(reports, func(r event.Status) bool {
 		return len(r.Renditions) == 0 && len(r.Demand) == 0 && r.Health == nil
 	})
-	if len(reports) == 0 {
-		return nil, nil
-	}
-	slices.SortStableFunc(reports, func(a, b event.Status) int { return cmp.Compare(a.Seq, b.Seq) })
 	err = d.inBriefTx(ctx, func(tx pgx.Tx) error {
 		reporters, err := lockReporters(ctx, tx, reports)
 		if err != nil {
@@ -51,10 +53,13 @@ func (d *DB) ApplyReports(ctx context.Context, reports []event.Status, now time.
 				fresh = append(fresh, r)
 			}
 		}
+		if len(reporters) == 0 {
+			return nil
+		}
 		if err := applyHealth(ctx, tx, fresh); err != nil {
 			return err
 		}
-		if err := applyRenditions(ctx, tx, fresh, now); err != nil {
+		if err := applyOrDeferFills(ctx, tx, fresh, reporters, now); err != nil {
 			return err
 		}
 		return applyDemand(ctx, tx, fresh, reporters)
@@ -65,47 +70,74 @@ func (d *DB) ApplyReports(ctx context.Context, reports []event.Status, now time.
 	return unknown, nil
 }
 
-func applyAcks(ctx context.Context, q querier, reports []event.Status, now time.Time) error {
+// RecordAcks records only the reports' acknowledgements.
+func (d *DB) RecordAcks(ctx context.Context, reports []event.Status, now time.Time) error {
 	var purges, appliances []string
 	for _, r := range reports {
 		for _, ack := range r.Acks {
 			// An appliance cannot have enforced a purge in full before its acceptance.
 			if ack.Seq > 0 {
-				purges, appliances = append(purges, ack.PurgeID), append(appliances, r.ApplianceID)
+				purges = append(purges, storable(ack.PurgeID))
+				appliances = append(appliances, storable(r.ApplianceID))
 			}
 		}
 	}
 	if len(purges) == 0 {
 		return nil
 	}
-	_, err := q.Exec(ctx, `
-		UPDATE purge_ack SET acknowledged_at = $3
-		WHERE acknowledged_at IS NULL AND (purge_id, appliance_id) IN (SELECT * FROM unnest($1::text[], $2::text[]))`,
-		purges, appliances, now)
-	return err
+	// Rows are locked in order, because two readers may have the same acknowledgements.
+	// The commit need not wait for the disk: after a crash the appliance is asked again.
+	_, err := d.pool.Exec(ctx, `
+		WITH recorded AS (
+			UPDATE purge_ack SET acknowledged_at = $3 WHERE (purge_id, appliance_id) IN (
+				SELECT purge_id, appliance_id FROM unnest($1::text[], $2::text[]) given (purge_id, appliance_id)
+				JOIN purge_ack k USING (purge_id, appliance_id) WHERE acknowledged_at IS NULL ORDER BY 1, 2 FOR UPDATE OF k))
+		SELECT set_config('synchronous_commit', 'off', true)`, purges, appliances, now)
+	if err != nil {
+		return fmt.Errorf("record acknowledgements: %w", err)
+	}
+	return nil
 }
 
-// lockReporters takes the locks that a plan's commit takes, in the same order.
+// NoteSigners records that some appliances have signed a report. It returns those
+// of the others that had done so before this call.
+func (d *DB) NoteSigners(ctx context.Context, signers, others []string) ([]string, error) {
+	known, err := collect(ctx, d.pool, pgx.RowTo[string], `
+		WITH noted AS (
+			INSERT INTO signing_appliance SELECT appliance_id FROM appliance WHERE appliance_id = ANY($1) ORDER BY 1
+			ON CONFLICT DO NOTHING)
+		SELECT appliance_id FROM signing_appliance WHERE appliance_id = ANY($2)`, signers, others)
+	if err != nil {
+		return nil, fmt.Errorf("record who signs reports: %w", err)
+	}
+	return known, nil
+}
+
+// lockReporters keeps other advisors from applying the same reports. It also takes
+// the appliances that have deferred reports.
 func lockReporters(ctx context.Context, tx pgx.Tx, reports []event.Status) (map[string]*reporter, error) {
-	ids := make([]string, len(reports))
-	for i, r := range reports {
-		ids[i] = r.ApplianceID
+	var ids []string
+	for _, r := range reports {
+		ids = append(ids, r.ApplianceID)
 	}
 	// The update that never happens locks a row that is already there.
-	_, err := tx.Exec(ctx, `
-		INSERT INTO appliance_revision
-		SELECT appliance_id, 0 FROM appliance WHERE appliance_id = ANY($1) ORDER BY appliance_id COLLATE "C"
-		ON CONFLICT (appliance_id) DO UPDATE SET revision = 0 WHERE false`, ids)
-	if err != nil {
+	err := tx.QueryRow(ctx, `
+		WITH reporting AS (
+			SELECT appliance_id FROM appliance WHERE appliance_id = ANY($1) UNION SELECT appliance_id FROM deferred_report),
+		locked AS (
+			INSERT INTO appliance_health (appliance_id, report_seq) SELECT appliance_id, 0 FROM reporting ORDER BY appliance_id COLLATE "C"
+			ON CONFLICT (appliance_id) DO UPDATE SET report_seq = 0 WHERE false)
+		SELECT ARRAY(SELECT appliance_id FROM reporting)`, ids).Scan(&ids)
+	if err != nil || len(ids) == 0 {
 		return nil, err
 	}
 	rows, _ := tx.Query(ctx, `
-		SELECT appliance_id, pop_id, coalesce(report_seq, 0)
-		FROM appliance LEFT JOIN appliance_health USING (appliance_id) WHERE appliance_id = ANY($1)`, ids)
+		SELECT appliance_id, pop_id, report_seq, appliance_id IN (SELECT appliance_id FROM deferred_report)
+		FROM appliance JOIN appliance_health USING (appliance_id) WHERE appliance_id = ANY($1)`, ids)
 	reporters := map[string]*reporter{}
 	var id string
 	var row reporter
-	_, err = pgx.ForEachRow(rows, []any{&id, &row.popID, &row.seq}, func() error {
+	_, err = pgx.ForEachRow(rows, []any{&id, &row.popID, &row.seq, &row.hasDeferred}, func() error {
 		reporters[id] = new(row)
 		return nil
 	})
@@ -113,29 +145,26 @@ func lockReporters(ctx context.Context, tx pgx.Tx, reports []event.Status) (map[
 }
 
 func applyHealth(ctx context.Context, tx pgx.Tx, reports []event.Status) error {
-	newest, inventorySeq := map[string]event.Status{}, map[string]int64{}
+	newest := map[string]event.Status{}
 	for _, r := range reports {
-		if len(r.Renditions) > 0 {
-			inventorySeq[r.ApplianceID] = r.Seq
-		}
 		if r.Health == nil {
-			r.Health, r.At = newest[r.ApplianceID].Health, newest[r.ApplianceID].At
+			r.Health = newest[r.ApplianceID].Health
+			r.At = newest[r.ApplianceID].At
 		}
 		newest[r.ApplianceID] = r
 	}
 	var statements pgx.Batch
 	for id, r := range newest {
-		statements.Queue(`
-			INSERT INTO appliance_health AS h (appliance_id, report_seq, inventory_seq) VALUES ($1, $2, $3)
-			ON CONFLICT (appliance_id) DO UPDATE SET report_seq = $2, inventory_seq = greatest(h.inventory_seq, $3)`,
-			id, r.Seq, inventorySeq[id])
-		if h := r.Health; h != nil {
-			statements.Queue(`
-				UPDATE appliance_health SET reported_at = $2, serving = $3, load = $4, connections = $5::bigint,
-					max_connections = $6::bigint, stored_bytes = $7, free_bytes = $8, revision = $9, problem = $10
-				WHERE appliance_id = $1`,
-				id, r.At, h.Serving, h.Load, h.Connections, h.MaxConnections, h.StoredBytes, h.FreeBytes, h.Revision, excerpt(h.Problem))
+		h := r.Health
+		if h == nil {
+			statements.Queue(`UPDATE appliance_health SET report_seq = $2 WHERE appliance_id = $1`, id, r.Seq)
+			continue
 		}
+		statements.Queue(`
+			UPDATE appliance_health SET report_seq = $2, reported_at = $3, serving = $4, load = $5, connections = $6::bigint,
+				max_connections = $7::bigint, stored_bytes = $8, free_bytes = $9, revision = $10, problem = $11
+			WHERE appliance_id = $1`,
+			id, r.Seq, r.At, h.Serving, h.Load, h.Connections, h.MaxConnections, h.StoredBytes, h.FreeBytes, h.Revision, excerpt(h.Problem))
 	}
 	return tx.SendBatch(ctx, &statements).Close()
 }

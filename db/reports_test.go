@@ -5,10 +5,11 @@ import (
 	"fmt"
 	"testing"
 
+	"github.com/jackc/pgx/v5"
+
 	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/event"
 	"cacheadvisor/internal/shared/purge"
-	"cacheadvisor/internal/testenv"
 )
 
 func (f fleetFixture) report(reports ...event.Status) {
@@ -137,27 +138,54 @@ func TestAnImportClosesTheFillsThatItMakesVoid(t *testing.T) {
 	})
 }
 
-func TestAPurgeClosesAFillThatAReportIsOpening(t *testing.T) {
+// holdingLocks runs fn while a transaction that began with start is open, as if its process were frozen.
+func (f fleetFixture) holdingLocks(start func(pgx.Tx) error, fn func()) {
+	f.t.Helper()
+	f.must(f.inTx(f.t.Context(), func(tx pgx.Tx) error {
+		err := start(tx)
+		if err == nil {
+			fn()
+		}
+		return err
+	}))
+}
+
+func TestAFrozenPlanHoldsUpNeitherPurgesNorReports(t *testing.T) {
 	f := newFleetFixture(t)
 	f.planOnA()
-	f.report(f.says("a", 2, t1Video, event.Completed))
-	lost := []event.Status{f.says("a", 3, t1Video, event.Dropped)}
-	tx, err := f.pool.Begin(t.Context())
-	f.must(err)
-	defer tx.Rollback(t.Context())
-	_, err = lockReporters(t.Context(), tx, lost)
-	f.must(errors.Join(err, applyRenditions(t.Context(), tx, lost, f.now)))
+	f.must(f.LockPoP(t.Context(), "p", func(tx *PoPTx) error {
+		plan, err := tx.Active(t.Context())
+		f.must(err)
+		shortfall := Shortfall{Placement: Placement{Renditions: []catalog.RenditionID{t1Video.ID()}, Priorities: []float32{1}}}
+		f.must(tx.Activate(t.Context(), &plan, Plan{}, map[string]Shortfall{"a": shortfall}, f.now))
 
-	accepted := make(chan error, 1)
-	go func() {
-		_, err := f.AcceptPurge(t.Context(), purge.Directive{Target: purge.Target{TitleID: "t1"}, Reason: purge.Abuse}, f.now)
-		accepted <- err
-	}()
-	testenv.Eventually(t, "the purge to wait or finish", func() (waits bool) {
-		f.must(f.pool.QueryRow(t.Context(),
-			`SELECT count(*) > 0 FROM pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock'`).Scan(&waits))
-		return waits || len(accepted) > 0
+		p := f.purge(purge.Target{TitleID: "t1"}, purge.Takedown)
+		report := f.says("a", 2, t10Video, event.Completed)
+		report.Health = &event.Health{Serving: true}
+		report.Acks = []event.Ack{{PurgeID: p.ID, Seq: p.Seq}}
+		f.report(report, f.says("q", 1, t10Video, event.Completed))
+		f.expect(`SELECT appliance_id FROM appliance_health JOIN purge_ack USING (appliance_id) WHERE serving AND acknowledged_at IS NOT NULL`, "a")
+		f.expect(inventoryRows, "q,t10,7")
+		return nil
+	}))
+
+	f.report()
+	f.expect(inventoryRows, "a,t10,7", "q,t10,7")
+	f.must(f.SettlePurges(t.Context(), f.now))
+	f.expect(queueRows, "a,purged,0")
+}
+
+func TestAFrozenImportHoldsUpNoPurgeAndItsFilesAreCoveredAfterwards(t *testing.T) {
+	f := newFleetFixture(t)
+	f.holdingLocks(func(tx pgx.Tx) error {
+		_, err := tx.Exec(t.Context(), `
+			INSERT INTO cdn_segment (path, rendition_id, title_id, size_bytes) VALUES ('/late/0', $1, 't10', 1)`, int64(t10Video.ID()))
+		return errors.Join(err, lockUntilCommit(t.Context(), tx, catalogLock), noteCatalogChange(t.Context(), tx))
+	}, func() {
+		f.purge(purge.Target{TitleID: "t10"}, purge.Takedown)
+		f.must(f.SettlePurges(t.Context(), f.now))
+		f.expect(`SELECT path FROM purge_file`, "/t10/0")
 	})
-	f.must(errors.Join(tx.Commit(t.Context()), <-accepted))
-	f.expect(queueRows, "a,completed,11", "a,purged,0")
+	f.must(f.SettlePurges(t.Context(), f.now))
+	f.expect(`SELECT path FROM purge_file`, "/late/0", "/t10/0")
 }

@@ -35,6 +35,36 @@ func (d *DB) TopicOffsets(ctx context.Context, topic string) (bus.Offsets, error
 	return offsets, nil
 }
 
+// TopicPosition returns where reading of a partition left off.
+func (d *DB) TopicPosition(ctx context.Context, topic string, partition int) (bus.Position, error) {
+	var p bus.Position
+	err := d.pool.QueryRow(ctx, selectPosition, topic, partition, bus.Oldest).Scan(&p.Next, &p.Mark)
+	if err != nil {
+		return p, fmt.Errorf("read the offset of %s: %w", topic, err)
+	}
+	return p, nil
+}
+
+const selectPosition = `
+	SELECT coalesce(max(next_offset), $3), coalesce(max(mark), '') FROM topic_offset WHERE topic = $1 AND partition = $2`
+
+// holdPosition locks a partition's position until the commit, and returns
+// ErrOffsetMoved unless it is the given one.
+func holdPosition(ctx context.Context, q querier, batch bus.Batch, from bus.Position) error {
+	var stored bus.Position
+	var statements pgx.Batch
+	statements.Queue(`SELECT pg_advisory_xact_lock(hashtextextended($1, 0))`, fmt.Sprint("cacheadvisor partition ", batch.Partition, " of ", batch.Topic))
+	statements.Queue(selectPosition, batch.Topic, batch.Partition, bus.Oldest).
+		QueryRow(func(row pgx.Row) error { return row.Scan(&stored.Next, &stored.Mark) })
+	if err := q.SendBatch(ctx, &statements).Close(); err != nil {
+		return fmt.Errorf("read the offset of %s: %w", batch.Topic, err)
+	}
+	if stored != from {
+		return ErrOffsetMoved
+	}
+	return nil
+}
+
 // FinishBatch records that a batch has been dealt with, and sets aside the
 // messages that were of no use. A batch may be finished twice.
 func (d *DB) FinishBatch(ctx context.Context, batch bus.Batch, rejected []Rejection, now time.Time) error {
@@ -43,19 +73,23 @@ func (d *DB) FinishBatch(ctx context.Context, batch bus.Batch, rejected []Reject
 
 func finishBatch(ctx context.Context, q querier, batch bus.Batch, rejected []Rejection, now time.Time) error {
 	var statements pgx.Batch
+	queuePosition(&statements, batch, rejected, now)
+	if err := q.SendBatch(ctx, &statements).Close(); err != nil {
+		return fmt.Errorf("record the offset of %s: %w", batch.Topic, err)
+	}
+	return nil
+}
+
+func queuePosition(statements *pgx.Batch, batch bus.Batch, rejected []Rejection, now time.Time) {
 	for _, r := range rejected {
 		m := r.Message
 		statements.Queue(`INSERT INTO rejected_event VALUES ($1, $2, $3, $4, $5, $6, $7) ON CONFLICT DO NOTHING`,
 			m.Topic, m.Partition, m.Offset, plausibleTime(m.Time), excerpt(r.Cause.Error()), excerpt(string(m.Value)), now)
 	}
 	statements.Queue(`
-		INSERT INTO topic_offset VALUES ($1, $2, $3)
-		ON CONFLICT (topic, partition) DO UPDATE SET next_offset = excluded.next_offset`,
-		batch.Topic, batch.Partition, batch.Next)
-	if err := q.SendBatch(ctx, &statements).Close(); err != nil {
-		return fmt.Errorf("record the offset of %s: %w", batch.Topic, err)
-	}
-	return nil
+		INSERT INTO topic_offset (topic, partition, next_offset, mark) VALUES ($1, $2, $3, $4)
+		ON CONFLICT (topic, partition) DO UPDATE SET next_offset = excluded.next_offset, mark = excluded.mark`,
+		batch.Topic, batch.Partition, batch.Next, batch.Mark)
 }
 
 func excerpt(s string) string { return storable(s[:min(len(s), maxRejectedBytes)]) }

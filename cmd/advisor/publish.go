@@ -14,8 +14,8 @@ import (
 	"cacheadvisor/internal/shared/bus"
 )
 
-// How long a command that has committed waits for Kafka. A purge waits less, as
-// the wait for its acknowledgements comes after.
+// How long a command that has committed waits for Kafka. A purge waits less,
+// because appliances find it without Kafka too.
 const (
 	planPatience  = 20 * time.Second
 	purgePatience = 3 * time.Second
@@ -34,7 +34,7 @@ func publisherFlags(cmd *cobra.Command) *publisher {
 // the advisor, and is no error; failing to reach them is.
 func (p *publisher) publishPlans(ctx context.Context, store *db.DB) error {
 	const fate = "the events wait in the outbox for 'advisor serve' or the next run"
-	err := p.flush(ctx, store, planPatience)
+	err := p.flush(ctx, store, relay.Flush, planPatience)
 	if errors.Is(err, bus.ErrNoBrokers) {
 		slog.Warn("committed but not published, as no Kafka brokers are set: " + fate)
 		return nil
@@ -48,12 +48,13 @@ func (p *publisher) publishPlans(ctx context.Context, store *db.DB) error {
 // publishPurge only saves time. The purge is committed: 'advisor serve' would
 // publish it, and appliances would find it in their state without Kafka.
 func (p *publisher) publishPurge(ctx context.Context, store *db.DB) {
-	if err := p.flush(ctx, store, purgePatience); err != nil && !errors.Is(err, bus.ErrNoBrokers) {
+	err := p.flush(ctx, store, relay.FlushPurges, purgePatience)
+	if err != nil && !errors.Is(err, bus.ErrNoBrokers) && ctx.Err() == nil {
 		slog.Warn("recorded, but not published; 'advisor serve' will pass it on", "error", err)
 	}
 }
 
-func (p *publisher) flush(ctx context.Context, store *db.DB, patience time.Duration) error {
+func (p *publisher) flush(ctx context.Context, store *db.DB, send func(context.Context, *db.DB, *bus.Bus) (int, error), patience time.Duration) error {
 	kafka, err := bus.Open(p.config)
 	if err != nil {
 		return err
@@ -61,6 +62,6 @@ func (p *publisher) flush(ctx context.Context, store *db.DB, patience time.Durat
 	defer kafka.Close()
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
-	_, err = relay.Flush(ctx, store, kafka)
+	_, err = send(ctx, store, kafka)
 	return err
 }

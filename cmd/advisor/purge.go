@@ -1,12 +1,14 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io"
 	"log/slog"
 	"os/user"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -24,7 +26,14 @@ type purgeCommand struct {
 	dryRun        bool
 	asJSON        *bool
 	kafka         *publisher
+
+	waitEnds time.Time
+	// recordedID is set once the purge has been committed.
+	recordedID atomic.Pointer[string]
 }
+
+// waitGrace is how long after --wait the command may take to say who is missing.
+const waitGrace = 3 * time.Second
 
 func newPurgeCommand() *cobra.Command {
 	cmd := &cobra.Command{
@@ -39,11 +48,34 @@ func newPurgeCommand() *cobra.Command {
 	flags.StringVar(&c.directive.Path, "path", "", "purge this one `file`")
 	flags.StringVar((*string)(&c.directive.Reason), "reason", "", "the `reason`: takedown, abuse, or reencode, which lets a new version fill")
 	flags.DurationVar(&c.expires, "expires", 0, "lift the purge after this long (default: never)")
-	flags.DurationVar(&c.wait, "wait", 0, "wait this long for every appliance's acknowledgement, and fail if one is missing")
+	flags.DurationVar(&c.wait, "wait", 0, "fail unless every appliance has acknowledged within this time, which bounds the whole command")
 	flags.BoolVar(&c.dryRun, "dry-run", false, "show what would be purged, and change nothing")
-	cmd.RunE = database.run(c.run)
+	cmd.RunE = c.bounded(database.run(c.run))
 	cmd.AddCommand(newPurgeListCommand(), newPurgeRevokeCommand())
 	return cmd
+}
+
+// bounded makes --wait hold whatever hangs. A deadline on the context would not
+// do, because closing a connection to a frozen server waits too.
+func (c *purgeCommand) bounded(run func(*cobra.Command, []string) error) func(*cobra.Command, []string) error {
+	return func(cmd *cobra.Command, args []string) error {
+		c.waitEnds = time.Now().Add(c.wait)
+		if c.wait <= 0 {
+			return run(cmd, args)
+		}
+		done := make(chan error, 1)
+		go func() { done <- run(cmd, args) }()
+		select {
+		case err := <-done:
+			return err
+		case <-time.After(time.Until(c.waitEnds.Add(waitGrace))):
+		}
+		if id := c.recordedID.Load(); id != nil {
+			return fmt.Errorf("purge %s is recorded, but its acknowledgements could not be read within %s", *id, c.wait)
+		}
+		return fmt.Errorf("the database did not answer within %s, so the purge may not be recorded: "+
+			"check 'advisor purge list', or publish the purge to Kafka, which appliances obey without the database", c.wait)
+	}
 }
 
 func (c *purgeCommand) run(cmd *cobra.Command, store *db.DB, _ []string) error {
@@ -69,11 +101,20 @@ func (c *purgeCommand) run(cmd *cobra.Command, store *db.DB, _ []string) error {
 	if c.dryRun {
 		return printResult(cmd, *c.asJSON, covers, func(w io.Writer) error { return printCover(w, covers) })
 	}
-	if directive, err = store.AcceptPurge(ctx, directive, now); err != nil {
+	directive, err = store.AcceptPurge(ctx, directive, now)
+	if err != nil {
 		return err
 	}
-	c.kafka.publishPurge(ctx, store)
-	progress, err := fleet.AwaitPurge(ctx, store, directive.ID, c.wait)
+	c.recordedID.Store(&directive.ID)
+	if c.wait > 0 {
+		// The acknowledgements show whether it got through, so a slow Kafka is not waited for.
+		publishing, stop := context.WithCancel(ctx)
+		defer stop()
+		go c.kafka.publishPurge(publishing, store)
+	} else {
+		c.kafka.publishPurge(ctx, store)
+	}
+	progress, err := fleet.AwaitPurge(ctx, store, directive.ID, time.Until(c.waitEnds))
 	if err != nil {
 		return fmt.Errorf("purge %s is recorded, but its acknowledgements cannot be read: %w", directive.ID, err)
 	}

@@ -27,6 +27,8 @@ func newServeCommand() *cobra.Command {
 	flags.StringVar(&config.Listen, "listen", protocol.DefaultAddress, "`address` to listen on")
 	flags.StringVar(&config.Token, "token", "", "`secret` with write access; needed on any address but loopback")
 	cli.Env(flags, "token", "ADVISOR_TOKEN")
+	flags.BoolVar(&config.RequireSignedReports, "require-signed-reports", false,
+		"reject unsigned reports even from appliances that have never signed; set it once every filler is upgraded")
 	addUpkeep, addViewFeed := upkeepFlags(cmd), viewFeedFlags(cmd)
 
 	cmd.RunE = database.run(func(cmd *cobra.Command, store *db.DB, _ []string) error {

@@ -107,7 +107,7 @@ type Agent struct {
 	purging sync.Mutex
 	ledger  *ledger
 
-	wakeSync, wakePlanner, wakeEnforcer, wakeHealth signal
+	wakeSync, wakePlanner, wakeRemover, wakeRetrier, wakeHealth signal
 }
 
 // signal wakes a loop. Signals sent while it is busy count as one.
@@ -128,17 +128,25 @@ func New(config Config) *Agent {
 	every := &config.Intervals
 	// Several polls must fit in the lease, or it would lapse with the advisor up.
 	every.State = min(cmp.Or(every.State, DefaultStateInterval), config.OfflineLimit/3)
-	every.Plan, every.Health = cmp.Or(every.Plan, 4*time.Minute), cmp.Or(every.Health, event.HealthInterval)
-	every.Confirm, every.Removal = cmp.Or(every.Confirm, 5*time.Minute), cmp.Or(every.Removal, 20*time.Second)
+	every.Plan = cmp.Or(every.Plan, 4*time.Minute)
+	every.Health = cmp.Or(every.Health, event.HealthInterval)
+	every.Confirm = cmp.Or(every.Confirm, 5*time.Minute)
+	every.Removal = cmp.Or(every.Removal, 20*time.Second)
 
 	a := &Agent{
 		Config: config, ledger: newLedger(config.Store.Purges()), ready: make(chan struct{}),
 		rejections: rate.Sometimes{First: rejectionsLogged, Interval: time.Minute},
-		wakeSync:   newSignal(), wakePlanner: newSignal(), wakeEnforcer: newSignal(), wakeHealth: newSignal(),
+		wakeSync:   newSignal(), wakePlanner: newSignal(), wakeRemover: newSignal(), wakeRetrier: newSignal(), wakeHealth: newSignal(),
 	}
 	a.state.Store(&protocol.State{})
+	start := protocol.Restarted
+	if len(a.ledger.records) == 0 {
+		start = protocol.Blank
+	}
+	a.Advisor.SetStart(start)
 	a.reporter = newReporter(a.ID, a.Now, func(ctx context.Context, payload []byte) error {
-		return a.Bus.Publish(ctx, bus.Message{Topic: a.Bus.StatusTopic(), Key: []byte(a.ID), Value: payload})
+		signed := a.State().ReportKey.Sign(payload)
+		return a.Bus.Publish(ctx, bus.Message{Topic: a.Bus.StatusTopic(), Key: []byte(a.ID), Value: signed})
 	})
 	a.engine = fill.New(fill.Config{
 		Settings: a.Fill, Holder: a.Holder, List: a.listing, Report: a.reporter.rendition, Outdated: a.refreshPlan,
@@ -162,9 +170,12 @@ func (a *Agent) Run(ctx context.Context) {
 	purgesFrom, _ := a.Bus.End(endCtx, a.Bus.PurgeTopic()) // follow tries again.
 	cancel()
 
-	a.tasks.Go(func() {
-		retry.Every(ctx, time.Hour, a.wakeEnforcer, "remove purged content", func() error { return a.enforce(ctx) })
-	})
+	every := func(interval time.Duration, wake signal, what string, step func() error) {
+		a.tasks.Go(func() { retry.Every(ctx, interval, wake, what, step) })
+	}
+	every(time.Hour, a.wakeRemover, "remove purged content", func() error { return a.remove(ctx, notTried) })
+	every(time.Hour, a.wakeRetrier, "remove purged content", func() error { return a.remove(ctx, failed) })
+	every(clockInterval, nil, "apply purges", a.keepTime)
 	if !retry.Until(ctx, "catch up with the advisor, so not serving yet", func() error { return a.sync(ctx) }) {
 		return
 	}
@@ -172,13 +183,11 @@ func (a *Agent) Run(ctx context.Context) {
 	stopReporting := a.startReporting(ctx)
 
 	plans := &planner{Agent: a}
-	a.tasks.Go(func() {
-		retry.Every(ctx, a.Intervals.Plan, a.wakePlanner, "fetch the plan", func() error { return plans.step(ctx) })
-	})
+	every(a.Intervals.Plan, a.wakePlanner, "fetch the plan", func() error { return plans.step(ctx) })
+	every(a.Intervals.Health, a.wakeHealth, "report health", a.reportHealth)
 	a.tasks.Go(func() { a.engine.Run(ctx) })
 	a.tasks.Go(func() { a.follow(ctx, a.Bus, a.Bus.PurgeTopic(), purgesFrom, a.handlePurges) })
 	a.tasks.Go(func() { a.followFills(ctx) })
-	a.tasks.Go(func() { retry.Every(ctx, a.Intervals.Health, a.wakeHealth, "report health", a.reportHealth) })
 	retry.Every(ctx, a.Intervals.State, a.wakeSync, "catch up with the advisor", func() error { return a.sync(ctx) })
 
 	a.tasks.Wait()
@@ -226,8 +235,14 @@ func (a *Agent) reportHealth() error {
 	a.Front.Health(&health)
 	a.engine.Health(&held)
 	health.Serving = a.serving()
-	health.StoredBytes, health.FreeBytes, health.Revision = held.StoredBytes, held.FreeBytes, held.Revision
+	health.StoredBytes = held.StoredBytes
+	health.FreeBytes = held.FreeBytes
+	health.Revision = held.Revision
 	problems := []string{*a.syncProblem.Load(), held.Problem, health.Problem}
+	// The appliance goes on serving, because its polls bring every purge too.
+	if a.Bus.Stalls()[a.Bus.PurgeTopic()] > bus.StallLimit {
+		problems = append(problems, "cannot read the purge topic")
+	}
 	health.Problem = clip(strings.Join(slices.DeleteFunc(problems, func(p string) bool { return p == "" }), "; "))
 	a.reporter.periodic(health, a.Front.TakeDemand())
 	return nil

@@ -2,7 +2,7 @@ package agent
 
 import (
 	"context"
-	"encoding/json"
+	"errors"
 	"slices"
 
 	"cacheadvisor/internal/shared/bus"
@@ -38,11 +38,12 @@ func (a *Agent) follow(ctx context.Context, kafka *bus.Bus, topic string, from b
 func (a *Agent) handlePurges(ctx context.Context, messages []bus.Message) {
 	var heard []purge.Directive
 	for _, m := range messages {
-		if d, err := event.DecodePurge(m.Value, m.Partition, m.Offset, m.Time); err != nil {
+		d, err := a.State().PurgeKey.PurgeToEnforce(m.Value, m.Partition, m.Offset, m.Time)
+		if err != nil {
 			a.reject(m, err)
-		} else {
-			heard = append(heard, d)
+			continue
 		}
+		heard = append(heard, d)
 	}
 	var err error
 	if slices.ContainsFunc(heard, func(d purge.Directive) bool { return d.Seq > 0 }) {
@@ -69,9 +70,13 @@ func (a *Agent) handleFills(_ context.Context, messages []bus.Message) {
 }
 
 func (a *Agent) reject(m bus.Message, err error) {
-	a.metrics.malformed.Inc()
+	if errors.Is(err, event.ErrNotTheAdvisors) {
+		a.metrics.forged.Inc()
+	} else {
+		a.metrics.malformed.Inc()
+	}
 	a.rejections.Do(func() {
-		a.Logger.Warn("set aside a malformed event", "topic", m.Topic, "partition", m.Partition, "offset", m.Offset, "error", err)
+		a.Logger.Warn("set an event aside", "topic", m.Topic, "partition", m.Partition, "offset", m.Offset, "error", err)
 	})
 }
 
@@ -80,7 +85,7 @@ func (a *Agent) reject(m bus.Message, err error) {
 func (a *Agent) republish(ctx context.Context, unconfirmed []purge.Directive) {
 	for _, d := range unconfirmed {
 		a.tasks.Go(func() {
-			payload, err := json.Marshal(event.Purge{Version: event.Version, Directive: d})
+			payload, err := event.EncodePurge(d)
 			if err == nil {
 				err = a.Bus.Publish(ctx, bus.Message{Topic: a.Bus.PurgeTopic(), Key: []byte(d.ID), Value: payload})
 			}

@@ -143,10 +143,9 @@ func TestAnOmittedPurgeStandsUntilItIsExplained(t *testing.T) {
 		standing map[string]int64
 		offered  int
 	}{
-		"revoked":                        {new(revocation("p", 2)), map[string]int64{"other": 3}, 0},
-		"expired by the advisor's clock": {new(statement("p", 1)), map[string]int64{"other": 3}, 0},
-		"lost in a restore":              {nil, map[string]int64{"p": 0, "other": 3}, 1},
-		"lost and accepted again":        {new(statement("p", 4)), map[string]int64{"p": 4, "other": 3}, 0},
+		"revoked":                 {new(revocation("p", 2)), map[string]int64{"other": 3}, 0},
+		"lost in a restore":       {nil, map[string]int64{"p": 0, "other": 3}, 1},
+		"lost and accepted again": {new(statement("p", 4)), map[string]int64{"p": 4, "other": 3}, 0},
 	} {
 		t.Run(name, func(t *testing.T) {
 			l := newLedger([]purge.Directive{statement("p", 1)})
@@ -181,6 +180,7 @@ func TestTheAdvisorOverrulesAnEventThatItNeverSent(t *testing.T) {
 
 func TestAnAmendmentWaitsForItsFiles(t *testing.T) {
 	first, second := statement("p", 1), statement("p", 2)
+	first.Reason, second.Reason = purge.Reencode, purge.Reencode
 	first.Files, first.FileCount = []purge.File{{Path: "/a"}, {Path: "/b"}}, 2
 	second.Files, second.FileCount = first.Files[:1], 1
 	l := newLedger([]purge.Directive{first})

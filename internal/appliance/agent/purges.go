@@ -14,12 +14,18 @@ import (
 	"cacheadvisor/internal/shared/retry"
 )
 
-const answerPatience = time.Second
+const (
+	// answerPatience is how long a provisional purge goes unsaved; see holdProvisional.
+	answerPatience = time.Second
+	// clockInterval is how soon after its start a purge cuts responses and deletes
+	// files. New requests are refused from the very moment.
+	clockInterval = time.Second
+)
 
 // A purge goes through three steps, and is acknowledged after the last. It is
-// blocked: nothing that it covers is served or filled. It is saved. It is
-// enforced: the holder has got rid of the content, which may be slow or fail,
-// and so has a loop of its own. Where the block alone keeps viewers away, the
+// blocked: nothing that it covers is served or filled. It is saved. Its
+// content is removed by the holder, which may be slow or fail, and so has a loop
+// of its own. Where the block alone keeps viewers away, the
 // last step gets a limited time: deleting a long series must not make every
 // appliance that holds it unfit.
 
@@ -31,7 +37,7 @@ func (a *Agent) changePurges(change func(*ledger)) error {
 	change(a.ledger)
 	blockErr := a.block()
 	// Content goes even if saving fails, which makes room if the disk is full.
-	a.wakeEnforcer.send()
+	a.wakeRemover.send()
 	if err := errors.Join(blockErr, a.save()); err != nil {
 		return err
 	}
@@ -41,12 +47,13 @@ func (a *Agent) changePurges(change func(*ledger)) error {
 
 func (a *Agent) block() error {
 	l := a.ledger
+	l.noteStarts(a.Now())
 	if !l.changed {
 		return nil
 	}
 	standing := l.standing()
 	a.metrics.purges.Set(float64(len(standing)))
-	a.engine.SetPurges(standing, l.eased)
+	a.engine.SetPurges(slices.DeleteFunc(slices.Clone(standing), a.keepsContent), l.eased)
 	if l.eased {
 		// What it blocked is back in the plan, with no new revision to say so.
 		l.eased = false
@@ -57,6 +64,24 @@ func (a *Agent) block() error {
 	}
 	l.changed = false
 	return nil
+}
+
+// keepsContent reports whether a purge only keeps viewers away. That needs a
+// front through which every request passes.
+func (a *Agent) keepsContent(d purge.Directive) bool {
+	return d.Reason == purge.Embargo && a.FrontBlocks
+}
+
+// keepTime applies the purges that have started, with or without the advisor.
+func (a *Agent) keepTime() error {
+	a.purging.Lock()
+	now := a.Now()
+	starting := a.ledger.where(func(r *record) bool { return !r.started && r.InForce(now) })
+	a.purging.Unlock()
+	if len(starting) == 0 {
+		return nil
+	}
+	return a.hearPurges(nil)
 }
 
 func (a *Agent) save() error {
@@ -76,51 +101,62 @@ func (a *Agent) save() error {
 	return nil
 }
 
-func directives(records []*record) []purge.Directive {
-	all := make([]purge.Directive, len(records))
-	for i, r := range records {
-		all[i] = r.Directive
-	}
-	return all
-}
-
 // acknowledge is called with purging held.
 func (a *Agent) acknowledge() {
 	if a.ledger.changed {
 		return
 	}
+	now := a.Now()
 	for _, r := range a.ledger.records {
-		if !r.ackDue || !r.saved || r.Seq == 0 || r.lacksFiles() || !r.InForce(a.Now()) {
+		if !r.ackDue || !r.mayAcknowledge(now) {
 			continue
 		}
-		if r.held.IsZero() {
-			r.held = time.Now()
+		if r.blockedAt.IsZero() {
+			r.blockedAt = time.Now()
 		}
 		// Each sync comes by here, so the limit needs no timer.
-		if r.enforced || a.FrontBlocks && time.Since(r.held) > a.Intervals.Removal {
+		waitedLongEnough := a.FrontBlocks && time.Since(r.blockedAt) > a.Intervals.Removal
+		if r.removal == removed || a.keepsContent(r.Directive) || waitedLongEnough {
 			r.ackDue = false
 			a.reporter.ack(event.Ack{PurgeID: r.ID, Seq: r.Seq})
 		}
 	}
 }
 
-// enforce has the holder remove what the newest statements cover.
-func (a *Agent) enforce(ctx context.Context) error {
+// remove has the holder delete the content of the purges whose removal is at the
+// given stage. Those that have failed are retried by a loop of their own, so that
+// they do not delay new ones.
+func (a *Agent) remove(ctx context.Context, stage removal) error {
 	a.purging.Lock()
-	due := a.ledger.where(func(r *record) bool { return !r.enforced && r.InForce(a.Now()) })
+	now := a.Now()
+	due := a.ledger.where(func(r *record) bool {
+		return r.removal == stage && r.started && r.InForce(now) && !a.keepsContent(r.Directive)
+	})
 	statements := directives(due)
 	a.purging.Unlock()
 	if len(due) == 0 {
 		return nil
 	}
+	// They have started, so the holder need not look at the clock.
+	for i := range statements {
+		statements[i].StartsAt = time.Time{}
+	}
 	errs := a.engine.Purge(ctx, statements)
 	a.purging.Lock()
 	defer a.purging.Unlock()
 	for i, r := range due {
-		r.enforced = errs[i] == nil
+		r.removal = removed
+		if errs[i] != nil {
+			r.removal = failed
+		}
 	}
 	a.acknowledge()
-	return errors.Join(errs...)
+	err := errors.Join(errs...)
+	if err != nil && stage == notTried {
+		a.wakeRetrier.send()
+		return nil
+	}
+	return err
 }
 
 // fetchPurgeFiles completes the purges whose lists were too long to come with them.
@@ -131,11 +167,12 @@ func (a *Agent) fetchPurgeFiles(ctx context.Context) error {
 	var whole []purge.Directive
 	var errs error
 	for _, d := range lacking {
-		var fetched *purge.Directive
-		if fetched, errs = a.fetchPurge(ctx, d.ID); errs != nil {
+		fetched, err := a.fetchPurge(ctx, d.ID)
+		if err != nil {
+			errs = err
 			break
 		}
-		// One that the advisor lacks, the ledger comes to doubt and publishes again.
+		// If the advisor lacks it, the ledger comes to doubt it and offers it again.
 		if fetched != nil {
 			whole = append(whole, *fetched)
 		}
@@ -158,7 +195,8 @@ func (a *Agent) explainOmitted(ctx context.Context) error {
 		}
 		var lost []purge.Directive
 		err = a.changePurges(func(l *ledger) { lost = l.explain(d.ID, known, a.Now()) })
-		if a.republish(ctx, lost); err != nil {
+		a.republish(ctx, lost)
+		if err != nil {
 			return err
 		}
 	}
@@ -181,7 +219,7 @@ func (a *Agent) fetchPurge(ctx context.Context, id string) (*purge.Directive, er
 
 // holdProvisional blocks purges that the advisor has yet to accept. Its answer
 // usually follows within milliseconds and should not queue behind a sync, so
-// saving and enforcing them is put off for a moment.
+// saving them and removing their content is put off for a moment.
 func (a *Agent) holdProvisional(ctx context.Context, heard []purge.Directive) error {
 	a.tasks.Go(func() {
 		if retry.Sleep(ctx, answerPatience) {

@@ -26,8 +26,7 @@ func NewAuth(store *db.DB, secret string) *Auth { return &Auth{store, secret} }
 
 // Caller returns the credential of the request's bearer token.
 func (a *Auth) Caller(r *http.Request) (db.Credential, error) {
-	scheme, token, _ := strings.Cut(r.Header.Get("Authorization"), " ")
-	if token != "" && strings.EqualFold(scheme, "Bearer") {
+	if token := bearerToken(r); token != "" {
 		return a.Holder(r.Context(), token)
 	}
 	if a.secret != "" {
@@ -39,6 +38,14 @@ func (a *Auth) Caller(r *http.Request) (db.Credential, error) {
 		return db.Credential{}, &Error{http.StatusForbidden, "with no --token, the advisor answers only to localhost and loopback addresses"}
 	}
 	return db.Credential{Name: "local", Role: db.RoleWrite}, nil
+}
+
+func bearerToken(r *http.Request) string {
+	scheme, token, _ := strings.Cut(r.Header.Get("Authorization"), " ")
+	if !strings.EqualFold(scheme, "Bearer") {
+		return ""
+	}
+	return token
 }
 
 // Holder returns the credential that a token stands for.

@@ -1,15 +1,11 @@
 // Package fleet listens to Kafka on the advisor's behalf: to the appliances'
-// reports, and to purges that other clients publish. Every advisor reads
-// everything, since applying an event twice changes nothing.
+// reports, and to the purge topic. Every advisor reads everything, and Postgres
+// sees to it that an event counts once.
 package fleet
 
 import (
-	"cmp"
 	"context"
-	"errors"
-	"fmt"
 	"log/slog"
-	"slices"
 	"sync"
 	"time"
 
@@ -18,16 +14,20 @@ import (
 
 	"cacheadvisor/db"
 	"cacheadvisor/internal/shared/bus"
-	"cacheadvisor/internal/shared/event"
 	"cacheadvisor/internal/shared/purge"
 	"cacheadvisor/internal/shared/retry"
 )
 
-// topicCheckInterval is how soon a deleted topic is made again.
-const topicCheckInterval = 3 * time.Second
+// upkeepInterval is how soon a deleted topic is made again, and how soon work
+// that was put off for a plan or an import is finished.
+const upkeepInterval = 3 * time.Second
 
 // Listener turns events into rows.
 type Listener struct {
+	// RequireSignatures rejects unsigned reports even from appliances that have
+	// never signed one. Set it before Run.
+	RequireSignatures bool
+
 	store  *db.DB
 	kafka  *bus.Bus
 	now    func() time.Time
@@ -36,117 +36,84 @@ type Listener struct {
 
 // NewListener returns a Listener that counts its work in metrics.
 func NewListener(store *db.DB, kafka *bus.Bus, now func() time.Time, metrics prometheus.Registerer) *Listener {
-	return &Listener{store, kafka, now, promauto.With(metrics).NewCounterVec(prometheus.CounterOpts{
+	events := promauto.With(metrics).NewCounterVec(prometheus.CounterOpts{
 		Name: "advisor_events_total", Help: "Events read from Kafka, by topic and by whether they were used or set aside.",
-	}, []string{"topic", "result"})}
+	}, []string{"topic", "result"})
+	l := &Listener{store: store, kafka: kafka, now: now, events: events}
+	// The counters must exist at zero, or an alert would miss their first rise.
+	l.count(bus.Batch{Topic: kafka.PurgeTopic()}, nil)
+	l.count(bus.Batch{Topic: kafka.StatusTopic()}, nil)
+	return l
 }
 
 // Run listens until ctx is done, and outlasts outages of Kafka and Postgres.
 func (l *Listener) Run(ctx context.Context) {
-	var topics sync.WaitGroup
-	topics.Go(func() { l.follow(ctx, l.kafka.PurgeTopic(), l.acceptPurges) })
-	topics.Go(func() { l.follow(ctx, l.kafka.StatusTopic(), l.applyReports) })
-	retry.Every(ctx, topicCheckInterval, nil, "create topics", func() error {
-		return l.kafka.EnsureTopics(ctx, l.kafka.PurgeTopic(), l.kafka.StatusTopic())
-	})
-	topics.Wait()
-}
-
-type applyFunc func(context.Context, []bus.Message) ([]db.Rejection, error)
-
-func (l *Listener) follow(ctx context.Context, topic string, apply applyFunc) {
-	var from bus.Offsets
-	retry.Until(ctx, "read offsets", func() (err error) {
-		from, err = l.store.TopicOffsets(ctx, topic)
+	var tasks sync.WaitGroup
+	defer tasks.Wait()
+	every := func(what string, step func() error) {
+		tasks.Go(func() { retry.Every(ctx, upkeepInterval, nil, what, step) })
+	}
+	tasks.Go(func() { l.kafka.Read(ctx, l.purgeReader()) })
+	tasks.Go(func() { l.kafka.Read(ctx, l.reader(l.kafka.StatusTopic(), l.handleReports)) })
+	tasks.Go(func() { l.followAcks(ctx) })
+	every("create topics", func() error { return l.kafka.EnsureTopics(ctx, l.kafka.PurgeTopic(), l.kafka.StatusTopic()) })
+	every("settle purges", func() error { return l.store.SettlePurges(ctx, l.now()) })
+	every("apply deferred reports", func() error {
+		_, err := l.store.ApplyReports(ctx, nil, l.now())
 		return err
 	})
-	used, setAside := l.events.WithLabelValues(topic, "used"), l.events.WithLabelValues(topic, "rejected")
-	l.kafka.Follow(ctx, topic, from, func(ctx context.Context, batch bus.Batch) error {
-		rejected, err := applyOrSplit(ctx, batch.Messages, apply)
-		if err != nil {
-			return err
-		}
-		if err := l.store.FinishBatch(ctx, batch, rejected, l.now()); err != nil {
-			return err
-		}
-		if batch.Gap {
-			slog.Warn("events may have been lost to retention or a new topic; appliances will report again", "topic", topic)
-		}
-		if len(rejected) > 0 {
-			slog.Warn("set events aside in rejected_event", "topic", topic, "count", len(rejected), "first", rejected[0].Cause)
-		}
-		used.Add(float64(len(batch.Messages) - len(rejected)))
-		setAside.Add(float64(len(rejected)))
-		return nil
-	})
 }
 
-// applyOrSplit halves a batch that Postgres refuses until the message at fault
-// stands alone, so that no value, however odd, can block the topic.
-func applyOrSplit(ctx context.Context, messages []bus.Message, apply applyFunc) ([]db.Rejection, error) {
-	rejected, err := apply(ctx, messages)
-	if !db.IsBadData(err) || len(messages) == 0 {
-		return rejected, err
-	}
-	if len(messages) == 1 {
-		return []db.Rejection{{Message: messages[0], Cause: err}}, nil
-	}
-	half := len(messages) / 2
-	if rejected, err = applyOrSplit(ctx, messages[:half], apply); err != nil {
-		return nil, err
-	}
-	rest, err := applyOrSplit(ctx, messages[half:], apply)
-	return append(rejected, rest...), err
+// ReadPurgeTopic returns nil once the database has all that the purge topic held when it was called.
+func (l *Listener) ReadPurgeTopic(ctx context.Context) error {
+	return l.kafka.CatchUp(ctx, l.purgeReader())
 }
 
-func (l *Listener) acceptPurges(ctx context.Context, messages []bus.Message) (rejected []db.Rejection, _ error) {
-	for _, m := range messages {
-		p, err := event.DecodePurge(m.Value, m.Partition, m.Offset, m.Time)
-		if err == nil {
-			err = l.acceptPurge(ctx, p)
-			if err != nil && !errors.Is(err, db.ErrPurgeIDTaken) && !errors.Is(err, db.ErrNotFound) {
-				return nil, err
-			}
-		}
-		if err != nil {
-			rejected = append(rejected, db.Rejection{Message: m, Cause: err})
-		}
+func (l *Listener) reader(topic string, handle bus.Handler) bus.Reader {
+	start := func(ctx context.Context, partition int) (bus.Position, error) {
+		return l.store.TopicPosition(ctx, topic, partition)
 	}
-	return rejected, nil
+	return bus.Reader{Topic: topic, Start: start, Handle: handle}
 }
 
-func (l *Listener) acceptPurge(ctx context.Context, p purge.Directive) error {
-	if p.Seq > 0 {
-		// An advisor wrote it, unless a client copied one or the database has lost it.
-		if _, err := l.store.PurgeProgress(ctx, p.ID, l.now()); err != nil {
-			return fmt.Errorf("only a purge on record may have a seq: %w", err)
-		}
-		return nil
-	}
-	p.IssuedBy = cmp.Or(p.IssuedBy, "kafka")
-	p, err := l.store.AcceptPurge(ctx, p, l.now())
-	if err == nil {
-		slog.Info("accepted a purge from Kafka", "id", p.ID, "target", p.Target, "reason", p.Reason)
-	}
-	return err
+// purgeReader also reads open and aborted transactions, so that no producer can hold up a takedown.
+func (l *Listener) purgeReader() bus.Reader {
+	reader := l.reader(l.kafka.PurgeTopic(), l.handlePurges)
+	reader.Reread = true
+	return reader
 }
 
-func (l *Listener) applyReports(ctx context.Context, messages []bus.Message) (rejected []db.Rejection, _ error) {
-	var reports []event.Status
-	var sources []bus.Message
-	for _, m := range messages {
-		if report, err := event.DecodeStatus(m.Value); err != nil {
-			rejected = append(rejected, db.Rejection{Message: m, Cause: err})
-		} else {
-			reports, sources = append(reports, report), append(sources, m)
-		}
+func (l *Listener) handlePurges(ctx context.Context, batch bus.Batch) error {
+	secret, err := l.store.SigningSecret(ctx)
+	if err != nil {
+		return err
 	}
-	unknown, err := l.store.ApplyReports(ctx, reports, l.now())
-	for i, report := range reports {
-		if slices.Contains(unknown, report.ApplianceID) {
-			cause := fmt.Errorf("appliance %q is not in the fleet", report.ApplianceID)
-			rejected = append(rejected, db.Rejection{Message: sources[i], Cause: cause})
+	key := secret.PurgeSigner().Key()
+	var fromClients []purge.Directive
+	rejected, err := l.store.AcceptPurgeBatch(ctx, batch, func(m bus.Message) (purge.Directive, error) {
+		p, err := key.PurgeToRecord(m.Value, m.Partition, m.Offset, m.Time)
+		if err == nil && p.Seq == 0 {
+			fromClients = append(fromClients, p)
 		}
+		return p, err
+	}, l.now())
+	if err != nil {
+		return err
 	}
-	return rejected, err
+	for _, p := range fromClients {
+		slog.Info("read a purge from Kafka", "id", p.ID, "target", p.Target, "reason", p.Reason)
+	}
+	l.count(batch, rejected)
+	return nil
+}
+
+func (l *Listener) count(batch bus.Batch, rejected []db.Rejection) {
+	if batch.Gap {
+		slog.Warn("Kafka has lost events, or the topic is new; appliances will send again what matters", "topic", batch.Topic)
+	}
+	if len(rejected) > 0 {
+		slog.Warn("set events aside in rejected_event", "topic", batch.Topic, "count", len(rejected), "first", rejected[0].Cause)
+	}
+	l.events.WithLabelValues(batch.Topic, "used").Add(float64(len(batch.Messages) - len(rejected)))
+	l.events.WithLabelValues(batch.Topic, "rejected").Add(float64(len(rejected)))
 }

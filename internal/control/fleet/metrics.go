@@ -8,14 +8,16 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"cacheadvisor/db"
+	"cacheadvisor/internal/shared/bus"
 )
 
 const scrapeTimeout = 5 * time.Second
 
 // Collector exports the fleet's status as it stands in Postgres at each scrape,
-// so every advisor gives the same figures.
+// so every advisor gives the same figures. Only those of its Kafka readers are its own.
 type Collector struct {
 	Store *db.DB
+	Kafka *bus.Bus
 	Now   func() time.Time
 }
 
@@ -26,6 +28,9 @@ func (Collector) Describe(chan<- *prometheus.Desc) {}
 func (c Collector) Collect(out chan<- prometheus.Metric) {
 	gauge := func(name, help string, value float64, labels prometheus.Labels) {
 		out <- prometheus.MustNewConstMetric(prometheus.NewDesc("advisor_"+name, help, nil, labels), prometheus.GaugeValue, value)
+	}
+	for topic, stalled := range c.Kafka.Stalls() {
+		gauge("reader_stalled_seconds", "How long this advisor's reader of the topic has made no progress.", stalled.Seconds(), prometheus.Labels{"topic": topic})
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), scrapeTimeout)
 	defer cancel()
@@ -39,7 +44,7 @@ func (c Collector) Collect(out chan<- prometheus.Metric) {
 	gauge("outbox_events", "Events that wait for Kafka.", float64(status.OutboxEvents), nil)
 	var oldest time.Duration
 	for _, p := range status.WaitingPurges {
-		oldest = max(oldest, now.Sub(p.IssuedAt))
+		oldest = max(oldest, min(now.Sub(p.IssuedAt), now.Sub(p.StartsAt)))
 	}
 	gauge("purge_wait_seconds", "Age of the oldest purge that lacks an acknowledgement.", oldest.Seconds(), nil)
 	for _, a := range status.Appliances {

@@ -3,6 +3,7 @@
 package server
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -23,6 +24,7 @@ import (
 	"cacheadvisor/internal/control/fleet"
 	"cacheadvisor/internal/control/relay"
 	"cacheadvisor/internal/control/series"
+	"cacheadvisor/internal/control/snapshot"
 	"cacheadvisor/internal/control/steering"
 	"cacheadvisor/internal/shared/bus"
 	"cacheadvisor/internal/shared/secure"
@@ -45,7 +47,11 @@ type Config struct {
 	// one, Listen must be a loopback address.
 	Token    string
 	Steering steering.Config
-	Now      func() time.Time // nil: the real clock
+	// RequireSignedReports refuses the reports of fillers of the first release.
+	RequireSignedReports bool
+	Now                  func() time.Time // nil: the real clock
+
+	stallLimit time.Duration // for tests
 }
 
 // Service is background work that runs until ctx is done. An error stops the server.
@@ -59,10 +65,13 @@ type Server struct {
 	store    *db.DB
 	kafka    *bus.Bus
 	steering *steering.Steering
+	memory   *snapshot.Snapshots
 	url      string
 	listener net.Listener
 	mux      *http.ServeMux
 	services []Service
+
+	stallLimit time.Duration
 }
 
 // New opens the listener. Run closes it.
@@ -71,8 +80,9 @@ func New(ctx context.Context, store *db.DB, kafka *bus.Bus, c Config) (*Server, 
 		c.Now = time.Now
 	}
 	s := &Server{Metrics: prometheus.NewRegistry(), store: store, kafka: kafka, mux: http.NewServeMux()}
+	s.stallLimit = cmp.Or(c.stallLimit, bus.StallLimit)
 	s.Metrics.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}),
-		fleet.Collector{Store: store, Now: c.Now})
+		fleet.Collector{Store: store, Kafka: kafka, Now: c.Now})
 
 	var err error
 	if s.steering, err = steering.New(store, kafka, c.Steering, c.Now, s.Metrics); err != nil {
@@ -81,18 +91,30 @@ func New(ctx context.Context, store *db.DB, kafka *bus.Bus, c Config) (*Server, 
 	s.steering.Mount(s.mux)
 
 	auth := api.NewAuth(store, c.Token)
-	api.MountAppliances(s.mux, auth, store, c.Now)
+	listener := fleet.NewListener(store, kafka, c.Now, s.Metrics)
+	listener.RequireSignatures = c.RequireSignedReports
+	s.memory = snapshot.New(store, listener.ReadPurgeTopic, c.Now)
+	api.MountAppliances(s.mux, auth, s.memory)
 	demand := series.New(store.DemandBuckets, series.DefaultCapacity, c.Now)
 	console.Mount(s.mux, auth, store, demand, c.Now)
 	s.mux.Handle("GET /metrics", auth.Require(db.RoleRead, promhttp.HandlerFor(s.Metrics, promhttp.HandlerOpts{})))
 	s.mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })
 	s.mux.HandleFunc("GET /readyz", s.ready)
 
-	s.addLoop(fleet.NewListener(store, kafka, c.Now, s.Metrics).Run)
-	s.addLoop(func(ctx context.Context) { relay.Run(ctx, store, kafka, s.steering.PurgesChanged) })
+	s.addLoop(listener.Run)
+	s.addLoop(s.memory.Run)
+	s.addLoop(func(ctx context.Context) { relay.Run(ctx, store, kafka, s.changed) })
 	s.addLoop(s.steering.Run)
 	s.addLoop(func(ctx context.Context) { demand.FollowLateViews(ctx, store) })
 	return s, s.listen(ctx, c)
+}
+
+// changed passes on the news of a commit to those who keep a copy in memory.
+func (s *Server) changed(isPurge bool) {
+	s.memory.Changed(isPurge)
+	if isPurge {
+		s.steering.PurgesChanged()
+	}
 }
 
 func (s *Server) listen(ctx context.Context, c Config) error {
@@ -164,13 +186,30 @@ func (s *Server) Run(ctx context.Context) error {
 func (s *Server) ready(w http.ResponseWriter, r *http.Request) {
 	ctx, cancel := context.WithTimeout(r.Context(), readyTimeout)
 	defer cancel()
-	if s.store.Ping(ctx) != nil {
-		http.Error(w, "Postgres does not answer", http.StatusServiceUnavailable)
-	} else if end, err := s.kafka.End(ctx, s.kafka.PurgeTopic()); err != nil || len(end) == 0 {
-		http.Error(w, "Kafka does not answer, or has no purge topic", http.StatusServiceUnavailable)
-	} else if !s.steering.Ready() {
-		http.Error(w, "steering is starting", http.StatusServiceUnavailable)
-	} else {
-		fmt.Fprintln(w, "ok")
+	if problem := s.notReady(ctx); problem != "" {
+		http.Error(w, problem, http.StatusServiceUnavailable)
+		return
 	}
+	fmt.Fprintln(w, "ok")
+}
+
+func (s *Server) notReady(ctx context.Context) string {
+	if s.store.Ping(ctx) != nil {
+		return "Postgres does not answer"
+	}
+	if end, err := s.kafka.End(ctx, s.kafka.PurgeTopic()); err != nil || len(end) == 0 {
+		return "Kafka does not answer, or has no purge topic"
+	}
+	for topic, stalled := range s.kafka.Stalls() {
+		if stalled > s.stallLimit {
+			return "the reader of " + topic + " makes no progress"
+		}
+	}
+	if !s.memory.Ready() {
+		return "the fleet and the catalogue are being read"
+	}
+	if !s.steering.Ready() {
+		return "steering is starting"
+	}
+	return ""
 }

@@ -132,9 +132,10 @@ func TestTokensOverTLS(t *testing.T) {
 			t.Errorf("%s: got %.200s, want %s", c[0], got, c[2])
 		}
 	}
-	if err := f.store.RevokeCredential(t.Context(), "a"); err != nil || !strings.HasPrefix(f.get("/v1/appliances/a", own), "401") {
-		t.Errorf("a revoked token still works (%v)", err)
+	if err := f.store.RevokeCredential(t.Context(), "a"); err != nil {
+		t.Fatal(err)
 	}
+	testenv.Eventually(t, "the revoked token to fail", func() bool { return strings.HasPrefix(f.get("/v1/appliances/a", own), "401") })
 }
 
 func TestWithNoSecretOnlyLoopbackNamesAreAnswered(t *testing.T) {

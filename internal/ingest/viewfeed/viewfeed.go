@@ -135,35 +135,24 @@ func (f *Feed) awaitNewPartitions(ctx context.Context) {
 	}
 }
 
-// readPartition starts again from the stored offset whenever that has moved.
 func (f *Feed) readPartition(ctx context.Context, generation *kafka.Generation, partition int) {
-	var stored bus.Offsets
-	for ctx.Err() == nil && retry.Until(ctx, "find the offsets of "+f.topic, func() (err error) {
-		stored, err = f.store.TopicOffsets(ctx, f.topic)
-		return err
-	}) {
-		from, known := stored[partition]
-		if !known {
-			from = bus.Oldest
-		}
-		reading, restart := context.WithCancel(ctx)
-		f.kafka.FollowPartition(reading, f.topic, partition, from, func(ctx context.Context, batch bus.Batch) error {
-			err := f.count(ctx, from, batch)
-			switch {
-			case errors.Is(err, db.ErrOffsetMoved):
-				restart()
-			case err == nil:
-				from = batch.Next
+	f.kafka.ReadPartition(ctx, bus.Reader{
+		Topic: f.topic, OnlyCommitted: true,
+		Start: func(ctx context.Context, partition int) (bus.Position, error) {
+			return f.store.TopicPosition(ctx, f.topic, partition)
+		},
+		Handle: func(ctx context.Context, batch bus.Batch) error {
+			err := f.count(ctx, batch)
+			if err == nil {
 				// Only for tools that show a group's lag, so a failure does no harm.
-				_ = generation.CommitOffsets(map[string]map[int]int64{f.topic: {partition: from}})
+				_ = generation.CommitOffsets(map[string]map[int]int64{f.topic: {partition: batch.Next}})
 			}
 			return err
-		})
-		restart()
-	}
+		},
+	}, partition)
 }
 
-func (f *Feed) count(ctx context.Context, from int64, batch bus.Batch) error {
+func (f *Feed) count(ctx context.Context, batch bus.Batch) error {
 	var events []catalog.Demand
 	var rejected []db.Rejection
 	for _, m := range batch.Messages {
@@ -173,7 +162,7 @@ func (f *Feed) count(ctx context.Context, from int64, batch bus.Batch) error {
 			rejected = append(rejected, db.Rejection{Message: m, Cause: err})
 		}
 	}
-	if err := f.store.CountViewBatch(ctx, from, batch, events, rejected, f.now()); err != nil {
+	if err := f.store.CountViewBatch(ctx, batch.From.Next, batch, events, rejected, f.now()); err != nil {
 		return err
 	}
 	f.outcomes.WithLabelValues("counted").Add(float64(len(events)))

@@ -133,11 +133,11 @@ func TestEventsCountOnceAcrossMembersAndRestarts(t *testing.T) {
 func TestMemberThatMissedARebalanceCountsNothing(t *testing.T) {
 	s := newSite(t, 1)
 	s.sent = 1
-	batch := bus.Batch{Topic: s.topic, Next: 1, Messages: []bus.Message{{Value: fmt.Appendf(nil, event, 1)}}}
-	if err := s.feed().count(t.Context(), bus.Oldest, batch); err != nil {
+	batch := bus.Batch{Topic: s.topic, From: bus.Position{Next: bus.Oldest}, Next: 1, Messages: []bus.Message{{Value: fmt.Appendf(nil, event, 1)}}}
+	if err := s.feed().count(t.Context(), batch); err != nil {
 		t.Fatal(err)
 	}
-	if err := s.feed().count(t.Context(), bus.Oldest, batch); !errors.Is(err, db.ErrOffsetMoved) {
+	if err := s.feed().count(t.Context(), batch); !errors.Is(err, db.ErrOffsetMoved) {
 		t.Fatalf("the same batch again: %v", err)
 	}
 	s.expectEachOnce()

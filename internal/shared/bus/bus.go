@@ -42,6 +42,7 @@ type Bus struct {
 	dialer    *kafka.Dialer
 	transport *kafka.Transport
 	client    *kafka.Client
+	progress  *progress
 	// A writer allocates a whole batch for each write, and most writes are of one message.
 	single, bulk *kafka.Writer
 }
@@ -49,7 +50,7 @@ type Bus struct {
 // Open checks the configuration. It does not connect, so a program can start
 // while Kafka is down.
 func Open(c Config) (*Bus, error) {
-	b := &Bus{prefix: cmp.Or(c.TopicPrefix, DefaultTopicPrefix)}
+	b := &Bus{prefix: cmp.Or(c.TopicPrefix, DefaultTopicPrefix), progress: &progress{watches: map[*watch]string{}}}
 	for _, broker := range c.Brokers {
 		if broker = strings.TrimSpace(broker); broker != "" {
 			b.brokers = append(b.brokers, broker)
@@ -75,7 +76,7 @@ func Open(c Config) (*Bus, error) {
 // seconds, and there is one for each PoP: a fleet whose appliances each knew them
 // all would load the brokers by the square of its size.
 func (b *Bus) Only(topics ...string) *Bus {
-	b = &Bus{prefix: b.prefix, brokers: b.brokers, dialer: b.dialer}
+	b = &Bus{prefix: b.prefix, brokers: b.brokers, dialer: b.dialer, progress: b.progress}
 	b.transport = &kafka.Transport{
 		ClientID: clientID, DialTimeout: dialTimeout, TLS: b.dialer.TLS, SASL: b.dialer.SASLMechanism,
 		MetadataTTL: metadataTTL, MetadataTopics: topics,
@@ -143,6 +144,11 @@ func (b *Bus) write(ctx context.Context, records []kafka.Message) (failed []kafk
 		}
 	}
 	return failed, err
+}
+
+// IsTooLarge reports whether Publish failed because the topic takes no message of that size.
+func IsTooLarge(err error) bool {
+	return errors.Is(err, kafka.MessageSizeTooLarge) || errors.Is(err, kafka.RecordListTooLarge)
 }
 
 // awaitLeader repeats a request while it fails for want of a leader, as it does

@@ -120,21 +120,6 @@ func ownBroker(t *testing.T, options ...kfake.Opt) *kfake.Cluster {
 	return broker
 }
 
-func TestADeletedTopicIsNoticedAtTheFirstFailedFetch(t *testing.T) {
-	t.Parallel()
-	b := open(t, Config{Brokers: ownBroker(t).ListenAddrs()})
-	publish(t, b, "a")
-	if b.lost(t.Context(), b.PurgeTopic(), kafka.NotLeaderForPartition) {
-		t.Error("a new leader was taken for a new topic")
-	}
-	if _, err := b.client.DeleteTopics(t.Context(), &kafka.DeleteTopicsRequest{Topics: []string{b.PurgeTopic()}}); err != nil {
-		t.Fatal(err)
-	}
-	if _, err := b.fetch(t.Context(), b.PurgeTopic(), 0, 1); !b.lost(t.Context(), b.PurgeTopic(), err) {
-		t.Errorf("the offset is still trusted after %v", err)
-	}
-}
-
 func TestEndWaitsForALeader(t *testing.T) {
 	t.Parallel()
 	broker := ownBroker(t)

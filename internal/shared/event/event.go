@@ -15,8 +15,14 @@ import (
 	"cacheadvisor/internal/shared/purge"
 )
 
-// Version is the format that this release writes, and the newest that it reads.
+// Version is the format of events and of the appliance API.
 const Version = 1
+
+// limitedPurgeVersion marks a purge that starts later, holds in one region or is
+// an embargo. A filler of the first release would delete its content at once and
+// everywhere. It skips an event of this version, and learns of the purge from the
+// API when and where that is in force.
+const limitedPurgeVersion = 2
 
 // Fill tells an appliance that what it should hold has changed. It is a
 // reference: a plan can outgrow any message, and the appliance must be able to
@@ -40,10 +46,19 @@ type Purge struct {
 	purge.Directive
 }
 
+// EncodePurge returns a purge's message, in the oldest version that can express it.
+func EncodePurge(d purge.Directive) ([]byte, error) {
+	p := Purge{Version: Version, Directive: d}
+	if !d.StartsAt.IsZero() || d.Region != "" || d.Reason == purge.Embargo {
+		p.Version = limitedPurgeVersion
+	}
+	return json.Marshal(p)
+}
+
 // DecodeFill reads a message of a fill topic.
 func DecodeFill(payload []byte) (Fill, error) {
 	var f Fill
-	if err := decode(payload, &f, &f.Version); err != nil {
+	if err := decode(payload, &f, &f.Version, Version); err != nil {
 		return f, err
 	}
 	if f.ApplianceID == "" || f.Revision <= 0 {
@@ -57,7 +72,7 @@ func DecodeFill(payload []byte) (Fill, error) {
 // agree on it, and a second reading is seen to be the same purge.
 func DecodePurge(payload []byte, partition int, offset int64, written time.Time) (purge.Directive, error) {
 	var p Purge
-	if err := decode(payload, &p, &p.Version); err != nil {
+	if err := decode(payload, &p, &p.Version, limitedPurgeVersion); err != nil {
 		return purge.Directive{}, err
 	}
 	if p.ID == "" {
@@ -75,12 +90,12 @@ func DecodePurge(payload []byte, partition int, offset int64, written time.Time)
 }
 
 // decode takes a missing version for the first, so that a purge can be typed by hand.
-func decode(payload []byte, into any, version *int) error {
+func decode(payload []byte, into any, version *int, newest int) error {
 	if err := json.Unmarshal(payload, into); err != nil {
 		return fmt.Errorf("not a valid event: %w", err)
 	}
-	if *version > Version {
-		return fmt.Errorf("event version %d is newer than this program's %d", *version, Version)
+	if *version > newest {
+		return fmt.Errorf("event version %d is newer than this program's %d", *version, newest)
 	}
 	return nil
 }

@@ -54,7 +54,7 @@ func TestAPurgeTypedByHandIsNamedByItsPlace(t *testing.T) {
 func TestMalformedEventsAreRefused(t *testing.T) {
 	for _, payload := range []string{
 		``, `null`, `[]`, `{"title_id":1}`,
-		`{"version":2,"title_id":"t1","reason":"takedown","appliance_id":"a","revision":1,"seq":1,"at":"2026-01-01T00:00:00Z"}`,
+		`{"version":3,"title_id":"t1","reason":"takedown","appliance_id":"a","revision":1,"seq":1,"at":"2026-01-01T00:00:00Z"}`,
 		`{"id":"p","title_id":"t1","reason":"takedown","revoked":true}`,
 		`{"appliance_id":"a","seq":1,"at":"2026-01-01T00:00:00Z","renditions":[{"state":"gone"}]}`,
 		`{"appliance_id":"a","seq":1,"at":"2026-01-01T00:00:00Z","demand":[{"miss_bytes":{"not_filled":-1}}]}`,

@@ -109,7 +109,7 @@ func (d Demand) Bytes() int64 {
 // DecodeStatus reads a message of the status topic.
 func DecodeStatus(payload []byte) (Status, error) {
 	var s Status
-	if err := decode(payload, &s, &s.Version); err != nil {
+	if err := decode(payload, &s, &s.Version, Version); err != nil {
 		return s, err
 	}
 	if s.ApplianceID == "" || s.Seq <= 0 || s.Seq > maxSeq || s.At.IsZero() {

@@ -40,7 +40,9 @@ func listsETag(lines []string, etag string, same func(a, b string) bool) bool {
 
 func sameStrongETag(a, b string) bool { return a == b && !strings.HasPrefix(a, "W/") }
 
-func sameWeakETag(a, b string) bool { return strings.TrimPrefix(a, "W/") == strings.TrimPrefix(b, "W/") }
+func sameWeakETag(a, b string) bool {
+	return strings.TrimPrefix(a, "W/") == strings.TrimPrefix(b, "W/")
+}
 
 func modifiedSince(field []string, response http.Header) (modified, known bool) {
 	if len(field) != 1 {

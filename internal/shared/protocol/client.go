@@ -18,6 +18,9 @@ import (
 // ErrNotFound means that the advisor knows no such appliance, rendition, path or purge.
 var ErrNotFound = errors.New("not found")
 
+// errNoRoute is any other 404.
+var errNoRoute = errors.New("the advisor answered 404 Not Found")
+
 // Problem is the body of every error response.
 type Problem struct {
 	Error string `json:"error"`
@@ -28,6 +31,9 @@ type Client struct {
 	base  string
 	token string
 	http  *http.Client
+
+	lastState lastState
+	lastPlan  lastPlan
 }
 
 // NewClient returns a client for the advisor at the given URL. The token may be empty.
@@ -39,12 +45,6 @@ func NewClient(advisorURL, applianceID, token string, httpClient *http.Client) (
 	base := strings.TrimRight(advisorURL, "/") + "/v1/appliances/" + url.PathEscape(applianceID)
 	return &Client{base: base, token: token, http: httpClient}, nil
 }
-
-// State returns the appliance's settings, peers and purges.
-func (c *Client) State(ctx context.Context) (State, error) { return get[State](ctx, c, "") }
-
-// Plan returns what the appliance should hold.
-func (c *Client) Plan(ctx context.Context) (Plan, error) { return get[Plan](ctx, c, "/plan") }
 
 // Rendition returns a rendition's files.
 func (c *Client) Rendition(ctx context.Context, id catalog.RenditionID) (Listing, error) {
@@ -61,17 +61,26 @@ func (c *Client) Purge(ctx context.Context, id string) (purge.Directive, error) 
 	return get[purge.Directive](ctx, c, "/purges/"+url.PathEscape(id))
 }
 
-func get[T any](ctx context.Context, c *Client, route string) (result T, err error) {
+func (c *Client) send(ctx context.Context, route string, header http.Header) (*http.Response, error) {
 	req, err := http.NewRequestWithContext(ctx, http.MethodGet, c.base+route, http.NoBody)
 	if err != nil {
-		return result, fmt.Errorf("ask the advisor: %w", err)
+		return nil, fmt.Errorf("ask the advisor: %w", err)
 	}
+	req.Header = header
 	if c.token != "" {
 		req.Header.Set("Authorization", "Bearer "+c.token)
 	}
 	resp, err := c.http.Do(req)
 	if err != nil {
-		return result, fmt.Errorf("ask the advisor: %w", err)
+		return nil, fmt.Errorf("ask the advisor: %w", err)
+	}
+	return resp, nil
+}
+
+func get[T any](ctx context.Context, c *Client, route string) (result T, err error) {
+	resp, err := c.send(ctx, route, http.Header{})
+	if err != nil {
+		return result, err
 	}
 	defer resp.Body.Close()
 	if resp.StatusCode != http.StatusOK {
@@ -90,6 +99,9 @@ func responseError(resp *http.Response) error {
 	_ = json.NewDecoder(io.LimitReader(resp.Body, 4096)).Decode(&problem)
 	if resp.StatusCode == http.StatusNotFound && problem.Error != "" {
 		return fmt.Errorf("the advisor says %s: %w", strings.TrimSuffix(problem.Error, ": not found"), ErrNotFound)
+	}
+	if resp.StatusCode == http.StatusNotFound {
+		return errNoRoute
 	}
 	return fmt.Errorf("the advisor answered %s %s", resp.Status, problem.Error)
 }

@@ -3,7 +3,8 @@
 // what these routes say always, so an appliance that missed events converges.
 //
 //	GET /v1/appliances/{id}                         State
-//	GET /v1/appliances/{id}/plan                    Plan
+//	GET /v1/appliances/{id}/changes?state=TAG&seq=N Changes; a first poll adds start=
+//	GET /v1/appliances/{id}/plan                    Plan, or 304 for a matching If-None-Match
 //	GET /v1/appliances/{id}/renditions/{rendition}  Listing
 //	GET /v1/appliances/{id}/lookup?path=P           Listing of the rendition that holds P
 //	GET /v1/appliances/{id}/purges/{purge}          purge.Directive with all its files
@@ -21,16 +22,21 @@ import (
 // DefaultAddress is where 'advisor serve' listens unless told otherwise.
 const DefaultAddress = "127.0.0.1:8470"
 
+// MaxStateAge is the most by which a State lags behind the database. An advisor
+// that has not read Postgres for longer refuses polls.
+const MaxStateAge = 15 * time.Second
+
 // ForParam is the query parameter in which steering names the PoP of a viewer
 // whom it sends elsewhere; see event.Demand.
 const ForParam = "for"
 
-// State is small, and an appliance reads it every few seconds.
+// State is what an appliance keeps in step with, by asking for Changes every few seconds.
 type State struct {
 	Version     int          `json:"version"`
 	ApplianceID string       `json:"appliance_id"`
 	PoPID       string       `json:"pop_id"`
 	Role        catalog.Role `json:"role"`
+	Region      string       `json:"region,omitempty"`
 	Draining    bool         `json:"draining,omitempty"`
 
 	CapacityBytes      int64         `json:"capacity_bytes"`
@@ -43,10 +49,16 @@ type State struct {
 	// ReportSeq is the highest event.Status.Seq that the advisor has applied.
 	ReportSeq int64 `json:"report_seq"`
 
-	// Purges is every purge in force as of PurgeSeq, without their files. An
-	// accepted purge that is numbered at or below PurgeSeq and not listed has ended.
+	// Purges is every purge in force here as of PurgeSeq, without their files.
+	// Client.State also lists those that start later, and gives most their files.
 	Purges   []Purge `json:"purges"`
 	PurgeSeq int64   `json:"purge_seq"`
+
+	// PurgeKey checks the advisor's events on the purge topic. ReportKey signs this
+	// appliance's reports, and is not shown to a reader's token. An advisor of the
+	// first release gives neither.
+	PurgeKey  event.PurgeKey  `json:"purge_key,omitempty"`
+	ReportKey event.ReportKey `json:"report_key,omitempty"`
 
 	// Siblings is every appliance of the PoP, this one included.
 	Siblings []Peer `json:"siblings"`
@@ -56,6 +68,33 @@ type State struct {
 
 	LiveEvents []LiveEvent `json:"live_events"`
 }
+
+// Changes is what a poll gets: how the State differs from the one that the
+// appliance has. Its size does not depend on the number of purges in force.
+type Changes struct {
+	// State is nil if its tag is the one that the appliance gave. It lacks the
+	// purges and ReportSeq, which change too often for that.
+	State     *State `json:"state,omitempty"`
+	StateTag  string `json:"state_tag"`
+	ReportSeq int64  `json:"report_seq"`
+
+	Purges PurgeChanges `json:"purges"`
+	// AcksDue lists the purges whose Ack the advisor still awaits.
+	AcksDue []string `json:"acks_due,omitempty"`
+}
+
+// Start is what an appliance says of itself in its first poll after it starts.
+// The advisor then reads Postgres and the purge topic before it answers.
+type Start string
+
+// An appliance starts Blank if its store is new or was wiped. It may have
+// acknowledged purges of which it has no record, so it gets no answer until the
+// advisor is sure to have them all.
+const (
+	Running   Start = ""
+	Restarted Start = "restarted"
+	Blank     Start = "blank"
+)
 
 // Purge is a purge in force, and whether the advisor still awaits this appliance's Ack.
 type Purge struct {

@@ -3,8 +3,10 @@
 package purge
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 	"unicode"
@@ -22,12 +24,17 @@ const (
 type Reason string
 
 // Takedown and Abuse block everything that matches. Reencode blocks only the
-// versions it lists, so that a new one at the same path can fill.
+// versions it lists, so that a new one at the same path can fill. Embargo
+// keeps viewers away until it expires, but lets the content be filled and kept.
 const (
 	Takedown Reason = "takedown"
 	Reencode Reason = "reencode"
 	Abuse    Reason = "abuse"
+	Embargo  Reason = "embargo"
 )
+
+// NoRegion is the Region of a purge for the PoPs that have no region.
+const NoRegion = "-"
 
 // Target is what a purge names: exactly one of a title, a folder or a file.
 type Target struct {
@@ -53,7 +60,9 @@ type Directive struct {
 	Reason    Reason    `json:"reason"`
 	IssuedBy  string    `json:"issued_by,omitempty"`
 	IssuedAt  time.Time `json:"issued_at,omitzero"`
+	StartsAt  time.Time `json:"starts_at,omitzero"`  // zero: at once
 	ExpiresAt time.Time `json:"expires_at,omitzero"` // zero: never
+	Region    string    `json:"region,omitempty"`    // empty: every PoP
 	Revoked   bool      `json:"revoked,omitempty"`
 
 	// Files is what the catalogue holds under the target: every path of a title,
@@ -73,7 +82,18 @@ func (d Directive) listsFiles() bool { return d.Complete() && (d.Seq > 0 || len(
 
 // InForce reports whether d blocks anything at the given time.
 func (d Directive) InForce(now time.Time) bool {
-	return !d.Revoked && (d.ExpiresAt.IsZero() || now.Before(d.ExpiresAt))
+	return !d.Ended(now) && (d.StartsAt.IsZero() || !now.Before(d.StartsAt))
+}
+
+// Ended reports whether d has been revoked or has expired.
+func (d Directive) Ended(now time.Time) bool {
+	return d.Revoked || !d.ExpiresAt.IsZero() && !now.Before(d.ExpiresAt)
+}
+
+// HoldsIn reports whether d applies to the PoPs of a region. A List does not
+// ask, so its caller must leave out the purges of other regions.
+func (d Directive) HoldsIn(region string) bool {
+	return d.Region == "" || d.Region == cmp.Or(region, NoRegion)
 }
 
 // Normalize checks a directive from outside and puts its paths in canonical form.
@@ -83,18 +103,32 @@ func (d Directive) Normalize() (Directive, error) {
 		return d, err
 	}
 	d.Reason = Reason(strings.ToLower(strings.TrimSpace(string(d.Reason))))
-	if d.Reason != Takedown && d.Reason != Reencode && d.Reason != Abuse {
-		return d, fmt.Errorf("reason %q is not takedown, reencode or abuse", d.Reason)
+	if !slices.Contains([]Reason{Takedown, Reencode, Abuse, Embargo}, d.Reason) {
+		return d, fmt.Errorf("reason %q is not takedown, reencode, abuse or embargo", d.Reason)
 	}
-	// Times travel on in UTC, and JSON has only the years 0 to 9999.
-	d.IssuedAt, d.ExpiresAt = d.IssuedAt.UTC(), d.ExpiresAt.UTC()
+	d.IssuedAt = d.IssuedAt.UTC()
+	d.StartsAt = d.StartsAt.UTC()
+	d.ExpiresAt = d.ExpiresAt.UTC()
 	if d.ExpiresAt.Year() > lastYear {
 		d.ExpiresAt = time.Time{}
 	}
-	if d.ExpiresAt.Year() < 0 || d.IssuedAt.Year() < 0 || d.IssuedAt.Year() > lastYear {
-		return d, errors.New("issued_at or expires_at is out of range")
+	return d, errors.Join(d.checkTimes(), checkText("id", d.ID), checkText("issued_by", d.IssuedBy), checkText("region", d.Region))
+}
+
+func (d Directive) checkTimes() error {
+	// JSON has only the years 0 to 9999.
+	outOfRange := func(t time.Time) bool { return t.Year() < 0 || t.Year() > lastYear }
+	switch {
+	case outOfRange(d.IssuedAt) || outOfRange(d.StartsAt) || outOfRange(d.ExpiresAt):
+		return errors.New("issued_at, starts_at or expires_at is out of range")
+	case d.StartsAt.IsZero():
+		return nil
+	case d.Reason == Reencode:
+		return errors.New("a re-encode cannot start later, because it names the versions that are old now")
+	case d.Ended(d.StartsAt) && !d.Revoked:
+		return errors.New("the purge would expire before it starts")
 	}
-	return d, errors.Join(checkText("id", d.ID), checkText("issued_by", d.IssuedBy))
+	return nil
 }
 
 // Clean checks a target from outside and puts its paths in canonical form.

@@ -1,0 +1,121 @@
+package db
+
+import (
+	"context"
+	"fmt"
+	"slices"
+
+	"github.com/jackc/pgx/v5"
+
+	"cacheadvisor/internal/shared/catalog"
+)
+
+// CatalogVersion says what a reader with a copy of the catalogue has. The zero value is nothing.
+type CatalogVersion struct {
+	// Digest differs whenever any rendition or file does.
+	Digest string
+	stamps map[catalog.RenditionID]int64
+}
+
+// Has reports whether the catalogue lists a rendition.
+func (v CatalogVersion) Has(id catalog.RenditionID) bool {
+	_, listed := v.stamps[id]
+	return listed
+}
+
+// renditionStamp changes whenever an import rewrites the rendition's row, which it
+// does for any change to its files. The version alone would miss a new order.
+const renditionStamp = `hashtextextended(r.rendition_version || r.xmin::text, r.rendition_id)`
+
+// CatalogChanges calls changed for each rendition that differs from the known
+// version, and returns the present one. versionKey is as in Holdings.
+func (d *DB) CatalogChanges(ctx context.Context, known CatalogVersion,
+	changed func(r catalog.Rendition, versionKey int64, files []catalog.File),
+) (CatalogVersion, error) {
+	const renditionsAtOnce = 200
+	present := CatalogVersion{stamps: map[catalog.RenditionID]int64{}}
+	err := d.inSnapshot(ctx, func(tx pgx.Tx) error {
+		err := tx.QueryRow(ctx, `SELECT coalesce(sum(`+renditionStamp+`), 0)::text FROM rendition r WHERE NOT retired`).Scan(&present.Digest)
+		if err != nil || present.Digest == known.Digest {
+			present = known
+			return err
+		}
+		var id, stamp int64
+		var stale []int64
+		rows, _ := tx.Query(ctx, `SELECT rendition_id, `+renditionStamp+` FROM rendition r WHERE NOT retired`)
+		_, err = pgx.ForEachRow(rows, []any{&id, &stamp}, func() error {
+			present.stamps[catalog.RenditionID(id)] = stamp
+			if known.stamps[catalog.RenditionID(id)] != stamp {
+				stale = append(stale, id)
+			}
+			return nil
+		})
+		for ids := range slices.Chunk(stale, renditionsAtOnce) {
+			if err == nil {
+				err = readRenditionFiles(ctx, tx, ids, changed)
+			}
+		}
+		return err
+	})
+	if err != nil {
+		return known, fmt.Errorf("read the catalogue's changes: %w", err)
+	}
+	return present, nil
+}
+
+func readRenditionFiles(ctx context.Context, q querier, ids []int64, use func(catalog.Rendition, int64, []catalog.File)) error {
+	files := map[catalog.RenditionID][]catalog.File{}
+	var id int64
+	var f catalog.File
+	rows, _ := q.Query(ctx, `
+		SELECT rendition_id, path, size_bytes, sequence, sha256, md5 FROM cdn_segment
+		WHERE rendition_id = ANY($1) ORDER BY rendition_id, sequence, path`, ids)
+	_, err := pgx.ForEachRow(rows, []any{&id, &f.Path, &f.SizeBytes, &f.Sequence, &f.SHA256, &f.MD5}, func() error {
+		files[catalog.RenditionID(id)] = append(files[catalog.RenditionID(id)], f)
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	var r catalog.Rendition
+	var versionKey int64
+	rows, _ = q.Query(ctx, `
+		SELECT `+renditionColumns+`, hashtextextended(r.rendition_version, r.rendition_id) FROM rendition r WHERE rendition_id = ANY($1)`, ids)
+	_, err = pgx.ForEachRow(rows, append(renditionFields(&r), &versionKey), func() error {
+		use(r, versionKey, append([]catalog.File{}, files[r.ID]...))
+		return nil
+	})
+	return err
+}
+
+// Holdings is what an appliance should hold and what it holds, each in ascending order.
+type Holdings struct {
+	Planned []int64 // ids of renditions
+	// HeldVersions has a key for each rendition that it holds, made from the
+	// rendition's id and version. So it stays true when the catalogue changes.
+	HeldVersions []int64
+}
+
+// ApplianceHoldings returns the holdings of the given appliances.
+func (d *DB) ApplianceHoldings(ctx context.Context, applianceIDs []string) (map[string]Holdings, error) {
+	all := map[string]Holdings{}
+	var id string
+	var h Holdings
+	rows, _ := d.pool.Query(ctx, `
+		SELECT a.appliance_id,
+			coalesce((SELECT pa.rendition_ids FROM plan p JOIN plan_appliance pa USING (plan_id)
+				WHERE p.pop_id = a.pop_id AND p.state = 'active' AND pa.appliance_id = a.appliance_id), '{}'),
+			ARRAY(SELECT hashtextextended(rendition_version, rendition_id) FROM pop_cache_entry e WHERE e.appliance_id = a.appliance_id)
+		FROM appliance a WHERE a.appliance_id = ANY($1)`, applianceIDs)
+	_, err := pgx.ForEachRow(rows, []any{&id, &h.Planned, &h.HeldVersions}, func() error {
+		slices.Sort(h.Planned)
+		slices.Sort(h.HeldVersions)
+		all[id] = h
+		h = Holdings{}
+		return nil
+	})
+	if err != nil {
+		return nil, fmt.Errorf("read what appliances hold: %w", err)
+	}
+	return all, nil
+}

@@ -1,0 +1,167 @@
+package fleet
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"cacheadvisor/db"
+	"cacheadvisor/internal/shared/bus"
+	"cacheadvisor/internal/shared/event"
+	"cacheadvisor/internal/shared/retry"
+)
+
+const (
+	// After a batch of fewer than fullBatch reports, the reader waits for
+	// reportSpacing. Reports then share a commit.
+	fullBatch     = 500
+	reportSpacing = 100 * time.Millisecond
+)
+
+// report is a decoded message of the status topic.
+type report struct {
+	event.Status
+	source    bus.Message
+	signature event.Signature
+}
+
+// decodeReports leaves out the messages that are malformed or forged.
+func (l *Listener) decodeReports(ctx context.Context, messages []bus.Message) (reports []report, rejected []db.Rejection, _ error) {
+	secret, err := l.store.SigningSecret(ctx)
+	if err != nil {
+		return nil, nil, err
+	}
+	for _, m := range messages {
+		status, err := event.DecodeStatus(m.Value)
+		signature := secret.ReportKey(status.ApplianceID).Check(m.Value)
+		if err == nil && signature == event.Forged {
+			err = fmt.Errorf("the signature is not that of appliance %q", status.ApplianceID)
+		}
+		if err != nil {
+			rejected = append(rejected, db.Rejection{Message: m, Cause: err})
+			continue
+		}
+		reports = append(reports, report{status, m, signature})
+	}
+	return reports, rejected, nil
+}
+
+// followAcks records signed acknowledgements as they arrive, so that they never
+// queue behind a night's reports of fills. It stores no position, because
+// handleReports comes to the same messages later.
+func (l *Listener) followAcks(ctx context.Context) {
+	topic := l.kafka.StatusTopic()
+	var end bus.Offsets
+	retry.Until(ctx, "find the end of topic "+topic, func() (err error) {
+		end, err = l.kafka.End(ctx, topic)
+		return err
+	})
+	l.kafka.Follow(ctx, topic, end, func(ctx context.Context, batch bus.Batch) error {
+		withAcks := slices.DeleteFunc(batch.Messages, func(m bus.Message) bool { return !bytes.Contains(m.Value, []byte(`"acks"`)) })
+		if len(withAcks) == 0 {
+			return nil
+		}
+		reports, _, err := l.decodeReports(ctx, withAcks)
+		if err != nil {
+			return err
+		}
+		signed := slices.DeleteFunc(reports, func(r report) bool { return r.signature != event.Valid })
+		return l.store.RecordAcks(ctx, statuses(signed), l.now())
+	})
+}
+
+func statuses(reports []report) []event.Status {
+	all := make([]event.Status, len(reports))
+	for i, r := range reports {
+		all[i] = r.Status
+	}
+	return all
+}
+
+func (l *Listener) handleReports(ctx context.Context, batch bus.Batch) error {
+	reports, malformed, err := l.decodeReports(ctx, batch.Messages)
+	if err != nil {
+		return err
+	}
+	refused, err := l.applyOrSplit(ctx, reports)
+	if err != nil {
+		return err
+	}
+	rejected := slices.Concat(malformed, refused)
+	if err := l.store.FinishBatch(ctx, batch, rejected, l.now()); err != nil {
+		return err
+	}
+	l.count(batch, rejected)
+	if len(batch.Messages) < fullBatch {
+		retry.Sleep(ctx, reportSpacing)
+	}
+	return nil
+}
+
+// applyOrSplit halves a batch that Postgres refuses until the report at fault
+// stands alone, so that no value, however odd, can block the topic.
+func (l *Listener) applyOrSplit(ctx context.Context, reports []report) ([]db.Rejection, error) {
+	rejected, err := l.apply(ctx, reports)
+	if !db.IsBadData(err) || len(reports) == 0 {
+		return rejected, err
+	}
+	if len(reports) == 1 {
+		return []db.Rejection{{Message: reports[0].source, Cause: err}}, nil
+	}
+	half := len(reports) / 2
+	rejected, err = l.applyOrSplit(ctx, reports[:half])
+	if err != nil {
+		return nil, err
+	}
+	rest, err := l.applyOrSplit(ctx, reports[half:])
+	return append(rejected, rest...), err
+}
+
+func (l *Listener) apply(ctx context.Context, reports []report) ([]db.Rejection, error) {
+	believed, rejected, err := l.believe(ctx, reports)
+	if err != nil {
+		return nil, err
+	}
+	unknown, err := l.store.ApplyReports(ctx, statuses(believed), l.now())
+	for _, r := range believed {
+		if slices.Contains(unknown, r.ApplianceID) {
+			cause := fmt.Errorf("appliance %q is not in the fleet", r.ApplianceID)
+			rejected = append(rejected, db.Rejection{Message: r.source, Cause: cause})
+		}
+	}
+	return rejected, err
+}
+
+// believe lets through the signed reports, and the unsigned ones of appliances
+// that have never signed: those run a filler of the first release.
+func (l *Listener) believe(ctx context.Context, reports []report) (believed []report, rejected []db.Rejection, _ error) {
+	var signed, unsigned []string
+	for _, r := range reports {
+		if r.signature == event.Valid {
+			signed = append(signed, r.ApplianceID)
+		} else {
+			unsigned = append(unsigned, r.ApplianceID)
+		}
+	}
+	known, err := l.store.NoteSigners(ctx, signed, unsigned)
+	if err != nil {
+		return nil, nil, err
+	}
+	signs := map[string]bool{}
+	for _, id := range known {
+		signs[id] = true
+	}
+	for _, r := range reports {
+		if r.signature == event.Valid {
+			signs[r.ApplianceID] = true
+		} else if signs[r.ApplianceID] || l.RequireSignatures {
+			cause := fmt.Errorf("appliance %q must sign its reports, and this one is unsigned", r.ApplianceID)
+			rejected = append(rejected, db.Rejection{Message: r.source, Cause: cause})
+			continue
+		}
+		believed = append(believed, r)
+	}
+	return believed, rejected, nil
+}
