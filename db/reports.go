@@ -9,6 +9,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
+	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/event"
 )
 
@@ -34,7 +35,8 @@ func (d *DB) ApplyReports(ctx context.Context, reports []event.Status, now time.
 	}
 	reports = slices.SortedStableFunc(slices.Values(reports), func(a, b event.Status) int { return cmp.Compare(a.Seq, b.Seq) })
 	reports = slices.DeleteFunc(reports, func(r event.Status) bool {
-		return len(r.Renditions) == 0 && len(r.Demand) == 0 && r.Health == nil
+		return len(r.Renditions) == 0 && len(r.Demand) == 0 && r.Health == nil &&
+			r.FillBytes == 0 && r.WatchThrough == catalog.WatchThrough{}
 	})
 	err = d.inBriefTx(ctx, func(tx pgx.Tx) error {
 		reporters, err := lockReporters(ctx, tx, reports)

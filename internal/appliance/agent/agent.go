@@ -244,6 +244,6 @@ func (a *Agent) reportHealth() error {
 		problems = append(problems, "cannot read the purge topic")
 	}
 	health.Problem = clip(strings.Join(slices.DeleteFunc(problems, func(p string) bool { return p == "" }), "; "))
-	a.reporter.periodic(health, a.Front.TakeDemand())
+	a.reporter.periodic(health, a.Front.TakeDemand(), a.engine.FillBytes())
 	return nil
 }

@@ -51,6 +51,8 @@ type reporter struct {
 	renditions map[versionKey]event.RenditionStatus
 	demand     map[demandKey]event.Demand
 	health     *event.Health
+	// The bytes that fills have fetched since the start, and how many of them are reported.
+	fillBytes, reportedFillBytes int64
 }
 
 func newReporter(applianceID string, now func() time.Time, publish func(context.Context, []byte) error) *reporter {
@@ -102,10 +104,11 @@ func clip(cause string) string {
 	return strings.ToValidUTF8(cause[:maxCauseBytes/2]+"…"+cause[len(cause)-maxCauseBytes/2:], "")
 }
 
-func (r *reporter) periodic(health event.Health, demand []event.Demand) {
+func (r *reporter) periodic(health event.Health, demand []event.Demand, fillBytes int64) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.health = &health
+	r.fillBytes = fillBytes
 	for _, d := range demand {
 		key := demandKey{d.RenditionID, d.PoPID}
 		if _, known := r.demand[key]; !known && len(r.demand) >= maxBacklog {
@@ -113,14 +116,7 @@ func (r *reporter) periodic(health event.Health, demand []event.Demand) {
 		}
 		sum := r.demand[key]
 		sum.RenditionID, sum.PoPID = key.id, key.pop
-		sum.Requests += d.Requests
-		sum.HitBytes += d.HitBytes
-		for cause, bytes := range d.MissBytes {
-			if sum.MissBytes == nil {
-				sum.MissBytes = map[event.MissCause]int64{}
-			}
-			sum.MissBytes[cause] += bytes
-		}
+		sum.Add(d)
 		r.demand[key] = sum
 	}
 	r.wakeStatuses.send()
@@ -155,7 +151,12 @@ func (r *reporter) nextStatuses() []byte {
 		return nil
 	}
 	status := event.Status{Renditions: takeSome(r.renditions), Demand: takeSome(r.demand), Health: r.health}
+	status.FillBytes = r.fillBytes - r.reportedFillBytes
+	for _, d := range status.Demand {
+		status.WatchThrough.Merge(d.Watched)
+	}
 	r.health = nil
+	r.reportedFillBytes = r.fillBytes
 	return r.encode(status)
 }
 

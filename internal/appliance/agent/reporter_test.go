@@ -30,7 +30,7 @@ func TestReportsOutlastAnOutageAndCountOnce(t *testing.T) {
 		for id := range catalog.RenditionID(renditions) {
 			r.rendition(event.RenditionStatus{RenditionID: id, State: state, Cause: strings.Repeat("é", 2000)})
 		}
-		r.periodic(event.Health{}, []event.Demand{{RenditionID: 1, Requests: 2, MissBytes: map[event.MissCause]int64{event.NotFilled: 5}}})
+		r.periodic(event.Health{}, []event.Demand{{RenditionID: 1, Requests: 2, MissBytes: map[event.MissCause]int64{event.NotFilled: 5}}}, 0)
 	}
 	closed := make(chan struct{})
 	close(closed)
@@ -55,9 +55,30 @@ func TestTheBacklogIsBounded(t *testing.T) {
 	r := newReporter("a1", time.Now, nil)
 	for id := range catalog.RenditionID(maxBacklog + 10) {
 		r.rendition(event.RenditionStatus{RenditionID: id})
-		r.periodic(event.Health{}, []event.Demand{{RenditionID: id + 1, Requests: 1}})
+		r.periodic(event.Health{}, []event.Demand{{RenditionID: id + 1, Requests: 1}}, 0)
 	}
 	if r.backlog() != maxBacklog || len(r.demand) != maxBacklog+1 || r.demand[demandKey{}].Requests != 10 {
 		t.Errorf("%d statuses and %d of demand", r.backlog(), len(r.demand))
+	}
+}
+
+func TestPlaysAndFillsAreSummedAndReportedOnce(t *testing.T) {
+	r := newReporter("a", time.Now, nil)
+	for _, filled := range []int64{100, 200} {
+		r.periodic(event.Health{}, []event.Demand{
+			{RenditionID: 1, Plays: new(int64(1)), Starts: 2, Watched: catalog.WatchThrough{1, 0.5}},
+		}, filled)
+	}
+	status, err := event.DecodeStatus(r.nextStatuses())
+	if err != nil {
+		t.Fatal(err)
+	}
+	d := status.Demand[0]
+	if *d.Plays != 2 || d.Starts != 4 || status.FillBytes != 200 || status.WatchThrough != (catalog.WatchThrough{2, 1}) {
+		t.Errorf("got %+v", status)
+	}
+	r.periodic(event.Health{}, nil, 200)
+	if next := string(r.nextStatuses()); strings.Contains(next, "fill_bytes") || strings.Contains(next, "watch_through") {
+		t.Errorf("the next report is %s", next)
 	}
 }

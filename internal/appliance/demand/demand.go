@@ -9,6 +9,7 @@ import (
 
 	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/event"
+	"cacheadvisor/internal/shared/plays"
 )
 
 // maxGuestRows bounds the rows that viewers can cause by naming other PoPs.
@@ -19,8 +20,10 @@ type Served struct {
 	// Rendition is the zero value for a file outside the catalogue.
 	Rendition catalog.Rendition
 	Path      string
-	Offset    int64 // the first byte that was sent, or plays.UnknownOffset
-	At        time.Time
+	// FileOffset is where the file begins in its rendition: the sum of the sizes of the files before it.
+	FileOffset int64
+	Offset     int64 // the first byte of the file that was sent, or plays.UnknownOffset
+	At         time.Time
 	// Viewer tells viewers apart. It never leaves the appliance.
 	Viewer string
 	// GuestOf is the PoP that the viewer was steered from, if that is another one.
@@ -42,14 +45,19 @@ type Tally struct {
 	mu        sync.Mutex
 	rows      map[rowKey]*event.Demand
 	guestRows int
+	// A viewer who changes bitrate starts a second rendition, but not a second episode.
+	episodes, renditions plays.Counter
 }
 
-// Add counts a response.
+// Add counts a response. It allocates nothing for a rendition and a viewer that it knows.
 func (t *Tally) Add(s Served) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	row := t.row(rowKey{s.GuestOf, s.Rendition.ID})
 	row.Requests++
+	if s.Rendition.Kind != "" {
+		t.countPlay(row, &s)
+	}
 	// The advisor knows better than this appliance why a guest's own PoP missed.
 	if s.MissBytes == 0 || row.PoPID != "" {
 		row.HitBytes += s.Bytes
@@ -60,6 +68,30 @@ func (t *Tally) Add(s Served) {
 	}
 	row.HitBytes += s.Bytes - s.MissBytes
 	row.MissBytes[s.Cause] += s.MissBytes
+}
+
+// countPlay counts the starts of any rendition, and the plays and watch-through of video.
+func (t *Tally) countPlay(row *event.Demand, s *Served) {
+	r := &s.Rendition
+	if row.Plays == nil {
+		row.Plays = new(int64)
+	}
+	// A version is a digest of the rendition's paths, so no other rendition shares it.
+	request := plays.Request{Viewer: s.Viewer, TitleID: r.TitleID, EpisodeID: r.Version, Path: s.Path, Offset: s.Offset, At: s.At}
+	if t.renditions.Starts(request) {
+		row.Starts++
+	}
+	if r.Kind != catalog.Video {
+		return
+	}
+	request.EpisodeID = r.EpisodeID
+	if t.episodes.Starts(request) {
+		*row.Plays++
+	}
+	// An unknown range of a rendition's only file could lie anywhere in it.
+	if s.Offset != plays.UnknownOffset || r.FileCount > 1 {
+		row.Watched.Add(s.FileOffset+max(s.Offset, 0), s.Bytes, r.SizeBytes)
+	}
 }
 
 // row finds or makes a row. Past maxGuestRows, a new guest counts as a local viewer.

@@ -5,6 +5,7 @@ import (
 	"net/http"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/klauspost/compress/gzhttp"
 
@@ -22,7 +23,7 @@ type applianceRequest struct {
 }
 
 // MountAppliances adds the routes that package protocol describes.
-func MountAppliances(mux *http.ServeMux, auth *Auth, memory *snapshot.Snapshots) {
+func MountAppliances(mux *http.ServeMux, auth *Auth, memory *snapshot.Snapshots, plays func(after time.Time) []protocol.Plays) {
 	route := func(suffix string, respond func(http.ResponseWriter, applianceRequest) error) {
 		mux.Handle("GET /v1/appliances/{appliance}"+suffix, gzhttp.GzipHandler(ownState(auth, memory, respond)))
 	}
@@ -52,6 +53,14 @@ func MountAppliances(mux *http.ServeMux, auth *Auth, memory *snapshot.Snapshots)
 			return err
 		}
 		return writePlan(w, r.Request, plan)
+	})
+	jsonRoute("/plays", func(r applianceRequest) (any, error) {
+		var after time.Time
+		text := r.URL.Query().Get("after")
+		if text != "" && after.UnmarshalText([]byte(text)) != nil {
+			return nil, BadRequest(errors.New("after must be a time such as 2026-03-07T20:00:00Z"))
+		}
+		return plays(after), nil
 	})
 	jsonRoute("/purges/{purge}", func(r applianceRequest) (any, error) {
 		return memory.Purge(r.Context(), r.PathValue("purge"))

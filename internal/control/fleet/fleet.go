@@ -32,6 +32,7 @@ type Listener struct {
 	kafka  *bus.Bus
 	now    func() time.Time
 	events *prometheus.CounterVec
+	plays  recentPlays
 }
 
 // NewListener returns a Listener that counts its work in metrics.

@@ -129,6 +129,8 @@ func (l *Listener) apply(ctx context.Context, reports []report) ([]db.Rejection,
 		if slices.Contains(unknown, r.ApplianceID) {
 			cause := fmt.Errorf("appliance %q is not in the fleet", r.ApplianceID)
 			rejected = append(rejected, db.Rejection{Message: r.source, Cause: cause})
+		} else if err == nil {
+			l.plays.add(r.Status, l.now())
 		}
 	}
 	return rejected, err

@@ -94,7 +94,7 @@ func New(ctx context.Context, store *db.DB, kafka *bus.Bus, c Config) (*Server, 
 	listener := fleet.NewListener(store, kafka, c.Now, s.Metrics)
 	listener.RequireSignatures = c.RequireSignedReports
 	s.memory = snapshot.New(store, listener.ReadPurgeTopic, c.Now)
-	api.MountAppliances(s.mux, auth, s.memory)
+	api.MountAppliances(s.mux, auth, s.memory, listener.Plays)
 	demand := series.New(store.DemandBuckets, series.DefaultCapacity, c.Now)
 	console.Mount(s.mux, auth, store, demand, c.Now)
 	s.mux.Handle("GET /metrics", auth.Require(db.RoleRead, promhttp.HandlerFor(s.Metrics, promhttp.HandlerOpts{})))

@@ -3,6 +3,8 @@ package event
 import (
 	"errors"
 	"fmt"
+	"math"
+	"slices"
 	"time"
 
 	"cacheadvisor/internal/shared/catalog"
@@ -14,34 +16,41 @@ const MaxItems = 500
 // maxSeq leaves an appliance room to count on from any number that was accepted.
 const maxSeq = 1 << 62
 
-// Status is an appliance's report. It carries any of its four parts.
+// Status is an appliance's report. Every part after Seq is optional.
 type Status struct {
 	Version     int       `json:"version"`
 	ApplianceID string    `json:"appliance_id"`
 	At          time.Time `json:"at"`
 	// Seq rises with every report of the appliance, across restarts: it is the
 	// time in microseconds, but always above both the last one sent and
-	// protocol.State.ReportSeq. The advisor applies Renditions, Health and Demand
-	// only from a report newer than any it has seen. Acks need no order.
+	// protocol.State.ReportSeq. The advisor takes Acks from any report, and the
+	// other parts only from one that is newer than any it has seen.
 	Seq int64 `json:"seq"`
 
 	Renditions []RenditionStatus `json:"renditions,omitempty"`
 	Acks       []Ack             `json:"acks,omitempty"`
 	Health     *Health           `json:"health,omitempty"`
 	Demand     []Demand          `json:"demand,omitempty"`
+
+	// WatchThrough is which parts of video renditions were served since the last report.
+	WatchThrough catalog.WatchThrough `json:"watch_through,omitzero"`
+	// FillBytes is what fills have fetched since the last report.
+	FillBytes int64 `json:"fill_bytes,omitempty"`
 }
 
 // FillState is how a rendition stands on an appliance.
 type FillState string
 
-// Completed is the only state in which a rendition counts as held.
+// A rendition counts as held once it is Completed, which means that the appliance
+// has all that the plan wants of it. A held start still counts while it is being
+// lengthened, as long as BytesDone covers it.
 const (
 	// Pending: wanted, but not being fetched now; the window may have closed on it.
 	Pending    FillState = "pending"
 	InProgress FillState = "in_progress"
 	Completed  FillState = "completed"
 	Failed     FillState = "failed"
-	// Dropped: no longer whole, because it was evicted, purged, lost or damaged.
+	// Dropped: no longer complete, because it was evicted, purged, lost or damaged.
 	Dropped FillState = "dropped"
 )
 
@@ -50,8 +59,8 @@ type RenditionStatus struct {
 	RenditionID catalog.RenditionID `json:"rendition_id"`
 	Version     string              `json:"rendition_version"`
 	State       FillState           `json:"state"`
-	BytesDone   int64               `json:"bytes_done,omitempty"`
-	Cause       string              `json:"cause,omitempty"` // why it failed or was dropped
+	BytesDone   int64               `json:"bytes_done,omitempty"` // what the appliance holds of it
+	Cause       string              `json:"cause,omitempty"`      // why it failed or was dropped
 }
 
 // Ack says that the given statement of a purge is durable and in force.
@@ -85,6 +94,14 @@ type Demand struct {
 	Requests  int64               `json:"requests"`
 	HitBytes  int64               `json:"hit_bytes"`            // served from the PoP's own disks
 	MissBytes map[MissCause]int64 `json:"miss_bytes,omitempty"` // fetched from outside the PoP
+
+	// Plays is the viewers who started the episode with this rendition. If it is nil,
+	// as from a filler of the first release, the advisor estimates it from the bytes.
+	Plays *int64 `json:"plays,omitempty"`
+	// Starts is the viewers who started this rendition, whatever they played before.
+	Starts int64 `json:"starts,omitempty"`
+	// Watched is this row's part of Status.WatchThrough. Only the sum is sent.
+	Watched catalog.WatchThrough `json:"-"`
 }
 
 // MissCause says why a PoP could not serve a request itself.
@@ -106,6 +123,27 @@ func (d Demand) Bytes() int64 {
 	return total
 }
 
+// Add adds other's counts to d.
+func (d *Demand) Add(other Demand) {
+	d.Requests += other.Requests
+	d.HitBytes += other.HitBytes
+	d.Starts += other.Starts
+	d.Watched.Merge(other.Watched)
+	if other.Plays != nil {
+		plays := *other.Plays
+		if d.Plays != nil {
+			plays += *d.Plays
+		}
+		d.Plays = &plays
+	}
+	for cause, bytes := range other.MissBytes {
+		if d.MissBytes == nil {
+			d.MissBytes = map[MissCause]int64{}
+		}
+		d.MissBytes[cause] += bytes
+	}
+}
+
 // DecodeStatus reads a message of the status topic.
 func DecodeStatus(payload []byte) (Status, error) {
 	var s Status
@@ -122,8 +160,15 @@ func DecodeStatus(payload []byte) (Status, error) {
 			return s, fmt.Errorf("rendition %d has the unknown state %q", r.RenditionID, r.State)
 		}
 	}
+	// The upper bound keeps the sums of many reports finite.
+	if s.FillBytes < 0 || slices.Min(s.WatchThrough[:]) < 0 || slices.Max(s.WatchThrough[:]) > math.MaxInt64 {
+		return s, errors.New("fill_bytes and watch_through must be counts that are not negative")
+	}
 	for _, d := range s.Demand {
-		least := min(d.Requests, d.HitBytes)
+		least := min(d.Requests, d.HitBytes, d.Starts)
+		if d.Plays != nil {
+			least = min(least, *d.Plays)
+		}
 		for _, bytes := range d.MissBytes {
 			least = min(least, bytes)
 		}

@@ -5,6 +5,7 @@
 //	GET /v1/appliances/{id}                         State
 //	GET /v1/appliances/{id}/changes?state=TAG&seq=N Changes; a first poll adds start=
 //	GET /v1/appliances/{id}/plan                    Plan, or 304 for a matching If-None-Match
+//	GET /v1/appliances/{id}/plays?after=T           a list of Plays
 //	GET /v1/appliances/{id}/renditions/{rendition}  Listing
 //	GET /v1/appliances/{id}/lookup?path=P           Listing of the rendition that holds P
 //	GET /v1/appliances/{id}/purges/{purge}          purge.Directive with all its files
@@ -134,6 +135,9 @@ type Plan struct {
 
 	// Wanted is in the order in which to fill. Renditions without files are left out.
 	Wanted []Wanted `json:"wanted"`
+	// More continues Wanted. A filler of the first release ignores StartBytes and
+	// fills whole renditions, so Wanted ends before those would pass its capacity.
+	More []Wanted `json:"more,omitempty"`
 	// Keep is no longer planned here, but its new holder does not have it yet.
 	// Drop it last, when room is needed.
 	Keep []catalog.RenditionID `json:"keep,omitempty"`
@@ -142,11 +146,20 @@ type Plan struct {
 	Handover []catalog.RenditionID `json:"handover,omitempty"`
 	// Inventory is the version of each rendition that the advisor has down as held.
 	Inventory map[catalog.RenditionID]string `json:"inventory"`
+	// InventoryStarts has the bytes last reported for those of them that are not whole.
+	InventoryStarts map[catalog.RenditionID]int64 `json:"inventory_starts,omitempty"`
+
+	// Forecast is the night's forecast for the whole PoP.
+	Forecast catalog.Forecast `json:"forecast"`
+	// Upstream is this appliance's share of the PoP's recent upstream traffic.
+	Upstream catalog.Upstream `json:"upstream"`
 }
 
 // Wanted is one rendition of a plan.
 type Wanted struct {
 	catalog.Rendition
+	// StartBytes is how much of the rendition's start to hold; 0 is all of it.
+	StartBytes int64 `json:"start_bytes,omitempty"`
 	// Hot fills go first, ignore the window, and have their own rate limit.
 	Hot bool `json:"hot,omitempty"`
 	// Queued is the state of its open row in the queue; empty if there is none.
