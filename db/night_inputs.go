@@ -2,13 +2,13 @@ package db
 
 import (
 	"context"
-	"encoding/binary"
 	"fmt"
 	"time"
 	"unsafe"
 
 	"github.com/cespare/xxhash/v2"
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgtype"
 
 	"cacheadvisor/internal/shared/catalog"
 )
@@ -36,7 +36,7 @@ type NightInputs struct {
 // ReadNight reads, from one snapshot, the inputs of a day whose history starts on
 // from. It hands them to start, and streams the daily views, in no order, to the
 // function that start returns. That must not keep a row's strings: they point into
-// the connection's buffer.
+// the connection's buffer. If start returns no function, the views are not read.
 func (d *DB) ReadNight(ctx context.Context, from, day catalog.Day, now time.Time,
 	start func(*NightInputs) (func(catalog.DailyViews), error),
 ) (*NightInputs, error) {
@@ -69,7 +69,7 @@ func (d *DB) ReadNight(ctx context.Context, from, day catalog.Day, now time.Time
 			return err
 		}
 		add, err := start(in)
-		if err != nil {
+		if err != nil || add == nil {
 			return err
 		}
 		return streamViews(ctx, tx, from, day, sum, add)
@@ -109,29 +109,20 @@ func (in *NightInputs) readTitlesAndHints(ctx context.Context, q querier, from, 
 	return nil
 }
 
-// postgresEpoch is 2000-01-01, from which Postgres counts the days of a binary date.
-const postgresEpoch catalog.Day = 10957
-
-// streamViews decodes raw values and allocates nothing for a row: there are tens of millions.
+// streamViews allocates nothing for a row, since there may be tens of millions.
 func streamViews(ctx context.Context, q querier, from, day catalog.Day, sum *digest, add func(catalog.DailyViews)) error {
 	rows, _ := q.Query(ctx, `
-		SELECT day, pop_id, title_id, episode_id, bitrate_kbps::integer, views::bigint, bytes::bigint
-		FROM view_daily WHERE day >= $1 AND day < $2`,
-		pgx.QueryResultFormats{pgx.BinaryFormatCode}, from.Time(), day.Time())
-	defer rows.Close()
-	for rows.Next() {
-		raw := rows.RawValues()
-		sum.add(raw)
-		add(catalog.DailyViews{
-			Day: postgresEpoch + catalog.Day(binary.BigEndian.Uint32(raw[0])),
-			Watched: catalog.Watched{
-				PoPID: borrowed(raw[1]), TitleID: borrowed(raw[2]), EpisodeID: borrowed(raw[3]),
-				BitrateKbps: int(binary.BigEndian.Uint32(raw[4])),
-			},
-			Views: int64(binary.BigEndian.Uint64(raw[5])), Bytes: int64(binary.BigEndian.Uint64(raw[6])),
-		})
-	}
-	if err := rows.Err(); err != nil {
+		SELECT day - date '1970-01-01', pop_id, title_id, episode_id, bitrate_kbps, views, bytes
+		FROM view_daily WHERE day >= $1 AND day < $2`, from.Time(), day.Time())
+	var v catalog.DailyViews
+	var pop, title, episode pgtype.DriverBytes
+	_, err := pgx.ForEachRow(rows, []any{(*int32)(&v.Day), &pop, &title, &episode, &v.BitrateKbps, &v.Views, &v.Bytes}, func() error {
+		sum.add(rows.RawValues())
+		v.PoPID, v.TitleID, v.EpisodeID = borrowed(pop), borrowed(title), borrowed(episode)
+		add(v)
+		return nil
+	})
+	if err != nil {
 		return fmt.Errorf("read the daily views: %w", err)
 	}
 	return nil
@@ -140,7 +131,8 @@ func streamViews(ctx context.Context, q querier, from, day catalog.Day, sum *dig
 // borrowed is a string that is valid until raw changes.
 func borrowed(raw []byte) string { return unsafe.String(unsafe.SliceData(raw), len(raw)) }
 
-// digest sums the hashes of rows, so that their order does not matter.
+// digest sums the hashes of rows, so that their order does not matter. It hashes
+// the values as they came, in text or in binary, and never decodes them.
 type digest struct {
 	total uint64
 	row   []byte

@@ -28,6 +28,7 @@ func newRunCommand() *cobra.Command {
 	flags.StringArrayVar(&req.PoPIDs, "pop", nil, "plan only the PoP with this `id`; may be repeated")
 	flags.BoolVar(&req.DryRun, "dry-run", false, "show what would be planned, and store and publish nothing")
 	flags.BoolVar(&req.Force, "force", false, "plan again, and apply the plan whatever the guard rails and canaries say")
+	flags.BoolVar(&req.Rebuild, "rebuild", false, "discard the stored model and summaries, and compute them again from the history")
 	planningFlags(flags, &req.Settings)
 	cmd.RunE = databaseFlag(cmd).run(func(cmd *cobra.Command, store *db.DB, _ []string) error {
 		results, err := nightjob.Run(cmd.Context(), store, req, time.Now())

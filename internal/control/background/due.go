@@ -10,7 +10,7 @@ import (
 )
 
 // A night that is not settled is tried again after a pause that doubles, since
-// each try reads the whole history.
+// each try reads the whole catalogue.
 const (
 	minRetry = 15 * time.Second
 	maxRetry = time.Hour

@@ -56,7 +56,7 @@ type Explainer struct {
 func NewExplainer(store *db.DB, now time.Time) *Explainer { return &Explainer{store: store, now: now} }
 
 // Explain takes the verdict, forecast, rank and cut-off from the stored plan. For
-// the drivers it loads the history and trains, which takes as long as a run for
+// the drivers it plans the PoP again, which takes as long as a run for
 // one PoP; db.ActiveForecasts has the rest at no such cost.
 func (x *Explainer) Explain(ctx context.Context, q Question) (e Explanation, err error) {
 	if q.PoPID == "" || q.TitleID == "" {
@@ -69,7 +69,6 @@ func (x *Explainer) Explain(ctx context.Context, q Question) (e Explanation, err
 	if err != nil {
 		return e, err
 	}
-	in.night() // trains before the PoP is locked
 	site := in.sites[q.PoPID]
 	e.PoPID, e.Day = q.PoPID, in.day
 	err = x.store.LockPoP(ctx, q.PoPID, func(tx *db.PoPTx) error {

@@ -6,11 +6,12 @@ import (
 	"crypto/sha256"
 	"encoding/hex"
 	"fmt"
-	"sync"
+	"log/slog"
 	"time"
 
 	"cacheadvisor/db"
 	"cacheadvisor/internal/control/activation"
+	"cacheadvisor/internal/control/nightcache"
 	"cacheadvisor/internal/control/planning"
 	"cacheadvisor/internal/shared/catalog"
 )
@@ -23,8 +24,9 @@ type inputs struct {
 	options planning.Options
 	sites   map[string]db.Site
 	logs    *logbook
-	// night trains on first use, so a run that finds nothing to do never does.
-	night func() *planning.Night
+	night   *nightcache.Night
+	// fleetDigest covers the inputs that all PoPs share.
+	fleetDigest string
 }
 
 // prepare takes in what users have written to the tables themselves.
@@ -37,30 +39,35 @@ func prepare(ctx context.Context, store *db.DB, now time.Time) error {
 
 func load(ctx context.Context, store *db.DB, day catalog.Day, options planning.Options, now time.Time) (_ *inputs, err error) {
 	defer recoverInto(&err)
-	from := options.HistoryFrom(day)
 	in := &inputs{day: day, now: now, options: options, sites: map[string]db.Site{}}
-	var planner *planning.Planner
-	in.NightInputs, err = store.ReadNight(ctx, from, day, now, func(read *db.NightInputs) (_ func(catalog.DailyViews), err error) {
-		planner, err = planning.New(plannerInputs(read, day, now))
-		if err != nil {
-			return nil, err
-		}
-		for _, watched := range read.WatchThrough {
-			planner.AddWatchThrough(watched)
-		}
-		in.logs = newLogbook(read.Sites, from, day)
-		return func(v catalog.DailyViews) {
-			planner.AddViews(v)
-			in.logs.add(v.PoPID, v.Day, v.Views)
-		}, err
-	})
+	// The views, and the signals before these, come through the cache.
+	skipViews := func(*db.NightInputs) (func(catalog.DailyViews), error) { return nil, nil }
+	in.NightInputs, err = store.ReadNight(ctx, day-nightcache.SignalDays, day, now, skipViews)
 	if err != nil {
 		return nil, err
 	}
+	planner, err := planning.New(plannerInputs(in.NightInputs, day, now))
+	if err != nil {
+		return nil, err
+	}
+	for _, watched := range in.WatchThrough {
+		planner.AddWatchThrough(watched)
+	}
+	in.logs = newLogbook(in.Sites, options.HistoryFrom(day), day)
+	in.night, err = nightcache.Open(ctx, store.Internal(), nightcache.Request{Planner: planner, Day: day, Options: options, Logged: in.logs.add})
+	if err != nil {
+		return nil, fmt.Errorf("load the history for %s: %w", day, err)
+	}
+	work := in.night.Work
+	slog.Debug("brought the night's cache up to date", "day", day, "packs", work.Packs, "summaries", work.Summaries, "models", work.Models)
+
+	fleet := sha256.New()
+	fmt.Fprintln(fleet, in.Digest, in.night.Digest)
 	for _, site := range in.Sites {
 		in.sites[site.ID] = site
+		fmt.Fprintf(fleet, "%q %q %q\n", site.ID, site.Region, site.Role)
 	}
-	in.night = sync.OnceValue(func() *planning.Night { return planner.Night(day, options) })
+	in.fleetDigest = hex.EncodeToString(fleet.Sum(nil))
 	return in, nil
 }
 
@@ -91,11 +98,8 @@ func (in *inputs) overrides(site db.Site) map[string]db.PinKind {
 // which the plan itself changes, and the other PoPs' appliances and pins.
 func (in *inputs) digest(site db.Site) string {
 	sum := sha256.New()
-	fmt.Fprintf(sum, "%d %d %d %q %d %+v %v\n", in.Digest, in.day, in.options.HistoryFrom(in.day), in.policy(),
+	fmt.Fprintf(sum, "%s %d %d %q %d %+v %v\n", in.fleetDigest, in.day, in.options.HistoryFrom(in.day), in.policy(),
 		max(1, in.options.Replicas), site, in.overrides(site))
-	for _, other := range in.Sites {
-		fmt.Fprintf(sum, "%q %q %q\n", other.ID, other.Region, other.Role)
-	}
 	return hex.EncodeToString(sum.Sum(nil)[:16])
 }
 
@@ -119,7 +123,7 @@ func (in *inputs) draft(ctx context.Context, tx *db.PoPTx, site db.Site) (d draf
 			return d, err
 		}
 	}
-	if d.Plan, err = in.night().Plan(site.ID, state); err != nil {
+	if d.Plan, err = in.night.Plan(ctx, tx.Internal(), site.ID, state); err != nil {
 		return d, err
 	}
 	for _, a := range d.Appliances {

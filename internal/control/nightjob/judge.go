@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"slices"
-	"strings"
 	"sync"
 	"time"
 
@@ -121,12 +120,9 @@ const minorPoP = 0.1
 
 // logbook totals each PoP's views by day.
 type logbook struct {
-	from  catalog.Day
-	sites []db.Site
-	views map[string][]int64
-	// The PoP of the latest row, which is usually that of the next.
-	lastPoP   string
-	lastViews []int64
+	from      catalog.Day
+	sites     []db.Site
+	views     map[string][]int64
 	meanViews func() float64
 }
 
@@ -145,11 +141,8 @@ func newLogbook(sites []db.Site, from, day catalog.Day) *logbook {
 }
 
 func (b *logbook) add(popID string, day catalog.Day, views int64) {
-	if popID != b.lastPoP {
-		b.lastPoP, b.lastViews = strings.Clone(popID), b.views[popID]
-	}
-	if b.lastViews != nil {
-		b.lastViews[day-b.from] += views
+	if days := b.views[popID]; days != nil {
+		days[day-b.from] += views
 	}
 }
 

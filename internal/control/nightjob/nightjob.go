@@ -48,6 +48,8 @@ type Request struct {
 	// Force plans again from the same inputs, and applies the plan whatever the
 	// guard rails and the canaries say.
 	Force bool
+	// Rebuild first discards all that earlier nights have cached.
+	Rebuild bool
 }
 
 // Unchanged is the outcome for a PoP whose day is planned already. It is not recorded.
@@ -106,6 +108,11 @@ func Run(ctx context.Context, store *db.DB, req Request, now time.Time) (Results
 	}
 	if len(sites) == 0 {
 		return nil, errors.New("there are no PoPs yet: run 'advisor import pops FILE'")
+	}
+	if req.Rebuild {
+		if err := store.Internal().ClearNightCache(ctx); err != nil {
+			return nil, err
+		}
 	}
 	// What keeps every PoP from being planned is recorded against each, like any other failure.
 	notReady := prepare(ctx, store, now)

@@ -163,7 +163,11 @@ func (p *Plan) Explain(titleID string) (Explanation, error) {
 	if !ok {
 		return Explanation{}, fmt.Errorf("there is no title %q in the catalogue", titleID)
 	}
-	e := Explanation{Method: Classic, CutOff: p.CutOff, Drivers: o.drivers(title), Renditions: []RenditionVerdict{}}
+	drivers, err := o.drivers(title)
+	if err != nil {
+		return Explanation{}, err
+	}
+	e := Explanation{Method: Classic, CutOff: p.CutOff, Drivers: drivers, Renditions: []RenditionVerdict{}}
 	if o.forecast.IsLearned() {
 		e.Method = Learned
 	}
@@ -193,10 +197,14 @@ func (p *Plan) Explain(titleID string) (Explanation, error) {
 }
 
 // drivers adds up a title's drivers over the PoPs whose viewers the site serves.
-func (o *Outlook) drivers(title int32) []Driver {
+func (o *Outlook) drivers(title int32) ([]Driver, error) {
 	drivers := []Driver{}
 	for _, edge := range o.site.sources {
-		for _, d := range o.forecast.Explain(edge.index, title) {
+		f, err := o.source.forecastFor(o.Night, edge)
+		if err != nil {
+			return nil, err
+		}
+		for _, d := range f.Explain(edge.index, title) {
 			if i := slices.IndexFunc(drivers, func(other Driver) bool { return other.Name == d.Name }); i >= 0 {
 				drivers[i].Views += d.Views
 			} else {
@@ -204,5 +212,5 @@ func (o *Outlook) drivers(title int32) []Driver {
 			}
 		}
 	}
-	return drivers
+	return drivers, nil
 }

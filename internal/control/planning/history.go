@@ -2,10 +2,9 @@ package planning
 
 import (
 	"cmp"
+	"math"
 	"math/bits"
-	"runtime"
 	"slices"
-	"sync"
 
 	"cacheadvisor/forecast"
 	"cacheadvisor/internal/shared/catalog"
@@ -20,7 +19,7 @@ type row struct {
 
 type dayRows struct {
 	day          catalog.Day
-	rows         []row
+	rows         []row // nil in a Stored, which reads them when it needs them
 	bytes, other int64 // of the rows, and of what is not in the catalogue
 }
 
@@ -37,7 +36,8 @@ func (h *history) search(day catalog.Day) (int, bool) {
 func (h *history) at(day catalog.Day) *dayRows {
 	if h.last >= len(h.days) || h.days[h.last].day != day {
 		var found bool
-		if h.last, found = h.search(day); !found {
+		h.last, found = h.search(day)
+		if !found {
 			// Days are much alike, and a slice that grows leaves garbage.
 			var size int
 			if h.last > 0 {
@@ -60,7 +60,8 @@ func (h *history) recent(from, day catalog.Day, n int) []dayRows {
 func (h *history) usualBytes(from, day catalog.Day) (bytes, other float64) {
 	days := h.recent(from, day, 7)
 	for _, d := range days {
-		bytes, other = bytes+float64(d.bytes)/float64(len(days)), other+float64(d.other)/float64(len(days))
+		bytes += float64(d.bytes) / float64(len(days))
+		other += float64(d.other) / float64(len(days))
 	}
 	return bytes, other
 }
@@ -75,14 +76,20 @@ func (p *Planner) AddViews(v catalog.DailyViews) {
 	if p.lastSite == nil || p.lastSite.index < 0 || v.Views <= 0 && v.Bytes <= 0 {
 		return
 	}
-	d := p.lastSite.history.at(v.Day)
-	t, ok := p.resolve(&v.Watched)
-	if !ok {
-		d.other += max(v.Bytes, 0)
+	kbps := int32(min(v.BitrateKbps, math.MaxInt32))
+	p.addRow(p.lastSite.history.at(v.Day), p.scopeOf(v.TitleID, v.EpisodeID), kbps, v.Views, v.Bytes)
+}
+
+// addRow adds a row of history to a day.
+func (r *resolver) addRow(d *dayRows, s scope, kbps int32, views, bytes int64) {
+	if s.title < 0 {
+		d.other += max(bytes, 0)
 		return
 	}
-	plays := t.plays(v.Views, v.Bytes)
-	d.rows, d.bytes = append(d.rows, row{t.target, float32(plays)}), d.bytes+int64(plays*t.playBytes)
+	t := r.resolveIn(s, kbps)
+	plays := t.plays(views, bytes)
+	d.rows = append(d.rows, row{t.target, float32(plays)})
+	d.bytes += int64(plays * t.playBytes)
 }
 
 func (t knownTarget) plays(views, bytes int64) float64 {
@@ -99,36 +106,12 @@ func summable(x float64) float64 {
 	return float64(float64(x)+shift) - shift
 }
 
-// titleViews sums each edge's days by title.
-func (p *Planner) titleViews() []forecast.PoP {
-	titleOf := make([]int32, len(p.targets))
-	for i, t := range p.targets {
-		if titleOf[i] = t.title; t.beside {
-			titleOf[i] = -1
-		}
-	}
-	pops, workers := make([]forecast.PoP, len(p.edges)), runtime.GOMAXPROCS(0)
-	var wg sync.WaitGroup
-	for first := range workers {
-		wg.Go(func() {
-			sums, seen := make([]float64, len(p.titles)), make([]uint64, len(p.titles)/64+1)
-			for i := first; i < len(pops); i += workers {
-				pops[i].Region = p.edges[i].Region
-				for _, d := range p.edges[i].history.days {
-					pops[i].Days = append(pops[i].Days, forecast.Day{Day: int32(d.day), Views: byTitle(d.rows, titleOf, sums, seen)})
-				}
-			}
-		})
-	}
-	wg.Wait()
-	return pops
-}
-
-// byTitle sums rows by title, in order. It needs sums and the bits of seen clear, and leaves them so.
-func byTitle(rows []row, titleOf []int32, sums []float64, seen []uint64) []forecast.Views {
-	for _, r := range rows {
-		if t := titleOf[r.target]; t >= 0 {
-			sums[t] += summable(float64(r.plays))
+// sumByTitle sums rows by title, in order of title.
+func (r *resolver) sumByTitle(rows []row) []forecast.Views {
+	plays, seen := r.titlePlays, r.titleSeen
+	for _, row := range rows {
+		if t := r.countedTitle[row.target]; t >= 0 {
+			plays[t] += summable(float64(row.plays))
 			seen[t>>6] |= 1 << (t & 63)
 		}
 	}
@@ -138,11 +121,13 @@ func byTitle(rows []row, titleOf []int32, sums []float64, seen []uint64) []forec
 	}
 	views := make([]forecast.Views, 0, count)
 	for i, word := range seen {
-		for seen[i] = 0; word != 0; word &= word - 1 {
+		for ; word != 0; word &= word - 1 {
 			t := i<<6 + bits.TrailingZeros64(word)
-			views, sums[t] = append(views, forecast.Views{Title: int32(t), Views: float32(sums[t])}), 0
+			views = append(views, forecast.Views{Title: int32(t), Views: float32(plays[t])})
+			plays[t] = 0
 		}
 	}
+	clear(seen)
 	return views
 }
 
@@ -190,10 +175,10 @@ func (p *Planner) Split(loads []Load, v catalog.Demand) []Load {
 	return loads
 }
 
-func (l *library) spread(loads []Load, target int32, plays float64) []Load {
-	renditions := l.targets[target].renditions
-	for _, r := range renditions {
-		loads = append(loads, Load{r, plays * float64(max(l.parts[r].size, 1)) / float64(len(renditions))})
+func (r *resolver) spread(loads []Load, target int32, plays float64) []Load {
+	renditions := r.targets[target].renditions
+	for _, i := range renditions {
+		loads = append(loads, Load{i, plays * float64(max(r.parts[i].size, 1)) / float64(len(renditions))})
 	}
 	return loads
 }

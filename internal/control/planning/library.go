@@ -22,19 +22,16 @@ type library struct {
 	episodes   []episode
 	renditions []catalog.Rendition
 	parts      []part // for each rendition, what the inner loops need of it
-	targets    []target
 
 	titleIndex     map[string]int32
 	renditionIndex map[catalog.RenditionID]int32
 	forced         []int32 // titles with a forced release
-	lastTitle      int32   // that was resolved
 }
 
 type title struct {
 	id         string
 	episodes   span
-	targets    []knownTarget // of rows that name no episode, or the only one
-	playable   int           // episodes with a ladder
+	playable   int // episodes with a ladder
 	attributes map[string][]string
 	releases   []catalog.Release
 }
@@ -46,7 +43,6 @@ type episode struct {
 	id          string
 	all, ladder span
 	audio       int // renditions beside the ladder
-	targets     []knownTarget
 }
 
 type part struct {
@@ -157,106 +153,3 @@ func (l *library) findLadders(t *title) {
 
 // Renditions returns the renditions that can be planned. A Load names one by its index here.
 func (l *library) Renditions() []catalog.Rendition { return l.renditions }
-
-// target is what a row of history may have meant: the renditions that match
-// as much as it told, each as likely as the next.
-type target struct {
-	title      int32
-	episode    int32 // -1 if the row did not tell
-	hasBitrate bool
-	beside     bool    // audio beside a ladder, whose plays the ladder has counted
-	playBytes  float64 // the renditions' mean size
-	renditions []int32
-}
-
-// knownTarget remembers what a bitrate resolved to. It repeats playBytes, to spare each row a cache miss.
-type knownTarget struct {
-	kbps, target int32
-	playBytes    float64
-}
-
-// maxKnownTargets bounds the search when a log has measured bitrates in place of the ladder's.
-const maxKnownTargets = 64
-
-// resolve returns a row's target, unless nothing in the catalogue matches.
-func (l *library) resolve(w *catalog.Watched) (_ knownTarget, ok bool) {
-	// Rows tend to come grouped by title.
-	if l.lastTitle >= int32(len(l.titles)) || l.titles[l.lastTitle].id != w.TitleID {
-		index, ok := l.titleIndex[w.TitleID]
-		if !ok {
-			return knownTarget{}, false
-		}
-		l.lastTitle = index
-	}
-	t, kbps := &l.titles[l.lastTitle], int32(min(w.BitrateKbps, math.MaxInt32))
-	among, known := t.episodes, &t.targets
-	if among.len() > 1 {
-		i, found := slices.BinarySearchFunc(l.episodesOf(t), w.EpisodeID, func(e episode, id string) int { return cmp.Compare(e.id, id) })
-		if e := among.from + int32(i); found && l.episodes[e].ladder.len() > 0 {
-			among, known = span{e, e + 1}, &l.episodes[e].targets
-		}
-	}
-	for _, k := range *known {
-		if k.kbps == kbps {
-			return k, true
-		}
-	}
-	if t.playable == 0 {
-		return knownTarget{}, false
-	}
-	return l.remember(known, kbps, l.match(l.lastTitle, among, int(kbps))), true
-}
-
-func (l *library) remember(known *[]knownTarget, kbps int32, match target) knownTarget {
-	k := knownTarget{kbps, int32(len(l.targets)), match.playBytes}
-	same := slices.IndexFunc(*known, func(k knownTarget) bool {
-		other := &l.targets[k.target]
-		return other.hasBitrate == match.hasBitrate && slices.Equal(other.renditions, match.renditions)
-	})
-	if same >= 0 {
-		k.target = (*known)[same].target
-	} else {
-		l.targets = append(l.targets, match)
-	}
-	if same < 0 || len(*known) < maxKnownTargets {
-		*known = append(*known, k)
-	}
-	return k
-}
-
-// match finds, in some of a title's episodes, the renditions nearest a bitrate.
-func (l *library) match(title int32, episodes span, kbps int) target {
-	t := target{title: title, episode: -1, hasBitrate: kbps > 0}
-	if episodes.len() == 1 {
-		t.episode = episodes.from
-	}
-	distance := func(r int32) int {
-		if kbps <= 0 {
-			return 0
-		}
-		return max(l.renditions[r].BitrateKbps-kbps, kbps-l.renditions[r].BitrateKbps)
-	}
-	var audio []int32
-	exact := false
-	for _, e := range l.episodes[episodes.from:episodes.to] {
-		nearest := math.MaxInt
-		for r := e.ladder.from; r < e.ladder.to; r++ {
-			nearest = min(nearest, distance(r))
-		}
-		exact = exact || nearest == 0
-		for r := e.all.from; r < e.all.to; r++ {
-			if r < e.ladder.to && distance(r) == nearest {
-				t.renditions = append(t.renditions, r)
-			} else if l.parts[r].audio && distance(r) == 0 {
-				audio = append(audio, r)
-			}
-		}
-	}
-	if !exact && len(audio) > 0 {
-		t.renditions, t.beside = audio, true
-	}
-	for _, r := range t.renditions {
-		t.playBytes += float64(max(l.parts[r].size, 1)) / float64(len(t.renditions))
-	}
-	return t
-}

@@ -1,6 +1,10 @@
 package planning
 
 import (
+	"slices"
+
+	"gonum.org/v1/gonum/floats"
+
 	"cacheadvisor/forecast"
 	"cacheadvisor/internal/shared/catalog"
 )
@@ -22,51 +26,93 @@ type mix struct {
 	days     float64        // the sum of the days' weights
 }
 
-// mixOf measures the mix of some PoPs. Where they have few plays, it leans on prior.
-func (n *Night) mixOf(sites []*site, prior *mix) *mix {
-	m := &mix{episodes: make([]float64, len(n.episodes)), rungs: make([]float64, len(n.parts))}
-	plays := make([]float64, len(n.targets))
-	for _, s := range sites {
-		days, weight := s.history.recent(n.from, n.day, mixDays), 1.0
-		for i := len(days) - 1; i >= 0; i-- {
-			for _, r := range days[i].rows {
-				plays[r.target] += summable(weight * float64(r.plays))
-			}
-			m.days, weight = m.days+weight, weight*mixDecay
-		}
+// choices is the part of a mix that can be added up over PoPs and days.
+type choices struct {
+	episodes []float64 // plays of each
+	// For each band, its plays, and those that it would have had if viewers chose evenly.
+	chosen, offered [bands]float64
+}
+
+// hasChoices reports whether any title has more than one rendition.
+func (l *library) hasChoices() bool {
+	return len(l.parts) > 0 && len(l.parts) > int(l.titleIndex[l.renditions[len(l.parts)-1].TitleID])+1
+}
+
+// addPlays adds rows, times a weight, to the plays of each target.
+func (r *resolver) addPlays(plays []float64, rows []row, weight float64) []float64 {
+	plays = append(plays, make([]float64, len(r.targets)-len(plays))...)
+	for _, row := range rows {
+		plays[row.target] += summable(weight * float64(row.plays))
 	}
-	var chosen, offered [bands]float64
+	return plays
+}
+
+// tally turns the plays of each target into choices, and into the plays of each rendition.
+func (r *resolver) tally(plays []float64) (c choices, rungs []float64) {
+	c.episodes = make([]float64, len(r.episodes))
+	rungs = make([]float64, len(r.parts))
 	for i, p := range plays {
-		t := &n.targets[i]
+		t := &r.targets[i]
 		if p == 0 || t.beside {
 			continue
 		}
 		if t.episode >= 0 {
-			m.episodes[t.episode] += p
+			c.episodes[t.episode] += p
 		}
 		if t.hasBitrate {
-			for _, r := range t.renditions {
-				m.rungs[r] += summable(p / float64(len(t.renditions)))
+			for _, rung := range t.renditions {
+				rungs[rung] += summable(p / float64(len(t.renditions)))
 			}
 		}
 	}
-	for i := range n.episodes {
-		ladder := n.episodes[i].ladder
-		if total := sum(m.rungs[ladder.from:ladder.to]); total > 0 && ladder.len() > 1 {
-			for r := ladder.from; r < ladder.to; r++ {
-				chosen[n.parts[r].band] += m.rungs[r]
-				offered[n.parts[r].band] += total / float64(ladder.len())
+	for i := range r.episodes {
+		ladder := r.episodes[i].ladder
+		if total := sum(rungs[ladder.from:ladder.to]); total > 0 && ladder.len() > 1 {
+			for rung := ladder.from; rung < ladder.to; rung++ {
+				c.chosen[r.parts[rung].band] += rungs[rung]
+				c.offered[r.parts[rung].band] += total / float64(ladder.len())
 			}
 		}
 	}
-	for band := range m.appeal {
-		usual := 1.0
-		if prior != nil {
-			usual = prior.appeal[band]
-		}
-		m.appeal[band] = (chosen[band] + priorPlays*usual) / (offered[band] + priorPlays)
+	return c, rungs
+}
+
+// appeal says how often each band is chosen. Where there are few plays, it is shrunk toward prior.
+func (c *choices) appeal(prior [bands]float64) (appeal [bands]float64) {
+	for band := range appeal {
+		appeal[band] = (c.chosen[band] + priorPlays*prior[band]) / (c.offered[band] + priorPlays)
 	}
+	return appeal
+}
+
+// mixOf measures the mix of a PoP's recent days, which come oldest first.
+func (r *resolver) mixOf(days []dayRows, fleet *mix) *mix {
+	m := &mix{}
+	var plays []float64
+	weight := 1.0
+	for _, d := range slices.Backward(days) {
+		plays = r.addPlays(plays, d.rows, weight)
+		m.days += weight
+		weight *= mixDecay
+	}
+	c, rungs := r.tally(plays)
+	m.episodes, m.rungs, m.appeal = c.episodes, rungs, c.appeal(fleet.appeal)
 	return m
+}
+
+// fleetMixOf adds up the whole fleet's recent days, which come oldest first. Its mix has no rungs.
+func (l *library) fleetMixOf(days []choices) *mix {
+	total := choices{episodes: make([]float64, len(l.episodes))}
+	weight := 1.0
+	for _, d := range slices.Backward(days) {
+		floats.AddScaled(total.episodes, weight, d.episodes)
+		floats.AddScaled(total.chosen[:], weight, d.chosen[:])
+		floats.AddScaled(total.offered[:], weight, d.offered[:])
+		weight *= mixDecay
+	}
+	var even [bands]float64
+	floats.AddConst(1, even[:])
+	return &mix{episodes: total.episodes, appeal: total.appeal(even)}
 }
 
 func sum(values []float64) (total float64) {
@@ -86,13 +132,15 @@ type splitter struct {
 	today, later []float64 // for each episode of the title in hand
 }
 
-func (n *Night) newSplitter(s *site) *splitter {
-	sp := &splitter{Night: n, site: s, lastSeen: catalog.Day(n.forecast.LastSeen(s.index))}
-	if len(n.parts) > 0 && len(n.parts) > int(n.titleIndex[n.renditions[len(n.parts)-1].TitleID])+1 {
-		sp.fleet = n.fleetMix()
-		sp.own = n.mixOf(s.sources, sp.fleet)
+func (n *Night) newSplitter(edge *site) (*splitter, error) {
+	sp := &splitter{Night: n, site: edge, lastSeen: catalog.Day(n.forecast.LastSeen(edge.index))}
+	if !n.hasChoices() {
+		return sp, nil
 	}
-	return sp
+	var err error
+	sp.fleet = n.fleetMix
+	sp.own, err = n.source.mixOf(n, edge)
+	return sp, err
 }
 
 // split calls add with the plays that each of a title's renditions can expect

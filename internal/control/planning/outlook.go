@@ -40,9 +40,12 @@ func (n *Night) Outlook(popID string) (*Outlook, error) {
 	}
 	o := &Outlook{Night: n, site: s, rules: n.rulesFor(s)}
 	if len(s.sources) == 1 {
-		o.addEdge(s.sources[0])
+		err = o.addEdge(s.sources[0])
 	} else {
-		o.addEdges(s.sources)
+		err = o.addEdges(s.sources)
+	}
+	if err != nil {
+		return nil, err
 	}
 	for _, edge := range s.sources {
 		_, other := edge.history.usualBytes(n.from, n.day)
@@ -124,23 +127,43 @@ func (l *library) renditionsOf(title int32) span {
 	return span{episodes[0].all.from, episodes[len(episodes)-1].all.to}
 }
 
-func (o *Outlook) addEdge(edge *site) {
-	o.setViews(o.forecast.PoP(edge.index))
-	sp := o.newSplitter(edge)
+// forecastEdge returns an edge's demand for titles, and what splits that among renditions.
+func (n *Night) forecastEdge(edge *site) ([]forecast.Demand, *splitter, error) {
+	f, err := n.source.forecastFor(n, edge)
+	if err != nil {
+		return nil, nil, err
+	}
+	sp, err := n.newSplitter(edge)
+	return f.PoP(edge.index), sp, err
+}
+
+func (o *Outlook) addEdge(edge *site) error {
+	demand, sp, err := o.forecastEdge(edge)
+	if err != nil {
+		return err
+	}
+	o.setViews(demand)
 	for _, d := range o.views {
 		rules := o.rules[d.Title]
 		sp.split(d, func(r int32, today, later float64) { o.addItem(r, today, later, d.DaysAhead, rules) })
 	}
+	return nil
 }
 
-func (o *Outlook) addEdges(edges []*site) {
+func (o *Outlook) addEdges(edges []*site) error {
 	titles := make([]forecast.Demand, len(o.titles))
 	today, later := make([]float64, len(o.parts)), make([]float64, len(o.parts))
 	for _, edge := range edges {
-		sp := o.newSplitter(edge)
-		for _, d := range o.forecast.PoP(edge.index) {
+		demand, sp, err := o.forecastEdge(edge)
+		if err != nil {
+			return err
+		}
+		for _, d := range demand {
 			t := &titles[d.Title]
-			t.Title, t.Views, t.LaterViews, t.DaysAhead = d.Title, t.Views+d.Views, t.LaterViews+d.LaterViews, max(t.DaysAhead, d.DaysAhead)
+			t.Title = d.Title
+			t.Views += d.Views
+			t.LaterViews += d.LaterViews
+			t.DaysAhead = max(t.DaysAhead, d.DaysAhead)
 			sp.split(d, func(r int32, a, b float64) { today[r], later[r] = today[r]+a, later[r]+b })
 		}
 	}
@@ -151,6 +174,7 @@ func (o *Outlook) addEdges(edges []*site) {
 			o.addItem(r, today[r], later[r], d.DaysAhead, rules)
 		}
 	}
+	return nil
 }
 
 // addItem takes a rendition's expected plays. Renditions must come in order.

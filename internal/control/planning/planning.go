@@ -2,14 +2,14 @@
 // all plan through it, so what a backtest measures is what runs.
 //
 // It joins forecast, which works on titles, to fillplan, which works on
-// renditions. Like them it does no I/O and reads no clock.
+// renditions. Like them it does no I/O and reads no clock. History is either added
+// to a Planner whole, as the backtest does, or read a PoP at a time through a Stored.
 package planning
 
 import (
 	"cmp"
 	"fmt"
 	"slices"
-	"sync"
 	"time"
 
 	"cacheadvisor/forecast"
@@ -89,7 +89,7 @@ type site struct {
 // Planner holds the inputs and the history. Add the views first, then ask for
 // nights; neither is safe for concurrent use.
 type Planner struct {
-	*library
+	*resolver
 	sites   map[string]*site
 	edges   []*site
 	pins    []Pin
@@ -98,8 +98,8 @@ type Planner struct {
 	licences catalog.Licences
 	now      time.Time
 
-	lastSite   *site
-	forecaster *forecast.Forecaster // nil until the first night
+	lastSite *site
+	memory   *inMemory // nil until the first night
 }
 
 // New indexes the inputs.
@@ -108,15 +108,18 @@ func New(in Inputs) (*Planner, error) {
 	if err != nil {
 		return nil, err
 	}
-	p := &Planner{library: lib, sites: map[string]*site{}, pins: in.Pins, signals: in.Signals, licences: in.Licences, now: in.Now}
+	p := &Planner{resolver: newResolver(lib), sites: map[string]*site{}, pins: in.Pins, signals: in.Signals, licences: in.Licences, now: in.Now}
 	pops := slices.SortedFunc(slices.Values(in.PoPs), func(a, b catalog.PoP) int { return cmp.Compare(a.ID, b.ID) })
 	for _, pop := range pops {
 		if p.sites[pop.ID] != nil {
 			return nil, fmt.Errorf("PoP %q is listed twice", pop.ID)
 		}
 		s := &site{PoP: pop, index: -1}
-		if p.sites[pop.ID] = s; pop.Role != catalog.Shield {
-			s.index, s.sources, p.edges = len(p.edges), []*site{s}, append(p.edges, s)
+		p.sites[pop.ID] = s
+		if pop.Role != catalog.Shield {
+			s.index = len(p.edges)
+			s.sources = []*site{s}
+			p.edges = append(p.edges, s)
 		}
 	}
 	for _, a := range in.Appliances {
@@ -158,27 +161,20 @@ type Night struct {
 	day, from catalog.Day
 	options   Options
 	forecast  *forecast.Forecast
-	fleetMix  func() *mix
+	source    source
+	fleetMix  *mix    // nil if no title offers a choice
 	meanScore float64 // the fleet's bytes served on a usual day, per byte of disk
 }
 
-// Night forecasts `day` from the views and signals before it, training if it has to.
-func (p *Planner) Night(day catalog.Day, options Options) *Night {
-	if p.forecaster == nil {
-		p.forecaster, p.signals = forecast.New(p.forecastData()), nil
-	}
+// newNight returns a night that still lacks its forecast and the fleet's mix.
+func (p *Planner) newNight(day catalog.Day, options Options, from source) *Night {
 	options.Policy = cmp.Or(options.Policy, Learned)
-	n := &Night{Planner: p, day: day, from: options.HistoryFrom(day), options: options}
-	if options.Policy == Classic {
-		n.forecast = p.forecaster.Classic(int32(n.from), int32(day))
-	} else {
-		n.forecast = p.forecaster.Learned(int32(n.from), int32(day))
-	}
-	n.fleetMix = sync.OnceValue(func() *mix { return n.mixOf(p.edges, nil) })
+	n := &Night{Planner: p, day: day, from: options.HistoryFrom(day), options: options, source: from}
 	var served, capacity float64
 	for _, s := range p.edges {
 		bytes, _ := s.history.usualBytes(n.from, day)
-		served, capacity = served+bytes, capacity+float64(s.CapacityBytes)
+		served += bytes
+		capacity += float64(s.CapacityBytes)
 	}
 	n.meanScore = served / max(capacity, 1)
 	return n
@@ -193,8 +189,12 @@ func (n *Night) Plan(popID string, state State) (*Plan, error) {
 	return outlook.Plan(state, 1), nil
 }
 
+// forecastData returns all that the forecast needs but the PoPs' days.
 func (p *Planner) forecastData() forecast.Data {
-	data := forecast.Data{Titles: make([]forecast.Title, len(p.titles)), PoPs: p.titleViews()}
+	data := forecast.Data{Titles: make([]forecast.Title, len(p.titles)), Signals: p.forecastSignals(p.signals)}
+	for _, edge := range p.edges {
+		data.PoPs = append(data.PoPs, forecast.PoP{Region: edge.Region})
+	}
 	for i, t := range p.titles {
 		data.Titles[i].Attributes = t.attributes
 		for _, r := range t.releases {
@@ -203,17 +203,22 @@ func (p *Planner) forecastData() forecast.Data {
 			})
 		}
 	}
-	for _, s := range p.signals {
+	return data
+}
+
+// forecastSignals leaves out the signals of unknown titles, and of PoPs that are not edges.
+func (p *Planner) forecastSignals(signals []catalog.Signal) (kept []forecast.Signal) {
+	for _, s := range signals {
 		title, known := p.titleIndex[s.TitleID]
 		pop := -1
 		if at := p.sites[s.PoPID]; at != nil {
 			pop = at.index
 		}
 		if known && (s.PoPID == "" || pop >= 0) {
-			data.Signals = append(data.Signals, forecast.Signal{
+			kept = append(kept, forecast.Signal{
 				Day: int32(s.Day), Title: title, Kind: s.Kind, PoP: int32(pop), Region: s.Region, Value: s.Value,
 			})
 		}
 	}
-	return data
+	return kept
 }

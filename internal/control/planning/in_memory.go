@@ -1,0 +1,86 @@
+package planning
+
+import (
+	"slices"
+
+	"cacheadvisor/forecast"
+	"cacheadvisor/internal/shared/catalog"
+)
+
+// source is where a Night gets an edge's recent history: from memory, or from a Store.
+type source interface {
+	// forecastFor returns the night's forecast, ready to answer for the edge.
+	forecastFor(n *Night, edge *site) (*forecast.Forecast, error)
+	// mixOf measures how the edge's viewers have lately chosen among episodes and bitrates.
+	mixOf(n *Night, edge *site) (*mix, error)
+}
+
+// inMemory is the history that AddViews has added.
+type inMemory struct {
+	forecaster *forecast.Forecaster
+	choices    map[catalog.Day]choices // of the fleet, on the days that the last night used
+}
+
+func (*inMemory) forecastFor(n *Night, _ *site) (*forecast.Forecast, error) { return n.forecast, nil }
+
+func (*inMemory) mixOf(n *Night, edge *site) (*mix, error) {
+	return n.resolver.mixOf(edge.history.recent(n.from, n.day, mixDays), n.fleetMix), nil
+}
+
+// Night forecasts `day` from the views and signals before it, training if it has to.
+func (p *Planner) Night(day catalog.Day, options Options) *Night {
+	if p.memory == nil {
+		data := p.forecastData()
+		for i, edge := range p.edges {
+			for _, d := range edge.history.days {
+				data.PoPs[i].Days = append(data.PoPs[i].Days, forecast.Day{Day: int32(d.day), Views: p.sumByTitle(d.rows)})
+			}
+		}
+		p.memory = &inMemory{forecaster: forecast.New(data)}
+		p.signals = nil
+	}
+	n := p.newNight(day, options, p.memory)
+	if n.options.Policy == Classic {
+		n.forecast = p.memory.forecaster.Classic(int32(n.from), int32(day))
+	} else {
+		n.forecast = p.memory.forecaster.Learned(int32(n.from), int32(day))
+	}
+	if p.hasChoices() {
+		n.fleetMix = p.memory.fleetMix(n)
+	}
+	return n
+}
+
+func (m *inMemory) fleetMix(n *Night) *mix {
+	var days []choices
+	used := map[catalog.Day]choices{}
+	for _, day := range n.fleetMixDays() {
+		c, known := m.choices[day]
+		if !known {
+			var plays []float64
+			for _, edge := range n.edges {
+				for _, d := range edge.history.recent(day, day+1, 1) {
+					plays = n.addPlays(plays, d.rows, 1)
+				}
+			}
+			c, _ = n.tally(plays)
+		}
+		used[day] = c
+		days = append(days, c)
+	}
+	m.choices = used
+	return n.fleetMixOf(days)
+}
+
+// fleetMixDays returns the latest days before the night on which any edge has history.
+func (n *Night) fleetMixDays() []catalog.Day {
+	var days []catalog.Day
+	for _, edge := range n.edges {
+		for _, d := range edge.history.recent(n.from, n.day, mixDays) {
+			days = append(days, d.day)
+		}
+	}
+	slices.Sort(days)
+	days = slices.Compact(days)
+	return days[max(len(days)-mixDays, 0):]
+}
