@@ -18,6 +18,7 @@ func groupFlags(root *cobra.Command) {
 			cli.GroupFlags(cmd, "The disk", "disk-*", "scrub-rate", "check-interval")
 		case "warm":
 			cli.GroupFlags(cmd, "Talking to the cache", "cache-*", "status-header", "purge-method", "check-at", "spot-check-*")
+			cli.GroupFlags(cmd, "Reporting demand", "access-log", "log-*")
 		}
 	}
 	cli.GroupFlags(root, "Filling", "ignore-window", "streams", "fill-*", "hot-fill-*")

@@ -33,6 +33,10 @@ fetches them from the origin unless a purge forbids it. Hits never reach the fil
 	flags.StringSliceVar(&config.Hosts, "host", nil, "the Host that viewers send; of several `names`, the first is warmed and all are purged")
 	flags.StringVar(&config.BalancerURL, "balancer", "", "`URL` of a balancer that spreads files over the PoP's caches by a hash; files are warmed through it")
 
+	flags.StringVar(&config.AccessLog, "access-log", "", "the cache's log `file`, from which demand and hits are reported; viewers' addresses stay here")
+	config.LogFormat.AddFlags(flags)
+	config.LogFormat.Zone = time.Local
+
 	toCache := &config.Cache.Connection
 	flags.Var(origin.HeaderFlag(&toCache.Header), "cache-header", "`header` for every request to the cache, as 'Name: value' or @file; may be repeated")
 	cli.Env(flags, "cache-header", "ADVISOR_CACHE_HEADER")
@@ -60,6 +64,9 @@ fetches them from the origin unless a purge forbids it. Hits never reach the fil
 			return fmt.Errorf("--check-at %q is not a time such as 16:00", *checkAt)
 		}
 		config.CheckAt = 60*at.Hour() + at.Minute()
+		if err := config.Check(); err != nil {
+			return err
+		}
 		return common.run(cmd.Context(), config.Backend)
 	}
 	return cmd

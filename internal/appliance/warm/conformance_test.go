@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"cacheadvisor/internal/appliance/warm/cacheclient"
+	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/origin"
 	"cacheadvisor/internal/shared/purge"
 	"cacheadvisor/internal/testenv"
@@ -27,6 +28,7 @@ func TestConformance(t *testing.T) {
 				name string
 				run  func(*rig)
 			}{
+				{"the log gives each request once", theLogGivesEachRequestOnce},
 				{"viewers hit what is warmed", viewersHitWhatIsWarmed},
 				{"wrong content does not stay", wrongContentDoesNotStay},
 				{"a takedown holds until it ends", aTakedownHoldsUntilItEnds},
@@ -48,6 +50,40 @@ func TestConformance(t *testing.T) {
 			aLostStoreIsNoticed(r)
 		})
 	}
+}
+
+func theLogGivesEachRequestOnce(r *rig) {
+	warmed := r.publish("logged")
+	missed := r.publish("logged-cold")
+	r.must(r.warmTitle(warmed))
+	r.watch("?token=alice", warmed...)
+	r.view("/logged/absent.m4s")
+	r.view(missed[0].Path, "Range", "bytes=0-999") // With slices, the rest of the file is still a miss.
+	r.watch("", missed[1], missed[1], missed[0])
+
+	sums := map[catalog.RenditionID]struct{ requests, hitBytes, bytes int64 }{}
+	cold := r.listingOf(missed).ID
+	testenv.Eventually(r.t, "the last line to be read", func() bool {
+		for _, d := range r.TakeDemand() {
+			sum := sums[d.RenditionID]
+			sum.requests += d.Requests
+			sum.hitBytes += d.HitBytes
+			sum.bytes += d.Bytes()
+			sums[d.RenditionID] = sum
+		}
+		return sums[cold].requests >= 4
+	})
+	if got := sums[r.listingOf(warmed).ID]; len(sums) != 2 || got.requests != 2 || got.hitBytes != 2*fileSize || got.bytes != got.hitBytes {
+		r.t.Errorf("two hits were counted as %+v, among %d renditions", got, len(sums))
+	}
+	// Caches differ in how much a range brings in, so the last request may be any part of a hit.
+	if got := sums[cold]; got.requests != 4 || got.bytes != 3*fileSize+1000 || got.hitBytes < fileSize || got.hitBytes > 2*fileSize {
+		r.t.Errorf("the misses were counted as %+v", got)
+	}
+	if r.shape().Sliced && sums[cold].hitBytes != fileSize+1000 {
+		r.t.Errorf("with slices, %d bytes were counted as hits", sums[cold].hitBytes)
+	}
+	r.paced.Store(0)
 }
 
 func viewersHitWhatIsWarmed(r *rig) {

@@ -16,7 +16,7 @@ import (
 	"cacheadvisor/internal/shared/purge"
 )
 
-// Serve implements appliance.Front. It answers the cache's misses, and watches the cache.
+// Serve implements appliance.Front. It answers the cache's misses, watches the cache, and follows its log.
 func (w *warmer) Serve(ctx context.Context, listener net.Listener) error {
 	group, ctx := errgroup.WithContext(ctx)
 	group.Go(func() error { return w.gate.Serve(ctx, listener) })
@@ -24,6 +24,12 @@ func (w *warmer) Serve(ctx context.Context, listener net.Listener) error {
 		w.inspectRegularly(ctx)
 		return nil
 	})
+	if w.log != nil {
+		group.Go(func() error {
+			w.followLog(ctx)
+			return nil
+		})
+	}
 	return group.Wait()
 }
 
@@ -50,9 +56,6 @@ func (*warmer) SetState(protocol.State) {}
 
 // Health implements agent.Front. The cache's load is not known.
 func (*warmer) Health(*event.Health) {}
-
-// TakeDemand implements agent.Front.
-func (*warmer) TakeDemand() []event.Demand { return nil }
 
 func (w *warmer) serveProbes(out http.ResponseWriter, r *http.Request) {
 	switch {

@@ -8,6 +8,7 @@ import (
 type metrics struct {
 	warmed, alreadyCached, notKept prometheus.Counter
 	checked, dropped, purged       prometheus.Counter
+	logLines, badLogLines          prometheus.Counter
 	lastCheck                      prometheus.Gauge
 }
 
@@ -23,7 +24,11 @@ func newMetrics(registry prometheus.Registerer) metrics {
 		notKept:       counter("not_kept", "Files that the cache served but did not keep."),
 		checked:       counter("checked", "Warmed files that were checked again."),
 		dropped:       counter("dropped", "Warmed files that a check no longer found."),
-		purged:        counter("purged", "Files that were purged and seen to be gone."),
+		purged:        counter("purged", "Copies that the cache was asked to remove."),
+		logLines:      with.NewCounter(prometheus.CounterOpts{Name: prefix + "log_lines_total", Help: "Requests read from the access log."}),
+		badLogLines: with.NewCounter(prometheus.CounterOpts{
+			Name: prefix + "log_unreadable_lines_total", Help: "Lines of the access log that were not understood.",
+		}),
 		lastCheck: with.NewGauge(prometheus.GaugeOpts{
 			Name: prefix + "last_check_timestamp_seconds", Help: "When the last check of every file ended.",
 		}),

@@ -74,7 +74,7 @@ func startRig(t *testing.T, start func(testing.TB, caches.Setup) *caches.Cache, 
 	setup.OriginURL = r.origin.URL
 	setup.FillerAddress = r.address
 	r.server = start(t, setup)
-	r.open(Config{Cache: cacheclient.Config{URL: r.server.URL}, Hosts: []string{caches.Host}}, t.TempDir())
+	r.open(Config{Cache: cacheclient.Config{URL: r.server.URL}, Hosts: []string{caches.Host}, AccessLog: r.server.AccessLog}, t.TempDir())
 	return r
 }
 

@@ -10,6 +10,7 @@ import (
 	"cacheadvisor/internal/appliance/warm/cacheclient"
 	"cacheadvisor/internal/appliance/warm/gate"
 	"cacheadvisor/internal/shared/purge"
+	"cacheadvisor/internal/testenv"
 	"cacheadvisor/internal/testenv/caches"
 	"cacheadvisor/internal/testenv/harness"
 )
@@ -85,6 +86,36 @@ func TestTheGateFetchesOnlyFromTheOriginThatTheCacheNames(t *testing.T) {
 	}
 	r.SetServing(false)
 	r.expectStatus(http.StatusServiceUnavailable, files[1])
+}
+
+func TestTheGateTellsHitsFromMissesInALogWithoutAStatus(t *testing.T) {
+	t.Parallel()
+	r := startRig(t, caches.Nginx, caches.Setup{Edits: []string{"cacheadvisor buffer=64k flush=1s", "combined"}})
+	f := r.publish("t1")[0]
+	r.watch("", f, f, f)
+	var hitBytes, bytes int64
+	testenv.Eventually(t, "three lines", func() bool {
+		for _, d := range r.TakeDemand() {
+			hitBytes += d.HitBytes
+			bytes += d.Bytes()
+		}
+		return bytes == 3*fileSize
+	})
+	if hitBytes != 2*fileSize || r.Problem() != "" {
+		t.Errorf("%d bytes were hits; problem: %q", hitBytes, r.Problem())
+	}
+}
+
+func TestALogThatIsNotUnderstoodIsReportedWithoutItsLines(t *testing.T) {
+	t.Parallel()
+	r := startRig(t, caches.Nginx, caches.Setup{Edits: []string{"cacheadvisor '$remote_addr -", "cacheadvisor '$remote_addr'; log_format unused '"}})
+	for range maxBadLines {
+		r.view("/absent")
+	}
+	r.awaitProblem("--log-format")
+	if strings.Contains(r.Problem(), "127.0.0.1") {
+		t.Errorf("the problem has a viewer's address: %s", r.Problem())
+	}
 }
 
 func TestViewersUnderAnotherHostAreReported(t *testing.T) {

@@ -28,6 +28,8 @@ import (
 	"cacheadvisor/internal/appliance/listings"
 	"cacheadvisor/internal/appliance/warm/cacheclient"
 	"cacheadvisor/internal/appliance/warm/gate"
+	"cacheadvisor/internal/appliance/warm/logtail"
+	"cacheadvisor/internal/ingest/logline"
 	"cacheadvisor/internal/shared/origin"
 )
 
@@ -42,6 +44,9 @@ type Config struct {
 	BalancerURL string
 	// Origin says how to fetch the cache's misses. The cache itself names the origin.
 	Origin origin.Config
+	// AccessLog is the cache's log, from which demand is reported; empty for none.
+	AccessLog string
+	LogFormat logline.Options
 
 	// CheckAt is the time of the daily check of every file, in minutes after
 	// the PoP's midnight.
@@ -68,6 +73,7 @@ type warmer struct {
 	metrics metrics
 	owners  *listings.Finder
 	gate    *gate.Gate
+	log     *accessLog // nil if there is none
 
 	// cache is this appliance's own, which it purges. entrance is where viewers
 	// come in, and so where files are warmed: the balancer, or else the same cache.
@@ -97,13 +103,34 @@ func (c Config) Backend(parts appliance.Parts) (appliance.Backend, error) {
 	return appliance.Backend{Holder: w, Front: w, Close: w.Close}, nil
 }
 
-// newWarmer checks the settings and opens the files. It sends no request.
-func newWarmer(config Config, env environment) (*warmer, error) {
-	for _, host := range config.Hosts {
+// Check returns an error for a setting that cannot work. It changes nothing.
+func (c Config) Check() error {
+	if _, err := cacheclient.ParseServerURL(c.Cache.URL); err != nil {
+		return fmt.Errorf("--cache: %w", err)
+	}
+	if _, err := cacheclient.ParseServerURL(c.BalancerURL); err != nil && c.BalancerURL != "" {
+		return fmt.Errorf("--balancer: %w", err)
+	}
+	for _, host := range c.Hosts {
 		if strings.ContainsAny(host, "/ ") {
-			return nil, fmt.Errorf("--host %q must be a bare name, such as video.example.com", host)
+			return fmt.Errorf("--host %q must be a bare name, such as video.example.com", host)
 		}
 	}
+	if c.AccessLog == "" {
+		return nil
+	}
+	if agent := c.Cache.Connection.Header.Get("User-Agent"); agent != "" && !strings.HasPrefix(agent, origin.UserAgent) {
+		return fmt.Errorf("with --access-log, a User-Agent in --cache-header must start with %s, or warming would count as demand", origin.UserAgent)
+	}
+	if err := logtail.Check(c.AccessLog); err != nil {
+		return fmt.Errorf("--access-log: %w", err)
+	}
+	_, err := logline.NewParser(c.LogFormat)
+	return err
+}
+
+// newWarmer opens the files. It sends no request.
+func newWarmer(config Config, env environment) (*warmer, error) {
 	if len(config.Hosts) == 0 {
 		config.Hosts = []string{""}
 	}
@@ -150,6 +177,14 @@ func (w *warmer) open() (err error) {
 	if err != nil {
 		return err
 	}
+	var fetched func(path string, bytes int64)
+	if w.config.AccessLog != "" {
+		w.log, err = openAccessLog(w.config, w.env)
+		if err != nil {
+			return errors.Join(err, w.db.Close())
+		}
+		fetched = w.log.fetched.add
+	}
 	w.gate, err = gate.New(gate.Config{
 		Dir:     w.env.Dir,
 		Cache:   w.cache,
@@ -157,6 +192,7 @@ func (w *warmer) open() (err error) {
 		Origin:  w.config.Origin,
 		Owners:  w.owners,
 		Samples: w.samples,
+		Fetched: fetched,
 		Other:   http.HandlerFunc(w.serveProbes),
 		Now:     w.env.Now,
 		Logger:  w.env.Logger,
@@ -172,6 +208,9 @@ func (w *warmer) open() (err error) {
 func (w *warmer) Close() error {
 	w.cache.Close()
 	w.entrance.Close()
+	if w.log != nil {
+		w.log.follower.Close()
+	}
 	return errors.Join(w.Commit(), w.db.Close(), w.gate.Close())
 }
 
@@ -189,6 +228,10 @@ const (
 	warming
 	checking
 	keeping
+	followingLog
+	parsingLog
+	savingLog
+	tellingHits
 )
 
 // report sets an activity's problem, or clears it if err is nil.

@@ -114,6 +114,14 @@ func (c *Cache) start(t testing.TB, cmd *exec.Cmd) *Cache {
 	return c
 }
 
+func (c *Cache) awaitLog() {
+	c.Until("the access log", func() bool {
+		c.awaitStart() // It makes a line.
+		info, err := os.Stat(c.AccessLog)
+		return err == nil && info.Size() > 0
+	})
+}
+
 // awaitStart asks in a way that causes no fetch. A cache answers only once it is ready.
 func (c *Cache) awaitStart() {
 	c.Until("the cache to answer", func() bool {

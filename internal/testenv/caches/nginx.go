@@ -21,7 +21,7 @@ func nginx(t testing.TB, s Setup, name string, moves ...string) *Cache {
 	t.Helper()
 	c := newCache(t)
 	c.storage = filepath.Join(c.Dir, "cache")
-	c.AccessLog = filepath.Join(c.Dir, "access.log")
+	c.AccessLog = c.write(t, "access.log", "")
 	site := s.configure(t, name, append(moves,
 		"listen 8080", "listen "+c.address,
 		"/var/cache/cacheadvisor", c.storage,

@@ -60,5 +60,7 @@ func TrafficServer(t testing.TB, s Setup) *Cache {
 	c.write(t, "records.config", fmt.Sprintf(records, port))
 	c.write(t, "storage.config", c.Dir+" 256M\n")
 	c.write(t, "plugin.config", "")
-	return c.start(t, exec.Command(program, "--run-root="+c.write(t, "runroot.yaml", fmt.Sprintf(runRoot, c.Dir))))
+	c.start(t, exec.Command(program, "--run-root="+c.write(t, "runroot.yaml", fmt.Sprintf(runRoot, c.Dir))))
+	c.awaitLog()
+	return c
 }

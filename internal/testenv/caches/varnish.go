@@ -25,6 +25,7 @@ func Varnish(t testing.TB, s Setup) *Cache {
 	if format := logFormat.FindStringSubmatch(vcl); format != nil {
 		c.AccessLog = filepath.Join(c.Dir, "access.log")
 		harness.Start(t, exec.Command(testenv.Tool(t, "varnishncsa"), "-n", work, "-a", "-w", c.AccessLog, "-F", format[1]))
+		c.awaitLog()
 	}
 	return c
 }
