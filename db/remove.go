@@ -176,6 +176,9 @@ func removeTitle(ctx context.Context, tx pgx.Tx, id string, now time.Time) error
 	if err := announceActivePlans(ctx, tx, fillers); err != nil {
 		return err
 	}
+	if err := noteCatalogChange(ctx, tx); err != nil {
+		return err
+	}
 	return closeVoidFills(ctx, tx, now)
 }
 

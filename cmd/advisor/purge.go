@@ -22,6 +22,7 @@ import (
 
 type purgeCommand struct {
 	directive     purge.Directive
+	at            string
 	expires, wait time.Duration
 	dryRun        bool
 	asJSON        *bool
@@ -47,7 +48,8 @@ func newPurgeCommand() *cobra.Command {
 	flags.StringVar(&c.directive.Prefix, "prefix", "", "purge every file under this `folder`")
 	flags.StringVar(&c.directive.Path, "path", "", "purge this one `file`")
 	flags.StringVar((*string)(&c.directive.Reason), "reason", "", "the `reason`: takedown, abuse, or reencode, which lets a new version fill")
-	flags.DurationVar(&c.expires, "expires", 0, "lift the purge after this long (default: never)")
+	flags.StringVar(&c.at, "at", "", "`when` the purge starts: an RFC 3339 time, or a duration from now (default: at once)")
+	flags.DurationVar(&c.expires, "expires", 0, "lift the purge this long after its start (default: never)")
 	flags.DurationVar(&c.wait, "wait", 0, "fail unless every appliance has acknowledged within this time, which bounds the whole command")
 	flags.BoolVar(&c.dryRun, "dry-run", false, "show what would be purged, and change nothing")
 	cmd.RunE = c.bounded(database.run(c.run))
@@ -83,8 +85,8 @@ func (c *purgeCommand) run(cmd *cobra.Command, store *db.DB, _ []string) error {
 	if c.expires < 0 || c.wait < 0 {
 		return errors.New("--expires and --wait cannot be negative")
 	}
-	if c.expires > 0 {
-		c.directive.ExpiresAt = now.Add(c.expires)
+	if err := c.setTimes(now); err != nil {
+		return err
 	}
 	c.directive.IssuedBy = operator()
 	directive, err := c.directive.Normalize()
@@ -132,6 +134,27 @@ func (c *purgeCommand) run(cmd *cobra.Command, store *db.DB, _ []string) error {
 	return err
 }
 
+// setTimes takes a start that has passed to mean at once, because a late takedown must not be refused.
+func (c *purgeCommand) setTimes(now time.Time) error {
+	start := now
+	if c.at != "" {
+		at, err := parseWhen("at", c.at, now)
+		if err != nil {
+			return err
+		}
+		if at.After(now) {
+			start = at
+			c.directive.StartsAt = at
+		} else {
+			slog.Warn("--at has passed, so the purge starts at once", "at", at)
+		}
+	}
+	if c.expires > 0 {
+		c.directive.ExpiresAt = start.Add(c.expires)
+	}
+	return nil
+}
+
 func standing(p db.PurgeProgress) string {
 	if p.InForce(time.Now()) {
 		return "stays in force"
@@ -156,7 +179,15 @@ func printCover(w io.Writer, p db.PurgePreview) error {
 func printPurges(w io.Writer, purges []db.PurgeProgress) error {
 	table := cli.NewTable("PURGE", "ISSUED", "BY", "TARGET", "REASON", "STATE", "ACKNOWLEDGED", "LAGGING")
 	for _, p := range purges {
-		table.Row(p.ID, p.IssuedAt.Format(time.RFC3339), p.IssuedBy, p.Target, p.Reason, p.State,
+		target := p.Target.String()
+		if p.Region != "" {
+			target += " in region " + p.Region
+		}
+		state := p.State
+		if state == "scheduled" {
+			state += " for " + p.StartsAt.Format(time.RFC3339)
+		}
+		table.Row(p.ID, p.IssuedAt.Format(time.RFC3339), p.IssuedBy, target, p.Reason, state,
 			fmt.Sprintf("%d of %d", p.Acknowledged, p.Appliances), strings.Join(p.Lagging, " "))
 	}
 	return table.Print(w)

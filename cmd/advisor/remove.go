@@ -48,7 +48,7 @@ func newRemoveKindCommand(kind, summary, detail string) *cobra.Command {
 		if err == nil && !*dryRun {
 			entry := db.AuditEntry{At: time.Now(), Actor: operator(), Action: "remove", Subject: kind + " " + id}
 			if removal.OwedAcknowledgements > 0 {
-				entry.Subject += fmt.Sprintf(", with %d purges not acknowledged", removal.OwedAcknowledgements)
+				entry.Subject += fmt.Sprintf(" (purges not acknowledged: %d)", removal.OwedAcknowledgements)
 			}
 			err = store.Audited(ctx, entry, func() (err error) {
 				removal, err = store.Remove(ctx, kind, id, time.Now())

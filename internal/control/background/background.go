@@ -25,6 +25,7 @@ import (
 
 const (
 	scheduleInterval = 5 * time.Second
+	licenceInterval  = time.Minute
 	pruneInterval    = time.Hour
 )
 
@@ -128,6 +129,7 @@ func (s *Service) Run(ctx context.Context) error {
 		every(s.config.WatchInterval, "watch for surges", s.watchSurges)
 	}
 	every(s.config.WatchInterval, "watch the canaries", s.watchCanaries)
+	every(licenceInterval, "enforce the licences", s.store.EnforceLicences)
 	every(pruneInterval, "prune", s.prune)
 	loops.Wait()
 	return nil

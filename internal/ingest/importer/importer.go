@@ -10,6 +10,7 @@ import (
 	"iter"
 	"os"
 	"strings"
+	"time"
 
 	"cacheadvisor/db"
 	"cacheadvisor/internal/ingest/accesslog"
@@ -135,6 +136,9 @@ func (im *Importer) load(ctx context.Context, kind records.Kind, f *records.File
 		done, err = im.Store.ImportReleases(ctx, watch(f.Releases(), func(r catalog.Release) { named.add("", r.Region, r.TitleID) }))
 	case kind == records.KindLicences:
 		done, err = im.Store.ImportLicences(ctx, watch(f.Licences(), func(l catalog.Licence) { named.add("", l.Region, l.TitleID) }))
+		if err == nil {
+			err = im.Store.EnforceLicences(ctx, time.Now())
+		}
 	case kind == records.KindSignals:
 		done, err = im.Store.ImportSignals(ctx, watch(f.Signals(), func(s catalog.Signal) { named.add(s.PoPID, s.Region, s.TitleID) }))
 	case f.HasEvents():
