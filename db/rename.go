@@ -14,7 +14,7 @@ import (
 // tables of the operator's own. The night's cache is left out: it sees that the views
 // have changed, and is made again.
 var popTables = []string{
-	"appliance", "fetched_day", "outbox", "pin", "plan", "pop_cache_entry", "pop_fill_queue", "pop_traffic", "run", "signal",
+	"appliance", "expected_traffic", "fetched_day", "outbox", "pin", "plan", "pop_cache_entry", "pop_fill_queue", "pop_traffic", "run", "signal",
 	"view_daily", "view_event", "view_pending", "watch_through_daily", "watch_through_pending",
 }
 

@@ -77,6 +77,13 @@ func (b browser) sees(selector, pattern string) {
 	})
 }
 
+// lostCells lists the cells that a reader would have to scroll sideways for, or whose
+// label on a phone is not their column's heading.
+const lostCells = `[...document.querySelectorAll(".scroll td")]
+	.filter(cell => cell.getBoundingClientRect().right > innerWidth ||
+		cell.dataset.label !== cell.closest("table").tHead.rows[0].cells[cell.cellIndex].textContent.trim())
+	.map(cell => cell.outerHTML).join()`
+
 // fits checks that the page needs no sideways scrolling, wide and light or narrow
 // and dark. It saves both pictures if ADVISOR_SCREENSHOTS names a folder.
 func (b browser) fits(name string) {
@@ -92,6 +99,9 @@ func (b browser) fits(name string) {
 		width, widthErr := chromedp.Run(b.ctx, chromedp.Evaluate[int64](`document.documentElement.scrollWidth`))
 		if err != nil || widthErr != nil || width > screen.width {
 			b.t.Errorf("%s is %d wide on a screen of %d (%v, %v)", name, width, screen.width, err, widthErr)
+		}
+		if lost, err := chromedp.Run(b.ctx, chromedp.Evaluate[string](lostCells)); err != nil || lost != "" {
+			b.t.Errorf("%s loses cells on a screen of %d: %.300s (%v)", name, screen.width, lost, err)
 		}
 		if dir := os.Getenv("ADVISOR_SCREENSHOTS"); dir != "" {
 			picture, err := chromedp.Run(b.ctx, chromedp.FullScreenshot(100))
@@ -111,6 +121,7 @@ func TestTheConsoleAnswersTheMorningsQuestions(t *testing.T) {
 	premiere := regexp.MustCompile(`(\S+) opens tomorrow`).FindStringSubmatch(demo.Log())[1]
 
 	b.do(chromedp.Navigate(address))
+	b.sees("#worth", `bps`)
 	b.sees("#fill", `Yes 3 PoPs done`)
 	b.sees("#release", `Yes .* 3 of 3`)
 	b.sees("#takedown", `Yes title \S+ acknowledged 4 of 4`)
@@ -141,6 +152,9 @@ func TestTheConsoleAnswersTheMorningsQuestions(t *testing.T) {
 	b.follow(chromedp.Click(`button.danger`))
 	b.sees("#progress", `4 of 4 appliances acknowledged`)
 	b.fits("purge")
+	b.do(chromedp.Navigate(address + "/titles/" + premiere))
+	b.sees("[role=status]", `^Purged: takedown`)
+	b.fits("purged-title")
 	b.follow(chromedp.Click(`header a[href="/audit"]`))
 	b.sees("main", `local purge title `+premiere+` \(takedown\) done`)
 	b.fits("audit")

@@ -48,7 +48,7 @@ func newImportCommand() *cobra.Command {
 	for _, kind := range records.Kinds {
 		cmd.AddCommand(newImportKindCommand(kind))
 	}
-	cmd.AddCommand(newImportLogsCommand(), newImportManifestCommand())
+	cmd.AddCommand(newImportLogsCommand(), newImportManifestCommand(), newImportBacktestCommand())
 	return cmd
 }
 

@@ -39,17 +39,20 @@ var palette = []string{"#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#
 func (c Chart) SVG() (template.HTML, error) {
 	var names []string
 	var values [][]float64
-	low, high := math.Inf(1), math.Inf(-1)
+	low := math.Inf(1)
+	high := math.Inf(-1)
 	for _, s := range c.Series {
 		row := slices.Clone(s.Values)
 		for i, v := range row {
 			if math.IsNaN(v) || math.IsInf(v, 0) {
 				row[i] = charts.GetNullValue()
 			} else {
-				low, high = min(low, v), max(high, v)
+				low = min(low, v)
+				high = max(high, v)
 			}
 		}
-		names, values = append(names, s.Name), append(values, row)
+		names = append(names, s.Name)
+		values = append(values, row)
 	}
 	if low > high {
 		return "", nil
@@ -77,13 +80,21 @@ func (c Chart) draw(painter *charts.Painter, names []string, values [][]float64,
 	axis.LabelFontStyle = font
 	if c.Bars {
 		o := charts.NewBarChartOptionWithData(values)
-		o.Theme, o.Legend, o.CategoryAxis, o.ValueAxis = theme, legend, labels, []charts.ValueAxisOption{axis}
+		o.Theme = theme
+		o.Legend = legend
+		o.CategoryAxis = labels
+		o.ValueAxis = []charts.ValueAxisOption{axis}
 		return painter.BarChart(o)
 	}
 	o := charts.NewLineChartOptionWithData(values)
-	o.Theme, o.Legend, o.XAxis, o.YAxis = theme, legend, labels, []charts.YAxisOption{axis}
-	if o.Symbol.Shape = charts.SymbolDot; len(c.Labels) > 20 {
-		o.Symbol.Shape, o.XAxis.LabelCount = charts.SymbolNone, 5
+	o.Theme = theme
+	o.Legend = legend
+	o.XAxis = labels
+	o.YAxis = []charts.YAxisOption{axis}
+	o.Symbol.Shape = charts.SymbolDot
+	if len(c.Labels) > 20 {
+		o.Symbol.Shape = charts.SymbolNone
+		o.XAxis.LabelCount = 5
 	}
 	return painter.LineChart(o)
 }

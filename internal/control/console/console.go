@@ -26,6 +26,8 @@ type console struct {
 	store  *db.DB
 	demand *series.Cache
 	now    func() time.Time
+
+	upstream upstreamCache
 }
 
 // request is a call whose caller may at least read.
@@ -36,7 +38,7 @@ type request struct {
 
 // Mount adds the console and its API.
 func Mount(mux *http.ServeMux, auth *api.Auth, store *db.DB, demand *series.Cache, now func() time.Time) {
-	c := &console{mux, auth, store, demand, now}
+	c := &console{mux: mux, auth: auth, store: store, demand: demand, now: now}
 
 	view(c, "/{$}", "/v1/fleet", "fleet", c.fleet)
 	view(c, "/pops/{pop}", "/v1/pops/{pop}", "pop", c.pop)

@@ -32,6 +32,7 @@ var morning = time.Date(2026, 3, 19, 7, 0, 0, 0, time.UTC)
 type fixture struct {
 	t     *testing.T
 	store *db.DB
+	url   string // of the database
 	mux   *http.ServeMux
 }
 
@@ -44,7 +45,8 @@ func must[T any](v T, err error) T {
 
 func newFixture(t *testing.T) fixture {
 	t.Parallel()
-	f := fixture{t, must(db.Open(t.Context(), testenv.Database(t))), http.NewServeMux()}
+	f := fixture{t: t, url: testenv.Database(t), mux: http.NewServeMux()}
+	f.store = must(db.Open(t.Context(), f.url))
 	t.Cleanup(f.store.Close)
 	now := func() time.Time { return morning }
 	Mount(f.mux, api.NewAuth(f.store, secret), f.store, series.New(f.store.DemandBuckets, 1000, now), now)
@@ -198,6 +200,19 @@ func TestSigningIn(t *testing.T) {
 	}
 	must(0, f.store.RevokeCredential(t.Context(), "night-shift"))
 	f.expect(get("/", session...), http.StatusUnauthorized)
+}
+
+func TestAPurgedTitleSaysSoAtItsTop(t *testing.T) {
+	f := newFixture(t).populate()
+	f.expect(post("/purges", "reason=takedown&title_id=t01"), http.StatusSeeOther)
+	f.expect(post("/purges", "reason=takedown&title_id=t02&starts_at=2026-03-20T00:00"), http.StatusSeeOther)
+	for title, want := range map[string]string{"t01": "<b>Purged</b>", "t02": "<b>Will be blocked from 2026-03-20 00:00:00 UTC</b>"} {
+		_, page := f.expect(get("/titles/"+title), http.StatusOK, want)
+		if strings.Index(page, want) > strings.Index(page, "<h2>") {
+			t.Errorf("%q is not at the top", want)
+		}
+	}
+	f.expect(get("/v1/titles/t03"), http.StatusOK, `"purges":[]`)
 }
 
 func TestFillState(t *testing.T) {

@@ -2,7 +2,6 @@ package console
 
 import (
 	"cmp"
-	"errors"
 	"slices"
 	"strings"
 	"time"
@@ -54,6 +53,8 @@ type popRow struct {
 	Window   window.Window `json:"fill_window"`
 	// WindowCloses is set while a window that does close is open.
 	WindowCloses time.Time `json:"window_closes,omitzero"`
+	// Upstream is set on the fleet's page alone.
+	Upstream *catalog.UpstreamTraffic `json:"upstream,omitempty"`
 }
 
 func newPoPRow(g db.PoPGlance, now time.Time) popRow {
@@ -85,8 +86,9 @@ type stateCount struct {
 	PoPs  int    `json:"pops"`
 }
 
-// fleetView answers the morning's four questions, and then lists the PoPs.
+// fleetView answers the morning's questions, and then lists the PoPs.
 type fleetView struct {
+	Upstream upstreamTotal      `json:"upstream"`
 	Fills    []stateCount       `json:"fills"`
 	Releases []releaseRow       `json:"releases"`
 	Purges   []db.PurgeProgress `json:"purges"` // those that wait, or else the latest
@@ -101,38 +103,70 @@ type fleetView struct {
 }
 
 func (c *console) fleet(r request) (v fleetView, err error) {
-	ctx, now := r.Context(), c.now()
-	glances, err := c.store.PoPGlances(ctx, "", now)
+	now := c.now()
+	glances, err := c.store.PoPGlances(r.Context(), "", now)
 	if err != nil {
 		return v, err
 	}
+	upstream, err := c.upstream.get(r.Context(), c.store, now)
+	if err != nil {
+		return v, err
+	}
+	v.Upstream = totalUpstream(glances, upstream)
+	v.HitRate, v.ExpectedHitRate = hitRates(glances)
+
 	rows := make([]popRow, len(glances))
-	for i, g := range glances {
-		rows[i] = newPoPRow(g, now)
+	for i, glance := range glances {
+		rows[i] = newPoPRow(glance, now)
+		rows[i].Upstream = new(upstream[glance.PoPID])
 	}
 	slices.SortStableFunc(rows, func(a, b popRow) int {
 		return cmp.Compare(slices.Index(fillStates, a.State), slices.Index(fillStates, b.State))
 	})
 	v.Fills = countStates(rows)
-	v.HitRate, v.ExpectedHitRate = hitRates(glances)
-	search := strings.ToLower(r.text("q"))
-	rows = slices.DeleteFunc(rows, func(p popRow) bool {
-		return !strings.Contains(strings.ToLower(p.PoPID+" "+p.Region+" "+p.State), search)
-	})
-	if v.PoPs, err = pageOf(r, rows); err != nil {
+	v.PoPs, err = c.pageOfPoPs(r, rows)
+	if err != nil {
 		return v, err
 	}
-
-	appliances, appliancesErr := c.store.ApplianceStatuses(ctx, "", now)
-	lagging := slices.DeleteFunc(appliances, func(a db.ApplianceStatus) bool { return a.Fit && a.PurgesDue == 0 && a.Problem == "" })
-	v.Lagging, v.LaggingCount = lagging[:min(len(lagging), pageSize)], len(lagging)
-	var releasesErr error
-	v.Releases, releasesErr = c.releasesFrom(r, catalog.DayOf(now), "", 0, glanceSize)
-	v.Purges, err = c.store.Purges(ctx, db.PurgeFilter{OnlyWaiting: true, Limit: glanceSize}, now)
-	if err == nil && len(v.Purges) == 0 {
-		v.Purges, err = c.store.Purges(ctx, db.PurgeFilter{Limit: 1}, now)
+	v.Releases, err = c.releasesFrom(r, catalog.DayOf(now), "", 0, glanceSize)
+	if err != nil {
+		return v, err
 	}
-	return v, errors.Join(err, appliancesErr, releasesErr, c.addCounts(r, v.PoPs.Items))
+	v.Purges, err = c.waitingOrLatestPurges(r)
+	if err != nil {
+		return v, err
+	}
+	v.Lagging, err = c.laggingAppliances(r)
+	v.LaggingCount = len(v.Lagging)
+	v.Lagging = v.Lagging[:min(v.LaggingCount, pageSize)]
+	return v, err
+}
+
+// pageOfPoPs returns the requested page of the PoPs that match the search.
+func (c *console) pageOfPoPs(r request, rows []popRow) (list[popRow], error) {
+	search := strings.ToLower(r.text("q"))
+	matching := slices.DeleteFunc(rows, func(p popRow) bool {
+		return !strings.Contains(strings.ToLower(p.PoPID+" "+p.Region+" "+p.State), search)
+	})
+	page, err := pageOf(r, matching)
+	if err != nil {
+		return page, err
+	}
+	return page, c.addCounts(r, page.Items)
+}
+
+func (c *console) waitingOrLatestPurges(r request) ([]db.PurgeProgress, error) {
+	waiting, err := c.store.Purges(r.Context(), db.PurgeFilter{OnlyWaiting: true, Limit: glanceSize}, c.now())
+	if err != nil || len(waiting) > 0 {
+		return waiting, err
+	}
+	return c.store.Purges(r.Context(), db.PurgeFilter{Limit: 1}, c.now())
+}
+
+func (c *console) laggingAppliances(r request) ([]db.ApplianceStatus, error) {
+	appliances, err := c.store.ApplianceStatuses(r.Context(), "", c.now())
+	isWell := func(a db.ApplianceStatus) bool { return a.Fit && a.PurgesDue == 0 && a.Problem == "" }
+	return slices.DeleteFunc(appliances, isWell), err
 }
 
 // countStates takes rows that are sorted by state.
@@ -151,7 +185,8 @@ func hitRates(glances []db.PoPGlance) (actual, expected *float64) {
 	var hit, forecast, served float64
 	for _, g := range glances {
 		if !g.Shield {
-			hit, forecast = hit+float64(g.HitBytes), forecast+g.ExpectedHitRate*float64(g.ServedBytes)
+			hit += float64(g.HitBytes)
+			forecast += g.ExpectedHitRate * float64(g.ServedBytes)
 			served += float64(g.ServedBytes)
 		}
 	}
@@ -170,7 +205,8 @@ type popView struct {
 }
 
 func (c *console) pop(r request) (v popView, err error) {
-	ctx, id := r.Context(), r.PathValue("pop")
+	ctx := r.Context()
+	id := r.PathValue("pop")
 	glances, err := c.store.PoPGlances(ctx, id, c.now())
 	if err != nil {
 		return v, err
@@ -180,10 +216,12 @@ func (c *console) pop(r request) (v popView, err error) {
 		return v, err
 	}
 	v.PoP = rows[0]
-	if v.Coming, v.Going, err = c.store.Turnover(ctx, id, 2*glanceSize); err != nil {
+	v.Coming, v.Going, err = c.store.Turnover(ctx, id, 2*glanceSize)
+	if err != nil {
 		return v, err
 	}
-	if v.Appliances, err = c.store.ApplianceStatuses(ctx, id, c.now()); err != nil {
+	v.Appliances, err = c.store.ApplianceStatuses(ctx, id, c.now())
+	if err != nil {
 		return v, err
 	}
 	v.Queue, err = paged(r, func(offset, limit int) ([]db.Fill, error) {

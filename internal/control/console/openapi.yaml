@@ -14,7 +14,7 @@ paths:
   /v1/fleet:
     get:
       operationId: getFleet
-      summary: The fill, the next releases, waiting purges, the hit rate, and the PoPs by urgency
+      summary: Upstream traffic, the fill, the next releases, waiting purges, the hit rate, and the PoPs by urgency
       parameters:
         - { name: q, in: query, description: "Part of a PoP's id, region or state", schema: { type: string } }
         - $ref: "#/components/parameters/page"
@@ -89,6 +89,7 @@ paths:
         - { name: prefix, in: query, schema: { type: string } }
         - { name: path, in: query, schema: { type: string } }
         - { name: reason, in: query, required: true, schema: { $ref: "#/components/schemas/Reason" } }
+        - { name: starts_at, in: query, schema: { $ref: "#/components/schemas/Time" } }
         - { name: expires_at, in: query, schema: { $ref: "#/components/schemas/Time" } }
       responses:
         "200": { description: The preview, content: { application/json: { schema: { $ref: "#/components/schemas/Preview" } } } }
@@ -187,7 +188,7 @@ components:
     Day: { type: string, format: date }
     Time: { type: string, format: date-time }
     Names: { type: array, items: { type: string } }
-    Reason: { type: string, enum: [takedown, reencode, abuse] }
+    Reason: { type: string, enum: [takedown, reencode, abuse, embargo] }
     Readiness: { type: string, enum: [ready, filling, failing, not_planned] }
     FillState: { type: string, enum: [failed, held, failing, late, stale, no_plan, filling, waiting, done] }
     Outcome: { type: string, enum: [planned, staged, held, failed, rolled_back, hot_fill] }
@@ -196,6 +197,14 @@ components:
       type: object
       required: [fills, releases, purges, hit_rate, expected_hit_rate, pops, lagging, lagging_count]
       properties:
+        upstream:
+          type: object
+          description: The edges' 95th percentiles over the last week, added up. If any has a backtest and a day of traffic, only those count
+          properties:
+            pops: { type: integer }
+            p95_mbps: { type: number }
+            expected_p95_mbps: { type: number, nullable: true }
+            baseline_p95_mbps: { type: number, nullable: true }
         fills:
           type: array
           items: { type: object, properties: { state: { $ref: "#/components/schemas/FillState" }, pops: { type: integer } } }
@@ -222,6 +231,7 @@ components:
           description: Minutes after local midnight; equal if it never closes
           properties: { start_minute: { type: integer }, end_minute: { type: integer } }
         window_closes: { $ref: "#/components/schemas/Time" }
+        upstream: { $ref: "#/components/schemas/Upstream" }
         plan_number: { type: integer, description: 0 if there is no plan }
         day: { $ref: "#/components/schemas/Day" }
         planned_bytes: { $ref: "#/components/schemas/Count" }
@@ -300,6 +310,28 @@ components:
         cause: { type: string }
         scheduled_at: { $ref: "#/components/schemas/Time" }
 
+    Upstream:
+      type: object
+      description: Misses and fills over the last week, in 5-minute samples. Only /v1/fleet has it
+      properties:
+        samples: { type: integer }
+        peak_mbps: { type: number, nullable: true, description: The mean in the peak hours }
+        p95_mbps: { type: number, nullable: true }
+        expected:
+          type: object
+          nullable: true
+          description: From the imported backtest. The baseline is an LRU cache with no help
+          properties:
+            pop_id: { type: string }
+            policy: { type: string, enum: [warmed, appliance] }
+            first_day: { $ref: "#/components/schemas/Day" }
+            last_day: { $ref: "#/components/schemas/Day" }
+            peak_start_minute: { type: integer }
+            peak_end_minute: { type: integer }
+            peak_mbps: { type: number }
+            p95_mbps: { type: number }
+            baseline_peak_mbps: { type: number }
+            baseline_p95_mbps: { type: number }
     Title:
       type: object
       required: [title_id]
@@ -317,6 +349,10 @@ components:
       required: [title, days, recent, places]
       properties:
         title: { $ref: "#/components/schemas/Title" }
+        purges:
+          type: array
+          description: Those that block any of its files, or will. Each has the fields of a Purge up to file_count
+          items: { type: object }
         days:
           type: array
           description: Two weeks up to the newest plan's day
@@ -387,6 +423,7 @@ components:
         prefix: { type: string }
         path: { type: string }
         reason: { $ref: "#/components/schemas/Reason" }
+        starts_at: { $ref: "#/components/schemas/Time" }
         expires_at: { $ref: "#/components/schemas/Time" }
     Preview:
       type: object
@@ -415,10 +452,12 @@ components:
         reason: { $ref: "#/components/schemas/Reason" }
         issued_by: { type: string }
         issued_at: { $ref: "#/components/schemas/Time" }
+        starts_at: { $ref: "#/components/schemas/Time" }
+        region: { type: string, description: "Absent for every PoP, and - for those that have no region" }
         expires_at: { $ref: "#/components/schemas/Time" }
         revoked: { type: boolean }
         file_count: { type: integer }
-        state: { type: string, enum: [waiting, acknowledged, expired, revoked] }
+        state: { type: string, enum: [scheduled, waiting, acknowledged, expired, revoked] }
         appliances: { type: integer }
         acknowledged: { type: integer }
         lagging: { $ref: "#/components/schemas/Names" }

@@ -63,6 +63,7 @@ func TestTheAPIMatchesItsDescription(t *testing.T) {
 		call(get("/v1/"+list), http.StatusOK)
 	}
 	f.populate()
+	must(0, f.importBacktest(backtestOfOnePoP, "paris"))
 	call(get("/v1/fleet"), http.StatusOK, `"fills":[{"state":"failing","pops":1},{"state":"filling","pops":1}]`, `"hit_rate":0.75`)
 	call(get("/v1/pops/paris"), http.StatusOK, `"going":{"titles":1,"bytes":10,"largest":[{"title_id":"t28"`, `"status":"failed"`)
 	call(get("/v1/titles?q=film"), http.StatusOK, `"more":true`)

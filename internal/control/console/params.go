@@ -46,7 +46,8 @@ func decode[T any](r request, fromForm func(url.Values) (T, error)) (body T, err
 	if strings.HasPrefix(r.URL.Path, "/v1/") {
 		decoder := json.NewDecoder(r.Body)
 		decoder.DisallowUnknownFields()
-		if err = decoder.Decode(&body); errors.Is(err, io.EOF) {
+		err = decoder.Decode(&body)
+		if errors.Is(err, io.EOF) {
 			err = nil
 		}
 	} else if err = r.ParseForm(); err == nil {
@@ -68,11 +69,13 @@ type list[T any] struct {
 // paged loads the page that the request names. It asks for one item more than
 // it shows, which tells whether more follow without counting them.
 func paged[T any](r request, load func(offset, limit int) ([]T, error)) (l list[T], err error) {
-	if l.Page, err = param(r, "page", 1, func(s string) (int, error) { return positive(s, maxPage) }); err != nil {
+	l.Page, err = param(r, "page", 1, func(s string) (int, error) { return positive(s, maxPage) })
+	if err != nil {
 		return l, err
 	}
 	items, err := load((l.Page-1)*pageSize, pageSize+1)
-	l.Items, l.More = append([]T{}, items[:min(len(items), pageSize)]...), len(items) > pageSize
+	l.Items = append([]T{}, items[:min(len(items), pageSize)]...)
+	l.More = len(items) > pageSize
 	return l, err
 }
 

@@ -26,7 +26,8 @@ type purgeView struct {
 }
 
 func (c *console) purge(r request) (v purgeView, err error) {
-	if v.Purge, err = c.store.PurgeProgress(r.Context(), r.PathValue("purge"), c.now()); err != nil {
+	v.Purge, err = c.store.PurgeProgress(r.Context(), r.PathValue("purge"), c.now())
+	if err != nil {
 		return v, err
 	}
 	v.Acknowledgements, err = paged(r, func(offset, limit int) ([]db.Acknowledgement, error) {
@@ -41,6 +42,7 @@ type purgeOrder struct {
 	ID string `json:"id,omitempty"`
 	purge.Target
 	Reason    purge.Reason `json:"reason"`
+	StartsAt  time.Time    `json:"starts_at,omitzero"`
 	ExpiresAt time.Time    `json:"expires_at,omitzero"`
 }
 
@@ -50,17 +52,27 @@ func purgeOrderOf(form url.Values) (o purgeOrder, err error) {
 		ID: field("id"), Reason: purge.Reason(field("reason")),
 		Target: purge.Target{TitleID: field("title_id"), Prefix: field("prefix"), Path: field("path")},
 	}
-	if text := field("expires_at"); text != "" {
-		if o.ExpiresAt, err = parseInstant(text); err != nil {
-			return o, fmt.Errorf("expires_at: %w", err)
+	instant := func(name string) (time.Time, error) {
+		if field(name) == "" {
+			return time.Time{}, nil
 		}
+		t, err := parseInstant(field(name))
+		if err != nil {
+			return t, fmt.Errorf("%s: %w", name, err)
+		}
+		return t, nil
 	}
-	return o, nil
+	o.StartsAt, err = instant("starts_at")
+	if err != nil {
+		return o, err
+	}
+	o.ExpiresAt, err = instant("expires_at")
+	return o, err
 }
 
 func (o purgeOrder) directive(now time.Time) (purge.Directive, error) {
-	d, err := purge.Directive{ID: o.ID, Target: o.Target, Reason: o.Reason, ExpiresAt: o.ExpiresAt}.Normalize()
-	if err == nil && !d.InForce(now) {
+	d, err := purge.Directive{ID: o.ID, Target: o.Target, Reason: o.Reason, StartsAt: o.StartsAt, ExpiresAt: o.ExpiresAt}.Normalize()
+	if err == nil && d.Ended(now) {
 		err = errors.New("expires_at is in the past")
 	}
 	if err != nil {
@@ -84,7 +96,7 @@ func (c *console) preview(r request) (v previewView, err error) {
 	if err != nil {
 		return v, err
 	}
-	v.Purge = purgeOrder{strings.ToLower(rand.Text()[:16]), d.Target, d.Reason, d.ExpiresAt}
+	v.Purge = purgeOrder{ID: strings.ToLower(rand.Text()[:16]), Target: d.Target, Reason: d.Reason, StartsAt: d.StartsAt, ExpiresAt: d.ExpiresAt}
 	v.Covers, err = c.store.PreviewPurge(r.Context(), d, c.now())
 	return v, err
 }

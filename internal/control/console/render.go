@@ -49,13 +49,14 @@ func (f frame) Ago(t time.Time) string { return humanize.RelTime(t, f.Now, "ago"
 // tones colours the states that pages show. Any other is neutral.
 var tones = map[string]string{
 	"done": "good", "ready": "good", "acknowledged": "good", "completed": "good", "planned": "good", "active": "good", "fit": "good",
-	"filling": "busy", "in_progress": "busy", "waiting": "busy", "staged": "busy", "hot_fill": "busy",
+	"filling": "busy", "in_progress": "busy", "waiting": "busy", "staged": "busy", "hot_fill": "busy", "scheduled": "busy",
 	"late": "bad", "failing": "bad", "failed": "bad", "held": "bad", "stale": "bad", "unfit": "bad",
 }
 
 var functions = template.FuncMap{
 	"bytes":   units.FormatBytes,
 	"count":   func(n float64) string { return humanize.Comma(int64(n + 0.5)) },
+	"mbps":    formatMbps,
 	"percent": units.FormatPercent,
 	"utc":     func(t time.Time) string { return t.UTC().Format("2006-01-02 15:04:05 UTC") },
 	"tone":    func(state any) string { return tones[fmt.Sprint(state)] },

@@ -28,11 +28,13 @@ func (c *console) runs(r request) (v runsView, err error) {
 		return v, err
 	}
 	popID := r.text("pop")
-	if v.Runs, err = c.store.Runs(r.Context(), db.RunFilter{PoPID: popID, BeforeID: int64(before), Limit: pageSize + 1}); err != nil {
+	v.Runs, err = c.store.Runs(r.Context(), db.RunFilter{PoPID: popID, BeforeID: int64(before), Limit: pageSize + 1})
+	if err != nil {
 		return v, err
 	}
 	if len(v.Runs) > pageSize {
-		v.Runs, v.Before = v.Runs[:pageSize], v.Runs[pageSize-1].ID
+		v.Runs = v.Runs[:pageSize]
+		v.Before = v.Runs[pageSize-1].ID
 	}
 	if popID != "" {
 		v.Plans, err = c.store.Plans(r.Context(), popID)
@@ -62,7 +64,8 @@ func (c *console) rollback(r request) (change activation.Change, err error) {
 	if order.To < 0 || order.To > math.MaxInt32 {
 		return change, api.BadRequest(errors.New("to is not a plan's number"))
 	}
-	popID, target := r.PathValue("pop"), "the night before"
+	popID := r.PathValue("pop")
+	target := "the night before"
 	if order.To > 0 {
 		target = fmt.Sprint("plan ", order.To)
 	}

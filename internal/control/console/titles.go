@@ -13,6 +13,7 @@ import (
 	"cacheadvisor/internal/control/chart"
 	"cacheadvisor/internal/control/planning"
 	"cacheadvisor/internal/shared/catalog"
+	"cacheadvisor/internal/shared/purge"
 )
 
 // A title's page shows so many days of history, and so much of the last hours.
@@ -29,10 +30,12 @@ func (c *console) titles(r request) (list[db.TitleSummary], error) {
 }
 
 type titleView struct {
-	Title  db.TitleSummary `json:"title"`
-	Days   []titleDay      `json:"days"`
-	Recent []db.Bucket     `json:"recent"`
-	Places list[placeRow]  `json:"places"`
+	Title db.TitleSummary `json:"title"`
+	// Purges holds those that block any of the title's files, or will.
+	Purges []purge.Directive `json:"purges"`
+	Days   []titleDay        `json:"days"`
+	Recent []db.Bucket       `json:"recent"`
+	Places list[placeRow]    `json:"places"`
 }
 
 // titleDay has no Views for a day that is not over, and no ExpectedViews for one with no plan.
@@ -54,8 +57,11 @@ type placeRow struct {
 }
 
 func (c *console) title(r request) (v titleView, err error) {
-	ctx, id, popID := r.Context(), r.PathValue("title"), r.text("pop")
-	if v.Title, err = c.store.TitleSummary(ctx, id); err != nil {
+	ctx := r.Context()
+	id := r.PathValue("title")
+	popID := r.text("pop")
+	v.Title, v.Purges, err = c.store.TitleWithPurges(ctx, id, c.now())
+	if err != nil {
 		return v, err
 	}
 	whereabouts, err := c.store.TitleWhereabouts(ctx, id, popID)
@@ -66,7 +72,8 @@ func (c *console) title(r request) (v titleView, err error) {
 	if err != nil {
 		return v, err
 	}
-	if v.Places, err = pageOf(r, places(whereabouts, active)); err != nil {
+	v.Places, err = pageOf(r, places(whereabouts, active))
+	if err != nil {
 		return v, err
 	}
 	// The days end with the newest plan, which may be for any date.
@@ -74,7 +81,8 @@ func (c *console) title(r request) (v titleView, err error) {
 	if len(active) > 0 {
 		last = slices.MaxFunc(active, func(a, b db.TitleForecast) int { return cmp.Compare(a.Day, b.Day) }).Day
 	}
-	if v.Days, err = c.titleDays(r, id, popID, last); err != nil {
+	v.Days, err = c.titleDays(r, id, popID, last)
+	if err != nil {
 		return v, err
 	}
 	v.Recent, err = c.demand.Get(ctx, db.Series{PoPID: popID, TitleID: id, Step: recentStep}, db.Span{From: c.now().Add(-recentSpan), To: c.now()})
@@ -91,33 +99,41 @@ func (c *console) titleDays(r request, titleID, popID string, last catalog.Day) 
 	}
 	days := make([]titleDay, len(views))
 	for i := range days {
-		if days[i].Day = first + catalog.Day(i); days[i].Day < catalog.DayOf(c.now()) {
+		days[i].Day = first + catalog.Day(i)
+		if days[i].Day < catalog.DayOf(c.now()) {
 			days[i].Views = new(float64(views[i]))
 		}
 	}
-	// A shield's forecast is its edges' over again.
-	counts := map[string]bool{}
+	isShield := map[string]bool{}
 	for _, pop := range pops {
-		counts[pop.ID] = pop.Role == catalog.Edge || pop.ID == popID
+		isShield[pop.ID] = pop.Role == catalog.Shield
 	}
 	for _, f := range forecasts {
-		if day := &days[f.Day-first]; counts[f.PoPID] {
-			day.ExpectedViews = new(f.ExpectedViews + *cmp.Or(day.ExpectedViews, new(0.0)))
+		if isShield[f.PoPID] && popID == "" {
+			continue // The fleet's total would count its edges twice.
 		}
+		day := &days[f.Day-first]
+		if day.ExpectedViews == nil {
+			day.ExpectedViews = new(0.0)
+		}
+		*day.ExpectedViews += f.ExpectedViews
 	}
 	return days, nil
 }
 
 // places puts the PoPs that expect the most views first.
 func places(whereabouts []db.Whereabouts, forecasts []db.TitleForecast) []placeRow {
-	byPoP, expected := map[string]placeRow{}, map[string]float64{}
+	byPoP := map[string]placeRow{}
+	expected := map[string]float64{}
 	for _, f := range forecasts {
-		byPoP[f.PoPID], expected[f.PoPID] = placeRow{Forecast: &f, Why: planning.Verdict(f.Verdict).Reason()}, f.ExpectedViews
+		byPoP[f.PoPID] = placeRow{Forecast: &f, Why: planning.Verdict(f.Verdict).Reason()}
+		expected[f.PoPID] = f.ExpectedViews
 	}
 	for _, w := range whereabouts {
 		row := byPoP[w.PoPID]
 		if w.Status == "held" {
-			row.HeldBytes, row.Appliances = row.HeldBytes+w.SizeBytes, append(row.Appliances, w.ApplianceID)
+			row.HeldBytes += w.SizeBytes
+			row.Appliances = append(row.Appliances, w.ApplianceID)
 		} else {
 			row.QueuedBytes += w.SizeBytes
 		}
@@ -127,7 +143,8 @@ func places(whereabouts []db.Whereabouts, forecasts []db.TitleForecast) []placeR
 	for _, id := range slices.Sorted(maps.Keys(byPoP)) {
 		row := byPoP[id]
 		slices.Sort(row.Appliances)
-		row.PoPID, row.Appliances = id, append([]string{}, slices.Compact(row.Appliances)...)
+		row.PoPID = id
+		row.Appliances = append([]string{}, slices.Compact(row.Appliances)...)
 		rows = append(rows, row)
 	}
 	slices.SortStableFunc(rows, func(a, b placeRow) int { return cmp.Compare(expected[b.PoPID], expected[a.PoPID]) })
@@ -136,7 +153,7 @@ func places(whereabouts []db.Whereabouts, forecasts []db.TitleForecast) []placeR
 
 // DailyChart is empty if there is nothing but zeros to show, as is RecentChart.
 func (v titleView) DailyChart() (template.HTML, error) {
-	c := chart.Chart{Series: []chart.Series{{Name: "Views"}, {Name: "Forecast"}}, Bars: true}
+	c := chart.Chart{Series: []chart.Series{{Name: "Plays"}, {Name: "Forecast"}}, Bars: true}
 	for _, day := range v.Days {
 		c.Labels = append(c.Labels, day.Day.Time().Format("Jan 2"))
 		for i, value := range []*float64{day.Views, day.ExpectedViews} {
@@ -147,10 +164,11 @@ func (v titleView) DailyChart() (template.HTML, error) {
 }
 
 func (v titleView) RecentChart() (template.HTML, error) {
-	c := chart.Chart{Series: []chart.Series{{Name: "Views in five minutes"}}}
+	c := chart.Chart{Series: []chart.Series{{Name: "Plays in five minutes"}}}
 	// The last bucket has only begun, and would look like a collapse.
 	for _, b := range v.Recent[:len(v.Recent)-1] {
-		c.Labels, c.Series[0].Values = append(c.Labels, b.Start.Format("15:04")), append(c.Series[0].Values, float64(b.Views))
+		c.Labels = append(c.Labels, b.Start.Format("15:04"))
+		c.Series[0].Values = append(c.Series[0].Values, float64(b.Views))
 	}
 	return draw(c)
 }
