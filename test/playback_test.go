@@ -25,9 +25,10 @@ func startRegion(t *testing.T, site *harness.Site, origin *harness.Origin, files
 	t.Helper()
 	site.Import("pops", "pop_id,timezone,capacity_bytes,region,role\nams,UTC,2GB,eu,edge\nshield,UTC,1GB,eu,shield\n")
 	addresses, appliances := map[string]string{}, "appliance_id,pop_id,capacity_bytes,url\n"
-	for _, id := range []string{"ams-1", "ams-2", "shield-1"} {
+	for i, id := range []string{"ams-1", "ams-2", "shield-1"} {
 		pop, _, _ := strings.Cut(id, "-")
-		addresses[id] = harness.FreeAddress(t)
+		// Each has a host of its own, because Shaka Player shuns a failed server's host whatever the port.
+		addresses[id] = strings.Replace(harness.FreeAddress(t), "127.0.0.1", fmt.Sprint("127.0.0.", i+2), 1)
 		appliances += fmt.Sprintf("%s,%s,1GB,http://%s\n", id, pop, addresses[id])
 	}
 	site.Import("appliances", appliances)

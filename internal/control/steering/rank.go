@@ -29,6 +29,7 @@ type candidate struct {
 	pop     *catalog.PoP
 	load    float64
 	holds   bool
+	inUse   bool // by the player that asks
 }
 
 // nearness orders PoPs for one viewer; lower is nearer.
@@ -97,13 +98,21 @@ func rank(v viewer, home *catalog.PoP, candidates []candidate) []candidate {
 	}
 	slices.SortFunc(all, func(a, b ranked) int {
 		return cmp.Or(cmp.Compare(a.tier, b.tier), a.near.compare(b.near),
-			cmp.Compare(int(a.load/loadStep), int(b.load/loadStep)), cmp.Compare(a.luck, b.luck))
+			cmp.Compare(a.loadRank(), b.loadRank()), cmp.Compare(a.luck, b.luck))
 	})
 	ordered := make([]candidate, len(all))
 	for i, r := range all {
 		ordered[i] = r.candidate
 	}
 	return ordered
+}
+
+// loadRank leaves a player where it is among equals, since a move costs it a new connection and new playlists.
+func (c candidate) loadRank() int {
+	if c.inUse {
+		return -1
+	}
+	return int(c.load / loadStep)
 }
 
 func tier(c candidate, home *catalog.PoP) int {

@@ -3,6 +3,7 @@
 package steering
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -18,17 +19,14 @@ import (
 	"github.com/spf13/pflag"
 
 	"cacheadvisor/db"
-	"cacheadvisor/internal/control/api"
 	"cacheadvisor/internal/ingest/table"
 	"cacheadvisor/internal/shared/bus"
-	"cacheadvisor/internal/shared/catalog"
-	"cacheadvisor/internal/shared/protocol"
-	"cacheadvisor/internal/shared/purge"
+	"cacheadvisor/internal/shared/event"
 	"cacheadvisor/internal/shared/signedurl"
 )
 
-// maxChoices is the length of a ranked list.
-const maxChoices = 5
+// defaultTTL has players ask for the order of their pathways as often as appliances report their health.
+const defaultTTL = event.HealthInterval
 
 // Config is steering's settings. With none, viewers are steered by content and load alone.
 type Config struct {
@@ -38,6 +36,10 @@ type Config struct {
 	TrustedProxies []string
 	ApplianceCA    string
 	Keys           signedurl.Keys
+	// CDNURL is where viewers go when no appliance can serve them. It may be empty.
+	CDNURL string
+	// TTL is how long a player keeps an order of pathways. Zero means the default.
+	TTL time.Duration
 }
 
 // AddFlags adds a flag for each setting.
@@ -54,7 +56,21 @@ func (c *Config) AddFlags(flags *pflag.FlagSet) {
 	flags.StringSliceVar(&c.GeoIPFiles, "geoip", nil, "MaxMind ASN or City `file` that places viewers; may be repeated")
 	flags.StringSliceVar(&c.TrustedProxies, "trusted-proxies", nil, "addresses or CIDR `blocks` whose X-Forwarded-For is believed")
 	flags.StringVar(&c.ApplianceCA, "appliance-ca", "", "PEM `file` of the authority that signed the appliances' certificates")
+	flags.StringVar(&c.CDNURL, "steering-cdn", "", "`URL` of a CDN that has the same paths, as every viewer's last choice")
+	flags.DurationVar(&c.TTL, "steering-ttl", defaultTTL, "how often players with Content Steering ask for the order of the appliances")
 	c.Keys.AddFlags(flags)
+}
+
+func (c *Config) check() error {
+	if c.TTL != 0 && c.TTL < time.Second {
+		return errors.New("--steering-ttl must be at least 1s")
+	}
+	u, err := url.Parse(c.CDNURL)
+	isBase := err == nil && (u.Scheme == "http" || u.Scheme == "https") && u.Host != "" && !strings.ContainsAny(c.CDNURL, `?#" `)
+	if c.CDNURL != "" && !isBase {
+		return errors.New("--steering-cdn must be an http or https URL without a query, such as https://cdn.example.com/vod")
+	}
+	return nil
 }
 
 // Steering is the service. Mount its routes, then Run it.
@@ -63,6 +79,8 @@ type Steering struct {
 	kafka     *bus.Bus
 	now       func() time.Time
 	keys      signedurl.Keys
+	cdn       string
+	ttl       time.Duration
 	locator   *locator
 	playlists *http.Client
 	answers   *prometheus.CounterVec
@@ -77,11 +95,12 @@ type Steering struct {
 func New(store *db.DB, kafka *bus.Bus, c Config, now func() time.Time, metrics prometheus.Registerer) (*Steering, error) {
 	locator, locatorErr := newLocator(c)
 	playlists, clientErr := newPlaylistClient(c.ApplianceCA)
-	if err := errors.Join(locatorErr, clientErr); err != nil {
+	if err := errors.Join(c.check(), locatorErr, clientErr); err != nil {
 		return nil, fmt.Errorf("set up steering: %w", err)
 	}
 	return &Steering{
 		store: store, kafka: kafka, now: now, keys: c.Keys, locator: locator, playlists: playlists,
+		cdn: strings.TrimRight(c.CDNURL, "/"), ttl: cmp.Or(c.TTL, defaultTTL),
 		wake: make(chan struct{}, 1),
 		answers: promauto.With(metrics).NewCounterVec(prometheus.CounterOpts{
 			Name: "advisor_steering_requests_total", Help: "Steering's answers, by HTTP status.",
@@ -109,56 +128,3 @@ func (s *Steering) PurgesChanged() {
 
 // Ready reports whether steering has loaded what it needs to answer.
 func (s *Steering) Ready() bool { return s.fleet.Load() != nil && s.content.Load() != nil }
-
-// choice is one entry of a ranked list.
-type choice struct {
-	URL         string       `json:"url"`
-	ApplianceID string       `json:"appliance_id"`
-	PoPID       string       `json:"pop_id"`
-	Role        catalog.Role `json:"role"`
-	Holds       bool         `json:"holds"`
-}
-
-// choose returns at least one appliance for the path that a request names, best first.
-func (s *Steering) choose(r *http.Request) ([]choice, error) {
-	now := s.now()
-	signature, path := signedurl.Split("/" + r.PathValue("path"))
-	path, err := catalog.CleanPath(path)
-	if err != nil {
-		return nil, api.BadRequest(err)
-	}
-	if _, err := s.keys.Verify(signature, path, now); err != nil {
-		return nil, &api.Error{Status: http.StatusForbidden, Message: err.Error()}
-	}
-	if !s.Ready() {
-		return nil, &api.Error{Status: http.StatusServiceUnavailable, Message: "steering is starting"}
-	}
-	fleet, content := s.fleet.Load(), s.content.Load()
-	owner := content.owner(path)
-	if fleet.purges.Blocking(purge.Object{Path: path, TitleID: owner.TitleID}, now) != nil {
-		return nil, &api.Error{Status: http.StatusGone, Message: "this content has been removed"}
-	}
-
-	var candidates []candidate
-	for _, a := range fleet.appliances {
-		load, healthy := s.pulses.load(a.ApplianceID, now)
-		holds := content.holds(a.ApplianceID, owner.RenditionID)
-		if healthy && a.Unfit != db.UnfitPurge && !a.wire.tripped.Load() && (holds || !a.Draining) {
-			candidates = append(candidates, candidate{a.ApplianceID, a.URL, a.pop, load, holds})
-		}
-	}
-	if len(candidates) == 0 {
-		return nil, &api.Error{Status: http.StatusServiceUnavailable, Message: "no appliance with a url is fit to serve"}
-	}
-	v := s.locator.viewer(r)
-	home := v.home(fleet.pops)
-	var choices []choice
-	for _, c := range rank(v, home, candidates)[:min(len(candidates), maxChoices)] {
-		target := url.URL{Path: signature + path}
-		if home != nil && home != c.pop {
-			target.RawQuery = url.Values{protocol.ForParam: {home.ID}}.Encode()
-		}
-		choices = append(choices, choice{strings.TrimRight(c.url, "/") + target.RequestURI(), c.id, c.pop.ID, c.pop.Role, c.holds})
-	}
-	return choices, nil
-}
