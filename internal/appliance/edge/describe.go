@@ -58,7 +58,9 @@ func (f *fetch) mayBeLive(h *head) bool {
 // describeSegment makes a live segment last as long as its event, since it never changes.
 // Its age is passed on as Last-Modified, on which the whole PoP then agrees.
 func describeSegment(h *head, a *reply) {
-	if h.audience == httpcache.Anyone {
+	// A key that the origin wants to check for each viewer keeps its own lifetime.
+	checksViewers := hasCredentials(h.requester.header) && !h.Fresh(a.received)
+	if h.audience == httpcache.Anyone && !checksViewers {
 		h.Expires = time.Time{}
 	}
 	modified := h.Fields.LastModified()

@@ -6,7 +6,7 @@
 // shields above it.
 //
 // One request reads in this order: handler.go, request.go, miss.go, share.go,
-// fetch.go, spool.go and deliver.go. The rules of HTTP caching that they apply
+// fetch.go, ask.go, spool.go and deliver.go. The rules of HTTP caching that they apply
 // are in package httpcache, and describe.go adds those that video needs.
 package edge
 

@@ -67,6 +67,9 @@ func (d *delivery) describe(now time.Time) {
 	d.addAll(o.Fields)
 	d.addAll(o.cookies)
 	d.set("Cache-Status", o.cacheStatus)
+	if q.asked != byViewer && q.query != "" {
+		d.set(sawQueryHeader, "1")
+	}
 	if age := int64(now.Sub(o.Fetched).Seconds()); !o.Fetched.IsZero() && (age > 0 || o.flight == nil) {
 		d.set("Age", strconv.FormatInt(max(age, 0), 10))
 	}

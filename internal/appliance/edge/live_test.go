@@ -276,3 +276,17 @@ func TestTheRefillerSeesViewersMisses(t *testing.T) {
 	})
 	n.get(segmentPath(0, 2)).is(200, body)
 }
+
+func TestAKeyInALiveEventIsCheckedForEachViewer(t *testing.T) {
+	r := newRig(t)
+	n := r.start("a")
+	r.broadcast(1)
+	r.serve(func(w http.ResponseWriter, req *http.Request) {
+		setFields(w, "Cache-Control", "no-cache", "ETag", `"1"`)
+		if req.Header.Get("Cookie") != "member" {
+			w.WriteHeader(http.StatusForbidden)
+		}
+	})
+	n.get("/live/key", "Cookie", "member").is(200, nil)
+	n.get("/live/key", "Cookie", "stranger").is(403, nil)
+}

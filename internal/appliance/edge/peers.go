@@ -20,6 +20,9 @@ import (
 const (
 	// peerHeader marks a request from another appliance: "ROLE REENCODE EXPIRES SIGNATURE".
 	peerHeader = "Cacheadvisor-Peer"
+	// sawQueryHeader marks the response to a peer's request that had a query.
+	// The first release dropped queries, so its answer may be another file.
+	sawQueryHeader = "Cacheadvisor-Saw-Query"
 	// claimLifetime leaves room for clocks that differ.
 	claimLifetime = 10 * time.Minute
 	// A peer that did not answer is passed over for a while, because the advisor

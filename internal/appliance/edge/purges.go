@@ -3,6 +3,9 @@ package edge
 import (
 	"errors"
 	"math"
+	"net/url"
+	"path"
+	"strings"
 	"time"
 
 	"cacheadvisor/internal/appliance/edge/shelf"
@@ -62,13 +65,27 @@ func newPurges(directives []purge.Directive) *purges {
 func (p *purges) check(item *shelf.Item, now time.Time) error {
 	decision := p.list.Decide(objectOf(item), item.Uncatalogued, now)
 	switch {
-	case decision == purge.Block, item.Reencode < anyReencode && p.reencode(item.Path, item.TitleID) > item.Reencode:
+	case decision == purge.Block, p.blocksAlias(item, now), item.Reencode < anyReencode && p.reencode(item.Path, item.TitleID) > item.Reencode:
 		return errPurged
 	case decision == purge.CannotTell:
 		return errCannotTell
 	default:
 		return nil
 	}
+}
+
+// blocksAlias reports whether a purge covers the other path that a file is known
+// by. A fill notes it as Content-Location when it has followed a redirect.
+func (p *purges) blocksAlias(item *shelf.Item, now time.Time) bool {
+	if p.list == nil {
+		return false
+	}
+	location := item.Fields.Get("Content-Location")
+	if !strings.HasPrefix(location, "/") {
+		return false
+	}
+	alias, err := url.Parse(location)
+	return err == nil && p.list.Blocking(purge.Object{Path: path.Clean(alias.Path), Tag: item.Tag}, now) != nil
 }
 
 // reencode returns the number of the newest re-encode that covers a file, or 0.

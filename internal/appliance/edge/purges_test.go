@@ -1,11 +1,13 @@
 package edge
 
 import (
+	"net/http"
 	"os"
 	"testing"
 	"time"
 
 	"cacheadvisor/internal/appliance/listings"
+	"cacheadvisor/internal/shared/origin"
 	"cacheadvisor/internal/shared/purge"
 	"cacheadvisor/internal/testenv"
 )
@@ -95,4 +97,24 @@ func TestAReencodeBlocksOnlyTheOldVersion(t *testing.T) {
 	r.list("/t1/1.ts", nil, nil)
 	r.advance(listings.ForMisses.TTL)
 	n.get("/t1/1.ts").is(200, fresh)
+}
+
+func TestAPurgeCoversAPlannedFileThatTheOriginRedirected(t *testing.T) {
+	r := newRig(t)
+	n, body := r.start("a"), r.publish("/banned/0.ts", 10)
+	r.locked(func() { r.files["/t1/0.ts"] = body })
+	l := r.list("/t1/0.ts", nil, nil)
+	r.misbehave(func(w http.ResponseWriter, req *http.Request, _ []byte) bool {
+		if req.URL.Path == "/t1/0.ts" {
+			http.Redirect(w, req, "/banned/0.ts", http.StatusFound)
+		}
+		return req.URL.Path == "/t1/0.ts"
+	})
+	filled, err := n.config.Origins[0].Open(t.Context(), "/t1/0.ts", origin.Request{})
+	r.must(err)
+	defer filled.Close()
+	n.fill(l, body, filled.Header)
+	n.get("/t1/0.ts").is(200, body)
+	n.purge(takedown(purge.Target{Prefix: "/banned/"}))
+	n.get("/t1/0.ts").is(302, nil).has("Location", "/banned/0.ts")
 }

@@ -237,15 +237,23 @@ func (n *node) hold(path string, size int) ([]byte, protocol.Listing) {
 	r, own := n.rig, []string{n.peer.ApplianceID}
 	r.t.Helper()
 	body, l := r.publish(path, size), r.list(path, own, own)
+	n.fill(l, body, nil)
+	return body, l
+}
+
+// fill puts the one file of a listing into the appliance's store.
+func (n *node) fill(l protocol.Listing, body []byte, header http.Header) {
+	r := n.rig
+	r.t.Helper()
 	_, err := n.config.Store.Prepare(l.Rendition, l.Files)
 	r.must(err)
 	w, err := n.config.Store.Create(l.ID, l.Files[0])
 	r.must(err)
+	w.Describe(header)
 	_, err = w.Write(body)
 	r.must(errors.Join(err, w.Finish()))
 	w.Close()
 	r.must(n.config.Store.Commit())
-	return body, l
 }
 
 func (n *node) purge(directives ...purge.Directive) {

@@ -149,3 +149,17 @@ func TestBadSettingsAreNamed(t *testing.T) {
 		}
 	}
 }
+
+func TestAPlannedFileIsDescribedAsTheOriginDescribedIt(t *testing.T) {
+	r := newRig(t)
+	n, body := r.start("a"), r.publish("/t1/captions.dfxp", 10)
+	header := http.Header{
+		"Cache-Control": {"public, max-age=31536000"}, "Content-Type": {"application/ttml+xml"}, allowOrigin: {"https://a.example"},
+		"Last-Modified": {"Tue, 04 Mar 2025 10:00:00 GMT"},
+	}
+	n.fill(r.list("/t1/captions.dfxp", nil, nil), body, header)
+	a := n.get("/t1/captions.dfxp").is(200, body)
+	for name := range header {
+		a.has(name, header.Get(name))
+	}
+}

@@ -53,11 +53,7 @@ func (h *HTTP) Forward(ctx context.Context, f Forwarded) (*Reply, error) {
 	if err != nil {
 		return nil, transportError(ctx, h.String()+f.Path, err)
 	}
-	for _, name := range []string{"Location", "Content-Location"} {
-		if target := resp.Header.Get(name); target != "" {
-			resp.Header.Set(name, h.forViewer(req, target))
-		}
-	}
+	h.rewriteLocations(resp)
 	if h.base.RawQuery != "" && resp.StatusCode >= http.StatusMultipleChoices {
 		Discard(resp) // An error page may quote the URL, with the secret in its query.
 		resp.Header.Del("Content-Encoding")
@@ -77,6 +73,14 @@ func (h *HTTP) withoutOwnParameters(query string) string {
 		return query
 	}
 	return httpcache.WithoutParameters(query, slices.Collect(maps.Keys(h.base.Query())))
+}
+
+func (h *HTTP) rewriteLocations(resp *http.Response) {
+	for _, name := range []string{"Location", "Content-Location"} {
+		if target := resp.Header.Get(name); target != "" {
+			resp.Header.Set(name, h.forViewer(resp.Request, target))
+		}
+	}
 }
 
 // forViewer rewrites a URL from a response. One that leads to the origin's own

@@ -118,6 +118,11 @@ func (h *HTTP) fetch(ctx context.Context, method, path string, header http.Heade
 		Discard(resp)
 		return nil, nil, StatusError(h.String()+path, resp.StatusCode, resp.Header)
 	}
+	// The file is then an alias, and purges of the path that it came from have to cover it.
+	if final := resp.Request; final.Response != nil {
+		resp.Header.Set("Content-Location", final.URL.String())
+	}
+	h.rewriteLocations(resp)
 	return resp.Header, resp.Body, nil
 }
 
