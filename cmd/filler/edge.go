@@ -24,9 +24,9 @@ func edgeFlags(flags *pflag.FlagSet) *edge.Settings {
 		}
 	}
 	flags.StringVar(&s.Misses, "misses", s.Misses, "`which` missing files to fetch for a viewer: all, catalog or off")
-	flags.StringVar(&s.CachePolicy, "cache-policy", s.CachePolicy, "`policy` that picks the misses to keep: "+strings.Join(policies, ", "))
+	flags.StringVar(&s.CachePolicy, "cache-policy", s.CachePolicy, "give misses a room of their own under this `policy`, in place of one score for the whole disk: "+strings.Join(policies, ", "))
 	flags.Float64Var(&s.CacheAlpha, "cache-alpha", s.CacheAlpha, "`ratio` of the cost of a fetched byte to that of one redirected to a shield")
-	flags.Var(roomFlag{&s.CacheSize}, "cache-size", "room for misses, on top of the plan's (default: a quarter of the capacity)")
+	flags.Var(roomFlag{&s.CacheSize}, "cache-size", "give misses a room of their own, on top of the capacity (a quarter of it, if only --cache-policy is set)")
 	flags.DurationVar(&s.CacheTTL, "cache-ttl", s.CacheTTL, "how long to keep a miss for which the origin names no time")
 	flags.StringSliceVar(&s.IgnoredParameters, "cache-ignore-query", s.IgnoredParameters,
 		"`names` of query parameters that do not select another file, or * for all; the origin still gets them on a miss")

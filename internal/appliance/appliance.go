@@ -17,6 +17,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"cacheadvisor/internal/appliance/agent"
+	"cacheadvisor/internal/appliance/disk"
 	"cacheadvisor/internal/appliance/fill"
 	"cacheadvisor/internal/appliance/store"
 	"cacheadvisor/internal/shared/bus"
@@ -49,6 +50,7 @@ type Config struct {
 type Parts struct {
 	ID      string
 	Store   *store.Store
+	Disk    *disk.Disk
 	Advisor *protocol.Client
 	Metrics *prometheus.Registry
 	// State returns the last state from the advisor. It may be called once the appliance runs.
@@ -79,6 +81,7 @@ type Appliance struct {
 	agent   *agent.Agent
 	backend Backend
 	store   *store.Store
+	memory  *demandMemory
 	bus     *bus.Bus
 	advisor *http.Transport
 }
@@ -103,7 +106,7 @@ func New(config Config) (_ *Appliance, err error) {
 	}
 	a.agent = agent.New(agent.Config{
 		ID: config.ID, Advisor: parts.Advisor, Bus: a.bus, Store: a.store,
-		Holder: a.backend.Holder, Front: a.backend.Front, FrontBlocks: a.backend.ServesViewers,
+		Disk: parts.Disk, Holder: a.backend.Holder, Front: a.backend.Front, FrontBlocks: a.backend.ServesViewers,
 		Now: parts.Now, Logger: parts.Logger, Metrics: parts.Metrics,
 		Fill: config.Fill, OfflineLimit: config.OfflineLimit, Intervals: config.Intervals,
 	})
@@ -133,8 +136,13 @@ func (a *Appliance) open(config Config) (parts Parts, err error) {
 	}
 	a.bus = a.bus.Only(a.bus.PurgeTopic(), a.bus.StatusTopic())
 	a.store, err = store.Open(config.StoreDir, store.Options{Now: parts.Now})
+	if err != nil {
+		return parts, err
+	}
 	parts.Store = a.store
-	return parts, err
+	a.memory = newDemandMemory(parts)
+	parts.Disk = a.memory.disk
+	return parts, nil
 }
 
 // Ready is closed once the appliance has first caught up with the advisor, and serves.
@@ -144,6 +152,10 @@ func (a *Appliance) Ready() <-chan struct{} { return a.agent.Ready() }
 func (a *Appliance) Run(ctx context.Context, listener net.Listener) error {
 	group, ctx := errgroup.WithContext(ctx)
 	group.Go(func() error { return a.backend.Front.Serve(ctx, listener) })
+	group.Go(func() error {
+		a.memory.run(ctx)
+		return nil
+	})
 	a.agent.Run(ctx)
 	return errors.Join(group.Wait(), a.close())
 }

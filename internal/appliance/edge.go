@@ -25,13 +25,17 @@ type Edge struct {
 func (e Edge) Backend(parts Parts) (Backend, error) {
 	front, err := edge.New(edge.Config{
 		Settings: e.Settings, ApplianceID: parts.ID, Dir: filepath.Join(parts.Store.Dir(), "edge"),
-		Store: parts.Store, Advisor: parts.Advisor, Origins: e.Origins,
+		Store: parts.Store, Disk: parts.Disk, Advisor: parts.Advisor, Origins: e.Origins,
 		Refiller: e.Refiller, Metrics: promhttp.HandlerFor(parts.Metrics, promhttp.HandlerOpts{}), Now: parts.Now,
 	})
 	if err != nil {
 		return Backend{}, err
 	}
 	parts.Metrics.MustRegister(front.Collectors()...)
-	holder := &fill.StoreHolder{Store: parts.Store, Origins: e.Origins, Peers: front.FillSources, Scrub: e.Scrub}
+	holder := fill.NewStoreHolder(parts.Store, parts.Disk)
+	holder.Origins = e.Origins
+	holder.Peers = front.FillSources
+	holder.Kept = front.OpenKept
+	holder.Scrub = e.Scrub
 	return Backend{Holder: holder, Front: front, ServesViewers: true}, nil
 }

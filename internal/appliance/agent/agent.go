@@ -19,6 +19,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"golang.org/x/time/rate"
 
+	"cacheadvisor/internal/appliance/disk"
 	"cacheadvisor/internal/appliance/fill"
 	"cacheadvisor/internal/appliance/store"
 	"cacheadvisor/internal/shared/bus"
@@ -75,6 +76,7 @@ type Config struct {
 	Bus     *bus.Bus     // needs to know only the purge and status topics
 	Store   *store.Store // for the purges
 	Holder  fill.Holder
+	Disk    *disk.Disk
 	Front   Front
 	// FrontBlocks says that viewers reach the holder's content only through Front.
 	FrontBlocks bool
@@ -149,7 +151,7 @@ func New(config Config) *Agent {
 		return a.Bus.Publish(ctx, bus.Message{Topic: a.Bus.StatusTopic(), Key: []byte(a.ID), Value: signed})
 	})
 	a.engine = fill.New(fill.Config{
-		Settings: a.Fill, Holder: a.Holder, List: a.listing, Report: a.reporter.rendition, Outdated: a.refreshPlan,
+		Settings: a.Fill, Holder: a.Holder, Disk: a.Disk, List: a.listing, Report: a.reporter.rendition, Outdated: a.refreshPlan,
 		Now: a.Now, Logger: a.Logger, Metrics: a.Metrics,
 	})
 	a.metrics = newMetrics(a)

@@ -24,8 +24,8 @@ type Served struct {
 	FileOffset int64
 	Offset     int64 // the first byte of the file that was sent, or plays.UnknownOffset
 	At         time.Time
-	// Viewer tells viewers apart. It never leaves the appliance.
-	Viewer string
+	// Viewer and Agent tell viewers apart. They never leave the appliance.
+	Viewer, Agent string
 	// GuestOf is the PoP that the viewer was steered from, if that is another one.
 	GuestOf string
 
@@ -77,7 +77,10 @@ func (t *Tally) countPlay(row *event.Demand, s *Served) {
 		row.Plays = new(int64)
 	}
 	// A version is a digest of the rendition's paths, so no other rendition shares it.
-	request := plays.Request{Viewer: s.Viewer, TitleID: r.TitleID, EpisodeID: r.Version, Path: s.Path, Offset: s.Offset, At: s.At}
+	request := plays.Request{
+		Viewer: s.Viewer, Agent: s.Agent, TitleID: r.TitleID, EpisodeID: r.Version,
+		Path: s.Path, Offset: s.Offset, At: s.At,
+	}
 	if t.renditions.Starts(request) {
 		row.Starts++
 	}

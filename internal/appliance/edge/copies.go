@@ -4,7 +4,6 @@ import (
 	"errors"
 	"log/slog"
 	"os"
-	"path"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -12,81 +11,65 @@ import (
 
 	"golang.org/x/sync/semaphore"
 
+	"cacheadvisor/internal/appliance/disk"
 	"cacheadvisor/internal/appliance/edge/shelf"
 	"cacheadvisor/internal/appliance/live"
-	"cacheadvisor/internal/shared/cachepolicy"
 	"cacheadvisor/internal/shared/protocol"
-	"cacheadvisor/internal/shared/rendezvous"
 )
 
 // maxSeals bounds the threads that wait for the disk. Past it, a copy is served
 // like any other but does not survive a restart.
 const maxSeals = 32
 
-// copies is what is kept of misses: on-demand files under a cache policy, and
-// live segments by their age, each within its own budget. It never touches the
-// planned files.
+// copies is what is kept of misses: on-demand files as their budget decides, and
+// live segments by their age, within a room of their own.
 type copies struct {
 	shelf    *shelf.Shelf
 	headroom int64
-	size     atomic.Int64 // the on-demand budget
 	reserved atomic.Int64 // by the files that are arriving
 	seals    *semaphore.Weighted
 
-	// mu keeps the shelf and the two policies in step.
+	// mu keeps the shelf, the budget and the live segments in step.
 	mu       sync.Mutex
-	policy   cachepolicy.Policy
-	keys     map[cachepolicy.Key]string // the shelf's key of each copy; the policy also counts those arriving
+	budget   budget
 	live     *live.Cache
 	restored bool
 	// events is kept under the lock, so that no sweep judges restored segments by an older list.
 	events []protocol.LiveEvent
 }
 
-func openCopies(dir string, s Settings) (c *copies, err error) {
+func openCopies(dir string, s Settings, d *disk.Disk) (c *copies, err error) {
 	c = &copies{
 		headroom: int64(s.DiskHeadroom),
 		seals:    semaphore.NewWeighted(maxSeals),
-		keys:     map[cachepolicy.Key]string{},
+		budget:   sharedDisk{d},
 		live:     live.NewCache(int64(s.LiveSize)),
 	}
-	c.policy, err = cachepolicy.New(s.CachePolicy, cachepolicy.Config{Capacity: 1, Alpha: s.CacheAlpha, OnEvict: func(key cachepolicy.Key) {
-		if file, ok := c.keys[key]; ok {
-			delete(c.keys, key)
-			c.evict(file)
+	if s.hasOwnRoom() {
+		c.budget, err = newOwnRoom(s, c.evict)
+		if err != nil {
+			return nil, err
 		}
-	}})
+	}
+	c.shelf, err = shelf.Open(dir)
 	if err != nil {
 		return nil, err
 	}
-	c.shelf, err = shelf.Open(dir)
-	return c, err
+	d.OnEvictCopies(func(keys []string) {
+		for _, key := range keys {
+			c.discard(key)
+		}
+	})
+	return c, nil
 }
 
-func policyKey(item *shelf.Item) cachepolicy.Key {
-	video := uint64(item.RenditionID)
-	if video == 0 {
-		video = rendezvous.Key(path.Dir(item.Path))
-	}
-	return cachepolicy.Key{Video: video, Chunk: rendezvous.Key(item.Key())}
-}
-
-// policySize charges a file at least a block, which also bounds their number.
-func policySize(item *shelf.Item) int64 { return max(item.Size, 4096) }
-
-func policyRequest(item *shelf.Item, now time.Time) cachepolicy.Request {
-	return cachepolicy.Request{Key: policyKey(item), Size: policySize(item), At: time.Duration(now.UnixNano())}
-}
-
-// configure sets the on-demand budget and the live events. The first call takes
-// up the copies of the last run.
-func (c *copies) configure(size int64, events []protocol.LiveEvent, now time.Time) {
+// configure gives the appliance's capacity and the live events. The first call
+// takes up the copies of the last run.
+func (c *copies) configure(capacity int64, events []protocol.LiveEvent, now time.Time) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.events = events
-	if c.size.Swap(size) != size {
-		c.policy.Resize(max(size, 1))
-	}
+	c.budget.setCapacity(capacity)
 	if c.restored {
 		return
 	}
@@ -111,8 +94,8 @@ func (c *copies) touch(item *shelf.Item, now time.Time) {
 	defer c.mu.Unlock()
 	if item.LiveEvent != "" {
 		c.live.Touch(item.Key(), now)
-	} else if request := policyRequest(item, now); c.policy.Contains(request.Key) {
-		c.policy.Access(request)
+	} else {
+		c.budget.touch(item, now)
 	}
 }
 
@@ -122,30 +105,29 @@ func (c *copies) renew(item shelf.Item, file string, now time.Time) {
 	c.touch(&item, now)
 }
 
-// discard deletes a copy that upstream has replaced.
+// discard deletes a copy that upstream has replaced, or that has lost its place on the disk.
 func (c *copies) discard(key string) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if err := c.remove(key); err != nil {
-		slog.Warn("cannot delete an outdated copy", "error", err)
+		slog.Warn("cannot delete a copy", "error", err)
 	}
 }
 
-// admit asks the policy whether to keep an on-demand file. A yes holds its
+// admit asks the budget whether to keep an on-demand file. A yes holds its
 // room until keep or release.
 func (c *copies) admit(item *shelf.Item, now time.Time) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	request := policyRequest(item, now)
-	return c.policy.Contains(request.Key) || c.policy.Access(request).Decision != cachepolicy.Redirect
+	return c.budget.admit(item, now)
 }
 
 // release gives back the room of a file that was admitted but not kept.
 func (c *copies) release(item *shelf.Item) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if key := policyKey(item); c.keys[key] == "" {
-		c.policy.Remove(key)
+	if _, kept := c.shelf.Find(item.Key()); !kept {
+		c.budget.remove(item)
 	}
 }
 
@@ -160,11 +142,10 @@ func (c *copies) keep(item shelf.Item, file *os.File, event *protocol.LiveEvent,
 	return true
 }
 
-// account tells the right policy of a copy on the shelf, and evicts what that calls for.
+// account tells the budget or the live cache of a copy on the shelf, and evicts what that calls for.
 func (c *copies) account(item shelf.Item, event *protocol.LiveEvent, now time.Time) {
-	switch key := policyKey(&item); {
-	case item.LiveEvent == "" && c.policy.Insert(key, policySize(&item), time.Duration(item.Fetched.UnixNano())):
-		c.keys[key] = item.Key()
+	switch {
+	case item.LiveEvent == "" && c.budget.insert(&item):
 	case item.LiveEvent != "" && event != nil:
 		c.evict(c.live.Put(live.Segment{
 			Path: item.Key(), Size: item.Size, EventID: event.ID, Created: item.Fields.LastModified(),
@@ -194,14 +175,13 @@ func (c *copies) evict(keys ...string) {
 	}
 }
 
-// remove deletes a copy and tells its policy. The caller holds the lock.
+// remove deletes a copy and gives back its room. The caller holds the lock.
 func (c *copies) remove(key string) error {
 	item, ok := c.shelf.Find(key)
 	if !ok {
 		return nil
 	}
-	delete(c.keys, policyKey(&item))
-	c.policy.Remove(policyKey(&item))
+	c.budget.remove(&item)
 	c.live.Remove(key)
 	return c.shelf.Remove(key)
 }

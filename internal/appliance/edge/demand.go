@@ -10,10 +10,13 @@ import (
 	"unicode/utf8"
 
 	"cacheadvisor/internal/appliance/demand"
+	"cacheadvisor/internal/appliance/edge/shelf"
 	"cacheadvisor/internal/appliance/recent"
 	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/event"
+	"cacheadvisor/internal/shared/plays"
 	"cacheadvisor/internal/shared/protocol"
+	"cacheadvisor/internal/shared/score"
 )
 
 const (
@@ -26,9 +29,51 @@ const (
 // passes through several appliances counts once.
 func (e *Edge) record(r *http.Request, q request, o *object, sent int64) {
 	e.metrics.responses[o.result].Inc()
-	if q.asked == byViewer && r.Method == http.MethodGet && o.result != redirected && o.Status < http.StatusMultipleChoices {
-		e.demand.add(r, o, sent, e.fleet.Load().PoPID, q.now)
+	if r.Method != http.MethodGet || o.result == redirected || o.Status >= http.StatusMultipleChoices {
+		return
 	}
+	if o.Rendition != nil && isViewing(&q) {
+		e.config.Disk.Served(score.ItemID(o.RenditionID), float64(sent)/float64(max(o.Rendition.SizeBytes, 1)))
+	}
+	if o.cause != "" && !o.joined {
+		e.config.Disk.Missed(sent, q.now)
+	}
+	if q.asked == byViewer {
+		e.demand.add(r, &q, o, sent, e.fleet.Load().PoPID)
+	}
+}
+
+// isViewing reports whether a request is demand for this appliance's disk. A
+// shield's viewers are its edges. A sibling's requests are its own viewers', and count too.
+func isViewing(q *request) bool { return q.address != "" && q.event == nil }
+
+// noteRequest tells the score of a request for a file of the catalogue.
+func (e *Edge) noteRequest(q *request, item *shelf.Item) {
+	if item.RenditionID == 0 || !isViewing(q) {
+		return
+	}
+	e.config.Disk.Requested(score.ItemID(item.RenditionID), plays.Request{
+		Viewer: q.address, Agent: q.userAgent(), Rendition: int64(item.RenditionID), Path: q.path, Offset: q.firstByte(item.Size), At: q.now,
+	})
+}
+
+// firstByte is where the response starts in a file of the given size.
+func (q *request) firstByte(size int64) int64 {
+	switch {
+	case !q.ranged:
+		return 0
+	case q.span.First < 0: // It asks for the last bytes.
+		return max(size+q.span.First, 0)
+	default:
+		return q.span.First
+	}
+}
+
+func (q *request) userAgent() string {
+	if values := q.header["User-Agent"]; len(values) > 0 {
+		return values[0]
+	}
+	return ""
 }
 
 // guest is a viewer who was sent here from another PoP for a title.
@@ -51,13 +96,19 @@ func newDemand() *audience {
 	return &audience{guests: recent.Map[guest, visit]{Limit: maxGuests}}
 }
 
-func (d *audience) add(r *http.Request, o *object, bytes int64, ownPoP string, now time.Time) {
+func (d *audience) add(r *http.Request, q *request, o *object, bytes int64, ownPoP string) {
 	var named string
 	if r.URL.RawQuery != "" {
 		named = r.URL.Query().Get(protocol.ForParam)
 	}
-	served := demand.Served{Rendition: catalog.Rendition{ID: o.RenditionID}, Path: o.Path, At: now, Bytes: bytes, Cause: o.cause}
-	if home := d.homeOf(r, o, named, now); home != ownPoP {
+	served := demand.Served{
+		Rendition: catalog.Rendition{ID: o.RenditionID}, Path: o.Path, FileOffset: o.Offset, Offset: q.firstByte(o.Size),
+		At: q.now, Viewer: q.address, Agent: q.userAgent(), Bytes: bytes, Cause: o.cause,
+	}
+	if o.Rendition != nil {
+		served.Rendition = *o.Rendition
+	}
+	if home := d.homeOf(r, o, named, q.now); home != ownPoP {
 		served.GuestOf = home
 	}
 	if o.cause != "" {

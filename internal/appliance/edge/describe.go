@@ -76,9 +76,9 @@ func (e *Edge) worthKeeping(item *shelf.Item, inPoP bool) bool {
 		return true
 	case inPoP:
 		return false
-	case e.fleet.Load().isShield():
-		// It has nowhere to send a client, and the region's other edges will ask too.
-		return item.Size <= e.copies.size.Load()
+	case e.fleet.Load().isShield() && e.config.hasOwnRoom():
+		// A policy weighs keeping against redirecting, and a shield has nowhere to send a client.
+		return item.Size <= e.config.cacheBytes(e.fleet.Load().CapacityBytes)
 	default:
 		return e.copies.admit(item, e.config.Now())
 	}

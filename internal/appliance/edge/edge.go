@@ -21,6 +21,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"cacheadvisor/internal/appliance/disk"
 	"cacheadvisor/internal/appliance/edge/flight"
 	"cacheadvisor/internal/appliance/edge/server"
 	"cacheadvisor/internal/appliance/listings"
@@ -42,6 +43,7 @@ type Config struct {
 	ApplianceID string
 	Dir         string // for the copies; nothing else may write there
 	Store       *store.Store
+	Disk        *disk.Disk
 	Advisor     listings.Advisor
 	Origins     []origin.Origin // the origin, and then its fallbacks
 
@@ -106,7 +108,7 @@ func New(config Config) (*Edge, error) {
 	if _, err := secure.ClientTLS(config.PeerCAFile); err != nil {
 		return nil, fmt.Errorf("--peer-ca: %w", err)
 	}
-	copies, err := openCopies(config.Dir, config.Settings)
+	copies, err := openCopies(config.Dir, config.Settings, config.Disk)
 	if err != nil {
 		return nil, err
 	}
@@ -157,7 +159,7 @@ func (e *Edge) SetServing(serving bool) { e.serving.Store(serving) }
 // SetState takes the advisor's word on peers, role and live events. The purges
 // up to state.PurgeSeq must have been through ApplyPurges.
 func (e *Edge) SetState(state protocol.State) {
-	e.copies.configure(e.config.cacheBytes(state.CapacityBytes), state.LiveEvents, e.config.Now())
+	e.copies.configure(state.CapacityBytes, state.LiveEvents, e.config.Now())
 	if previous := e.fleet.Swap(newFleet(state)); previous.Revision != state.Revision {
 		e.listings.Expire()
 	}

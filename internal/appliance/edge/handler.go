@@ -64,8 +64,10 @@ func (e *Edge) find(ctx context.Context, q *request) (object, error) {
 	o, held := e.findHeld(q)
 	switch {
 	case held && o.Fresh(q.now):
+		e.noteRequest(q, &o.Item)
 		return o, nil
 	case held && o.UsableWhileRevalidating(q.now):
+		e.noteRequest(q, &o.Item)
 		if j, err := e.plan(*q); err == nil {
 			e.startUnattended(j)
 		}

@@ -40,6 +40,8 @@ func (e *Edge) miss(ctx context.Context, q request) (object, error) {
 	if err != nil {
 		return object{}, err
 	}
+	// The score must know of this viewer before it is asked whether to keep the file.
+	e.noteRequest(&q, &j.item)
 	if location := e.redirection(j); location != "" {
 		status := e.name + "; fwd=uri-miss; detail=redirected"
 		return object{Item: j.item, result: redirected, cacheStatus: status, location: location}, nil
@@ -96,6 +98,8 @@ func (e *Edge) lookUp(j *job) {
 	j.item.Tag = l.File.Tag()
 	j.item.TitleID = l.Listing.TitleID
 	j.item.RenditionID = l.Listing.ID
+	j.item.Rendition = new(l.Listing.Rendition) // A pointer into the listing would keep all its files in memory.
+	j.item.Offset = l.Offset
 	// The catalogue describes one sequence of bytes, whatever the query or the encodings that a viewer accepts.
 	j.item.Query = ""
 	j.header.Del("Accept-Encoding")
@@ -126,7 +130,9 @@ func (e *Edge) redirection(j *job) string {
 		return ""
 	}
 	next := e.route(j)[0]
-	if next.role != asShield || e.copies.admit(&j.item, j.now) {
+	expected := j.item
+	expected.Status = http.StatusOK
+	if next.role != asShield || e.copies.admit(&expected, j.now) {
 		return ""
 	}
 	// The shield reports the bytes as this PoP's demand.

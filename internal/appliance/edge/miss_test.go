@@ -14,11 +14,13 @@ import (
 	"testing"
 	"time"
 
+	"cacheadvisor/internal/appliance/disk"
 	"cacheadvisor/internal/appliance/edge/shelf"
 	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/event"
 	"cacheadvisor/internal/shared/origin"
 	"cacheadvisor/internal/shared/protocol"
+	"cacheadvisor/internal/shared/score"
 	"cacheadvisor/internal/testenv"
 )
 
@@ -205,7 +207,8 @@ func TestAFullDiskStillServes(t *testing.T) {
 }
 
 func TestCopiesYieldToTheHeadroom(t *testing.T) {
-	c, err := openCopies(t.TempDir(), Settings{CachePolicy: "lru", DiskHeadroom: 1 << 60})
+	d := disk.New(score.NewModel(), time.Now)
+	c, err := openCopies(t.TempDir(), Settings{DiskHeadroom: 1 << 60}, d)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -215,8 +218,8 @@ func TestCopiesYieldToTheHeadroom(t *testing.T) {
 		t.Fatal("nothing was kept", err)
 	}
 	defer file.Close()
-	if err := c.tidy(time.Now()); err != nil || c.policy.Used() > 0 {
-		t.Errorf("%d bytes are still held: %v", c.policy.Used(), err)
+	if err := c.tidy(time.Now()); err != nil || d.Used() > 0 {
+		t.Errorf("%d bytes are still held: %v", d.Used(), err)
 	}
 }
 
@@ -224,7 +227,12 @@ func wantDemand(n *node, want ...event.Demand) {
 	n.rig.t.Helper()
 	// A response is counted just after its last byte has left.
 	testenv.Eventually(n.rig.t, "every response has ended", n.idle)
-	if got := n.TakeDemand(); len(got)+len(want) > 0 && !reflect.DeepEqual(got, want) {
+	got := n.TakeDemand()
+	for i, row := range got {
+		// Plays have a test of their own.
+		got[i] = event.Demand{RenditionID: row.RenditionID, PoPID: row.PoPID, Requests: row.Requests, HitBytes: row.HitBytes, MissBytes: row.MissBytes}
+	}
+	if len(got)+len(want) > 0 && !reflect.DeepEqual(got, want) {
 		n.rig.t.Errorf("%s reports %+v, want %+v", n.peer.ApplianceID, got, want)
 	}
 }
@@ -275,7 +283,7 @@ func TestEdgesThatTakeEachOtherForShieldsDoNotLoop(t *testing.T) {
 	a, b, body := r.start("a"), r.start("b"), r.publish("/t1/1.ts", 10)
 	a.SetState(protocol.State{Role: catalog.Edge, Shields: []protocol.Peer{b.peer}})
 	b.SetState(protocol.State{Role: catalog.Edge, Shields: []protocol.Peer{a.peer}})
-	a.get("/t1/1.ts").is(200, body).has("Cache-Status", `"a"; fwd=uri-miss; detail=not_planned`)
+	a.get("/t1/1.ts").is(200, body).has("Cache-Status", `"a"; fwd=uri-miss; stored; detail=not_planned`)
 }
 
 func TestMissCausesAndGuests(t *testing.T) {

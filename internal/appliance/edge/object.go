@@ -65,6 +65,7 @@ func plannedObject(file *store.SharedFile) object {
 	return object{
 		Item: shelf.Item{
 			Path: info.Path, Size: info.SizeBytes, TitleID: info.TitleID, RenditionID: info.RenditionID,
+			Rendition: info.Rendition, Offset: info.Offset,
 			Tag: info.Tag, Reencode: anyReencode, Response: httpcache.Response{Status: http.StatusOK, Fields: info.Fields},
 		},
 		file: file, result: plannedHit, filled: info.ModTime, modified: info.LastModified,

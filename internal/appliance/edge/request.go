@@ -20,6 +20,7 @@ type request struct {
 	query     string      // without the parameter that steering adds
 	signature string      // the URL's signed prefix, which a redirect must keep
 	header    http.Header // the client's own, so it is valid only until the response ends
+	address   string      // the client's, without its port; empty if this is no GET
 	now       time.Time
 	asked     peerRole
 	event     *protocol.LiveEvent // nil unless the path is live
@@ -47,6 +48,9 @@ func (e *Edge) parse(r *http.Request) (q request, err error) {
 	q.asked, err = e.authorize(q)
 	if ranges := r.Header["Range"]; ranges != nil && r.Method == http.MethodGet {
 		q.span, q.ranged = httpcache.ParseRange(ranges[0])
+	}
+	if r.Method == http.MethodGet {
+		q.address = r.RemoteAddr[:max(strings.LastIndexByte(r.RemoteAddr, ':'), 0)]
 	}
 	q.mayRedirect = q.asked == byViewer && r.Method == http.MethodGet && !isManifest(q.path)
 	if e.config.Misses != MissesOff {

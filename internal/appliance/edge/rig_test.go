@@ -19,12 +19,14 @@ import (
 	"testing"
 	"time"
 
+	"cacheadvisor/internal/appliance/disk"
 	"cacheadvisor/internal/appliance/edge/shelf"
 	"cacheadvisor/internal/appliance/store"
 	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/origin"
 	"cacheadvisor/internal/shared/protocol"
 	"cacheadvisor/internal/shared/purge"
+	"cacheadvisor/internal/shared/score"
 	"cacheadvisor/internal/testenv"
 )
 
@@ -184,12 +186,16 @@ func (r *rig) start(id string, changes ...func(*Config)) *node {
 	for _, change := range changes {
 		change(&config)
 	}
+	config.Disk = disk.New(score.NewModel(), r.now)
+	config.Disk.SetForecast(catalog.Forecast{}, score.Siblings{}, catalog.Upstream{})
+	config.Disk.SetCapacity(1e9)
 	e, err := New(config)
 	r.must(err)
 	listener, err := new(net.ListenConfig).Listen(r.t.Context(), "tcp", "127.0.0.1:0")
 	r.must(err)
 	ctx, cancel := context.WithCancel(context.Background())
 	stopped := make(chan error, 1)
+	go config.Disk.Run(ctx)
 	go func() { stopped <- e.Serve(ctx, listener) }()
 
 	pop, _, _ := strings.Cut(id, "-")

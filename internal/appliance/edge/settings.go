@@ -48,7 +48,6 @@ type Settings struct {
 func DefaultSettings() Settings {
 	return Settings{
 		Misses:            MissesAll,
-		CachePolicy:       cachepolicy.Default,
 		CacheAlpha:        cachepolicy.DefaultAlpha,
 		CacheTTL:          24 * time.Hour,
 		IgnoredParameters: []string{"CMCD"},
@@ -65,7 +64,10 @@ func DefaultSettings() Settings {
 
 func (s *Settings) complete() error {
 	d := DefaultSettings()
-	s.Misses, s.CachePolicy = cmp.Or(s.Misses, d.Misses), cmp.Or(s.CachePolicy, d.CachePolicy)
+	s.Misses = cmp.Or(s.Misses, d.Misses)
+	if s.CacheSize != 0 || s.CacheAlpha != 0 && s.CacheAlpha != d.CacheAlpha {
+		s.CachePolicy = cmp.Or(s.CachePolicy, cachepolicy.Default)
+	}
 	if s.IgnoredParameters == nil {
 		s.IgnoredParameters = d.IgnoredParameters
 	}
@@ -93,7 +95,10 @@ func positive[T ~int | ~int64 | ~float64](flag string, value *T, fallback T) err
 	return fmt.Errorf("--%s must be above zero", flag)
 }
 
-// cacheBytes is the room for copies. The plan may use all of the capacity, so
+// hasOwnRoom reports whether the operator has given misses a room and a policy of their own.
+func (s *Settings) hasOwnRoom() bool { return s.CachePolicy != "" }
+
+// cacheBytes is the size of that room. The plan may use all of the capacity, so
 // this comes on top, in the proportion that the cache policies were measured at.
 func (s *Settings) cacheBytes(capacity int64) int64 {
 	const ratio = (1 - cachepolicy.DefaultPlanShare) / cachepolicy.DefaultPlanShare

@@ -6,11 +6,11 @@ import (
 	"fmt"
 	"log/slog"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"cacheadvisor/internal/appliance/disk"
 	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/event"
 	"cacheadvisor/internal/shared/protocol"
@@ -49,6 +49,8 @@ type Settings struct {
 type Config struct {
 	Settings
 	Holder Holder
+	// Disk has the scores and the pace, which fills share with misses.
+	Disk *disk.Disk
 	// List returns a rendition's files.
 	List func(context.Context, catalog.RenditionID) (protocol.Listing, error)
 	// Report is told each change, in order. It must not block or call the Engine.
@@ -68,9 +70,10 @@ type Engine struct {
 	nightly, hot *lane
 	metrics      metrics
 
-	// room is held while a job takes its share of the capacity, and across evictions.
-	room      sync.Mutex
-	evictions atomic.Int64
+	evicter Evicter // nil for a cache that is warmed
+
+	// preparing is held while a rendition is prepared in the holder, or dropped from it.
+	preparing sync.Mutex
 
 	mu        sync.Mutex
 	state     protocol.State
@@ -94,6 +97,10 @@ func New(config Config) *Engine {
 		jobs: map[catalog.RenditionID]*job{}, transfers: map[*transfer]struct{}{},
 	}
 	e.metrics = newMetrics(e)
+	e.evicter, _ = config.Holder.(Evicter)
+	if e.evicter != nil {
+		e.Disk.OnEvictStored(e.evict)
+	}
 	return e
 }
 
@@ -102,13 +109,20 @@ func (e *Engine) Run(ctx context.Context) {
 	var tasks sync.WaitGroup
 	defer tasks.Wait()
 	tasks.Go(func() { e.Holder.Watch(ctx, e.lost) })
+	tasks.Go(func() { e.Disk.Run(ctx) })
 	tasks.Go(func() { e.runLane(ctx, e.nightly) })
 	tasks.Go(func() { e.runLane(ctx, e.hot) })
 	for retry.Sleep(ctx, e.Tick) {
 		e.mu.Lock()
 		e.review()
+		untidy := e.plan != nil && e.plan.untidy
+		if untidy {
+			e.plan.untidy = false
+		}
 		e.mu.Unlock()
-		e.shrinkToCapacity()
+		if untidy {
+			e.forgetUnwanted()
+		}
 	}
 }
 
@@ -123,7 +137,11 @@ func (e *Engine) SetState(state protocol.State) error {
 		}
 		e.zone = zone
 	}
+	if state.CapacityBytes > e.state.CapacityBytes {
+		e.plan.reconsider()
+	}
 	e.state = state
+	e.Disk.SetCapacity(state.CapacityBytes)
 	e.review()
 	return nil
 }
@@ -135,11 +153,15 @@ func (e *Engine) review() {
 	if open != e.open && !e.IgnoreWindow && !e.state.FillWindow.Always() {
 		e.Logger.Info("the fill window changed", "open", open, "window", e.state.FillWindow, "zone", e.zone)
 	}
+	if open && !e.open {
+		e.plan.reconsider()
+	}
 	e.open = open
 	e.setRates()
 	for id, j := range e.jobs {
 		it := e.plan.byID[id]
-		if it == nil || it.Version != j.wanted.Version || it.Hot != j.wanted.Hot || j.fetch && !e.mayFetch(it) {
+		changed := it == nil || it.Version != j.wanted.Version || it.Hot != j.wanted.Hot || it.planned < j.target
+		if changed || j.fetch && !e.mayFetch(it) {
 			j.stopping = true
 			j.cancel()
 		}
@@ -168,7 +190,8 @@ func (e *Engine) setRates() {
 
 // Health fills in the engine's part of a report.
 func (e *Engine) Health(h *event.Health) {
-	h.StoredBytes, h.Problem = e.Holder.Bytes(), e.Holder.Problem()
+	h.StoredBytes = max(e.Holder.Bytes(), e.Disk.Used())
+	h.Problem = e.Holder.Problem()
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	h.FreeBytes = max(0, e.state.CapacityBytes-h.StoredBytes)
@@ -193,13 +216,15 @@ func (e *Engine) lost(id catalog.RenditionID, cause string) {
 	e.dropped(id, e.Holder.Holding(id).Version, cause)
 }
 
-// dropped reports that a version is no longer whole, and queues it again if it
+// dropped reports that a version is no longer held as planned, and queues it again if it
 // is wanted. The caller holds mu.
 func (e *Engine) dropped(id catalog.RenditionID, version, cause string) {
 	it := e.plan.item(id)
 	if it != nil && (version == "" || version == it.Version) {
 		version = it.Version
-		it.state, it.cause, it.settled = event.Pending, cause, false
+		it.state = event.Pending
+		it.cause = cause
+		it.reopen()
 	}
 	if version != "" {
 		e.Report(event.RenditionStatus{RenditionID: id, Version: version, State: event.Dropped, Cause: cause})

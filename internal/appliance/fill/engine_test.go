@@ -147,20 +147,16 @@ func TestContentGoesOnlyWhenItsRoomIsNeeded(t *testing.T) {
 		r.await("d", event.Completed)
 		r.expectHeld(keep + "cd")
 		r.fill("a", "b", "c")
-	}
-	if r.count("d", event.Dropped) != 2 {
-		t.Errorf("evictions were reported as %+v", r.history("d"))
+		r.await("d", event.Dropped)
 	}
 }
 
 func TestCapacityIsNeverExceeded(t *testing.T) {
 	r := newRig(t, "a", "b", "c")
 	r.state.CapacityBytes = 2 * titleBytes
-	r.start(fill.Settings{})
+	r.start(fill.Settings{Streams: 1})
 	r.engine.SetPlan(r.planOf("a", "b", "c"))
-	if cause := r.await("c", event.Failed).Cause; !strings.Contains(cause, "no room") {
-		t.Errorf("cause %q", cause)
-	}
+	r.awaitCause("c", "not worth what it would push off the disk")
 	r.await("a", event.Completed)
 	r.await("b", event.Completed)
 	r.expectHeld("ab")
@@ -171,7 +167,7 @@ func TestCapacityIsNeverExceeded(t *testing.T) {
 
 	r.state.CapacityBytes = titleBytes
 	r.must(r.engine.SetState(r.state))
-	r.await("a", event.Failed)
+	r.awaitCause("a", "evicted to make room")
 	r.expectHeld("c")
 }
 

@@ -5,6 +5,7 @@ package fill
 
 import (
 	"context"
+	"errors"
 
 	"cacheadvisor/internal/appliance/store"
 	"cacheadvisor/internal/shared/catalog"
@@ -49,10 +50,22 @@ type Holder interface {
 	Problem() string
 }
 
+// Evicter is a Holder that decides for itself what to keep, by the disk's scores.
+// Its Fill returns ErrOutranked for a file that is not worth its room. Any other
+// Holder is taken for an LRU cache, and is given only what is worth warming.
+type Evicter interface {
+	// Evict deletes the files at the given paths, and returns those that it had.
+	Evict(paths []string) ([]store.Placed, error)
+}
+
+// ErrOutranked means that all that a file could push off the disk scores higher.
+var ErrOutranked = errors.New(causeOutranked)
+
 // Task is one file to fill.
 type Task struct {
 	Listing *protocol.Listing
 	File    catalog.File
+	Offset  int64 // of the file in its rendition
 	// Pace must be told of every n bytes as they are read. It blocks to keep the rate.
 	Pace func(ctx context.Context, n int) error
 }

@@ -6,13 +6,14 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"time"
 
-	"cacheadvisor/internal/appliance/store"
 	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/event"
 	"cacheadvisor/internal/shared/protocol"
 	"cacheadvisor/internal/shared/purge"
+	"cacheadvisor/internal/shared/units"
 )
 
 const (
@@ -30,16 +31,21 @@ type job struct {
 	engine *Engine
 	lane   *lane
 	wanted protocol.Wanted
-	fetch  bool // false if it only finds out whether anything is missing
-	cancel context.CancelFunc
+	// target is the bytes at the start of the rendition that the job fills.
+	target   int64
+	required bool // a pin, a forced release or a hot fill
+	fetch    bool // false if it only finds out whether anything is missing
+	cancel   context.CancelFunc
 	// abandon stops the files, as cancel does, but the job then counts as failed.
 	abandon context.CancelFunc
 
 	listing protocol.Listing
+	offsets map[string]int64 // of the files within the target, by path
 	files   sync.WaitGroup
+	// outranked is set once a file is not worth its room. Later ones score lower still.
+	outranked atomic.Bool
 
 	// Guarded by Engine.mu.
-	reserved   int64 // what the rendition will take up when the job is done
 	err        error // the first failure
 	failures   int
 	reportedAt time.Time
@@ -55,10 +61,15 @@ func (j *job) start(ctx context.Context) error {
 		return err
 	}
 	for _, f := range missing {
+		pace := &allowance{disk: j.engine.Disk, exempt: j.required, left: f.SizeBytes}
+		if j.outranked.Load() || pace.topUp(ctx) != nil {
+			return nil
+		}
 		select {
 		case j.lane.streams <- struct{}{}:
-			j.launch(ctx, f)
+			j.launch(ctx, f, pace)
 		case <-ctx.Done():
+			pace.close()
 			return nil
 		}
 	}
@@ -77,12 +88,13 @@ func (j *job) prepare(ctx context.Context) (missing []catalog.File, err error) {
 	if err != nil {
 		return nil, fmt.Errorf("%w: %w", errNoListing, err)
 	}
+	j.offsets = startOf(j.listing.Files, j.target, j.listing.SizeBytes)
 	if !j.fetch {
 		return nil, nil
 	}
 
-	e.room.Lock()
-	defer e.room.Unlock()
+	e.preparing.Lock()
+	defer e.preparing.Unlock()
 	before := e.Holder.Holding(j.wanted.ID)
 	lack, err := j.shortfall()
 	if before.Files > 0 && before.Version != j.wanted.Version {
@@ -93,14 +105,24 @@ func (j *job) prepare(ctx context.Context) (missing []catalog.File, err error) {
 	if err != nil || len(lack.files) == 0 {
 		return nil, err
 	}
-	return lack.files, e.reserve(j, j.listing.SizeBytes-lack.purgedBytes)
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if j.target-lack.purgedBytes > e.state.CapacityBytes {
+		return nil, e.noRoomFor(j.target)
+	}
+	return lack.files, nil
+}
+
+// noRoomFor is called with mu held.
+func (e *Engine) noRoomFor(bytes int64) error {
+	return fmt.Errorf("no room for %s within the capacity of %s", units.FormatBytes(bytes), units.FormatBytes(e.state.CapacityBytes))
 }
 
 func (j *job) object(f catalog.File) purge.Object {
 	return purge.Object{Path: f.Path, TitleID: j.listing.TitleID, Tag: f.Tag()}
 }
 
-// shortfall is what a rendition lacks.
+// shortfall is what a rendition lacks of a job's target.
 type shortfall struct {
 	files       []catalog.File // that may be fetched
 	purgedBytes int64          // of those that may not
@@ -114,6 +136,9 @@ func (j *job) shortfall() (lack shortfall, err error) {
 	purges, now := e.purges, e.Now()
 	e.mu.Unlock()
 	for _, f := range missing {
+		if _, wanted := j.offsets[f.Path]; !wanted {
+			continue
+		}
 		if d := purges.Blocking(j.object(f), now); d != nil {
 			lack.blocker, lack.purgedBytes = d, lack.purgedBytes+f.SizeBytes
 		} else {
@@ -133,12 +158,13 @@ func (j *job) fail(err error) {
 }
 
 // launch takes over a stream.
-func (j *job) launch(ctx context.Context, f catalog.File) {
+func (j *job) launch(ctx context.Context, f catalog.File, pace *allowance) {
 	e := j.engine
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	// Under mu, a purge either is seen here or sees the transfer.
 	if ctx.Err() != nil || e.purges.Blocking(j.object(f), e.Now()) != nil {
+		pace.close()
 		<-j.lane.streams
 		return
 	}
@@ -150,8 +176,11 @@ func (j *job) launch(ctx context.Context, f catalog.File) {
 	t := &transfer{object: j.object(f), cancel: cancel, done: make(chan struct{})}
 	e.transfers[t] = struct{}{}
 	j.files.Go(func() {
-		err := j.fill(ctx, f)
-		if err != nil && ctx.Err() == nil {
+		err := j.fill(ctx, f, pace)
+		pace.close()
+		if errors.Is(err, ErrOutranked) {
+			j.outranked.Store(true)
+		} else if err != nil && ctx.Err() == nil {
 			e.metrics.failedFiles.Inc()
 			j.fail(err)
 		}
@@ -166,20 +195,16 @@ func (j *job) launch(ctx context.Context, f catalog.File) {
 	})
 }
 
-func (j *job) fill(ctx context.Context, f catalog.File) error {
+func (j *job) fill(ctx context.Context, f catalog.File, pace *allowance) error {
 	e := j.engine
 	bytes := e.metrics.bytes.WithLabelValues(j.lane.name())
-	task := Task{Listing: &j.listing, File: f, Pace: func(ctx context.Context, n int) error {
+	return e.Holder.Fill(ctx, Task{Listing: &j.listing, File: f, Offset: j.offsets[f.Path], Pace: func(ctx context.Context, n int) error {
 		bytes.Add(float64(n))
-		return j.lane.pace(ctx, n)
-	}}
-	for {
-		evictions := e.evictions.Load()
-		err := e.Holder.Fill(ctx, task)
-		if !store.IsFull(err) || !e.relieveDisk(evictions) {
+		if err := pace.spend(ctx, n); err != nil {
 			return err
 		}
-	}
+		return j.lane.pace(ctx, n)
+	}})
 }
 
 // item returns nil if the job's version is no longer wanted. The caller holds mu.

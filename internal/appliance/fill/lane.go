@@ -95,19 +95,44 @@ func (e *Engine) nextJob(l *lane, cancel context.CancelFunc) *job {
 	defer e.mu.Unlock()
 	for _, j := range e.jobs {
 		if j.stopping {
-			return nil // Its room is about to come free.
+			return nil // Its rendition may be due again, ahead of any other.
 		}
 	}
-	for now := time.Now(); e.plan != nil && l.cursor < len(e.plan.items); l.cursor++ {
+	if e.plan == nil {
+		return nil
+	}
+	now := time.Now()
+	j := e.nextInRound(l, now)
+	if j == nil && !l.hot && e.open && e.startRound(now) {
+		l.cursor = 0
+		j = e.nextInRound(l, now)
+	}
+	if j != nil {
+		j.cancel = cancel
+		e.jobs[j.wanted.ID] = j
+	}
+	return j
+}
+
+// nextInRound moves a lane's cursor to the next rendition that is due. The caller holds mu.
+func (e *Engine) nextInRound(l *lane, now time.Time) *job {
+	for ; l.cursor < len(e.plan.items); l.cursor++ {
 		it := e.plan.items[l.cursor]
-		if it.Hot != l.hot || it.settled || now.Before(it.notBefore) || e.jobs[it.ID] != nil {
+		if it.Hot != l.hot || !e.isIdle(it, now) {
 			continue
 		}
-		if fetch := e.mayFetch(it); fetch || it.doubtful {
-			it.doubtful = false
-			e.jobs[it.ID] = &job{engine: e, lane: l, wanted: it.Wanted, fetch: fetch, cancel: cancel}
-			return e.jobs[it.ID]
+		j := &job{engine: e, lane: l, wanted: it.Wanted, required: it.expected.Required, target: it.planned}
+		switch {
+		case it.Hot:
+			j.fetch = true
+		case e.open && (it.target > it.done || it.target == it.planned):
+			j.fetch = true
+			j.target = it.target
+		case !it.doubtful:
+			continue
 		}
+		it.doubtful = false
+		return j
 	}
 	return nil
 }

@@ -13,10 +13,14 @@ import (
 
 var errLostMeanwhile = errors.New("files were lost while it was being filled")
 
+const causeHandover = "waiting for another appliance to take over the content that fills its room"
+
 // outcome is how a job ended.
 type outcome struct {
 	shortfall
-	done        bool // nothing is left that may be fetched
+	target      int64
+	done        bool // nothing of the target is left that may be fetched
+	outranked   bool
 	interrupted bool // through no fault of the rendition
 	err         error
 }
@@ -33,17 +37,27 @@ func (j *job) finish(ctx context.Context) {
 		o = outcome{shortfall: lack, done: err == nil && len(lack.files) == 0, err: cmp.Or(o.err, commitErr, err)}
 	}
 	o.interrupted = ctx.Err() != nil || !j.fetch && o.err == nil
+	o.outranked = j.outranked.Load() && o.err == nil
+	o.target = j.target
 
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	delete(e.jobs, j.wanted.ID)
-	if it, held := j.item(), e.Holder.Holding(j.wanted.ID); it != nil {
+	it := j.item()
+	held := e.Holder.Holding(j.wanted.ID)
+	if it != nil {
 		e.conclude(it, held, o)
-	} else if e.plan.spare = nil; held.Whole() {
+	} else {
+		e.plan.untidy = true
+	}
+	if it == nil && held.Whole() {
 		e.Report(completed(held))
 	}
 	if j.stopping {
 		e.review()
+	}
+	if o.done && it != nil && !it.settled {
+		e.nightly.rewind() // The next round need not wait for a tick.
 	}
 }
 
@@ -56,6 +70,11 @@ func (e *Engine) conclude(it *item, held store.Holding, o outcome) {
 		return
 	case it.doubtful && !held.Whole():
 		return // A purge or a loss came in between, so it is looked at again.
+	case it.declined: // Its files were evicted while it was being filled.
+	case o.done && o.target < it.planned && !held.Whole():
+		it.done = o.target
+		it.state = event.Pending
+		it.cause = ""
 	case o.done && held.Files == 0 && o.blocker != nil:
 		it.settled, it.state, it.cause = true, event.Pending, "blocked by purge "+o.blocker.ID
 	case o.done:
@@ -64,10 +83,17 @@ func (e *Engine) conclude(it *item, held store.Holding, o outcome) {
 			e.Logger.Info("filled", "rendition", it.RenditionKey, "files", held.Files, "size", units.FormatBytes(held.Bytes))
 		}
 		it.settled, it.doubtful, it.state, it.cause = true, false, event.Completed, ""
-	case errors.Is(o.err, errHandover):
+	case o.outranked && it.expected.Required:
 		it.postpone()
-		it.state, it.cause = event.Pending, o.err.Error()
+		it.state = event.Failed
+		it.cause = e.noRoomFor(it.planned).Error()
+	case o.outranked && e.plan.handover:
+		it.postpone()
+		it.state = event.Pending
+		it.cause = causeHandover
 		e.Outdated() // No new revision tells that the sibling has finished.
+	case o.outranked:
+		it.decline(causeOutranked)
 	case o.interrupted:
 		if it.state != event.Failed {
 			it.state, it.cause = event.Pending, ""

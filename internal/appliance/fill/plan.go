@@ -1,6 +1,7 @@
 package fill
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
@@ -9,6 +10,7 @@ import (
 	"cacheadvisor/internal/shared/event"
 	"cacheadvisor/internal/shared/protocol"
 	"cacheadvisor/internal/shared/retry"
+	"cacheadvisor/internal/shared/score"
 )
 
 // plan is a protocol.Plan with how far each rendition has got.
@@ -17,9 +19,23 @@ type plan struct {
 	items    []*item // hot ones first, then as the advisor ordered them
 	byID     map[catalog.RenditionID]*item
 	keep     map[catalog.RenditionID]bool
-	handover map[catalog.RenditionID]bool
-	// spare is what may be evicted, in that order; nil until room is first needed.
-	spare []catalog.RenditionID
+	reach    catalog.Reach
+	// handover is set if some content waits for a sibling to take it over.
+	handover bool
+	// untidy is set while the holder may have renditions that it should forget.
+	untidy bool
+}
+
+// reconsider gives the renditions that were not worth their room another chance.
+func (p *plan) reconsider() {
+	if p == nil {
+		return
+	}
+	for _, it := range p.items {
+		if it.declined && it.worthFilling {
+			it.reopen()
+		}
+	}
 }
 
 // item returns nil for a rendition that is not wanted, also in a nil plan.
@@ -32,7 +48,10 @@ func (p *plan) item(id catalog.RenditionID) *item {
 
 type item struct {
 	protocol.Wanted
-	rank int
+	expected catalog.Expected
+	// planned is the bytes of its start that should be held.
+	planned      int64
+	worthFilling bool // false if none of it is worth warming
 	progress
 }
 
@@ -40,8 +59,13 @@ type item struct {
 type progress struct {
 	state event.FillState
 	cause string
-	// settled means that there is nothing to fetch: every file is held or purged.
+	// settled means that there is nothing to fetch: every file is held or purged, or it is declined.
 	settled bool
+	// declined means that it is not worth its room. It gets another chance with the next plan or window.
+	declined  bool
+	explained bool // the advisor has been told why
+	// Its first done bytes are held, and the round under way fills it up to target.
+	done, target int64
 	// doubtful means that only its listing can tell whether it is complete. It is
 	// looked at even outside the window.
 	doubtful bool
@@ -52,28 +76,65 @@ type progress struct {
 
 func (p *progress) postpone() { p.notBefore = time.Now().Add(p.backoff.Next()) }
 
+func (p *progress) decline(cause string) {
+	p.state = event.Pending
+	p.cause = cause
+	p.settled = true
+	p.declined = true
+}
+
+// reopen has the rendition looked at again from its first file.
+func (p *progress) reopen() {
+	p.settled = false
+	p.declined = false
+	p.done = 0
+	p.target = 0
+}
+
 // SetPlan replaces the plan, and reports every difference between what the
 // advisor believes and what is so.
 func (e *Engine) SetPlan(next protocol.Plan) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	p := &plan{revision: next.Revision, byID: map[catalog.RenditionID]*item{}, keep: setOf(next.Keep), handover: setOf(next.Handover)}
-	for _, hot := range []bool{true, false} {
-		for _, w := range next.Wanted {
-			if w.Hot == hot && p.byID[w.ID] == nil {
-				it := &item{Wanted: w, rank: len(p.items), progress: e.progressOf(w, next.Revision)}
-				p.items, p.byID[w.ID] = append(p.items, it), it
-			}
-		}
-	}
+	p := e.newPlan(next)
 	if e.plan == nil || e.plan.revision != p.revision {
 		e.Logger.Info("working to a new plan", "plan", next.PlanNumber, "revision", p.revision, "renditions", len(p.items),
 			"to_fill", len(slices.DeleteFunc(slices.Clone(p.items), func(it *item) bool { return it.settled })))
 	}
 	e.plan = p
-	e.correctInventory(next.Inventory)
-	e.correctQueue(next.Inventory)
+	e.shareForecast(next, p)
+	e.correctInventory(next)
+	e.correctQueue(next)
 	e.review()
+}
+
+func (e *Engine) newPlan(next protocol.Plan) *plan {
+	p := &plan{
+		revision: next.Revision, byID: map[catalog.RenditionID]*item{}, keep: setOf(next.Keep),
+		reach: next.Forecast.Reach.OrFlat(), handover: len(next.Handover) > 0, untidy: true,
+	}
+	stated := map[catalog.RenditionID]catalog.Expected{}
+	for _, expected := range next.Forecast.Renditions {
+		stated[expected.RenditionID] = expected
+	}
+	warmingThreshold := score.WarmingThreshold(e.state.CapacityBytes, next.Upstream)
+	for _, hot := range []bool{true, false} {
+		for _, w := range slices.Concat(next.Wanted, next.More) {
+			if w.Hot != hot || p.byID[w.ID] != nil {
+				continue
+			}
+			it := &item{Wanted: w, planned: cmp.Or(w.StartBytes, w.SizeBytes), worthFilling: true}
+			it.expected = expectedOf(w, stated[w.ID], len(p.items))
+			if e.evicter == nil && warmingThreshold > 0 {
+				it.planned = min(it.planned, score.WorthWarming(&p.reach, w.SizeBytes, it.expected, warmingThreshold))
+				it.worthFilling = it.planned > 0
+			}
+			it.progress = e.progressOf(it, next)
+			p.items = append(p.items, it)
+			p.byID[w.ID] = it
+		}
+	}
+	return p
 }
 
 func setOf(ids []catalog.RenditionID) map[catalog.RenditionID]bool {
@@ -84,40 +145,54 @@ func setOf(ids []catalog.RenditionID) map[catalog.RenditionID]bool {
 	return set
 }
 
-func (e *Engine) progressOf(w protocol.Wanted, revision int64) progress {
-	if old := e.plan.item(w.ID); old != nil && old.Version == w.Version {
+func (e *Engine) progressOf(it *item, next protocol.Plan) progress {
+	old := e.plan.item(it.ID)
+	sameRevision := old != nil && next.Revision == e.plan.revision
+	if old != nil && old.Version == it.Version && old.planned == it.planned && (sameRevision || !old.declined) {
 		p := old.progress
-		if revision != e.plan.revision {
-			p.backoff, p.notBefore = e.Backoff, time.Time{}
+		if !sameRevision {
+			p.backoff = e.Backoff
+			p.notBefore = time.Time{}
 		}
 		return p
 	}
 	p := progress{state: event.Pending, backoff: e.Backoff}
-	switch h := e.Holder.Holding(w.ID); {
-	case h.Version == w.Version && h.Whole():
-		p.state, p.settled = event.Completed, true
-	case w.Queued == event.Failed:
+	switch h := e.Holder.Holding(it.ID); {
+	case !it.worthFilling:
+		p.decline(causeNotWarming)
+	case h.Version == it.Version && (h.Whole() || it.Queued == "" && holdsStart(h, next)):
+		p.state = event.Completed
+		p.settled = true
+	case it.Queued == event.Failed:
 		p.state = event.Failed // until an attempt says otherwise
 	default:
-		p.doubtful = e.mayLackOnlyPurged(w, h)
+		p.doubtful = e.mayLackOnlyPurged(it.Wanted, h)
 	}
 	return p
+}
+
+// holdsStart reports whether the start that the advisor has on record is still there.
+func holdsStart(h store.Holding, next protocol.Plan) bool {
+	start, partial := next.InventoryStarts[h.ID]
+	return partial && h.Files > 0 && next.Inventory[h.ID] == h.Version && h.Bytes >= start
 }
 
 func (e *Engine) mayLackOnlyPurged(w protocol.Wanted, h store.Holding) bool {
 	return h.Version == w.Version && h.Files > 0 && e.anyPurges
 }
 
-func (e *Engine) correctInventory(inventory map[catalog.RenditionID]string) {
-	for id, version := range inventory {
-		h, it := e.Holder.Holding(id), e.plan.byID[id]
+func (e *Engine) correctInventory(next protocol.Plan) {
+	for id, version := range next.Inventory {
+		h := e.Holder.Holding(id)
+		it := e.plan.byID[id]
+		held := h.Version == version && (h.Whole() || holdsStart(h, next))
 		partlyPurged := it != nil && it.Version == version && (e.inDoubt(it) || it.state == event.Completed)
-		if (h.Version != version || !h.Whole()) && !partlyPurged {
+		if !held && !partlyPurged {
 			e.Report(event.RenditionStatus{RenditionID: id, Version: version, State: event.Dropped, Cause: "missing from the appliance"})
 		}
 	}
 	for _, h := range e.Holder.Holdings() {
-		if h.Whole() && inventory[h.ID] != h.Version {
+		if h.Whole() && next.Inventory[h.ID] != h.Version {
 			e.Report(completed(h))
 		}
 	}
@@ -132,13 +207,16 @@ func completed(h store.Holding) event.RenditionStatus {
 	return event.RenditionStatus{RenditionID: h.ID, Version: h.Version, State: event.Completed, BytesDone: h.Bytes}
 }
 
-func (e *Engine) correctQueue(inventory map[catalog.RenditionID]string) {
+func (e *Engine) correctQueue(next protocol.Plan) {
 	for _, it := range e.plan.items {
 		believed := it.Queued
-		if believed == "" && inventory[it.ID] == it.Version {
+		if believed == "" && next.Inventory[it.ID] == it.Version {
 			believed = event.Completed
 		}
-		if believed != it.state && !e.inDoubt(it) {
+		unexplained := it.declined && !it.explained
+		start, partial := next.InventoryStarts[it.ID]
+		resized := partial && it.state == event.Completed && start != e.Holder.Holding(it.ID).Bytes
+		if (believed != it.state || unexplained || resized) && !e.inDoubt(it) {
 			e.report(it)
 		}
 	}
@@ -150,5 +228,6 @@ func (e *Engine) report(it *item) {
 	if h := e.Holder.Holding(it.ID); h.Version == it.Version {
 		status.BytesDone = h.Bytes
 	}
+	it.explained = it.declined
 	e.Report(status)
 }

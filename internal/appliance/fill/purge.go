@@ -28,8 +28,9 @@ func (e *Engine) SetPurges(all []purge.Directive, eased bool) {
 	}
 	// What counted as complete without its purged files may now lack them.
 	for _, it := range e.plan.items {
-		if e.jobs[it.ID] != nil || it.settled && !e.Holder.Holding(it.ID).Whole() {
-			it.settled, it.doubtful = false, true
+		if e.jobs[it.ID] != nil || it.settled && !it.declined && !e.Holder.Holding(it.ID).Whole() {
+			it.reopen()
+			it.doubtful = true
 		}
 	}
 }
@@ -74,15 +75,14 @@ func (e *Engine) purged(was, now store.Holding) {
 	it := e.plan.item(was.ID)
 	switch {
 	case it == nil || it.Version != was.Version:
-		if was.Whole() {
-			e.dropped(was.ID, was.Version, "purged")
-		}
+		e.dropped(was.ID, was.Version, "purged")
 	case now.Files == 0 && it.state == event.Completed:
 		e.dropped(was.ID, was.Version, "purged")
 		// The usual case needs no listing, which a whole fleet would ask for at once.
 		it.settled = e.purges.Blocking(purge.Object{TitleID: it.TitleID}, e.Now()) != nil
-	default:
+	case !it.declined:
 		// If it keeps some files, it can be complete without the others.
-		it.settled, it.doubtful = false, true
+		it.reopen()
+		it.doubtful = true
 	}
 }

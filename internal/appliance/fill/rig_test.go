@@ -16,6 +16,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"cacheadvisor/internal/appliance/disk"
 	"cacheadvisor/internal/appliance/fill"
 	"cacheadvisor/internal/appliance/store"
 	"cacheadvisor/internal/shared/catalog"
@@ -24,6 +25,7 @@ import (
 	"cacheadvisor/internal/shared/protocol"
 	"cacheadvisor/internal/shared/purge"
 	"cacheadvisor/internal/shared/retry"
+	"cacheadvisor/internal/shared/score"
 	"cacheadvisor/internal/testenv"
 	"cacheadvisor/internal/testenv/harness"
 )
@@ -40,12 +42,14 @@ var brisk = retry.Backoff{Min: time.Millisecond, Max: 10 * time.Millisecond}
 type rig struct {
 	*testing.T
 	engine *fill.Engine
+	disk   *disk.Disk
 	holder *fill.StoreHolder
 	origin *harness.Origin
 	state  protocol.State
 	stop   func()
 
 	hour     atomic.Int64 // of the day, in UTC
+	second   atomic.Int64
 	diskSize atomic.Int64
 	noLists  atomic.Bool
 	lists    atomic.Int64 // asked for
@@ -70,13 +74,19 @@ func newRig(t *testing.T, titles ...string) *rig {
 	}})
 	r.must(err)
 	t.Cleanup(func() { s.Close() })
-	r.holder = &fill.StoreHolder{
-		Store: s, Origins: []origin.Origin{r.client(r.origin)}, Backoff: brisk, Scrub: store.Scrub{CheckInterval: 10 * time.Millisecond},
-	}
+	r.disk = disk.New(score.NewModel(), r.now)
+	r.holder = fill.NewStoreHolder(s, r.disk)
+	r.holder.Origins = []origin.Origin{r.client(r.origin)}
+	r.holder.Backoff = brisk
+	r.holder.Scrub = store.Scrub{CheckInterval: 10 * time.Millisecond}
 	for _, title := range titles {
 		r.publish(content(title, "v1"))
 	}
 	return r
+}
+
+func (r *rig) now() time.Time {
+	return time.Date(2026, 3, 19, int(r.hour.Load()), 0, int(r.second.Load()), 0, time.UTC)
 }
 
 func (r *rig) must(err error) {
@@ -137,13 +147,13 @@ func (r *rig) listing(title string) protocol.Listing {
 func (r *rig) start(settings fill.Settings) {
 	settings.Tick, settings.Backoff = 5*time.Millisecond, brisk
 	engine := fill.New(fill.Config{
-		Settings: settings, Holder: r.holder, List: r.list, Outdated: func() {},
+		Settings: settings, Holder: r.holder, Disk: r.disk, List: r.list, Outdated: func() {},
 		Report: func(status event.RenditionStatus) {
 			r.mu.Lock()
 			defer r.mu.Unlock()
 			r.reports = append(r.reports, status)
 		},
-		Now:    func() time.Time { return time.Date(2026, 3, 19, int(r.hour.Load()), 0, 0, 0, time.UTC) },
+		Now:    r.now,
 		Logger: slog.New(slog.DiscardHandler), Metrics: prometheus.NewRegistry(),
 	})
 	r.must(engine.SetState(r.state))
@@ -216,6 +226,18 @@ func (r *rig) await(title string, state event.FillState) (last event.RenditionSt
 		return nil
 	})
 	return last
+}
+
+// awaitCause waits until a title is reported as not held, for the given cause.
+func (r *rig) awaitCause(title, cause string) {
+	r.Helper()
+	testenv.EventuallyNil(r, func() error {
+		history := r.history(title)
+		if len(history) == 0 || !strings.Contains(history[len(history)-1].Cause, cause) {
+			return fmt.Errorf("%s is not reported as %q: %+v", title, cause, history)
+		}
+		return nil
+	})
 }
 
 func (r *rig) holds(files []harness.File) bool {

@@ -1,183 +1,100 @@
 package fill
 
 import (
-	"cmp"
-	"errors"
-	"fmt"
-	"slices"
-
 	"cacheadvisor/internal/appliance/store"
 	"cacheadvisor/internal/shared/catalog"
-	"cacheadvisor/internal/shared/units"
+	"cacheadvisor/internal/shared/event"
+	"cacheadvisor/internal/shared/protocol"
+	"cacheadvisor/internal/shared/score"
 )
 
-// errHandover leaves a rendition pending: its room comes free once a sibling has filled.
-var errHandover = errors.New("waiting for another appliance to take over the content that fills its room")
+// The causes of a rendition that stays pending until the next plan.
+const (
+	causeOutranked  = "not worth what it would push off the disk"
+	causeEvicted    = "evicted to make room for files that score higher"
+	causeNotWarming = "not worth what it would push out of the cache"
+)
 
-// reserve makes room for the whole of a job's rendition. Content goes in this
-// order: what the plan dropped, oldest first; what it asks to keep for others;
-// and last what it wants less than this. The caller holds room.
-func (e *Engine) reserve(j *job, size int64) error {
-	e.mu.Lock()
-	capacity, it, stopping := e.state.CapacityBytes, j.item(), j.stopping
-	j.reserved = size
-	e.mu.Unlock()
-	if it == nil || stopping {
-		return nil // It has been cancelled, and would not use the room.
+// shareForecast gives the disk what came with a plan, as it applies to this appliance.
+// The caller holds mu.
+func (e *Engine) shareForecast(next protocol.Plan, p *plan) {
+	forecast := catalog.Forecast{Reach: p.reach}
+	siblings := score.Siblings{Moving: next.Keep, HandingOver: next.Handover}
+	for _, it := range p.items {
+		forecast.Renditions = append(forecast.Renditions, it.expected)
 	}
-	var err error
-	if size <= capacity {
-		var fits bool
-		if fits, err = e.makeRoom(it.rank, j.wanted.Hot); fits {
-			return nil
-		}
-	}
-	e.mu.Lock()
-	j.reserved = 0
-	e.mu.Unlock()
-	return cmp.Or(err, fmt.Errorf("no room for %s within the capacity of %s", units.FormatBytes(size), units.FormatBytes(capacity)))
-}
-
-// shrinkToCapacity evicts after the capacity has been lowered.
-func (e *Engine) shrinkToCapacity() {
-	e.mu.Lock()
-	over := e.plan != nil && e.Holder.Bytes() > e.state.CapacityBytes
-	e.mu.Unlock()
-	if !over {
-		return
-	}
-	e.room.Lock()
-	defer e.room.Unlock()
-	if _, err := e.makeRoom(-1, true); err != nil {
-		e.Logger.Warn("cannot get within the capacity", "error", err)
-	}
-}
-
-// makeRoom evicts until all that is held and reserved fits, but nothing that is
-// wanted at or above the given rank, nor, unless it is urgent, what is being
-// handed over. The caller holds room.
-func (e *Engine) makeRoom(rank int, urgent bool) (fits bool, err error) {
-	for {
-		e.mu.Lock()
-		excess := e.excess()
-		var victims []catalog.RenditionID
-		if excess > 0 {
-			if victims = e.nextSpare(); victims == nil {
-				victims = e.leastWanted(rank, excess)
-			} else if !urgent && e.plan.handover[victims[0]] {
-				e.plan.spare = slices.Insert(e.plan.spare, 0, victims[0])
-				victims, err = nil, errHandover
-			}
-		}
-		e.mu.Unlock()
-		if victims == nil {
-			return excess <= 0, err
-		}
-		if err := e.evict(victims); err != nil {
-			return false, err
-		}
-	}
-}
-
-// relieveDisk answers a disk that is full although the capacity is not reached,
-// and reports whether to try again: that is, whether anything has been evicted
-// since the count was as given.
-func (e *Engine) relieveDisk(evictions int64) bool {
-	e.room.Lock()
-	defer e.room.Unlock()
-	if e.evictions.Load() != evictions {
-		return true
-	}
-	e.mu.Lock()
-	victims := e.nextSpare()
-	e.mu.Unlock()
-	return victims != nil && e.evict(victims) == nil
-}
-
-// excess returns by how much what is held and reserved is over the capacity.
-func (e *Engine) excess() int64 {
-	for {
-		held, toCome := e.Holder.Bytes(), int64(0)
-		for id, j := range e.jobs {
-			toCome += max(0, j.reserved-e.Holder.Holding(id).Bytes)
-		}
-		// A plan may fill the capacity to the byte, so a file that arrived
-		// meanwhile must not be miscounted.
-		if e.Holder.Bytes() == held {
-			return held + toCome - e.state.CapacityBytes
-		}
-	}
-}
-
-// nextSpare returns the next rendition that the plan does not want, or nil.
-func (e *Engine) nextSpare() []catalog.RenditionID {
-	p := e.plan
-	if p.spare == nil {
-		p.spare = evictionOrder(e.Holder.Holdings(), p)
-	}
-	for len(p.spare) > 0 {
-		id := p.spare[0]
-		if p.spare = p.spare[1:]; e.jobs[id] == nil {
-			return []catalog.RenditionID{id}
-		}
-	}
-	return nil
-}
-
-func evictionOrder(holdings []store.Holding, p *plan) []catalog.RenditionID {
-	worth := func(h store.Holding) int {
+	for _, expected := range next.Forecast.Renditions {
 		switch {
-		case p.handover[h.ID]:
-			return 3
-		case p.keep[h.ID]:
-			return 2
-		case h.Whole():
-			return 1
+		case p.byID[expected.RenditionID] != nil:
+		case expected.Planned:
+			siblings.Planned = append(siblings.Planned, expected.RenditionID)
 		default:
-			return 0
+			forecast.Renditions = append(forecast.Renditions, expected)
 		}
 	}
-	holdings = slices.DeleteFunc(holdings, func(h store.Holding) bool { return p.byID[h.ID] != nil })
-	slices.SortFunc(holdings, func(a, b store.Holding) int {
-		return cmp.Or(cmp.Compare(worth(a), worth(b)), a.Since.Compare(b.Since), cmp.Compare(a.ID, b.ID))
-	})
-	ids := make([]catalog.RenditionID, len(holdings))
-	for i, h := range holdings {
-		ids[i] = h.ID
-	}
-	return ids
+	e.Disk.SetForecast(forecast, siblings, next.Upstream)
 }
 
-// leastWanted returns renditions ranked below rank that free the given bytes,
-// or nil if all of them would not.
-func (e *Engine) leastWanted(rank int, bytes int64) (ids []catalog.RenditionID) {
-	for _, it := range slices.Backward(e.plan.items) {
-		if it.rank <= rank {
-			break
-		}
-		if held := e.Holder.Holding(it.ID).Bytes; held > 0 && e.jobs[it.ID] == nil {
-			if ids, bytes = append(ids, it.ID), bytes-held; bytes <= 0 {
-				return ids
-			}
-		}
-	}
-	return nil
+// expectedOf returns the forecast for the rendition at a rank of the plan. One
+// that has none, as in a plan from the first release, must still outrank what the
+// plan has dropped.
+func expectedOf(w protocol.Wanted, stated catalog.Expected, rank int) catalog.Expected {
+	least := 1e-3 / float32(1+rank)
+	return catalog.Expected{RenditionID: w.ID, Plays: max(stated.Plays, least), Planned: true, Required: stated.Required || w.Hot}
 }
 
-// evict is called with room held, which keeps a new job off the victims meanwhile.
-func (e *Engine) evict(victims []catalog.RenditionID) error {
-	for _, id := range victims {
-		h := e.Holder.Holding(id)
-		err := e.Holder.Drop(id)
-		if err != nil && e.Holder.Holding(id).Files == h.Files {
-			return err
-		}
-		e.evictions.Add(1)
-		e.metrics.evictedBytes.Add(float64(h.Bytes))
-		e.Logger.Debug("evicted", "rendition", h.RenditionKey, "size", units.FormatBytes(h.Bytes))
+// forgetUnwanted has the holder give up what the plan has dropped, where that takes
+// no room from anything. A cache that is warmed evicts it in its own time. A store
+// keeps its files until their room is needed, and gives up only unfinished ones.
+func (e *Engine) forgetUnwanted() {
+	// A job that is being prepared may be for a plan newer than the one read here.
+	e.preparing.Lock()
+	defer e.preparing.Unlock()
+	for _, h := range e.Holder.Holdings() {
 		e.mu.Lock()
-		e.dropped(id, h.Version, "evicted to make room")
+		needed := e.plan.byID[h.ID] != nil || e.plan.keep[h.ID] || e.jobs[h.ID] != nil
 		e.mu.Unlock()
+		if needed || e.evicter != nil && h.Files > 0 {
+			continue
+		}
+		if err := e.Holder.Drop(h.ID); err != nil {
+			e.Logger.Warn("cannot give up a rendition that left the plan", "rendition", h.RenditionKey, "error", err)
+			continue
+		}
+		if h.Files > 0 {
+			e.mu.Lock()
+			e.dropped(h.ID, h.Version, "it has left the plan")
+			e.mu.Unlock()
+		}
 	}
-	return nil
+}
+
+// evict deletes planned files that have lost their place on the disk.
+func (e *Engine) evict(paths []string) {
+	files, err := e.evicter.Evict(paths)
+	if err != nil {
+		e.Logger.Warn("cannot delete evicted files", "error", err)
+	}
+	first := map[catalog.RenditionID]store.Placed{}
+	for _, f := range files {
+		e.metrics.evictedBytes.Add(float64(f.Size))
+		if other, seen := first[f.Rendition.ID]; !seen || f.Offset < other.Offset {
+			first[f.Rendition.ID] = f
+		}
+	}
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	for id, f := range first {
+		it := e.plan.item(id)
+		held := e.Holder.Holding(id)
+		switch {
+		case it == nil || it.Version != held.Version:
+			e.dropped(id, held.Version, causeEvicted)
+		case catalog.InStart(f.Offset, f.Size, it.planned):
+			e.dropped(id, held.Version, causeEvicted)
+			it.decline(causeEvicted)
+		case it.state == event.Completed:
+			e.report(it) // Its start is still there, but less of the rest.
+		}
+	}
 }

@@ -4,29 +4,38 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"io"
 	"io/fs"
+	"net/http"
+	"os"
 	"slices"
 	"sync/atomic"
 
+	"cacheadvisor/internal/appliance/disk"
 	"cacheadvisor/internal/appliance/store"
 	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/origin"
 	"cacheadvisor/internal/shared/protocol"
 	"cacheadvisor/internal/shared/purge"
 	"cacheadvisor/internal/shared/retry"
+	"cacheadvisor/internal/shared/score"
 )
 
-// StoreHolder fills the appliance's own store. Set its exported fields before use.
+// StoreHolder fills the appliance's own store. Make it with NewStoreHolder, and set
+// its exported fields before use.
 type StoreHolder struct {
 	*store.Store
 	// Origins is the origin and then its fallbacks.
 	Origins []origin.Origin
 	// Peers, if set, returns the appliances to try before the origins, best first.
 	Peers func(protocol.Listing) []origin.Origin
+	// Kept, if set, opens the kept miss that is a given file, with its header. It returns nil if there is none.
+	Kept  func(catalog.File) (*os.File, http.Header)
 	Scrub store.Scrub
 	// Backoff spaces out the attempts at one file; the zero value is the default.
 	Backoff retry.Backoff
 
+	disk    *disk.Disk
 	sources sourceHealth
 	problem atomic.Pointer[string]
 }
@@ -36,13 +45,76 @@ type diskError struct{ error }
 
 func (e diskError) Unwrap() error { return e.error }
 
+// NewStoreHolder gives the store's files their places on the disk.
+func NewStoreHolder(s *store.Store, d *disk.Disk) *StoreHolder {
+	s.Observe(diskObserver{d})
+	return &StoreHolder{Store: s, disk: d}
+}
+
+// diskObserver keeps the disk's books in step with the store, whatever removes a file.
+type diskObserver struct{ disk *disk.Disk }
+
+func (o diskObserver) Added(f store.Placed) {
+	o.disk.Insert(disk.Stored(f.Path), score.FileOf(f.Rendition, f.Offset, f.Size, f.Rendition.SizeBytes))
+}
+
+func (o diskObserver) Removed(path string) { o.disk.Remove(disk.Stored(path)) }
+
 // Fill implements Holder.
 func (h *StoreHolder) Fill(ctx context.Context, task Task) error {
+	if h.adopt(task) {
+		return h.note(nil)
+	}
+	file := score.FileOf(&task.Listing.Rendition, task.Offset, task.File.SizeBytes, task.Listing.SizeBytes)
+	for {
+		if !h.disk.Fill(disk.Stored(task.File.Path), file) {
+			return ErrOutranked
+		}
+		// The file system can be full although the capacity is not reached.
+		err := h.fetch(ctx, task)
+		if !store.IsFull(err) || !h.disk.FreeFor(file) {
+			return err
+		}
+	}
+}
+
+// adopt copies a kept miss into the store, and reports whether it did. The copy
+// goes on serving viewers until the file is committed, and is then deleted.
+func (h *StoreHolder) adopt(task Task) bool {
+	if h.Kept == nil {
+		return false
+	}
+	kept, header := h.Kept(task.File)
+	if kept == nil {
+		return false
+	}
+	defer kept.Close()
+	w, err := h.create(task)
+	if err != nil {
+		return false
+	}
+	defer w.Close()
+	w.Describe(header)
+	_, err = io.Copy(w, io.NewSectionReader(kept, w.Offset(), task.File.SizeBytes-w.Offset()))
+	return err == nil && w.Finish() == nil
+}
+
+func (h *StoreHolder) create(task Task) (*store.Writer, error) {
 	w, err := h.Create(task.Listing.ID, task.File)
 	if errors.Is(err, fs.ErrNotExist) && h.Mend() == nil {
 		w, err = h.Create(task.Listing.ID, task.File)
 	}
 	if err != nil {
+		return nil, err
+	}
+	w.SetOffset(task.Offset)
+	return w, nil
+}
+
+func (h *StoreHolder) fetch(ctx context.Context, task Task) error {
+	w, err := h.create(task)
+	if err != nil {
+		h.disk.Remove(disk.Stored(task.File.Path))
 		return h.note(diskError{err})
 	}
 	defer w.Close()

@@ -45,6 +45,7 @@ var ForMisses = Limits{TTL: 10 * time.Second, Paths: 50_000}
 type Answer struct {
 	Listing *protocol.Listing
 	File    *catalog.File
+	Offset  int64 // of the file in its rendition
 
 	at         time.Time
 	generation int
@@ -122,8 +123,10 @@ func (f *Finder) ask(path string, generation int) (Answer, error) {
 		return Answer{}, err
 	}
 	answer := Answer{at: f.now(), generation: generation}
+	var offset int64
 	for i := range listing.Files {
-		entry := Answer{Listing: &listing, File: &listing.Files[i], at: answer.at, generation: generation}
+		entry := Answer{Listing: &listing, File: &listing.Files[i], Offset: offset, at: answer.at, generation: generation}
+		offset += entry.File.SizeBytes
 		if entry.File.Path == path {
 			answer = entry
 		} else {

@@ -55,9 +55,10 @@ func (s *Store) Commit() error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, w := range batch {
-		if s.forget(w.partial); err == nil {
+		if err == nil {
 			s.index.add(w.entry)
 		}
+		s.forget(w.partial)
 	}
 	if err != nil {
 		return fmt.Errorf("commit files to the store: %w", err)

@@ -35,6 +35,8 @@ func (d *digest) bytes() []byte { return d.sum[:d.length] }
 type entry struct {
 	path      string
 	rendition *rendition
+	summary   *catalog.Rendition // as it was when the file was filled; may be read without a lock
+	offset    int64              // see Placed
 	size      int64
 	stored    int64 // Unix seconds
 	changed   int64 // see stamp; as of the last time the content was checked
@@ -62,7 +64,8 @@ func (e *entry) tag() string {
 
 type rendition struct {
 	Holding
-	entries []*entry // some may be removed
+	summary *catalog.Rendition // a copy of Holding.Rendition that is never changed
+	entries []*entry           // some may be removed
 }
 
 // live returns the rendition's files in a slice of the caller's own.
@@ -75,6 +78,7 @@ type index struct {
 	renditions map[catalog.RenditionID]*rendition
 	byPath     map[string]*entry
 	bytes      int64
+	observer   Observer // may be nil
 }
 
 func newIndex(files int) index {
@@ -90,6 +94,7 @@ func (x *index) declare(summary catalog.Rendition) *rendition {
 	}
 	// The id and the key never change, so they may be read without a lock.
 	r.SizeBytes, r.FileCount, r.Version = summary.SizeBytes, summary.FileCount, summary.Version
+	r.summary = &summary
 	return r
 }
 
@@ -105,6 +110,9 @@ func (x *index) add(e *entry) {
 	r.entries = append(r.entries, e)
 	r.Files++
 	x.account(r, e.size)
+	if x.observer != nil {
+		x.observer.Added(e.placed())
+	}
 	if e.stored > r.Since.Unix() {
 		r.Since = time.Unix(e.stored, 0)
 	}
@@ -120,6 +128,9 @@ func (x *index) remove(e *entry) {
 	delete(x.byPath, e.path)
 	r.Files--
 	x.account(r, -e.size)
+	if x.observer != nil {
+		x.observer.Removed(e.path)
+	}
 	if len(r.entries) > 2*r.Files {
 		r.entries = r.live()
 	}

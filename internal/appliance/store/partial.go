@@ -68,6 +68,9 @@ func (s *Store) count(p *partial, bytes int64) {
 func (s *Store) forget(p *partial) {
 	s.count(p, 0)
 	delete(s.partials, p.name)
+	if s.index.observer != nil && s.index.byPath[p.object.Path] == nil {
+		s.index.observer.Removed(p.object.Path)
+	}
 }
 
 // discardPartials deletes the matching files that are staged or waiting to be

@@ -31,6 +31,8 @@ const (
 type Info struct {
 	purge.Object // path, title and tag
 	RenditionID  catalog.RenditionID
+	Rendition    *catalog.Rendition
+	Offset       int64 // see Placed
 	SizeBytes    int64
 	ModTime      time.Time // when it was filled
 	// LastModified is the origin's, or else ModTime. Fields is the rest of the origin's header.
@@ -45,6 +47,7 @@ func (e *entry) object() purge.Object {
 func (e *entry) info() Info {
 	return Info{
 		Object: e.object(), RenditionID: e.rendition.ID, SizeBytes: e.size, ModTime: time.Unix(e.stored, 0),
+		Rendition: e.summary, Offset: e.offset,
 		LastModified: time.Unix(cmp.Or(e.modified, e.stored), 0), Fields: e.header(),
 	}
 }

@@ -98,6 +98,8 @@ func (x *index) replayFile(rest []byte) (err error) {
 	if err != nil || e.rendition == nil {
 		return errBadRecord
 	}
+	e.summary = e.rendition.summary
+	e.offset = e.rendition.Bytes
 	x.add(e)
 	return nil
 }

@@ -64,6 +64,7 @@ func (w *Writer) register(id catalog.RenditionID) error {
 	if e.rendition = s.index.renditions[id]; e.rendition == nil {
 		return fmt.Errorf("rendition %d is not prepared", id)
 	}
+	e.summary = e.rendition.summary
 	p := cmp.Or(s.partials[name], &partial{name: name, rendition: e.rendition})
 	if p.open || p.staged {
 		return fmt.Errorf("%s is already being written", e.path)

@@ -36,6 +36,14 @@ func ReachOf(measured WatchThrough) Reach {
 	return reach
 }
 
+// OrFlat returns the reach or, if none was given, that of viewers who all watch to the end.
+func (r Reach) OrFlat() Reach {
+	if r[0] > 0 {
+		return r
+	}
+	return ReachOf(WatchThrough{})
+}
+
 // Flat reports whether every viewer is taken to watch to the end.
 func (r *Reach) Flat() bool { return r[len(r)-1] == 1 }
 
@@ -51,3 +59,7 @@ func (r *Reach) watchedIn(start float64) (watched float64) {
 	}
 	return watched / WatchParts
 }
+
+// InStart reports whether the file of the given size at an offset belongs to the
+// first bytes of its rendition. The first file always does, and any other whose middle does.
+func InStart(offset, size, bytes int64) bool { return offset == 0 || offset+size/2 <= bytes }

@@ -31,6 +31,10 @@ type Request struct {
 	Viewer    string // whatever tells viewers apart, such as address and user agent
 	TitleID   string
 	EpisodeID string
+	// Agent and Rendition may be left out. Agent spares a caller joining it to Viewer.
+	// With Rendition, each rendition that a viewer moves to counts as a play.
+	Agent     string
+	Rendition int64
 	Path      string
 	Offset    int64 // the first byte asked for, or UnknownOffset
 	At        time.Time
@@ -55,7 +59,7 @@ type play struct {
 // come roughly in order of time.
 func (c *Counter) Starts(r Request) bool {
 	c.rotate(r.At)
-	key := maphash.Comparable(c.seed, [3]string{r.Viewer, r.TitleID, r.EpisodeID})
+	key := maphash.Comparable(c.seed, [4]string{r.Viewer, r.Agent, r.TitleID, r.EpisodeID}) + uint64(r.Rendition)
 	request := maphash.String(c.seed, r.Path) + uint64(r.Offset)
 
 	p, open := c.current[key]

@@ -6,17 +6,26 @@ import (
 	"time"
 )
 
-// class puts an item's files ahead of all those of a lower class, whatever their scores.
+// class gives an item's files a fixed rank in place of their scores.
 type class uint8
 
-// The classes, from the first to be evicted to the last.
 const (
 	scored class = iota
-	// handingOver is planned for another appliance, which has yet to fill it.
+	// onSibling is planned on another appliance of the PoP, so it is no use here.
+	onSibling
+	// moving is too, but that appliance has yet to fill it. Two full appliances may
+	// be swapping content, so it must give way to what is planned here.
+	moving
+	// handingOver is moving to an appliance with room, which will soon have it.
 	handingOver
-	// required is pinned, a forced release, or a hot fill.
+	// required is a pin, a forced release or a hot fill.
 	required
 )
+
+// classRanks lie below or above all scores, since scores are shares.
+var classRanks = [...]float64{onSibling: -1, moving: 1e-20, handingOver: protectedRank, required: 2 * protectedRank}
+
+const protectedRank = 1e6
 
 // A miss is on its way already, so keeping it costs nothing. A fill is extra
 // traffic, so it must beat what it pushes out by this factor.
@@ -70,15 +79,7 @@ func (d *Disk[K]) admit(key K, file File, margin float64) bool {
 	if d.Has(key) {
 		return true
 	}
-	if file.Size > d.capacity {
-		return false
-	}
-	candidate := entry[K]{item: d.item(file.Item), part: file.Part}
-	rank := d.rank(&candidate)
-	if candidate.item.class == scored {
-		rank /= margin
-	}
-	if !d.makeRoom(file.Size, rank) {
+	if file.Size > d.capacity || !d.makeRoom(file.Size, d.rankOf(file, margin)) {
 		return false
 	}
 	d.Insert(key, file)
@@ -108,18 +109,24 @@ func (d *Disk[K]) Resize(capacity int64) {
 	d.makeRoom(0, math.Inf(1))
 }
 
-// Free evicts at least the given bytes, but nothing above the class scored. It
-// is for a disk that something else has filled, and reports whether it could.
-func (d *Disk[K]) Free(bytes int64) bool {
-	return d.makeRoom(d.capacity-d.used+bytes, classRank*float64(handingOver))
+// FreeFor evicts as many bytes as a file has, if they rank below it. It is for a
+// disk that has turned out smaller than its capacity, and reports whether it could.
+func (d *Disk[K]) FreeFor(file File) bool {
+	return d.makeRoom(d.capacity-d.used+max(file.Size, 1), d.rankOf(file, fillMargin))
 }
 
-// classRank is far above any score, since scores are shares.
-const classRank = 1e6
+// rankOf is the rank that files must be below to give way to the given one.
+func (d *Disk[K]) rankOf(file File, margin float64) float64 {
+	it := d.item(file.Item)
+	if it.class != scored {
+		return classRanks[it.class]
+	}
+	return d.score(it, file.Part) / margin
+}
 
 func (d *Disk[K]) rank(e *entry[K]) float64 {
 	if e.item.class != scored {
-		return classRank * float64(e.item.class)
+		return classRanks[e.item.class]
 	}
 	return d.score(e.item, e.part)
 }

@@ -19,6 +19,9 @@ const (
 	fleetLastHours
 	fleetLastDay
 	fleetLastWeek
+	// fleetSteadily counts a play for less if others came just before it. Three
+	// plays on three days promise more than three in one evening.
+	fleetSteadily
 	estimates
 )
 
@@ -32,10 +35,11 @@ var halfLives = [estimates]time.Duration{
 	fleetLastHours:  2 * time.Hour,
 	fleetLastDay:    16 * time.Hour,
 	fleetLastWeek:   128 * time.Hour,
+	fleetSteadily:   128 * time.Hour,
 }
 
 // firstWeights hold until the appliance has seen plays to learn from.
-var firstWeights = [estimates]float64{0.5, 0.02, 0.05, 0.1, 0.1, 0.08, 0.1, 0.05}
+var firstWeights = [estimates]float64{0.5, 0.02, 0.05, 0.1, 0.1, 0.05, 0.1, 0.04, 0.04}
 
 const (
 	// The weights are refitted after every refitPlays plays, and remember about memoryPlays.
@@ -46,7 +50,7 @@ const (
 	// An item that is not on the disk is forgotten once all its counts are below this.
 	forgottenCount = 0.05
 	// maxItems bounds the memory that viewers can cause by asking for new paths.
-	maxItems = 2_000_000
+	maxItems = 1_000_000
 )
 
 // ItemID names what is played as a whole: a rendition, or a file outside the catalogue.
@@ -72,6 +76,8 @@ type item struct {
 type Model struct {
 	byID  map[ItemID]*item
 	items []*item // in order of arrival, so that results do not depend on a map's order
+	// itemLimit is the number of items at which the weakest are forgotten.
+	itemLimit int
 
 	// Fading every count at every step would be slow. Instead a new play adds
 	// growth, which rises with time, and all is divided by it about once a day.
@@ -92,7 +98,7 @@ type Model struct {
 
 // NewModel returns a model that knows of no demand.
 func NewModel() *Model {
-	m := &Model{byID: map[ItemID]*item{}, weights: firstWeights, reach: catalog.ReachOf(catalog.WatchThrough{}), meanReach: 1}
+	m := &Model{byID: map[ItemID]*item{}, itemLimit: maxItems, weights: firstWeights, reach: catalog.ReachOf(catalog.WatchThrough{}), meanReach: 1}
 	for e := range estimates {
 		m.growth[e] = 1
 		m.offered[e] = refitPlays
@@ -112,17 +118,21 @@ func (m *Model) item(id ItemID) *item {
 	return it
 }
 
-// SetForecast replaces the night's forecast, and the classes of the items. Those
-// in handover are planned for another appliance, which has yet to fill them.
-func (m *Model) SetForecast(forecast catalog.Forecast, handover []catalog.RenditionID) {
+// Siblings says what the plan puts on the PoP's other appliances, and not on this one.
+type Siblings struct {
+	Planned []catalog.RenditionID
+	// Moving is the part of Planned that is here, and not yet there. HandingOver
+	// is the part of Moving for which its new holder has room.
+	Moving, HandingOver []catalog.RenditionID
+}
+
+// SetForecast replaces the night's forecast, and the classes of the items.
+func (m *Model) SetForecast(forecast catalog.Forecast, siblings Siblings) {
 	for _, it := range m.items {
 		it.counts[byForecast] = 0
 		it.class = scored
 	}
 	m.totals[byForecast] = 0
-	for _, id := range handover {
-		m.item(ItemID(id)).class = handingOver
-	}
 	for _, expected := range forecast.Renditions {
 		it := m.item(ItemID(expected.RenditionID))
 		m.add(it, byForecast, float64(expected.Plays))
@@ -130,17 +140,26 @@ func (m *Model) SetForecast(forecast catalog.Forecast, handover []catalog.Rendit
 			it.class = required
 		}
 	}
-	m.reach = forecast.Reach
-	if m.reach[0] == 0 {
-		m.reach = catalog.ReachOf(catalog.WatchThrough{})
-	}
+	m.setClass(siblings.Planned, onSibling)
+	m.setClass(siblings.Moving, moving)
+	m.setClass(siblings.HandingOver, handingOver)
+	m.reach = forecast.Reach.OrFlat()
 	m.meanReach = m.reach.Mean()
 	m.playsPerDay = m.totals[byForecast] / m.meanReach
 	m.rescale()
 }
 
+func (m *Model) setClass(ids []catalog.RenditionID, c class) {
+	for _, id := range ids {
+		m.item(ItemID(id)).class = c
+	}
+}
+
 // Played records that a viewer started to play an item here.
 func (m *Model) Played(id ItemID) {
+	if len(m.items) >= m.itemLimit {
+		m.forgetWeakest()
+	}
 	it := m.item(id)
 	m.learnFrom(it)
 	for e := hereLastMinutes; e <= hereLastWeek; e++ {
@@ -160,6 +179,8 @@ func (m *Model) Served(id ItemID, share float64) {
 func (m *Model) PlayedInFleet(plays []catalog.RenditionPlays) {
 	for _, p := range plays {
 		it := m.item(ItemID(p.RenditionID))
+		justBefore := float64(it.counts[fleetLastHours]) / m.growth[fleetLastHours]
+		m.add(it, fleetSteadily, math.Log1p(float64(p.Plays)/(justBefore+0.5)))
 		for e := fleetLastHours; e <= fleetLastWeek; e++ {
 			m.add(it, e, float64(p.Plays))
 		}
@@ -236,10 +257,16 @@ func (m *Model) Advance(now time.Time) {
 	if m.growth[hereLastMinutes] >= 1<<mostHalfLives {
 		m.fade(forgottenCount)
 	}
-	for least := 2 * forgottenCount; len(m.items) > maxItems && least < math.MaxFloat32; least *= 2 {
+	m.rescale()
+}
+
+// forgetWeakest brings the number of items down to half of maxItems, unless more
+// than that are on the disk or in the forecast.
+func (m *Model) forgetWeakest() {
+	for least := 2.0; len(m.items) > maxItems/2 && least < 1e12; least *= 16 {
 		m.fade(least)
 	}
-	m.rescale()
+	m.itemLimit = max(maxItems, 2*len(m.items))
 }
 
 // fade divides the counts by their growth, and forgets the items that are not

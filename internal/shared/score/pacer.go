@@ -24,7 +24,7 @@ const (
 
 // paceShare is the part of the billed level that misses and fills may add up
 // to. The rest is a margin for misses that come late in a sample.
-const paceShare = 0.9
+const paceShare = 0.85
 
 // UpstreamOf summarises a PoP's misses, given in bytes for each consecutive
 // sample. With less than a day of samples, nothing is known.
@@ -57,16 +57,21 @@ func Percentile95(samples []float64) float64 {
 func FreeSamples(n int) int { return n - (n*95+99)/100 }
 
 // Pacer keeps misses and fills together below the billed level in every sample.
-// Misses never wait, so fills get what they leave. The zero value sets no limit.
+// Misses never wait, so fills get what they leave. Fills also pause while misses
+// are above their daily mean, so a window that never closes still spares the peak.
+// The zero value sets no limit.
 type Pacer struct {
 	bytesPerSecond float64
 	sampleStart    time.Time
 	missed, filled float64 // in this sample
+	// busyBytes is the misses of a mean sample, and missedBefore those of the last one.
+	busyBytes, missedBefore float64
 }
 
 // SetLevel gives the recent upstream traffic that fills must stay under.
 func (p *Pacer) SetLevel(upstream catalog.Upstream) {
 	p.bytesPerSecond = paceShare * upstream.P95BytesPerSecond
+	p.busyBytes = upstream.MeanBytesPerSecond * Sample.Seconds()
 }
 
 // roundLength is how long a round of fills should take; see Model.NextRound.
@@ -94,6 +99,9 @@ func (p *Pacer) Wait(bytes float64, now time.Time) time.Duration {
 		return 0
 	}
 	p.turnTo(now)
+	if max(p.missed, p.missedBefore) > p.busyBytes {
+		return p.sampleStart.Add(Sample).Sub(now)
+	}
 	// More than a sample's worth goes ahead in an idle sample, and later ones pay for it.
 	bytes = min(bytes, p.bytesPerSecond*Sample.Seconds()/2)
 	due := min((p.missed+p.filled+bytes)/p.bytesPerSecond, Sample.Seconds())
@@ -111,6 +119,10 @@ func (p *Pacer) turnTo(now time.Time) {
 	p.filled = max(p.filled-p.bytesPerSecond*start.Sub(p.sampleStart).Abs().Seconds(), 0)
 	if p.bytesPerSecond == 0 {
 		p.filled = 0
+	}
+	p.missedBefore = 0
+	if elapsed < 2*Sample {
+		p.missedBefore = p.missed
 	}
 	p.missed = 0
 	p.sampleStart = start

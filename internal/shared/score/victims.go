@@ -41,7 +41,7 @@ func (d *Disk[K]) findVictim(limit float64) (index int, found bool) {
 		switch {
 		case rank > max(d.victims[0].rank, 2*next.rank):
 			d.victims = d.victims[:len(d.victims)-1] // It has been played since it was sampled.
-		case rank >= limit && limit >= classRank:
+		case rank >= limit && limit >= protectedRank:
 			// A required file must get in, even if the sample held only others of its class.
 			return d.worstOfAll(limit)
 		default:

@@ -1,17 +1,13 @@
 package score
 
-import (
-	"time"
-
-	"cacheadvisor/internal/shared/catalog"
-)
+import "cacheadvisor/internal/shared/catalog"
 
 // CheckMinute is the local time at which warmed files are checked by default. A check
 // makes them the cache's newest, so they are still there at the peak.
 const CheckMinute = 16 * 60
 
 // minWarmedRequests is the requests that a warmed file must expect during one turnover of the cache.
-const minWarmedRequests = 1.0
+const minWarmedRequests = 0.7
 
 // WarmingThreshold returns the requests a day that a file must expect to be
 // worth warming into an LRU cache of the given capacity.
@@ -20,8 +16,10 @@ const minWarmedRequests = 1.0
 // file has that long to be asked for, and it shortens the stay of everything
 // else. With no history of misses, the threshold is 0 and the whole plan is warmed.
 func WarmingThreshold(capacity int64, upstream catalog.Upstream) float64 {
-	turnoversPerDay := upstream.MeanBytesPerSecond * (24 * time.Hour).Seconds() / float64(max(capacity, 1))
-	return minWarmedRequests * turnoversPerDay
+	if upstream.MeanBytesPerSecond == 0 {
+		return 0
+	}
+	return minWarmedRequests * 24 / Turnover(capacity, upstream).Hours()
 }
 
 // WorthWarming returns how many bytes at the start of a rendition expect at

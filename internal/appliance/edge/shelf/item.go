@@ -34,6 +34,9 @@ type Item struct {
 	TitleID     string              `json:"title_id,omitempty"`
 	RenditionID catalog.RenditionID `json:"rendition_id,omitempty"`
 	Tag         string              `json:"tag,omitempty"` // catalog.File.Tag
+	// Rendition and Offset say where the file lies. Copies of the first release have neither.
+	Rendition *catalog.Rendition `json:"rendition,omitempty"`
+	Offset    int64              `json:"offset,omitempty"`
 	// Uncatalogued is set if the path is known to belong to no title.
 	Uncatalogued bool `json:"uncatalogued,omitempty"`
 
