@@ -16,6 +16,14 @@ const largeBytes = maxSmallFileBytes + 100
 
 func tinyCache(c *Config) { c.CacheSize = 10_000 }
 
+// isNotWhole accepts a response that was cut short, or an error if the fault was found before the header left.
+func (a answer) isNotWhole() {
+	a.t.Helper()
+	if a.status != 0 && a.status != http.StatusBadGateway {
+		a.t.Errorf("%s: got %d with %d bytes", a.path, a.status, len(a.body))
+	}
+}
+
 func TestARangeOfAnUnkeptFileIsFetchedOnceAndAlone(t *testing.T) {
 	r := newRig(t)
 	r.start("shield", tinyCache)
@@ -56,7 +64,7 @@ func TestUnverifiedBytesNeverCarryTheCataloguesETag(t *testing.T) {
 	replaced := r.publish("/t1/film.mp4", largeBytes)
 	r.sendHeader("ETag", `"second cut"`)
 	n.get("/t1/film.mp4", "Range", "bytes=10-19").is(206, replaced[10:20]).has("ETag", `"second cut"`)
-	n.get("/t1/film.mp4", "Range", fmt.Sprint("bytes=0-", largeBytes)).is(0, nil)
+	n.get("/t1/film.mp4", "Range", fmt.Sprint("bytes=0-", largeBytes)).isNotWhole()
 
 	small := r.publish("/t2/1.ts", 100_000)
 	etag := `"` + r.list("/t2/1.ts", nil, nil).Files[0].SHA256 + `"`
@@ -72,7 +80,7 @@ func TestARelayedFileIsVerifiedToo(t *testing.T) {
 	r.list("/t1/1.ts", nil, nil)
 	n.get("/t1/1.ts").is(200, body)
 	r.publish("/t1/1.ts", 500_000)
-	n.get("/t1/1.ts").is(0, nil)
+	n.get("/t1/1.ts").isNotWhole()
 }
 
 func TestASeekDoesNotWaitForASlowFetch(t *testing.T) {
