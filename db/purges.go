@@ -217,11 +217,12 @@ func (c *purgeChange) relistFiles(ctx context.Context, now time.Time) (more bool
 func closeVoidFills(ctx context.Context, q querier, now time.Time) error {
 	var statements pgx.Batch
 	statements.Queue(closePurgedFills, now)
+	statements.Queue(closeRegionalFills, now)
 	statements.Queue(closeRetiredFills)
 	return q.SendBatch(ctx, &statements).Close()
 }
 
-// closePurgedFills and closeRetiredFills pass over the rows that a plan or a
+// These statements pass over the rows that a plan or a
 // report is writing. The next SettlePurges closes those. Meanwhile no appliance
 // is told to fill them, because AppliancePlan leaves them out.
 const (
@@ -229,6 +230,13 @@ const (
 		UPDATE pop_fill_queue SET status = 'purged', cause = '' WHERE queue_id = ANY(ARRAY(
 			SELECT queue_id FROM pop_fill_queue WHERE ` + openFill + ` AND (title_id, rendition_id) IN (
 				SELECT title_id, rendition_id FROM purged_renditions($1) JOIN rendition USING (rendition_id))
+			FOR UPDATE SKIP LOCKED))`
+	// A title that is taken down in one region is still filled in the others.
+	closeRegionalFills = `
+		UPDATE pop_fill_queue SET status = 'purged', cause = '' WHERE queue_id = ANY(ARRAY(
+			SELECT queue_id FROM pop_fill_queue WHERE ` + openFill + ` AND (title_id, pop_id) IN (
+				SELECT d.title_id, p.pop_id FROM purges_in_force($1) d JOIN pop p ON d.region = coalesce(nullif(p.region, ''), '-')
+				WHERE d.reason IN ('takedown', 'abuse'))
 			FOR UPDATE SKIP LOCKED))`
 	closeRetiredFills = `
 		UPDATE pop_fill_queue SET status = 'superseded', cause = '' WHERE queue_id = ANY(ARRAY(

@@ -81,6 +81,9 @@ func TestAppliancesKeepALicencesTimesWithTheAdvisorDown(t *testing.T) {
 
 	serve.Restart()
 	awaitQuery("the acknowledgements", `count(acknowledged_at) = 5 AND count(*) = 5 FROM purge_ack JOIN purges_in_force(now()) USING (purge_id)`)
+	awaitQuery("the inventory to follow", `array_agg(pop_id || ' ' || title_id ORDER BY pop_id, title_id) =
+		'{ams kept, ams premiere, nyc kept, nyc premiere, nyc regional}' FROM pop_cache_entry`)
+	awaitQuery("the queue to empty", `count(*) = 0 FROM pop_fill_queue WHERE status IN ('pending', 'in_progress', 'failed')`)
 	site.Advisor("run")
 	planned := harness.Column[string](site, `
 		SELECT DISTINCT pop_id || ' ' || title_id FROM plan JOIN plan_appliance USING (plan_id)
