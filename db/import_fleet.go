@@ -19,7 +19,7 @@ func (d *DB) ImportPoPs(ctx context.Context, pops iter.Seq2[catalog.PoP, error])
 		table: "pop",
 		columns: []string{
 			"pop_id", "region", "timezone", "role", "capacity_bytes", "fill_start", "fill_end",
-			"fill_bytes_per_second", "asn", "latitude", "longitude", "canary",
+			"fill_bytes_per_second", "asn", "latitude", "longitude", "canary", "replicas",
 		},
 		values: func(p catalog.PoP) []any {
 			var latitude, longitude *float64
@@ -29,12 +29,12 @@ func (d *DB) ImportPoPs(ctx context.Context, pops iter.Seq2[catalog.PoP, error])
 			return []any{
 				p.ID, p.Region, p.Timezone, string(cmp.Or(p.Role, catalog.Edge)), p.CapacityBytes,
 				timeOfDay(p.FillWindow.Start), timeOfDay(p.FillWindow.End),
-				p.FillBytesPerSecond, int64(p.ASN), latitude, longitude, p.Canary,
+				p.FillBytesPerSecond, int64(p.ASN), latitude, longitude, p.Canary, p.Replicas,
 			}
 		},
 		lock: catalogLock,
 		merge: upsert("pop", "pop_id",
-			"region, timezone, role, capacity_bytes, fill_start, fill_end, fill_bytes_per_second, asn, latitude, longitude, canary"),
+			"region, timezone, role, capacity_bytes, fill_start, fill_end, fill_bytes_per_second, asn, latitude, longitude, canary, replicas"),
 		after: settleFleet,
 	}.load(ctx, d, pops)
 }

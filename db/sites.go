@@ -29,11 +29,11 @@ func (d *DB) Sites(ctx context.Context, popIDs ...string) ([]Site, error) {
 func readSites(ctx context.Context, q querier, popIDs []string) ([]Site, error) {
 	sites, err := collect(ctx, q, func(row pgx.CollectableRow) (s Site, err error) {
 		err = row.Scan(&s.ID, &s.Region, &s.Timezone, &s.Role, &s.CapacityBytes, &s.FillWindow.Start, &s.FillWindow.End,
-			&s.FillBytesPerSecond, &s.Canary, &s.Appliances)
+			&s.FillBytesPerSecond, &s.Canary, &s.Replicas, &s.Appliances)
 		return s, err
 	}, `
 		SELECT pop_id, region, timezone, role, capacity_bytes,
-			extract(epoch FROM fill_start)::int / 60, extract(epoch FROM fill_end)::int / 60, fill_bytes_per_second, canary,
+			extract(epoch FROM fill_start)::int / 60, extract(epoch FROM fill_end)::int / 60, fill_bytes_per_second, canary, replicas,
 			(SELECT jsonb_agg(jsonb_build_object('ID', appliance_id, 'PoPID', pop_id, 'CapacityBytes', capacity_bytes, 'Draining', draining)
 				ORDER BY appliance_id COLLATE "C") FROM appliance a WHERE a.pop_id = pop.pop_id)
 		FROM pop WHERE coalesce(cardinality($1::text[]), 0) = 0 OR pop_id = ANY($1) ORDER BY pop_id COLLATE "C"`, popIDs)

@@ -18,13 +18,18 @@ import (
 // planEverything makes a PoP named "pop" with room for all, plans the titles, and serves.
 func planEverything(site *harness.Site, titles ...string) {
 	site.Import("pops", "pop_id,timezone,capacity_bytes\npop,UTC,1GB\n")
+	planTitles(site, titles...)
+	site.Serve()
+}
+
+// planTitles gives the titles demand at the PoP named "pop", and plans them.
+func planTitles(site *harness.Site, titles ...string) {
 	views := "day,pop_id,title_id,views\n"
 	for _, title := range titles {
 		views += time.Now().UTC().AddDate(0, 0, -1).Format(time.DateOnly) + ",pop," + title + ",100\n"
 	}
 	site.Import("views", views)
 	site.Advisor("run")
-	site.Serve()
 }
 
 func awaitAllHeld(site *harness.Site, filler *harness.Process) {

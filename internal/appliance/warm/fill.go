@@ -84,7 +84,7 @@ func (w *warmer) warm(ctx context.Context, task fill.Task) error {
 func (w *warmer) discard(ctx context.Context, path string, size int64) error {
 	for _, key := range w.shape().Keys(w.host(), path, size) {
 		if err := w.entrance.RequestPurge(ctx, key); err != nil {
-			return err
+			return fmt.Errorf("the wrong copy stays until 'advisor purge --reason reencode' removes it: %w", err)
 		}
 	}
 	return nil

@@ -167,7 +167,7 @@ func (o *Outlook) fillSite(state State, scale float64) fillplan.Site {
 	site := fillplan.Site{
 		Capacity:   times(o.site.CapacityBytes, scale),
 		FillBudget: times(o.site.FillBytesPerSecond, o.site.FillWindow.Length().Seconds()),
-		Replicas:   o.options.Replicas,
+		Replicas:   cmp.Or(o.site.Replicas, o.options.Replicas),
 	}
 	if !o.given {
 		margin := min(max(marginPerLead*o.forecast.Lead(), minMargin), maxMargin)

@@ -8,6 +8,7 @@ import (
 	"math"
 	"net/url"
 	"slices"
+	"strings"
 
 	"cacheadvisor/internal/ingest/table"
 	"cacheadvisor/internal/ingest/value"
@@ -17,7 +18,7 @@ import (
 
 var popSchema = table.Schema{
 	Required: [][]string{{"pop_id", "timezone", "capacity_bytes"}},
-	Optional: []string{"region", "fill_start", "fill_end", "fill_bytes_per_second", "asn", "latitude", "longitude", "role", "canary"},
+	Optional: []string{"region", "fill_start", "fill_end", "fill_bytes_per_second", "asn", "latitude", "longitude", "role", "canary", "replicas"},
 	Counts:   []string{"capacity_bytes", "fill_bytes_per_second", "asn"},
 	Numbers:  []string{"latitude", "longitude"},
 }
@@ -42,6 +43,7 @@ func (f *File) PoPs() iter.Seq2[catalog.PoP, error] {
 			ASN:                uint32(t.Count("asn", value.ASN, math.MaxUint32)),
 			Role:               cmp.Or(oneOf(t, "role", catalog.Edge, catalog.Shield), catalog.Edge),
 			Canary:             t.Bool("canary"),
+			Replicas:           replicas(t),
 		}
 		if t.HasBoth("fill_start", "fill_end") {
 			pop.FillWindow = window.Window{Start: t.Minute("fill_start"), End: t.Minute("fill_end")}
@@ -53,6 +55,19 @@ func (f *File) PoPs() iter.Seq2[catalog.PoP, error] {
 		}
 		return pop, keep
 	})
+}
+
+// replicas reads a count of appliances, or the word "all". An empty cell is 0.
+func replicas(t *table.Reader) int {
+	text := t.Text("replicas")
+	if strings.EqualFold(text, "all") {
+		return catalog.AllReplicas
+	}
+	count := t.Count("replicas", value.Int, catalog.AllReplicas)
+	if count == 0 && text != "" {
+		t.Fail("replicas", errors.New("write a number of at least 1, or all"))
+	}
+	return int(count)
 }
 
 func timezone(t *table.Reader) string {

@@ -34,15 +34,16 @@ func appliancesOfP(f *File) iter.Seq2[catalog.Appliance, error] { return f.Appli
 
 func TestEveryColumnIsRead(t *testing.T) {
 	const day = catalog.Day(20516) // 2026-03-04
-	expect(t, KindPoPs, `pop_id,timezone,capacity_bytes,region,fill_start,fill_end,fill_bytes_per_second,asn,latitude,longitude,role,canary
-		p,asia/tokyo,2 TB,NA,23:00,6:30,1 Gbps,AS64512,35.6,139.7,Shield,yes
-		q,UTC,5,,,,,n/a,,,,
-		q,UTC,5,,,,,,,,,`, (*File).PoPs,
+	expect(t, KindPoPs, `pop_id,timezone,capacity_bytes,region,fill_start,fill_end,fill_bytes_per_second,asn,latitude,longitude,role,canary,replicas
+		p,asia/tokyo,2 TB,NA,23:00,6:30,1 Gbps,AS64512,35.6,139.7,Shield,yes,All
+		q,UTC,5,,,,,n/a,,,,,2
+		q,UTC,5,,,,,,,,,,2`, (*File).PoPs,
 		catalog.PoP{
 			ID: "p", Timezone: "Asia/Tokyo", CapacityBytes: 2e12, Region: "NA", FillWindow: window.Window{Start: 1380, End: 390},
 			FillBytesPerSecond: 125e6, ASN: 64512, Position: &catalog.Position{Latitude: 35.6, Longitude: 139.7}, Role: catalog.Shield, Canary: true,
+			Replicas: catalog.AllReplicas,
 		},
-		catalog.PoP{ID: "q", Timezone: "UTC", CapacityBytes: 5, Role: catalog.Edge})
+		catalog.PoP{ID: "q", Timezone: "UTC", CapacityBytes: 5, Role: catalog.Edge, Replicas: 2})
 	// The range of a latitude shows that its point is no thousands mark.
 	expect(t, KindPoPs, "pop_id;timezone;capacity_bytes;region;latitude;longitude\np;UTC;1;us\u00a0east;47.376;-8.541", (*File).PoPs,
 		catalog.PoP{ID: "p", Timezone: "UTC", CapacityBytes: 1, Region: "us east", Role: catalog.Edge, Position: &catalog.Position{Latitude: 47.376, Longitude: -8.541}})

@@ -31,7 +31,13 @@ type PoP struct {
 	ASN      uint32    // 0 if unknown
 	Position *Position // nil if unknown
 	Canary   bool      // takes each night's plan before the others
+
+	// Replicas is how many of its appliances hold each rendition; 0 leaves that to the planner's setting.
+	Replicas int
 }
+
+// AllReplicas puts every planned rendition on every appliance, as round-robin balancing needs.
+const AllReplicas = 1_000_000
 
 // Position is a point on the globe, in degrees.
 type Position struct{ Latitude, Longitude float64 }

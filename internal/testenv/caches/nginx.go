@@ -28,7 +28,19 @@ func nginx(t testing.TB, s Setup, name string, moves ...string) *Cache {
 		"/var/log/cacheadvisor-nginx.log", c.AccessLog,
 		"127.0.0.1:8479", harness.FreeAddress(t), // The first release's configuration has a second server.
 	)...)
+	return c.startNginx(t, site)
+}
 
+// Balancer starts nginx on deploy/nginx/balancer.conf, in front of three caches.
+func Balancer(t testing.TB, behind [3]*Cache, edits ...string) *Cache {
+	t.Helper()
+	c := newCache(t)
+	return c.startNginx(t, Setup{Edits: edits}.configure(t, "nginx/balancer.conf", "listen 8080", "listen "+c.address,
+		"127.0.0.1:8081", behind[0].address, "127.0.0.1:8082", behind[1].address, "127.0.0.1:8083", behind[2].address))
+}
+
+func (c *Cache) startNginx(t testing.TB, site string) *Cache {
+	t.Helper()
 	main := "daemon off; master_process off; pid nginx.pid; error_log stderr; events {}\n" +
 		"http {\nsendfile on; keepalive_requests 1000000; access_log off;\n"
 	for _, kind := range []string{"client_body", "proxy", "fastcgi", "uwsgi", "scgi"} {
