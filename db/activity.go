@@ -17,7 +17,7 @@ type Activity struct {
 	DailyViews float64 // its mean over the PoP's last seven whole days
 	Bitrates   []int   // the most watched first; 0 stands for unknown
 
-	// Missing says that a watched bitrate is neither held nor being hot-filled.
+	// Missing says that a watched bitrate is neither held whole nor being hot-filled.
 	Missing bool
 	// Waiting says that it is queued for the fill window, and NotFilledShare how
 	// much of the PoP's traffic in the hour missed for want of such fills.
@@ -52,7 +52,8 @@ func (d *DB) RecentActivity(ctx context.Context, top int, now time.Time) ([]Acti
 				SELECT FROM rendition n
 				WHERE n.title_id = r.title_id AND n.episode_id IN ('', r.episode_id) AND n.kind = 'video' AND kbps IN (0, n.bitrate_kbps)
 					AND (n.rendition_id, n.rendition_version) IN (
-						SELECT rendition_id, rendition_version FROM pop_cache_entry WHERE (title_id, pop_id) = (r.title_id, r.pop_id)
+						SELECT rendition_id, rendition_version FROM pop_cache_entry
+						WHERE (title_id, pop_id) = (r.title_id, r.pop_id) AND start_bytes = 0
 						UNION ALL
 						SELECT rendition_id, rendition_version FROM pop_fill_queue q
 						WHERE q.title_id = r.title_id AND q.plan_id = p.plan_id AND q.hot AND q.`+openFill+`))),

@@ -22,7 +22,7 @@ const (
 
 // Choice is what a nightly plan expected of one title, and what it did about it.
 type Choice struct {
-	Verdict       string  `json:"verdict"` // a night.Verdict
+	Verdict       string  `json:"verdict"` // a planning.Verdict
 	ExpectedViews float64 `json:"expected_views"`
 	Score         float64 `json:"score"` // of its best rendition: bytes served per byte stored
 	Rank          int     `json:"rank"`  // from 1; 0 if it was not ranked
@@ -163,6 +163,8 @@ type Whereabouts struct {
 	// Status is "held", or that of its open row in the queue.
 	Status string `json:"status"`
 	Hot    bool   `json:"hot,omitempty"`
+	// StartBytes is how much of its start is held or queued, and 0 for all of it.
+	StartBytes int64 `json:"start_bytes,omitempty"`
 }
 
 // TitleWhereabouts returns where a title is held or queued, in one PoP or, if popID is empty, in all.
@@ -171,12 +173,13 @@ func (d *DB) TitleWhereabouts(ctx context.Context, titleID, popID string) ([]Whe
 		return nil, err
 	}
 	places, err := collect(ctx, d.pool, pgx.RowToStructByPos[Whereabouts], `
-		SELECT w.pop_id, w.appliance_id, r.title_id, r.episode_id, r.kind, r.track, r.bitrate_kbps, r.size_bytes, w.status, w.hot
+		SELECT w.pop_id, w.appliance_id, r.title_id, r.episode_id, r.kind, r.track, r.bitrate_kbps, r.size_bytes, w.status, w.hot,
+			w.start_bytes
 		FROM (
-			SELECT pop_id, appliance_id, rendition_id, rendition_version, 'held' AS status, false AS hot
+			SELECT pop_id, appliance_id, rendition_id, rendition_version, 'held' AS status, false AS hot, start_bytes
 			FROM pop_cache_entry WHERE title_id = $1
 			UNION ALL
-			SELECT pop_id, appliance_id, rendition_id, rendition_version, status, hot
+			SELECT pop_id, appliance_id, rendition_id, rendition_version, status, hot, start_bytes
 			FROM pop_fill_queue WHERE title_id = $1 AND `+openFill+`) w
 		JOIN rendition r USING (rendition_id, rendition_version)
 		WHERE r.title_id = $1 AND $2 IN ('', w.pop_id) ORDER BY 1, 4, 5 DESC, 6, 7, 2`, titleID, popID)

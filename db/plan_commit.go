@@ -29,8 +29,8 @@ func (t *PoPTx) Add(ctx context.Context, p *Plan, placements []Placement) error 
 	}
 	var statements pgx.Batch
 	for _, a := range placements {
-		statements.Queue(`INSERT INTO plan_appliance VALUES ($1, $2, $3, coalesce($4, '{}'::real[]), $5)`,
-			p.ID, a.ApplianceID, convertIDs[int64](a.Renditions), a.Priorities, a.Hot)
+		statements.Queue(`INSERT INTO plan_appliance VALUES ($1, $2, $3, coalesce($4, '{}'::real[]), $5, $6)`,
+			p.ID, a.ApplianceID, convertIDs[int64](a.Renditions), a.Priorities, a.Hot, a.storedStarts())
 	}
 	if err := t.tx.SendBatch(ctx, &statements).Close(); err != nil {
 		return fmt.Errorf("store the plan: %w", err)
@@ -76,14 +76,21 @@ func (t *PoPTx) Record(ctx context.Context, p Plan, outcome Outcome, detail stri
 	return recordRun(ctx, t.tx, Run{PoPID: t.popID, Day: p.Day, StartedAt: now, Outcome: outcome, PlanNumber: p.Number, Detail: detail})
 }
 
-// Shortfall is the part of a Placement that its appliance does not hold.
+// Shortfall is the part of a Placement that its appliance does not hold, or of
+// which it holds too short a start.
 type Shortfall struct {
 	Placement
-	Bytes int64
+	Bytes int64 // that are missing
 }
 
 // Activate makes p the active plan in place of old, which may be the zero Plan,
 // brings the queue in line with it, and announces it to every appliance.
+//
+// Say that plan 7 has queued the films A and B, and plan 8 wants B and C. B's row
+// moves to plan 8, C gets a new row, and A's row is closed as superseded. The events
+// go into the outbox in the same transaction. If they were sent straight to Kafka,
+// a crash could announce a plan that was never stored, or store one that no
+// appliance hears of.
 //
 // A fill that both plans want keeps its row and its progress. The shortfalls
 // may be a moment old: what has been filled since is not queued, and what has
@@ -103,7 +110,7 @@ func (t *PoPTx) Activate(ctx context.Context, p *Plan, old Plan, shortfalls map[
 			QueuedRenditions: len(s.Renditions), QueuedBytes: s.Bytes,
 		}
 		if len(s.Renditions) > 0 {
-			statements.Queue(openFills, p.ID, t.popID, id, convertIDs[int64](s.Renditions), s.Priorities, s.Hot, now)
+			statements.Queue(openFills, p.ID, t.popID, id, convertIDs[int64](s.Renditions), s.Priorities, s.Hot, now, s.storedStarts())
 		}
 	}
 	statements.Queue(`UPDATE pop_fill_queue SET status = 'superseded' WHERE plan_id = $1 AND `+openFill, old.ID)
@@ -122,20 +129,25 @@ func (t *PoPTx) Activate(ctx context.Context, p *Plan, old Plan, shortfalls map[
 }
 
 // openFills gives each rendition of a shortfall an open row under the new plan.
-// A row for a version that has been replaced starts again.
+// A start that is held counts as done. A row for a version that has been replaced
+// starts again.
 const openFills = `
 	INSERT INTO pop_fill_queue AS q (plan_id, pop_id, appliance_id, title_id, rendition_id, rendition_version,
-		size_bytes, fill_priority, hot, scheduled_at)
-	SELECT $1, $2, $3, r.title_id, r.rendition_id, r.rendition_version, r.size_bytes, item.priority, item.n <= $6, $7
-	FROM unnest($4::bigint[], $5::real[]) WITH ORDINALITY item (rendition_id, priority, n)
+		size_bytes, start_bytes, bytes_done, fill_priority, hot, scheduled_at)
+	SELECT $1, $2, $3, r.title_id, r.rendition_id, r.rendition_version,
+		coalesce(nullif(wanted.start_bytes, 0), r.size_bytes), wanted.start_bytes, coalesce(e.size_bytes, 0), item.priority, item.n <= $6, $7
+	FROM unnest($4::bigint[], $5::real[], $8::bigint[]) WITH ORDINALITY item (rendition_id, priority, start_bytes, n)
 	JOIN rendition r USING (rendition_id)
+	CROSS JOIN LATERAL (SELECT ` + plannedStart + ` AS start_bytes) wanted
+	LEFT JOIN LATERAL (
+		SELECT start_bytes, size_bytes FROM pop_cache_entry
+		WHERE (appliance_id, rendition_id, rendition_version) = ($3, r.rendition_id, r.rendition_version) OFFSET 0) e ON true
 	WHERE NOT r.retired AND r.rendition_id NOT IN (SELECT rendition_id FROM purged_renditions($7))
-		AND r.rendition_version IS DISTINCT FROM (
-			SELECT rendition_version FROM pop_cache_entry e WHERE (e.appliance_id, e.rendition_id) = ($3, r.rendition_id))
+		AND NOT coalesce(e.start_bytes = 0 OR wanted.start_bytes BETWEEN 1 AND e.start_bytes, false)
 	ORDER BY item.n
 	ON CONFLICT (appliance_id, rendition_id) WHERE ` + openFill + ` DO UPDATE SET
 		plan_id = excluded.plan_id, pop_id = excluded.pop_id, fill_priority = excluded.fill_priority, hot = excluded.hot,
-		rendition_version = excluded.rendition_version, size_bytes = excluded.size_bytes,
+		rendition_version = excluded.rendition_version, size_bytes = excluded.size_bytes, start_bytes = excluded.start_bytes,
 		status = CASE WHEN q.rendition_version = excluded.rendition_version THEN q.status ELSE 'pending' END,
-		bytes_done = CASE WHEN q.rendition_version = excluded.rendition_version THEN q.bytes_done ELSE 0 END,
+		bytes_done = CASE WHEN q.rendition_version = excluded.rendition_version THEN least(q.bytes_done, excluded.size_bytes) ELSE 0 END,
 		cause = CASE WHEN q.rendition_version = excluded.rendition_version THEN q.cause ELSE '' END`

@@ -2,9 +2,9 @@ package db
 
 import (
 	"context"
-	"encoding/binary"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -83,14 +83,16 @@ type Traffic struct {
 	Requests        int64
 	HitBytes        int64
 	NotPlannedBytes int64
+	Plays           int64
 }
 
 // Traffic sums the PoP's minutes from the one that contains from, up to the one that contains to.
 func (t *PoPTx) Traffic(ctx context.Context, from, to time.Time) (sum Traffic, err error) {
 	err = t.tx.QueryRow(ctx, `
-		SELECT coalesce(sum(requests), 0)::bigint, coalesce(sum(hit_bytes), 0)::bigint, coalesce(sum(not_planned_bytes), 0)::bigint
+		SELECT coalesce(sum(requests), 0)::bigint, coalesce(sum(hit_bytes), 0)::bigint, coalesce(sum(not_planned_bytes), 0)::bigint,
+			coalesce(sum(plays), 0)::bigint
 		FROM pop_traffic WHERE pop_id = $1 AND minute >= $2 AND minute < $3`,
-		t.popID, from.Truncate(time.Minute), to.Truncate(time.Minute)).Scan(&sum.Requests, &sum.HitBytes, &sum.NotPlannedBytes)
+		t.popID, from.Truncate(time.Minute), to.Truncate(time.Minute)).Scan(&sum.Requests, &sum.HitBytes, &sum.NotPlannedBytes, &sum.Plays)
 	if err != nil {
 		return sum, fmt.Errorf("read the PoP's traffic: %w", err)
 	}
@@ -103,16 +105,35 @@ type Placement struct {
 	Renditions  []catalog.RenditionID
 	Priorities  []float32
 	Hot         int // that many at the head are hot fills
+	// Starts has, for each rendition, the bytes of its start to hold, or 0 for all
+	// of it. It may be empty if every rendition is planned whole.
+	Starts []int64
+}
+
+// Start returns the planned start of the rendition at an index, or 0 for all of it.
+func (p Placement) Start(index int) int64 {
+	if index >= len(p.Starts) {
+		return 0
+	}
+	return p.Starts[index]
+}
+
+// storedStarts is never nil, and takes no room if every rendition is planned whole.
+func (p Placement) storedStarts() []int64 {
+	if slices.ContainsFunc(p.Starts, func(start int64) bool { return start > 0 }) {
+		return p.Starts
+	}
+	return []int64{}
 }
 
 // Placements returns a plan's lists.
 func (t *PoPTx) Placements(ctx context.Context, p Plan) ([]Placement, error) {
 	placements, err := collect(ctx, t.tx, func(row pgx.CollectableRow) (p Placement, err error) {
 		var ids []int64
-		err = row.Scan(&p.ApplianceID, &ids, &p.Priorities, &p.Hot)
+		err = row.Scan(&p.ApplianceID, &ids, &p.Priorities, &p.Hot, &p.Starts)
 		p.Renditions = convertIDs[catalog.RenditionID](ids)
 		return p, err
-	}, `SELECT appliance_id, rendition_ids, priorities, hot_count FROM plan_appliance WHERE plan_id = $1 ORDER BY 1`, p.ID)
+	}, `SELECT appliance_id, rendition_ids, priorities, hot_count, start_bytes FROM plan_appliance WHERE plan_id = $1 ORDER BY 1`, p.ID)
 	if err != nil {
 		return nil, fmt.Errorf("read plan %d: %w", p.Number, err)
 	}
@@ -131,31 +152,10 @@ func convertIDs[To, From ~int64](from []From) []To {
 // Inventory is what each appliance of a PoP holds, in the catalogue's current version.
 type Inventory map[string][]catalog.RenditionID
 
-// Inventory returns what the PoP's appliances hold of the given renditions.
+// Inventory returns which of the given renditions the PoP's appliances hold, whole or as a start.
 func (t *PoPTx) Inventory(ctx context.Context, current Renditions) (Inventory, error) {
-	appliances, err := t.applianceIDs(ctx)
-	if err != nil {
-		return nil, err
-	}
-	inventory := Inventory{}
-	for _, appliance := range appliances {
-		var held []catalog.RenditionID
-		rows, _ := t.tx.Query(ctx, `SELECT rendition_id, rendition_version FROM pop_cache_entry WHERE appliance_id = $1`,
-			pgx.QueryResultFormats{pgx.BinaryFormatCode}, appliance)
-		// Raw values, because a night reads millions of these rows.
-		for rows.Next() {
-			raw := rows.RawValues()
-			id := catalog.RenditionID(binary.BigEndian.Uint64(raw[0]))
-			if r := current[id]; r != nil && r.Version == string(raw[1]) {
-				held = append(held, id)
-			}
-		}
-		if err := rows.Err(); err != nil {
-			return nil, fmt.Errorf("read the inventory of %s: %w", appliance, err)
-		}
-		inventory[appliance] = held
-	}
-	return inventory, nil
+	inventory, err := t.Internal().Inventory(ctx, t.popID, current)
+	return inventory.Held, err
 }
 
 // applianceIDs is in the order in which every transaction locks appliances.

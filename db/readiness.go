@@ -12,7 +12,7 @@ import (
 // Readiness is how a release stands in one PoP.
 type Readiness string
 
-// A release is ready where a video rendition is held and nothing more is queued.
+// A release is ready where a video rendition is held, whole or as its planned start, and nothing more is queued.
 const (
 	Ready       Readiness = "ready"
 	Filling     Readiness = "filling"
@@ -37,6 +37,8 @@ type PoPReadiness struct {
 	State       Readiness `json:"state"`
 	HeldBytes   int64     `json:"held_bytes"`
 	QueuedBytes int64     `json:"queued_bytes"`
+	// StartOnly says that the PoP holds the start of the release's video, and none of it whole.
+	StartOnly bool `json:"start_only,omitempty"`
 }
 
 // In returns the PoPs in which the release is in the given state.
@@ -77,7 +79,8 @@ func (d *DB) ReleaseReadiness(ctx context.Context, f ReleaseFilter) ([]ReleaseRe
 				SELECT * FROM rendition r
 				WHERE r.title_id = l.title_id AND (l.episode_id = '' OR r.episode_id IN ('', l.episode_id)) AND NOT r.retired),
 			held AS (
-				SELECT e.pop_id, sum(e.size_bytes) AS bytes, bool_or(part.kind = 'video') AS video
+				SELECT e.pop_id, sum(e.size_bytes) AS bytes, bool_or(part.kind = 'video') AS video,
+					bool_and(e.start_bytes > 0) FILTER (WHERE part.kind = 'video') AS start_only
 				FROM pop_cache_entry e JOIN part USING (rendition_id, rendition_version)
 				WHERE e.title_id = l.title_id AND e.rendition_id NOT IN (SELECT rendition_id FROM purged_renditions(now())) GROUP BY 1),
 			queued AS (
@@ -85,6 +88,7 @@ func (d *DB) ReleaseReadiness(ctx context.Context, f ReleaseFilter) ([]ReleaseRe
 				FROM pop_fill_queue q JOIN part USING (rendition_id) WHERE q.title_id = l.title_id AND q.`+openFill+` GROUP BY 1)
 			SELECT jsonb_agg(jsonb_build_object(
 				'pop_id', pop_id, 'held_bytes', coalesce(held.bytes, 0), 'queued_bytes', coalesce(queued.bytes, 0),
+				'start_only', start_only,
 				'state', CASE WHEN failing THEN 'failing' WHEN NOT failing THEN 'filling' WHEN video THEN 'ready' ELSE 'not_planned' END
 			) ORDER BY pop_id) AS list
 			FROM pop p LEFT JOIN held USING (pop_id) LEFT JOIN queued USING (pop_id)

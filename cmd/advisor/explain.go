@@ -23,11 +23,13 @@ func newExplainCommand() *cobra.Command {
 		Args:  cobra.NoArgs,
 	}
 	var q nightjob.Question
-	flags, asJSON := cmd.Flags(), cli.JSONFlag(cmd)
+	flags := cmd.Flags()
+	asJSON := cli.JSONFlag(cmd)
 	flags.StringVar(&q.PoPID, "pop", "", "`id` of the PoP")
 	flags.StringVar(&q.TitleID, "title", "", "`id` of the title")
 	dayFlag(flags, &q.Day, "date", "explain what a run for this `day` would plan (default: the active plan)")
 	forecastFlags(flags, &q.Options)
+	pricesFlags(flags, &q.Prices)
 	cobra.CheckErr(errors.Join(cmd.MarkFlagRequired("pop"), cmd.MarkFlagRequired("title")))
 	cmd.RunE = databaseFlag(cmd).run(func(cmd *cobra.Command, store *db.DB, _ []string) error {
 		e, err := nightjob.NewExplainer(store, time.Now()).Explain(cmd.Context(), q)
@@ -40,33 +42,33 @@ func newExplainCommand() *cobra.Command {
 }
 
 func printExplanation(w io.Writer, e nightjob.Explanation) error {
-	verb := map[bool]string{true: "is in", false: "is not in"}[e.Planned] + fmt.Sprintf(" plan %d of", e.PlanNumber)
-	if e.PlanNumber == 0 {
-		verb = map[bool]string{true: "would be in", false: "would not be in"}[e.Planned] + " a plan of"
-	}
-	fmt.Fprintf(w, "%s %s %s for %s: %s.\n\n", cli.Printable(e.TitleID), verb, cli.Printable(e.PoPID), e.Day, e.Reason)
+	fmt.Fprintf(w, "%s %s %s for %s: %s.\n\n", cli.Printable(e.TitleID), verbOf(e), cli.Printable(e.PoPID), e.Day, e.Reason)
 
 	figures := cli.NewTable("Forecast", fmt.Sprintf("%.1f views (%s)", e.ExpectedViews, e.Method))
 	for _, d := range e.Drivers {
 		figures.Row("", fmt.Sprintf("%+.1f  %s", d.Views, d.Name))
 	}
-	rank, cutOff := "none", "none: there was room for everything"
+	rank := "none"
 	if e.Rank > 0 {
 		rank = fmt.Sprintf("%d of %d", e.Rank, e.Ranked)
 	}
+	cutOff := "none: there was room for everything"
 	if e.CutOff > 0 {
-		cutOff = fmt.Sprintf("%.2f", e.CutOff)
+		cutOff = fmt.Sprintf("%.2f, the score of what a fill pushes out", e.CutOff)
 	}
 	figures.Row("Rank", rank)
 	figures.Row("Score", fmt.Sprintf("%.2f bytes served per byte stored", e.Score))
 	figures.Row("Cut-off", cutOff)
+	if e.Prices != (planning.Prices{}) {
+		figures.Row("Prices", fmt.Sprintf("%g per GB, and %g per Mbit/s a month", e.Prices.PerGB, e.Prices.PerMbps))
+	}
 	err := figures.Print(w)
 
 	fmt.Fprintln(w)
-	renditions := cli.NewTable("RENDITION", "SIZE", "SCORE", "VERDICT", "PLANNED ON", "NOW")
+	renditions := cli.NewTable("RENDITION", "SIZE", "PLANNED", "CHANCE OF USE", "SCORE", "VERDICT", "PLANNED ON", "NOW")
 	for _, r := range e.Renditions {
-		renditions.Row(r.RenditionKey, units.FormatBytes(r.SizeBytes), fmt.Sprintf("%.2f", r.Score), r.Verdict,
-			strings.Join(r.Appliances, " "), placesOf(r, e.Places))
+		renditions.Row(r.RenditionKey, units.FormatBytes(r.SizeBytes), formatPlanned(r.PlannedBytes, max(r.SizeBytes, 1)),
+			units.FormatPercent(r.ChanceOfUse), fmt.Sprintf("%.2f", r.Score), r.Verdict, strings.Join(r.Appliances, " "), placesOf(r, e.Places))
 	}
 	err = errors.Join(err, renditions.Print(w))
 	if e.Stale {
@@ -75,12 +77,29 @@ func printExplanation(w io.Writer, e nightjob.Explanation) error {
 	return err
 }
 
+func verbOf(e nightjob.Explanation) string {
+	switch {
+	case e.PlanNumber == 0 && e.Planned:
+		return "would be in a plan of"
+	case e.PlanNumber == 0:
+		return "would not be in a plan of"
+	case e.Planned:
+		return fmt.Sprintf("is in plan %d of", e.PlanNumber)
+	}
+	return fmt.Sprintf("is not in plan %d of", e.PlanNumber)
+}
+
 func placesOf(r planning.RenditionVerdict, places []db.Whereabouts) string {
 	var found []string
 	for _, p := range places {
-		if p.RenditionKey == r.RenditionKey {
-			found = append(found, p.Status+" on "+p.ApplianceID)
+		if p.RenditionKey != r.RenditionKey {
+			continue
 		}
+		place := p.Status + " on " + p.ApplianceID
+		if p.StartBytes > 0 {
+			place = "first " + units.FormatBytes(p.StartBytes) + " " + place
+		}
+		found = append(found, place)
 	}
 	return strings.Join(found, ", ")
 }

@@ -21,16 +21,26 @@ import (
 func forecastFlags(flags *pflag.FlagSet, o *planning.Options) {
 	flags.Var(parsedFlag(&o.Policy, planning.ParsePolicy), "policy", "`name` of the forecast: learned (the default) or classic")
 	cli.Env(flags, "policy", "ADVISOR_POLICY")
-	o.Replicas, o.HistoryDays = 1, planning.DefaultHistoryDays
+	o.Replicas = 1
+	o.HistoryDays = planning.DefaultHistoryDays
 	flags.Var(parsedFlag(&o.Replicas, within(strconv.Atoi, 1, 100)), "replicas", "`number` of appliances in a PoP that hold each rendition")
 	cli.Env(flags, "replicas", "ADVISOR_REPLICAS")
 	flags.Var(parsedFlag(&o.HistoryDays, within(strconv.Atoi, 1, 3660)), "history-days", "`days` of history to plan from")
 	cli.Env(flags, "history-days", "ADVISOR_HISTORY_DAYS")
 }
 
+// pricesFlags adds what the operator pays for upstream traffic.
+func pricesFlags(flags *pflag.FlagSet, p *planning.Prices) {
+	const highestPrice = 1e9
+	price := within(parseNumber, 0, highestPrice)
+	flags.Var(parsedFlag(&p.PerMbps, price), "price-per-mbps", "monthly `price` of 1 Mbit/s of upstream traffic at the 95th percentile")
+	flags.Var(parsedFlag(&p.PerGB, price), "price-per-gb", "`price` of 1 GB of upstream traffic; with one, only fills that save money are planned")
+}
+
 // planningFlags adds the settings that 'run' and 'serve' share.
 func planningFlags(flags *pflag.FlagSet, s *nightjob.Settings) {
 	forecastFlags(flags, &s.Options)
+	pricesFlags(flags, &s.Prices)
 	s.MaxReplace = nightjob.DefaultMaxReplace
 	flags.Var(parsedFlag(&s.MaxReplace, within(parseNumber, 0.01, 1)), "max-replace",
 		"hold back a plan that replaces more than this `share` of a PoP")
@@ -55,7 +65,8 @@ func retentionFlags(flags *pflag.FlagSet, r *background.Retention) {
 // upkeepFlags adds to 'serve' the flags of the schedule and the watches, and
 // returns the function that adds those to a server.
 func upkeepFlags(cmd *cobra.Command) func(*server.Server, *db.DB) {
-	c, flags := background.Defaults(), cmd.Flags()
+	c := background.Defaults()
+	flags := cmd.Flags()
 	planningFlags(flags, &c.Planning)
 	flags.Var(&c.Schedule, "schedule", "when to plan, on each PoP's own clock (default: as its window opens, or at 02:00)")
 	cli.Env(flags, "schedule", "ADVISOR_SCHEDULE")

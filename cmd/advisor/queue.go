@@ -26,7 +26,8 @@ func newQueueCommand() *cobra.Command {
 		Args:  cobra.NoArgs,
 	}
 	var filter db.QueueFilter
-	flags, asJSON := cmd.Flags(), cli.JSONFlag(cmd)
+	flags := cmd.Flags()
+	asJSON := cli.JSONFlag(cmd)
 	flags.StringVar(&filter.PoPID, "pop", "", "show only the PoP with this `id`")
 	flags.StringVar(&filter.ApplianceID, "appliance", "", "show only the appliance with this `id`")
 	flags.StringVar(&filter.TitleID, "title", "", "show only the title with this `id`")
@@ -54,19 +55,44 @@ func printQueue(w io.Writer, fills []db.Fill) error {
 		_, err := fmt.Fprintln(w, "Nothing is queued.")
 		return err
 	}
-	table := cli.NewTable("POP", "APPLIANCE", "PLAN", "RENDITION", "SIZE", "PRIORITY", "STATUS", "NAME", "")
+	table := cli.NewTable("POP", "APPLIANCE", "PLAN", "RENDITION", "SIZE", "PLANNED", "CHANCE OF USE", "SCORE", "CUT-OFF", "PRIORITY",
+		"STATUS", "NAME", "")
 	for _, f := range fills {
 		status := f.Status
-		if f.BytesDone > 0 && f.BytesDone < f.SizeBytes {
-			status += fmt.Sprintf(" %d%%", 100*f.BytesDone/f.SizeBytes)
+		if f.BytesDone > 0 && f.BytesDone < f.PlannedBytes {
+			status += fmt.Sprintf(" %d%%", 100*f.BytesDone/f.PlannedBytes)
 		}
 		if f.Hot {
 			status += ", hot"
+		} else if f.Unpaced == "required" {
+			status += ", required"
 		}
-		table.Row(f.PoPID, f.ApplianceID, f.PlanNumber, f.RenditionKey, units.FormatBytes(f.SizeBytes),
+		table.Row(f.PoPID, f.ApplianceID, f.PlanNumber, f.RenditionKey, units.FormatBytes(f.SizeBytes), formatPlanned(f.PlannedBytes, f.SizeBytes),
+			units.FormatPercent(f.ChanceOfUse), fmt.Sprintf("%.2f", f.Score), fmt.Sprintf("%.2f", f.CutOff),
 			fmt.Sprintf("%.6g", f.Priority), status, f.TitleName, f.Cause)
 	}
-	return table.Print(w)
+	err := table.Print(w)
+	fmt.Fprintln(w)
+	printPaces(w, fills)
+	return err
+}
+
+// printPaces says how each PoP's fills are paced. The fills are in order of PoP.
+func printPaces(w io.Writer, fills []db.Fill) {
+	anyExceeds := false
+	for i, f := range fills {
+		anyExceeds = anyExceeds || f.Unpaced != "" && f.PaceBytesPerSecond > 0
+		switch {
+		case i > 0 && f.PoPID == fills[i-1].PoPID:
+		case f.PaceBytesPerSecond > 0:
+			fmt.Fprintf(w, "Fills in %s stay under its recent 95th percentile of %s.\n", cli.Printable(f.PoPID), formatPace(f.PaceBytesPerSecond))
+		default:
+			fmt.Fprintf(w, "Fills in %s are not paced, and may raise its 95th percentile: it has no history of upstream traffic.\n", cli.Printable(f.PoPID))
+		}
+	}
+	if anyExceeds {
+		fmt.Fprintln(w, "Hot fills, and the pins and forced releases marked as required, may exceed that level.")
+	}
 }
 
 func printURLs(ctx context.Context, w io.Writer, store *db.DB, filter db.QueueFilter, base string) error {
@@ -76,7 +102,8 @@ func printURLs(ctx context.Context, w io.Writer, store *db.DB, filter db.QueueFi
 			return errors.New("--base-url must look like https://host or https://host/folder")
 		}
 	}
-	out, base := bufio.NewWriter(w), strings.TrimRight(base, "/")
+	out := bufio.NewWriter(w)
+	base = strings.TrimRight(base, "/")
 	err := store.QueuedPaths(ctx, filter, time.Now(), func(path string) error {
 		_, err := fmt.Fprintln(out, base+origin.Escape(path))
 		return err

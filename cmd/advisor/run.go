@@ -23,7 +23,9 @@ func newRunCommand() *cobra.Command {
 		Args:  cobra.NoArgs,
 	}
 	var req nightjob.Request
-	flags, asJSON, kafka := cmd.Flags(), cli.JSONFlag(cmd), publisherFlags(cmd)
+	flags := cmd.Flags()
+	asJSON := cli.JSONFlag(cmd)
+	kafka := publisherFlags(cmd)
 	dayFlag(flags, &req.Day, "date", "`day` to plan, as YYYY-MM-DD (default: each PoP's today, or from noon its tomorrow)")
 	flags.StringArrayVar(&req.PoPIDs, "pop", nil, "plan only the PoP with this `id`; may be repeated")
 	flags.BoolVar(&req.DryRun, "dry-run", false, "show what would be planned, and store and publish nothing")
@@ -45,22 +47,31 @@ func newRunCommand() *cobra.Command {
 }
 
 func printRun(w io.Writer, results nightjob.Results, dry bool) error {
-	table := cli.NewTable("POP", "DAY", "OUTCOME", "PLAN", "HOLDS", "FORECAST HITS", "TO FILL", "FIRST", "")
-	held := false
+	table := cli.NewTable("POP", "DAY", "OUTCOME", "PLAN", "HOLDS", "FORECAST HITS", "TO FILL", "PACED UNDER", "FIRST", "")
+	var anyHeld, anyWithoutHistory, anyRequired bool
 	for _, r := range results {
-		number, toFill := "-", units.FormatBytes(r.FillBytes)
+		number := "-"
 		if r.PlanNumber > 0 {
 			number = strconv.Itoa(r.PlanNumber)
 		}
+		toFill := units.FormatBytes(r.FillBytes)
 		if r.Outcome == nightjob.Unchanged || r.Outcome == db.Failed {
 			toFill = "-"
 		}
-		held = held || r.Outcome == db.Held
+		anyHeld = anyHeld || r.Outcome == db.Held
+		anyWithoutHistory = anyWithoutHistory || r.UnpacedBytes > 0 && r.PaceBytesPerSecond == 0
+		anyRequired = anyRequired || r.UnpacedBytes > 0 && r.PaceBytesPerSecond > 0
 		table.Row(r.PoPID, r.Day, r.Outcome, number, units.FormatBytes(r.PlannedBytes)+" of "+units.FormatBytes(r.CapacityBytes),
-			units.FormatPercent(r.ExpectedHitRate), toFill, firstOf(r.FillTitles, 5), r.Detail)
+			units.FormatPercent(r.ExpectedHitRate), toFill, paceOf(r), firstOf(r.FillTitles, 5), r.Detail)
 	}
 	err := table.Print(w)
-	if held {
+	if anyWithoutHistory {
+		fmt.Fprintln(w, "\nWhere a PoP has no history of upstream traffic, its fills are not paced and may raise its 95th percentile.")
+	}
+	if anyRequired {
+		fmt.Fprintln(w, "\nPins and forced releases are not paced, so those bytes may raise the 95th percentile.")
+	}
+	if anyHeld {
 		fmt.Fprintln(w, "\nWhere a plan is held, the one before it stays. --force applies it anyway.")
 	}
 	if dry {
@@ -69,13 +80,26 @@ func printRun(w io.Writer, results nightjob.Results, dry bool) error {
 	return err
 }
 
+func paceOf(r nightjob.Result) string {
+	switch {
+	case r.Outcome == db.Failed:
+		return "-"
+	case r.PaceBytesPerSecond == 0:
+		return "no history"
+	case r.UnpacedBytes > 0:
+		return formatPace(r.PaceBytesPerSecond) + ", except " + units.FormatBytes(r.UnpacedBytes)
+	}
+	return formatPace(r.PaceBytesPerSecond)
+}
+
 func newRunsCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "runs",
 		Short: "List the latest runs, rollbacks and hot fills",
 		Args:  cobra.NoArgs,
 	}
-	filter, asJSON := db.RunFilter{Limit: 50}, cli.JSONFlag(cmd)
+	filter := db.RunFilter{Limit: 50}
+	asJSON := cli.JSONFlag(cmd)
 	cmd.Flags().StringVar(&filter.PoPID, "pop", "", "show only the PoP with this `id`")
 	cmd.Flags().Var(parsedFlag(&filter.Limit, within(strconv.Atoi, 1, 1_000_000)), "limit", "`number` of entries to show")
 	cmd.RunE = databaseFlag(cmd).run(func(cmd *cobra.Command, store *db.DB, _ []string) error {

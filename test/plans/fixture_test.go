@@ -146,7 +146,7 @@ func (f *fleet) wanted(applianceID string) (ids []string) {
 	f.t.Helper()
 	plan, err := f.store.AppliancePlan(f.t.Context(), applianceID, f.now)
 	f.must(err)
-	for _, w := range plan.Wanted {
+	for _, w := range slices.Concat(plan.Wanted, plan.More) {
 		ids = append(ids, w.TitleID)
 	}
 	slices.Sort(ids)

@@ -82,7 +82,7 @@ func TestTurnoverThatWasAskedForIsNotHeld(t *testing.T) {
 // traffic adds a minute of a thousand requests to a PoP, and moves the clock on.
 func (f *fleet) traffic(popID string, hitPercent int, then time.Duration) {
 	f.t.Helper()
-	f.Exec(`INSERT INTO pop_traffic VALUES ($1, $2, 1000, $3::bigint, 100 - $3::bigint, 0, 0)`, popID, f.now, hitPercent)
+	f.Exec(`INSERT INTO pop_traffic VALUES ($1, $2, 1000, $3::bigint, 100 - $3::bigint, 0, 0, 0, 1000)`, popID, f.now, hitPercent)
 	f.now = f.now.Add(then)
 }
 

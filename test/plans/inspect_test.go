@@ -28,14 +28,14 @@ func TestReleaseReadiness(t *testing.T) {
 		}
 		return states
 	}
-	const south = "2026-03-19 [{south not_planned 0 0}]"
+	const south = "2026-03-19 [{south not_planned 0 0 false}]"
 	f.planAll()
-	f.equal("queued", readiness(), []string{"2026-03-07 [{north filling 0 100}]", south})
+	f.equal("queued", readiness(), []string{"2026-03-07 [{north filling 0 100 false}]", south})
 	release := f.queue("north")[0]
 	f.report(event.Failed, 30, release)
-	f.equal("failed", readiness(), []string{"2026-03-07 [{north failing 0 70}]", south})
+	f.equal("failed", readiness(), []string{"2026-03-07 [{north failing 0 70 false}]", south})
 	f.report(event.Completed, titleBytes, release)
-	f.equal("filled", readiness(), []string{"2026-03-07 [{north ready 100 0}]", south})
+	f.equal("filled", readiness(), []string{"2026-03-07 [{north ready 100 0 false}]", south})
 
 	filter.Offset, filter.Limit = 1, 1
 	f.equal("the second page", readiness(), []string{south})

@@ -13,47 +13,6 @@ import (
 	"cacheadvisor/internal/shared/catalog"
 )
 
-// Contents is a plan's lists, beside what they are compared with to make the queue.
-type Contents struct {
-	Placements []db.Placement
-	Inventory  db.Inventory
-	Renditions db.Renditions
-}
-
-// ReadContents reads a stored plan's lists and its PoP's inventory.
-func ReadContents(ctx context.Context, tx *db.PoPTx, p db.Plan, renditions db.Renditions) (c Contents, err error) {
-	c.Renditions = renditions
-	if c.Placements, err = tx.Placements(ctx, p); err != nil {
-		return c, err
-	}
-	c.Inventory, err = tx.Inventory(ctx, renditions)
-	return c, err
-}
-
-// Shortfalls returns what each appliance has yet to fill.
-func (c Contents) Shortfalls() map[string]db.Shortfall {
-	shortfalls := map[string]db.Shortfall{}
-	for _, p := range c.Placements {
-		held := make(map[catalog.RenditionID]struct{}, len(c.Inventory[p.ApplianceID]))
-		for _, id := range c.Inventory[p.ApplianceID] {
-			held[id] = struct{}{}
-		}
-		var s db.Shortfall
-		for i, id := range p.Renditions {
-			if _, ok := held[id]; ok || c.Renditions[id] == nil {
-				continue
-			}
-			s.Renditions, s.Priorities = append(s.Renditions, id), append(s.Priorities, p.Priorities[i])
-			s.Bytes += c.Renditions[id].SizeBytes
-			if i < p.Hot {
-				s.Hot++
-			}
-		}
-		shortfalls[p.ApplianceID] = s
-	}
-	return shortfalls
-}
-
 // Advance makes a new plan active in place of active, which may be the zero Plan.
 // A rollback then returns to the night before, however many hot fills follow.
 func Advance(ctx context.Context, tx *db.PoPTx, p *db.Plan, active db.Plan, shortfalls map[string]db.Shortfall, now time.Time) error {
@@ -151,7 +110,8 @@ func rollBack(ctx context.Context, tx *db.PoPTx, to int, reason string, renditio
 	if err := tx.MarkRolledBack(ctx, active, target, reason); err != nil {
 		return Change{}, err
 	}
-	target.Reason, target.Trial = "", ""
+	target.Reason = ""
+	target.Trial = ""
 	if err := tx.Activate(ctx, &target, active, contents.Shortfalls(), now); err != nil {
 		return Change{}, err
 	}

@@ -30,7 +30,11 @@ func DefaultCanaries() Canaries { return Canaries{Soak: time.Hour, MaxDrop: 0.1}
 // Without it the other PoPs would wait for nothing.
 func CanJudge(ctx context.Context, tx *db.PoPTx, now time.Time) (bool, error) {
 	before, err := tx.Traffic(ctx, now.Add(-baselineSpan), now.Add(time.Minute))
-	return guard.Traffic(before).Measurable(), err
+	return trafficOf(before).Measurable(), err
+}
+
+func trafficOf(t db.Traffic) guard.Traffic {
+	return guard.Traffic{Plays: t.Plays, HitBytes: t.HitBytes, NotPlannedBytes: t.NotPlannedBytes}
 }
 
 // Gate returns the state that the canaries allow another PoP's plan for a day:
@@ -63,7 +67,8 @@ func (c Canaries) Check(ctx context.Context, store *db.DB, now time.Time) ([]Cha
 	if err != nil {
 		return nil, err
 	}
-	w := watch{c, now, sync.OnceValues(func() (db.Renditions, error) { return store.Plannable(ctx, now) })}
+	renditions := sync.OnceValues(func() (db.Renditions, error) { return store.Plannable(ctx, now) })
+	w := checker{Canaries: c, now: now, renditions: renditions}
 	var changes []Change
 	var failures []error
 	for _, listed := range plans {
@@ -81,15 +86,15 @@ func (c Canaries) Check(ctx context.Context, store *db.DB, now time.Time) ([]Cha
 	return changes, errors.Join(failures...)
 }
 
-// watch is one Check. Most change nothing, so it reads the catalogue only on demand.
-type watch struct {
+// checker is one call of Check. Most change nothing, so it reads the catalogue only on demand.
+type checker struct {
 	Canaries
 	now        time.Time
 	renditions func() (db.Renditions, error)
 }
 
 // step reads the plan again, since another advisor may have dealt with it.
-func (w watch) step(ctx context.Context, tx *db.PoPTx, number int) (Change, error) {
+func (w checker) step(ctx context.Context, tx *db.PoPTx, number int) (Change, error) {
 	p, err := tx.Numbered(ctx, number)
 	if err != nil {
 		return Change{}, err
@@ -110,7 +115,7 @@ func (w watch) step(ctx context.Context, tx *db.PoPTx, number int) (Change, erro
 	return w.judge(ctx, tx, p)
 }
 
-func (w watch) judge(ctx context.Context, tx *db.PoPTx, p db.Plan) (Change, error) {
+func (w checker) judge(ctx context.Context, tx *db.PoPTx, p db.Plan) (Change, error) {
 	before, err := tx.Traffic(ctx, p.ActivatedAt.Add(-baselineSpan), p.ActivatedAt)
 	if err != nil {
 		return Change{}, err
@@ -122,8 +127,8 @@ func (w watch) judge(ctx context.Context, tx *db.PoPTx, p db.Plan) (Change, erro
 	// The first minutes may be a single viewer, so an early verdict needs the
 	// traffic of an average soak.
 	over := w.now.Sub(p.ActivatedAt) >= w.Soak
-	busy := float64(after.Requests) >= float64(before.Requests)*w.Soak.Hours()/baselineSpan.Hours()
-	fault := guard.HitRateFault(guard.Traffic(before), guard.Traffic(after), w.MaxDrop)
+	busy := float64(after.Plays) >= float64(before.Plays)*w.Soak.Hours()/baselineSpan.Hours()
+	fault := guard.HitRateFault(trafficOf(before), trafficOf(after), w.MaxDrop)
 	switch {
 	case fault != "" && (over || busy):
 		renditions, err := w.renditions()
@@ -138,12 +143,14 @@ func (w watch) judge(ctx context.Context, tx *db.PoPTx, p db.Plan) (Change, erro
 	return Change{}, nil
 }
 
-func (w watch) release(ctx context.Context, tx *db.PoPTx, p, active db.Plan) (Change, error) {
+func (w checker) release(ctx context.Context, tx *db.PoPTx, p, active db.Plan) (Change, error) {
 	state, reason, err := Gate(ctx, tx, p.Day)
 	if err != nil || state == db.PlanStaged {
 		return Change{}, err
 	}
-	if p.State, p.Reason = state, reason; state == db.PlanHeld {
+	p.State = state
+	p.Reason = reason
+	if state == db.PlanHeld {
 		if err := tx.Update(ctx, p); err != nil {
 			return Change{}, err
 		}

@@ -304,6 +304,12 @@ components:
         file_count: { type: integer }
         size_bytes: { $ref: "#/components/schemas/Count" }
         bytes_done: { $ref: "#/components/schemas/Count" }
+        planned_bytes: { $ref: "#/components/schemas/Count" }
+        chance_of_use: { type: number }
+        score: { type: number }
+        cut_off: { type: number }
+        pace_bytes_per_second: { type: number }
+        unpaced: { type: string, enum: [hot_fill, required, no_history] }
         fill_priority: { type: number }
         hot: { type: boolean }
         status: { type: string, enum: [pending, in_progress, failed] }
@@ -409,6 +415,7 @@ components:
               state: { $ref: "#/components/schemas/Readiness" }
               held_bytes: { $ref: "#/components/schemas/Count" }
               queued_bytes: { $ref: "#/components/schemas/Count" }
+              start_only: { type: boolean }
     Releases:
       type: object
       properties: { items: { type: array, items: { $ref: "#/components/schemas/Release" } }, page: { type: integer }, more: { type: boolean } }

@@ -21,6 +21,8 @@ const (
 	collapseFactor = 5
 	// maxCollapsedDays is how long low demand lasts before it is taken as the new level.
 	maxCollapsedDays = 7
+	// LogDays is how many days Logs needs in order to find any collapse.
+	LogDays = baselineDays + maxCollapsedDays
 )
 
 // Logs is the total views of consecutive days, the last of which is Last.
@@ -83,7 +85,7 @@ const (
 // Turnover is what a new plan takes out of the active one.
 type Turnover struct {
 	DaysApart  int   // the new plan's day less the active plan's
-	PlanBytes  int64 // of the active plan
+	PlanBytes  int64 // of the active plan, each weighted by its chance of use
 	LostBytes  int64 // of those, what the forecast alone pushed out
 	LostTitles int
 }
@@ -101,20 +103,21 @@ func (t Turnover) Fault(maxShare float64) string {
 	return fmt.Sprintf("it would replace %.0f%% of the PoP's content (%d titles), and the limit is %.0f%%", 100*share, t.LostTitles, 100*allowed)
 }
 
-// minRequests is the least traffic whose hit rate means anything.
-const minRequests = 100
+// minPlays is the least traffic whose hit rate means anything. Requests would not
+// do, because one viewer makes hundreds of them.
+const minPlays = 100
 
 // Traffic is what viewers met in a PoP. Misses of content that was planned but
 // unfilled, or on an unhealthy appliance, are left out: they are not the plan's doing.
 type Traffic struct {
-	Requests        int64
+	Plays           int64
 	HitBytes        int64
 	NotPlannedBytes int64
 }
 
 // Measurable reports whether there was enough traffic to judge by.
 func (t Traffic) Measurable() bool {
-	return t.Requests >= minRequests && t.HitBytes+t.NotPlannedBytes > 0
+	return t.Plays >= minPlays && t.HitBytes+t.NotPlannedBytes > 0
 }
 
 func (t Traffic) hitRate() float64 {

@@ -55,9 +55,9 @@ func TestTurnover(t *testing.T) {
 }
 
 func TestHitRateFault(t *testing.T) {
-	before := Traffic{Requests: 5000, HitBytes: 90, NotPlannedBytes: 10}
+	before := Traffic{Plays: 5000, HitBytes: 90, NotPlannedBytes: 10}
 	check(t, "a fall", HitRateFault(before, Traffic{500, 70, 30}, 0.1), "from 90.0% to 70.0%")
 	check(t, "a dip", HitRateFault(before, Traffic{500, 85, 15}, 0.1), "")
-	check(t, "too few requests", HitRateFault(before, Traffic{5, 0, 100}, 0.1), "")
+	check(t, "too few plays", HitRateFault(before, Traffic{5, 0, 100}, 0.1), "")
 	check(t, "no baseline", HitRateFault(Traffic{}, Traffic{500, 0, 100}, 0.1), "")
 }

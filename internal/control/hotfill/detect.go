@@ -9,9 +9,9 @@ import (
 )
 
 const (
-	// watched is how many of a PoP's busiest episodes are looked at, and minShare
-	// the part of its views under which none is worth a fill outside the window.
-	watched  = 20
+	// episodesWatched is how many of a PoP's busiest episodes are looked at.
+	episodesWatched = 20
+	// minShare is the part of a PoP's views under which no episode is worth a fill outside the window.
 	minShare = 0.01
 	// maxNotFilledShare is how much of a PoP's traffic may miss while its fills wait for the window.
 	maxNotFilledShare = 0.1
@@ -20,7 +20,7 @@ const (
 // Watch hot-fills whatever has surged in the hour before now. It returns only
 // the fills that it made. Any number of advisors may call it at once.
 func (s Settings) Watch(ctx context.Context, store *db.DB, now time.Time) ([]Result, error) {
-	activity, err := store.RecentActivity(ctx, watched, now)
+	activity, err := store.RecentActivity(ctx, episodesWatched, now)
 	if err != nil {
 		return nil, err
 	}
@@ -59,7 +59,8 @@ func (s Settings) surges(activity []db.Activity) []Order {
 			busy = max(busy, (hourly[a.PoPID]-views)/others)
 		}
 		order := Order{PoPID: a.PoPID, TitleID: a.TitleID, EpisodeID: a.EpisodeID, Bitrates: a.Bitrates}
-		switch usual := a.DailyViews * busy; {
+		usual := a.DailyViews * busy
+		switch {
 		case views >= s.Factor*usual:
 			order.Reason = fmt.Sprintf("%d views in an hour, where %.0f are usual", a.Views, usual)
 		case a.Waiting && a.NotFilledShare > maxNotFilledShare:

@@ -64,14 +64,16 @@ func (s Settings) Fill(ctx context.Context, store *db.DB, orders []Order, now ti
 	if err != nil {
 		return nil, err
 	}
-	if f.pins, err = store.Pins(ctx); err != nil {
+	f.pins, err = store.Pins(ctx)
+	if err != nil {
 		return nil, err
 	}
 	f.licences, err = store.Licences(ctx, "")
 	if err != nil {
 		return nil, err
 	}
-	if f.renditions, err = store.Plannable(ctx, now); err != nil {
+	f.renditions, err = store.Plannable(ctx, now)
+	if err != nil {
 		return nil, err
 	}
 	for _, r := range f.renditions {
@@ -110,7 +112,8 @@ func (f filler) fill(ctx context.Context, tx *db.PoPTx, site db.Site, order Orde
 		return err
 	}
 	result.PlanNumber = active.Number
-	pins, groups := f.pins.For(site.ID, active.Day), groupsFor(order, f.byTitle[order.TitleID])
+	pins := f.pins.For(site.ID, active.Day)
+	groups := groupsFor(order, f.byTitle[order.TitleID])
 	switch {
 	case !active.Exists():
 		result.Detail = "the PoP has no plan yet: run 'advisor run'"
@@ -121,7 +124,8 @@ func (f filler) fill(ctx context.Context, tx *db.PoPTx, site db.Site, order Orde
 	case len(groups) == 0:
 		result.Detail = "the catalogue has no such video, or it is purged"
 	}
-	if result.Refused = result.Detail != ""; result.Refused {
+	if result.Detail != "" {
+		result.Refused = true
 		return nil
 	}
 	contents, err := activation.ReadContents(ctx, tx, active, f.renditions)
@@ -134,12 +138,15 @@ func (f filler) fill(ctx context.Context, tx *db.PoPTx, site db.Site, order Orde
 	}
 	l := newLayout(site, contents, func(title string) bool { return title == order.TitleID || pins[title] == db.Pinned })
 	leftOut := f.addGroups(l, groups, site, spent)
-	result.Renditions, result.Bytes = len(l.hot), l.spent
+	result.Renditions = len(l.hot)
+	result.Bytes = l.spent
 	if len(l.hot) == 0 {
-		result.Refused, result.Detail = leftOut != "", cmp.Or(leftOut, "it is there already, or on its way")
+		result.Refused = leftOut != ""
+		result.Detail = cmp.Or(leftOut, "it is there already, or on its way")
 		return nil
 	}
-	if result.Detail = order.TitleID + ": " + order.Reason; leftOut != "" {
+	result.Detail = order.TitleID + ": " + order.Reason
+	if leftOut != "" {
 		result.Detail += "; in part, as " + leftOut
 	}
 	contents.Placements = l.placements()

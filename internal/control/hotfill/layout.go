@@ -1,6 +1,7 @@
 package hotfill
 
 import (
+	"cmp"
 	"errors"
 	"maps"
 	"math"
@@ -25,6 +26,7 @@ type slot struct {
 
 // layout amends a plan with hot renditions. It makes room by taking the video
 // with the lowest priority off the appliance, and so stays within every capacity.
+// A hot rendition is always planned whole, even if the night planned only its start.
 type layout struct {
 	renditions  db.Renditions
 	appliances  []catalog.Appliance
@@ -32,8 +34,9 @@ type layout struct {
 	popCapacity int64
 	protected   func(titleID string) bool
 
-	base          []db.Placement // by appliance
-	planned, held map[slot]bool
+	base []db.Placement // by appliance
+	// planned and held have the bytes of each slot before the amendment.
+	planned, held map[slot]int64
 	edits
 }
 
@@ -52,7 +55,7 @@ func (e edits) clone() edits {
 func newLayout(pop db.Site, c activation.Contents, protected func(titleID string) bool) *layout {
 	l := &layout{
 		renditions: c.Renditions, appliances: pop.Appliances, popCapacity: pop.CapacityBytes, protected: protected,
-		base: make([]db.Placement, len(pop.Appliances)), planned: map[slot]bool{}, held: map[slot]bool{},
+		base: make([]db.Placement, len(pop.Appliances)), planned: map[slot]int64{}, held: map[slot]int64{},
 		edits: edits{used: make([]int64, len(pop.Appliances)), removed: map[slot]bool{}},
 	}
 	nodes := make([]rendezvous.Node, len(pop.Appliances))
@@ -61,14 +64,13 @@ func newLayout(pop db.Site, c activation.Contents, protected func(titleID string
 		if at := slices.IndexFunc(c.Placements, func(p db.Placement) bool { return p.ApplianceID == a.ID }); at >= 0 {
 			l.base[i] = c.Placements[at]
 		}
-		for _, id := range l.base[i].Renditions {
-			if r := c.Renditions[id]; r != nil {
-				l.planned[slot{i, id}] = true
-				l.used[i] += r.SizeBytes
-			}
+		for n, id := range l.base[i].Renditions {
+			bytes := c.BytesAt(l.base[i], n)
+			l.planned[slot{i, id}] = bytes
+			l.used[i] += bytes
 		}
-		for _, id := range c.Inventory[a.ID] {
-			l.held[slot{i, id}] = true
+		for id, bytes := range c.HeldBytes(a.ID) {
+			l.held[slot{i, id}] = bytes
 		}
 	}
 	l.owners = rendezvous.New(nodes)
@@ -94,29 +96,32 @@ func (l *layout) add(group []*catalog.Rendition, budget int64) error {
 
 func (l *layout) place(r *catalog.Rendition) bool {
 	order := slices.DeleteFunc(l.owners.Rank(uint64(r.ID)), func(i int) bool { return l.appliances[i].Draining })
-	if slices.ContainsFunc(order, func(i int) bool { return l.onItsWay(slot{i, r.ID}) }) {
+	if slices.ContainsFunc(order, func(i int) bool { return l.onItsWay(slot{i, r.ID}, r.SizeBytes) }) {
 		return true
 	}
-	// An appliance that has it, or has room set aside for it, comes before its owner.
-	for _, prefer := range []map[slot]bool{l.held, l.planned, nil} {
-		for _, i := range order {
-			s := slot{i, r.ID}
-			if prefer != nil && !prefer[s] || !l.planned[s] && !l.reserve(i, r.SizeBytes) {
-				continue
-			}
-			if l.hot = append(l.hot, s); !l.held[s] {
-				l.spent += r.SizeBytes
-			}
-			return true
+	// An appliance that holds some of it, or has room set aside for it, comes before its owner.
+	slices.SortStableFunc(order, func(i, j int) int {
+		a, b := slot{i, r.ID}, slot{j, r.ID}
+		return cmp.Or(cmp.Compare(l.held[b], l.held[a]), cmp.Compare(l.planned[b], l.planned[a]))
+	})
+	for _, i := range order {
+		s := slot{i, r.ID}
+		growth := r.SizeBytes - l.planned[s]
+		if growth > 0 && !l.reserve(i, growth) {
+			continue
 		}
+		l.hot = append(l.hot, s)
+		l.spent += r.SizeBytes - l.held[s]
+		return true
 	}
 	return false
 }
 
-// onItsWay reports whether a slot is filled already, or is being filled at once.
-func (l *layout) onItsWay(s slot) bool {
+// onItsWay reports whether a slot is filled whole already, or is being filled at once.
+func (l *layout) onItsWay(s slot, size int64) bool {
 	base := l.base[s.appliance]
-	return l.planned[s] && l.held[s] || slices.Contains(base.Renditions[:base.Hot], s.id) || slices.Contains(l.hot, s)
+	isFilled := l.planned[s] == size && l.held[s] == size
+	return isFilled || slices.Contains(base.Renditions[:base.Hot], s.id) || slices.Contains(l.hot, s)
 }
 
 // reserve finds room on an appliance, and changes nothing if it cannot.
@@ -127,9 +132,11 @@ func (l *layout) reserve(appliance int, size int64) bool {
 	var freed int64
 	for i := len(base.Renditions) - 1; i >= base.Hot && freed < excess; i-- {
 		// Audio, subtitles and manifests stay: other renditions need them to play.
-		s, r := slot{appliance, base.Renditions[i]}, l.renditions[base.Renditions[i]]
+		s := slot{appliance, base.Renditions[i]}
+		r := l.renditions[s.id]
 		if r != nil && r.Kind == catalog.Video && !l.removed[s] && !l.protected(r.TitleID) {
-			victims, freed = append(victims, s), freed+r.SizeBytes
+			victims = append(victims, s)
+			freed += l.planned[s]
 		}
 	}
 	if freed < excess {
@@ -163,7 +170,9 @@ func (l *layout) placements() []db.Placement {
 	for _, s := range slices.Backward(l.hot) {
 		priority = max(priority+1, math.Nextafter32(priority, math.MaxFloat32))
 		p := &amended[s.appliance]
-		p.Renditions, p.Priorities = slices.Insert(p.Renditions, 0, s.id), slices.Insert(p.Priorities, 0, priority)
+		p.Renditions = slices.Insert(p.Renditions, 0, s.id)
+		p.Priorities = slices.Insert(p.Priorities, 0, priority)
+		p.Starts = append(p.Starts, 0)
 		p.Hot++
 		moved[s] = true
 	}
@@ -173,7 +182,9 @@ func (l *layout) placements() []db.Placement {
 			if moved[slot{i, id}] || l.renditions[id] == nil {
 				continue
 			}
-			p.Renditions, p.Priorities = append(p.Renditions, id), append(p.Priorities, base.Priorities[n])
+			p.Renditions = append(p.Renditions, id)
+			p.Priorities = append(p.Priorities, base.Priorities[n])
+			p.Starts = append(p.Starts, base.Start(n))
 			if n < base.Hot {
 				p.Hot++
 			}

@@ -1,6 +1,7 @@
 package hotfill
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"testing"
@@ -32,13 +33,16 @@ func TestAWatchedRungComesWithWhatItNeedsToPlay(t *testing.T) {
 // drawPlan returns a PoP and a plan that fits it, of the titles "pinned" and "cold".
 func drawPlan(t *rapid.T) (db.Site, activation.Contents) {
 	var site db.Site
-	c := activation.Contents{Renditions: db.Renditions{}, Inventory: db.Inventory{}}
+	c := activation.Contents{Renditions: db.Renditions{}}
 	for a := range rapid.IntRange(1, 4).Draw(t, "appliances") {
 		p := db.Placement{ApplianceID: fmt.Sprint(a)}
 		var used int64
 		for i, size := range rapid.SliceOfN(rapid.Int64Range(1, 50), 0, 8).Draw(t, "sizes") {
 			r := rendition(rapid.SampledFrom([]string{"cold", "cold", "pinned"}).Draw(t, "title"), p.ApplianceID, catalog.Video, i, size)
-			c.Renditions[r.ID], used = r, used+size
+			c.Renditions[r.ID] = r
+			start := rapid.Int64Range(0, size-1).Draw(t, "start")
+			p.Starts = append(p.Starts, start)
+			used += cmp.Or(start, size)
 			p.Renditions, p.Priorities = append(p.Renditions, r.ID), append(p.Priorities, 1e9/float32(i+1))
 		}
 		spare := rapid.Int64Range(0, 30).Draw(t, "spare")
@@ -72,7 +76,8 @@ func TestAHotFillKeepsEveryLimit(t *testing.T) {
 		for i, p := range l.placements() {
 			var used int64
 			for n, id := range p.Renditions {
-				if used += c.Renditions[id].SizeBytes; n < p.Hot {
+				used += c.BytesAt(p, n)
+				if n < p.Hot {
 					hotBytes += c.Renditions[id].SizeBytes
 					delete(added, id)
 				}
@@ -80,7 +85,8 @@ func TestAHotFillKeepsEveryLimit(t *testing.T) {
 					t.Fatalf("the priorities %v do not fall", p.Priorities)
 				}
 			}
-			if total += used; used > site.Appliances[i].CapacityBytes {
+			total += used
+			if used > site.Appliances[i].CapacityBytes {
 				t.Fatalf("appliance %d is over its capacity", i)
 			}
 			for _, id := range c.Placements[i].Renditions {

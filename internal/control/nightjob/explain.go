@@ -23,11 +23,13 @@ func reasonOf(v planning.Verdict) string {
 }
 
 // Question asks why a title is in a PoP or not. It is about the active plan
-// unless it names another day or policy.
+// unless it names another day, another policy or other prices.
 type Question struct {
 	PoPID, TitleID string
 	Day            catalog.Day
 	planning.Options
+	// Prices are those of the active plan if they are zero.
+	Prices planning.Prices
 }
 
 // Explanation answers a Question.
@@ -41,6 +43,8 @@ type Explanation struct {
 	Stale bool `json:"stale"`
 	planning.Explanation
 	Places []db.Whereabouts `json:"places"`
+	// Prices are those by which the fills were weighed.
+	Prices planning.Prices `json:"prices"`
 }
 
 // Explainer answers questions as of one moment. Those that follow each other with
@@ -62,7 +66,8 @@ func (x *Explainer) Explain(ctx context.Context, q Question) (e Explanation, err
 	if q.PoPID == "" || q.TitleID == "" {
 		return e, errors.New("name a PoP and a title")
 	}
-	if e.Places, err = x.store.TitleWhereabouts(ctx, q.TitleID, q.PoPID); err != nil {
+	e.Places, err = x.store.TitleWhereabouts(ctx, q.TitleID, q.PoPID)
+	if err != nil {
 		return e, err
 	}
 	in, active, err := x.load(ctx, q)
@@ -70,16 +75,24 @@ func (x *Explainer) Explain(ctx context.Context, q Question) (e Explanation, err
 		return e, err
 	}
 	site := in.sites[q.PoPID]
-	e.PoPID, e.Day = q.PoPID, in.day
+	e.PoPID = q.PoPID
+	e.Day = in.day
 	err = x.store.LockPoP(ctx, q.PoPID, func(tx *db.PoPTx) error {
-		d, err := in.draft(ctx, tx, site)
+		terms, err := tx.Internal().Terms(ctx, q.PoPID, active.NightNumber)
 		if err != nil {
 			return err
 		}
-		if e.Explanation, err = d.Explain(q.TitleID); err != nil || active.Day != in.day || active.Policy != string(in.policy()) {
+		activePrices := planning.Prices{PerMbps: terms.PricePerMbps, PerGB: terms.PricePerGB}
+		e.Prices = cmp.Or(q.Prices, activePrices)
+		d, err := in.draft(ctx, tx, site, e.Prices)
+		if err != nil {
 			return err
 		}
-		return e.fromPlan(ctx, tx, active, in.digest(site))
+		e.Explanation, err = d.Explain(q.TitleID)
+		if err != nil || active.Day != in.day || active.Policy != string(in.policy()) || e.Prices != activePrices {
+			return err
+		}
+		return e.fromPlan(ctx, tx, active, in.digest(site, e.Prices))
 	})
 	return e, err
 }
@@ -122,14 +135,27 @@ func (e *Explanation) fromPlan(ctx context.Context, tx *db.PoPTx, active db.Plan
 	if err != nil {
 		return err
 	}
-	e.PlanNumber, e.Stale = active.Number, basis.InputDigest != digest
-	e.ExpectedViews, e.Score, e.Rank, e.Ranked, e.CutOff = stored.ExpectedViews, stored.Score, stored.Rank, stored.Ranked, stored.CutOff
+	forecast, err := tx.Internal().Forecast(ctx, active.PoPID, active.NightNumber)
+	if err != nil {
+		return err
+	}
+	e.PlanNumber = active.Number
+	e.Stale = basis.InputDigest != digest
+	e.ExpectedViews = stored.ExpectedViews
+	e.Score = stored.Score
+	e.Rank = stored.Rank
+	e.Ranked = stored.Ranked
+	e.CutOff = stored.CutOff
 	verdict := cmp.Or(planning.Verdict(stored.Verdict), planning.NoDemand)
 
 	e.Planned = false
 	for i := range e.Renditions {
 		r := &e.Renditions[i]
 		correct(r, verdict, placements)
+		id := r.ID()
+		if at := slices.IndexFunc(forecast.Renditions, func(e catalog.Expected) bool { return e.RenditionID == id }); at >= 0 {
+			r.ChanceOfUse = catalog.ChanceOfUse(float64(forecast.Renditions[at].Plays))
+		}
 		e.Planned = e.Planned || len(r.Appliances) > 0
 	}
 	switch {
@@ -140,23 +166,29 @@ func (e *Explanation) fromPlan(ctx context.Context, tx *db.PoPTx, active db.Plan
 	case !e.Planned && verdict.Planned() && active.Number != basis.Number:
 		verdict = Displaced
 	}
-	e.Verdict, e.Reason = verdict, reasonOf(verdict)
+	e.Verdict = verdict
+	e.Reason = reasonOf(verdict)
 	return nil
 }
 
-// correct gives a rendition the appliances that the plan has it on, and a verdict that agrees.
+// correct gives a rendition the appliances and the start that the plan has for it, and a verdict that agrees.
 func correct(r *planning.RenditionVerdict, title planning.Verdict, placements []db.Placement) {
 	r.Appliances = nil
+	r.PlannedBytes = 0
 	if r.Verdict == planning.Purged {
 		return
 	}
-	id, hot := r.ID(), false
+	id := r.ID()
+	hot := false
 	for _, p := range placements {
 		if at := slices.Index(p.Renditions, id); at >= 0 {
-			r.Appliances, hot = append(r.Appliances, p.ApplianceID), hot || at < p.Hot
+			r.Appliances = append(r.Appliances, p.ApplianceID)
+			r.PlannedBytes = max(r.PlannedBytes, cmp.Or(p.Start(at), r.SizeBytes))
+			hot = hot || at < p.Hot
 		}
 	}
-	switch planned := len(r.Appliances) > 0; {
+	planned := len(r.Appliances) > 0
+	switch {
 	case hot:
 		r.Verdict = HotFilled
 	case planned == r.Verdict.Planned():

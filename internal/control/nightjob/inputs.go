@@ -10,7 +10,6 @@ import (
 	"time"
 
 	"cacheadvisor/db"
-	"cacheadvisor/internal/control/activation"
 	"cacheadvisor/internal/control/nightcache"
 	"cacheadvisor/internal/control/planning"
 	"cacheadvisor/internal/shared/catalog"
@@ -94,40 +93,13 @@ func (in *inputs) overrides(site db.Site) map[string]db.PinKind {
 	return kinds
 }
 
-// digest identifies what a PoP's plan is made from. It leaves out the inventory,
-// which the plan itself changes, and the other PoPs' appliances and pins.
-func (in *inputs) digest(site db.Site) string {
+// digest identifies what a PoP's plan is made from. It leaves out the inventory and
+// the traffic, which the plan itself changes, and the other PoPs' appliances and pins.
+func (in *inputs) digest(site db.Site, prices planning.Prices) string {
 	sum := sha256.New()
-	fmt.Fprintf(sum, "%s %d %d %q %d %+v %v\n", in.fleetDigest, in.day, in.options.HistoryFrom(in.day), in.policy(),
-		max(1, in.options.Replicas), site, in.overrides(site))
+	fmt.Fprintf(sum, "%s %d %d %q %d %+v %v %v\n", in.fleetDigest, in.day, in.options.HistoryFrom(in.day), in.policy(),
+		max(1, in.options.Replicas), site, in.overrides(site), prices)
 	return hex.EncodeToString(sum.Sum(nil)[:16])
 }
 
 func (in *inputs) policy() planning.Policy { return cmp.Or(in.options.Policy, planning.Learned) }
-
-// draft is a plan that has been made and not yet stored.
-type draft struct {
-	*planning.Plan
-	activation.Contents
-}
-
-// draft plans a PoP from what its appliances hold now.
-func (in *inputs) draft(ctx context.Context, tx *db.PoPTx, site db.Site) (d draft, err error) {
-	d.Renditions = in.Plannable
-	if d.Inventory, err = tx.Inventory(ctx, in.Plannable); err != nil {
-		return d, err
-	}
-	state := planning.State{Inventory: d.Inventory}
-	if site.Role == catalog.Shield {
-		if state.EdgeFills, err = tx.EdgeFills(ctx); err != nil {
-			return d, err
-		}
-	}
-	if d.Plan, err = in.night.Plan(ctx, tx.Internal(), site.ID, state); err != nil {
-		return d, err
-	}
-	for _, a := range d.Appliances {
-		d.Placements = append(d.Placements, db.Placement{ApplianceID: a.ApplianceID, Renditions: a.Renditions, Priorities: a.Priorities})
-	}
-	return d, nil
-}

@@ -32,6 +32,7 @@ const maxWorkers = 4
 // Settings is how plans are made and judged. The zero value has the defaults.
 type Settings struct {
 	planning.Options
+	Prices     planning.Prices
 	MaxReplace float64
 }
 
@@ -75,6 +76,13 @@ type Result struct {
 	FillRenditions int      `json:"fill_renditions"`
 	FillBytes      int64    `json:"fill_bytes"`
 	FillTitles     []string `json:"fill_titles"`
+
+	// PaceBytesPerSecond is the PoP's billed level, under which its fills are kept. It
+	// is 0 if that is not known yet, and the fills are then not paced at all.
+	PaceBytesPerSecond float64 `json:"pace_bytes_per_second"`
+	// UnpacedBytes is the part of FillBytes that may exceed the level: the pins and
+	// forced releases, or everything if the level is not known.
+	UnpacedBytes int64 `json:"unpaced_bytes"`
 }
 
 // Results has an entry for each PoP, in order of id.

@@ -12,6 +12,7 @@ import (
 	"cacheadvisor/internal/control/activation"
 	"cacheadvisor/internal/control/planning"
 	"cacheadvisor/internal/control/schedule"
+	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/units"
 )
 
@@ -36,20 +37,23 @@ func (r *runner) planPoP(ctx context.Context, tx *db.PoPTx, result *Result) erro
 	if err != nil {
 		return err
 	}
-	plan := db.Plan{Day: r.day, Policy: string(r.policy()), CreatedAt: r.now, InputDigest: r.digest(site), InputsReadAt: r.ReadAt}
+	plan := db.Plan{Day: r.day, Policy: string(r.policy()), CreatedAt: r.now, InputDigest: r.digest(site, r.req.Prices), InputsReadAt: r.ReadAt}
 	due, scheduled := r.req.Due[site.ID]
 	// Another advisor's plan from a later reading must not be replaced by this one.
 	repeat := earlier.Exists() && (earlier.InputDigest == plan.InputDigest || earlier.InputsReadAt.After(r.ReadAt))
 	if repeat && earlier.State != db.PlanHeld && !r.req.Force && !r.req.DryRun || scheduled && Settles(earlier, due) {
 		result.describe(earlier, Unchanged, standing(earlier, active))
-		return nil
+		terms, err := tx.Internal().Terms(ctx, site.ID, earlier.Number)
+		result.PaceBytesPerSecond = terms.Upstream.P95BytesPerSecond
+		return err
 	}
 
-	d, err := r.draft(ctx, tx, site)
+	d, err := r.draft(ctx, tx, site, r.req.Prices)
 	if err != nil {
 		return err
 	}
-	plan.PlannedBytes, plan.ExpectedHitRate = d.PlannedBytes, d.ExpectedHitRate
+	plan.PlannedBytes = d.PlannedBytes
+	plan.ExpectedHitRate = d.ExpectedHitRate
 	v, err := r.judge(ctx, tx, site, r.now.In(zone), active, d)
 	if err != nil {
 		return err
@@ -78,14 +82,19 @@ func (r *runner) planPoP(ctx context.Context, tx *db.PoPTx, result *Result) erro
 }
 
 func (r *runner) commit(ctx context.Context, tx *db.PoPTx, plan *db.Plan, active db.Plan, d draft, v verdict, shortfalls map[string]db.Shortfall) error {
-	plan.Reason, plan.Trial = v.reason, v.trial
+	plan.Reason = v.reason
+	plan.Trial = v.trial
 	if err := tx.Add(ctx, plan, d.Placements); err != nil {
 		return err
 	}
 	if err := tx.AddForecast(ctx, *plan, r.slots, forecastOf(d.Plan)); err != nil {
 		return err
 	}
-	if plan.State = v.state; v.state != db.PlanActive {
+	if err := tx.Internal().AddOutlook(ctx, plan.ID, d.outlook); err != nil {
+		return err
+	}
+	plan.State = v.state
+	if v.state != db.PlanActive {
 		return tx.Update(ctx, *plan)
 	}
 	return activation.Advance(ctx, tx, plan, active, shortfalls, r.now)
@@ -127,15 +136,20 @@ func (v verdict) detail(d draft) string {
 }
 
 func (r *Result) describe(p db.Plan, outcome db.Outcome, detail string) {
-	r.Outcome, r.Detail = outcome, detail
-	r.PlanNumber, r.Policy, r.PlannedBytes, r.ExpectedHitRate = p.Number, p.Policy, p.PlannedBytes, p.ExpectedHitRate
+	r.Outcome = outcome
+	r.Detail = detail
+	r.PlanNumber = p.Number
+	r.Policy = p.Policy
+	r.PlannedBytes = p.PlannedBytes
+	r.ExpectedHitRate = p.ExpectedHitRate
 }
 
 func (r *Result) addFills(shortfalls map[string]db.Shortfall, d draft) {
 	r.OverflowBytes = d.OverflowBytes
 	priority := map[string]float32{}
 	for _, s := range shortfalls {
-		r.FillRenditions, r.FillBytes = r.FillRenditions+len(s.Renditions), r.FillBytes+s.Bytes
+		r.FillRenditions += len(s.Renditions)
+		r.FillBytes += s.Bytes
 		for i, id := range s.Renditions {
 			title := d.Renditions[id].TitleID
 			if _, seen := priority[title]; !seen {
@@ -145,4 +159,28 @@ func (r *Result) addFills(shortfalls map[string]db.Shortfall, d draft) {
 		}
 	}
 	slices.SortFunc(r.FillTitles, func(a, b string) int { return cmp.Or(cmp.Compare(priority[b], priority[a]), cmp.Compare(a, b)) })
+
+	r.PaceBytesPerSecond = d.outlook.Upstream.P95BytesPerSecond
+	r.UnpacedBytes = r.FillBytes
+	if r.PaceBytesPerSecond > 0 {
+		r.UnpacedBytes = d.requiredBytes(shortfalls)
+	}
+}
+
+// requiredBytes returns what the pins and forced releases have yet to fill. They are always planned whole.
+func (d draft) requiredBytes(shortfalls map[string]db.Shortfall) (bytes int64) {
+	required := map[catalog.RenditionID]bool{}
+	for _, e := range d.outlook.Forecast.Renditions {
+		if e.Required {
+			required[e.RenditionID] = true
+		}
+	}
+	for applianceID, s := range shortfalls {
+		for _, id := range s.Renditions {
+			if required[id] {
+				bytes += d.Renditions[id].SizeBytes - d.Inventory.Starts[applianceID][id]
+			}
+		}
+	}
+	return bytes
 }

@@ -1,0 +1,78 @@
+package activation
+
+import (
+	"context"
+
+	"cacheadvisor/db"
+	"cacheadvisor/internal/shared/catalog"
+	"cacheadvisor/internal/sqlstore"
+)
+
+// Contents is a plan's lists, beside what they are compared with to make the queue.
+type Contents struct {
+	Placements []db.Placement
+	Inventory  sqlstore.Inventory
+	Renditions db.Renditions
+}
+
+// ReadContents reads a stored plan's lists and its PoP's inventory.
+func ReadContents(ctx context.Context, tx *db.PoPTx, p db.Plan, renditions db.Renditions) (Contents, error) {
+	placements, err := tx.Placements(ctx, p)
+	if err != nil {
+		return Contents{}, err
+	}
+	inventory, err := tx.Internal().Inventory(ctx, p.PoPID, renditions)
+	return Contents{Placements: placements, Inventory: inventory, Renditions: renditions}, err
+}
+
+// BytesAt returns the room that an entry of a list takes. It is 0 for a
+// rendition that has been purged or retired since the plan was made.
+func (c Contents) BytesAt(p db.Placement, index int) int64 {
+	return bytesOf(c.Renditions[p.Renditions[index]], p.Start(index))
+}
+
+// HeldBytes returns how much an appliance holds of each rendition in its inventory.
+func (c Contents) HeldBytes(applianceID string) map[catalog.RenditionID]int64 {
+	ids := c.Inventory.Held[applianceID]
+	starts := c.Inventory.Starts[applianceID]
+	held := make(map[catalog.RenditionID]int64, len(ids))
+	for _, id := range ids {
+		held[id] = bytesOf(c.Renditions[id], starts[id])
+	}
+	return held
+}
+
+func bytesOf(r *catalog.Rendition, start int64) int64 {
+	switch {
+	case r == nil:
+		return 0
+	case start > 0:
+		return min(start, r.SizeBytes)
+	}
+	return r.SizeBytes
+}
+
+// Shortfalls returns what each appliance has yet to fill.
+func (c Contents) Shortfalls() map[string]db.Shortfall {
+	shortfalls := map[string]db.Shortfall{}
+	for _, p := range c.Placements {
+		heldBytes := c.HeldBytes(p.ApplianceID)
+		var s db.Shortfall
+		for i, id := range p.Renditions {
+			held, isHeld := heldBytes[id]
+			missing := c.BytesAt(p, i) - held
+			if isHeld && missing <= 0 || c.Renditions[id] == nil {
+				continue
+			}
+			s.Renditions = append(s.Renditions, id)
+			s.Priorities = append(s.Priorities, p.Priorities[i])
+			s.Starts = append(s.Starts, p.Start(i))
+			s.Bytes += missing
+			if i < p.Hot {
+				s.Hot++
+			}
+		}
+		shortfalls[p.ApplianceID] = s
+	}
+	return shortfalls
+}
