@@ -64,3 +64,79 @@ func retireInferred(ctx context.Context, tx pgx.Tx, titles string) error {
 	}
 	return nil
 }
+
+// moveInferredHistory makes views follow their files, before staged segments are merged.
+//
+// Say that logs come first, and /vod/otter/ is inferred to be the title "otter". A
+// manifest then lists the same files under tt200. If the views stayed with "otter",
+// the night would find a popular title with no files, and tt200 with no viewers.
+//
+// Views are kept by episode and bitrate, and not by file. So an inferred episode's
+// views all go to the episode that takes over half of its bytes, and each bitrate
+// becomes the one that most of its files now have.
+func moveInferredHistory(ctx context.Context, tx pgx.Tx) error {
+	var moves []byte // as JSON, for the statements that follow
+	err := tx.QueryRow(ctx, `
+		WITH inferred AS (
+			SELECT r.* FROM rendition r JOIN title t USING (title_id) WHERE t.attributes ? $1 AND NOT r.retired),
+		taken AS (
+			SELECT r.title_id AS old_title, r.episode_id AS old_episode, r.bitrate_kbps AS old_kbps, c.size_bytes,
+				s.title_id AS new_title, s.episode_id AS new_episode, s.bitrate_kbps AS new_kbps,
+				r.kind = 'video' AND s.kind IN ('video', '') AS is_video
+			FROM inferred r JOIN cdn_segment c USING (rendition_id) JOIN staged_segment s USING (path)),
+		whole AS (SELECT title_id AS old_title, episode_id AS old_episode, sum(size_bytes) AS size_bytes FROM inferred GROUP BY 1, 2),
+		episode AS (
+			SELECT old_title, old_episode, new_title, new_episode FROM taken JOIN whole USING (old_title, old_episode)
+			GROUP BY 1, 2, 3, 4 HAVING 2 * sum(taken.size_bytes) > min(whole.size_bytes)),
+		bitrate AS (
+			SELECT old_title, old_episode, old_kbps, mode() WITHIN GROUP (ORDER BY new_kbps) AS new_kbps
+			FROM taken WHERE is_video AND old_kbps > 0 GROUP BY 1, 2, 3),
+		move AS (
+			SELECT old_title, old_episode, new_title, new_episode,
+				jsonb_object_agg(old_kbps, new_kbps) FILTER (WHERE old_kbps <> new_kbps) AS new_kbps
+			FROM episode LEFT JOIN bitrate USING (old_title, old_episode) GROUP BY 1, 2, 3, 4)
+		SELECT jsonb_agg(move) FROM move WHERE (old_title, old_episode) <> (new_title, new_episode) OR new_kbps IS NOT NULL`,
+		inferredAttribute).Scan(&moves)
+	if err != nil {
+		return fmt.Errorf("find the views of inferred titles: %w", err)
+	}
+	if moves == nil {
+		return nil
+	}
+	if err := lockUntilCommit(ctx, tx, demandLock); err != nil {
+		return err
+	}
+	const (
+		move    = `jsonb_to_recordset($1) AS move (old_title text, old_episode text, new_title text, new_episode text, new_kbps jsonb)`
+		newKey  = `new_title, new_episode, coalesce((new_kbps ->> bitrate_kbps::text)::integer, bitrate_kbps)`
+		isMoved = `title_id = old_title AND coalesce(episode_id, '') = old_episode`
+	)
+	// Daily rows are all removed before any is added, since one may move onto the key of another that moves.
+	_, err = tx.Exec(ctx, `CREATE TEMP TABLE moved_daily (LIKE view_daily) ON COMMIT DROP`)
+	if err == nil {
+		_, err = tx.Exec(ctx, `
+			WITH events AS (UPDATE view_event SET (title_id, episode_id, bitrate_kbps) = (`+newKey+`) FROM `+move+` WHERE `+isMoved+`),
+			pending AS (UPDATE view_pending SET (title_id, episode_id, bitrate_kbps) = (`+newKey+`) FROM `+move+` WHERE `+isMoved+`),
+			gone AS (
+				DELETE FROM view_daily USING `+move+` WHERE `+isMoved+`
+				RETURNING day, pop_id, `+newKey+`, views, bytes, event_views, event_bytes)
+			INSERT INTO moved_daily (day, pop_id, title_id, episode_id, bitrate_kbps, views, bytes, event_views, event_bytes)
+			SELECT * FROM gone`, moves)
+	}
+	if err == nil {
+		_, err = tx.Exec(ctx, `
+			INSERT INTO view_daily AS old (day, pop_id, title_id, episode_id, bitrate_kbps, views, bytes, event_views, event_bytes)
+			SELECT day, pop_id, title_id, episode_id, bitrate_kbps,
+				capped(sum(views)), capped(sum(bytes)), capped(sum(event_views)), capped(sum(event_bytes))
+			FROM moved_daily GROUP BY 1, 2, 3, 4, 5
+			ON CONFLICT (day, pop_id, title_id, episode_id, bitrate_kbps) DO UPDATE SET
+				views = capped(old.views::numeric + excluded.views),
+				bytes = capped(old.bytes::numeric + excluded.bytes),
+				event_views = capped(old.event_views::numeric + excluded.event_views),
+				event_bytes = capped(old.event_bytes::numeric + excluded.event_bytes)`)
+	}
+	if err != nil {
+		return fmt.Errorf("move the views of inferred titles: %w", err)
+	}
+	return nil
+}

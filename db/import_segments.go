@@ -33,7 +33,8 @@ var replacedKey = map[Replace]string{
 // ImportSegments lists files in the catalogue, adding any title that is new. A
 // path that is listed under another rendition moves. A segment with no Kind is
 // common if it has no bitrate and stands beside some that have, and else video.
-// A title loses the files that were inferred from logs. Paths must be as
+// A title loses the files that were inferred from logs, and gains the views of an
+// inferred title whose files it takes. Paths must be as
 // catalog.CleanPath returns them.
 func (d *DB) ImportSegments(ctx context.Context, segments iter.Seq2[catalog.Segment, error], replace Replace) (Imported, error) {
 	if _, known := replacedKey[replace]; !known && replace != ReplaceFiles {
@@ -58,6 +59,9 @@ func (d *DB) importSegments(ctx context.Context, segments iter.Seq2[catalog.Segm
 			return err
 		}
 		if err := lockUntilCommit(ctx, tx, catalogLock); err != nil {
+			return err
+		}
+		if err := moveInferredHistory(ctx, tx); err != nil {
 			return err
 		}
 		if err := before(ctx, tx); err != nil {

@@ -48,7 +48,7 @@ func newImportCommand() *cobra.Command {
 	for _, kind := range records.Kinds {
 		cmd.AddCommand(newImportKindCommand(kind))
 	}
-	cmd.AddCommand(newImportLogsCommand(), newImportManifestCommand(), newImportBacktestCommand())
+	cmd.AddCommand(newImportLogsCommand(), newImportManifestCommand(), newImportManifestsCommand(), newImportBacktestCommand())
 	return cmd
 }
 
@@ -63,7 +63,7 @@ func newImportKindCommand(kind records.Kind) *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   string(kind) + " FILE...",
 		Short: kindSummaries[kind],
-		Long:  kindSummaries[kind] + ".\n\nCSV, TSV, JSON Lines or Parquet, with the columns\n  " + kind.Columns(),
+		Long:  kindSummaries[kind] + ".\n\nCSV, TSV, JSON, Parquet or Excel (.xlsx), with the columns\n  " + kind.Columns(),
 		Args:  needFiles,
 	}
 	if kind == records.KindLicences {

@@ -9,19 +9,19 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"cacheadvisor/db"
+	"cacheadvisor/internal/ingest/importer"
 	"cacheadvisor/internal/ingest/manifest"
 	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/cli"
 	"cacheadvisor/internal/shared/units"
 )
 
-// manifestImport holds the flags of 'advisor import manifest'.
+// manifestImport holds the flags of 'advisor import manifest' and 'advisor import manifests'.
 type manifestImport struct {
-	manifest.Options
-	dryRun, parseOnly, move bool
-	database                *database
-	asJSON                  *bool
+	importer.Manifests
+	dryRun, parseOnly bool
+	database          *database
+	asJSON            *bool
 }
 
 // importedManifest is the command's result.
@@ -47,20 +47,40 @@ func newImportManifestCommand() *cobra.Command {
 			return nil
 		},
 	}
-	m, flags := &manifestImport{database: databaseFlag(cmd), asJSON: cli.JSONFlag(cmd)}, cmd.Flags()
-	flags.StringVar(&m.TitleID, "title", "", "`id` of the title, which is added if it is new")
-	flags.StringVar(&m.EpisodeID, "episode", "", "`id` of the episode; none for a film")
-	flags.StringVar(&m.Root, "root", "", "`URL` or folder that fillers have as their origin (default: the top of the server or bucket; "+
-		"on disk, the folder above the one named as the title, or else the source's own)")
-	flags.StringArrayVar(&m.BaseURLs, "base-url", nil, "`URL` by which manifests refer to the root, such as the CDN's; never fetched; may be repeated")
-	flags.BoolVar(&m.Checksums, "checksums", false, "read every file and record its SHA-256")
-	flags.BoolVar(&m.SkipMissing, "skip-missing", false, "leave out segments that the origin lacks")
-	flags.BoolVar(&m.move, "move", false, "take over files that another title or episode has")
-	flags.BoolVar(&m.dryRun, "dry-run", false, "print what would be imported; needs no database")
+	m := manifestFlags(cmd)
+	flags := cmd.Flags()
+	flags.StringVar(&m.Options.TitleID, "title", "", "`id` of the title, which is added if it is new")
+	flags.StringVar(&m.Options.EpisodeID, "episode", "", "`id` of the episode; none for a film")
 	flags.BoolVar(&m.parseOnly, "parse-only", false, "print what one manifest names, and look for none of it; needs no database")
-	m.Origin.AddFlags(flags)
 	cmd.RunE = m.run
 	return cmd
+}
+
+// manifestFlags adds the flags that both commands have.
+func manifestFlags(cmd *cobra.Command) *manifestImport {
+	m := &manifestImport{database: databaseFlag(cmd), asJSON: cli.JSONFlag(cmd)}
+	flags := cmd.Flags()
+	flags.StringVar(&m.Options.Root, "root", "", "`URL` or folder that fillers have as their origin (default: the top of the server or bucket; "+
+		"on disk, the folder above the one named as the title, or else the source's own)")
+	flags.StringArrayVar(&m.Options.BaseURLs, "base-url", nil, "`URL` by which manifests refer to the root, such as the CDN's; never fetched; may be repeated")
+	flags.BoolVar(&m.Options.Checksums, "checksums", false, "read every file and record its SHA-256")
+	flags.BoolVar(&m.Options.SkipMissing, "skip-missing", false, "leave out segments that the origin lacks")
+	flags.BoolVar(&m.Move, "move", false, "take over files that another title or episode has")
+	flags.BoolVar(&m.dryRun, "dry-run", false, "print what would be imported; needs no database")
+	m.Options.Origin.AddFlags(flags)
+	return m
+}
+
+// openStore comes before the reading, which may take long. A dry run needs no database.
+func (m *manifestImport) openStore(ctx context.Context) (closeStore func(), err error) {
+	if m.dryRun {
+		return func() {}, nil
+	}
+	m.Store, err = m.database.open(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return m.Store.Close, nil
 }
 
 func (m *manifestImport) run(cmd *cobra.Command, args []string) error {
@@ -73,59 +93,41 @@ func (m *manifestImport) run(cmd *cobra.Command, args []string) error {
 		logWarnings(outline.Warnings)
 		return printResult(cmd, *m.asJSON, outline, func(w io.Writer) error { return printOutline(w, outline) })
 	}
-	if err := m.cleanIDs(); err != nil {
+	episode, err := m.episode(args[0])
+	if err != nil {
 		return err
 	}
-	var store *db.DB
-	var err error
-	if !m.dryRun { // Before the reading, which may take long.
-		if store, err = m.database.open(ctx); err != nil {
-			return err
-		}
-		defer store.Close()
-	}
-	imported := importedManifest{DryRun: m.dryRun}
-	if imported.Result, err = manifest.Read(ctx, args[0], m.Options); err != nil {
+	closeStore, err := m.openStore(ctx)
+	if err != nil {
 		return err
 	}
-	if !m.dryRun {
-		if err := m.save(ctx, store, &imported); err != nil {
-			return err
-		}
+	defer closeStore()
+	result, done, err := m.One(ctx, episode)
+	if err != nil {
+		return err
 	}
-	logWarnings(imported.Warnings)
+	logWarnings(result.Warnings)
+	imported := importedManifest{Result: result, DryRun: m.dryRun, Changed: done.Changed, Removed: done.Removed}
 	return printResult(cmd, *m.asJSON, imported, imported.print)
 }
 
-func (m *manifestImport) cleanIDs() (err error) {
-	if m.TitleID == "" {
-		return errors.New("--title is required: the id of the title that the manifest belongs to")
+func (m *manifestImport) episode(source string) (e manifest.Episode, err error) {
+	e.Sources = []string{source}
+	if m.Options.TitleID == "" {
+		return e, errors.New("--title is required: the id of the title that the manifest belongs to; for many titles, use 'advisor import manifests'")
 	}
-	if m.TitleID, err = catalog.CleanID(m.TitleID); err != nil {
-		return fmt.Errorf("--title: %w", err)
+	e.TitleID, err = catalog.CleanID(m.Options.TitleID)
+	if err != nil {
+		return e, fmt.Errorf("--title: %w", err)
 	}
-	if m.EpisodeID == "" {
-		return nil
+	if m.Options.EpisodeID == "" {
+		return e, nil
 	}
-	if m.EpisodeID, err = catalog.CleanID(m.EpisodeID); err != nil {
-		return fmt.Errorf("--episode: %w", err)
+	e.EpisodeID, err = catalog.CleanID(m.Options.EpisodeID)
+	if err != nil {
+		return e, fmt.Errorf("--episode: %w", err)
 	}
-	return nil
-}
-
-func (m *manifestImport) save(ctx context.Context, store *db.DB, imported *importedManifest) error {
-	if !m.move {
-		owners, err := store.OtherOwners(ctx, m.TitleID, m.EpisodeID, imported.Paths())
-		if err != nil {
-			return err
-		}
-		if err := imported.Cede(owners); err != nil {
-			return err
-		}
-	}
-	done, err := store.ImportSegments(ctx, db.Values(imported.Segments()), db.ReplaceEpisodes)
-	imported.Changed, imported.Removed = done.Changed, done.Removed
-	return err
+	return e, nil
 }
 
 func logWarnings(warnings []string) {
@@ -140,7 +142,8 @@ func (m importedManifest) print(w io.Writer) error {
 	var size int64
 	for _, r := range m.Renditions {
 		table.Row(r.RenditionKey, r.FileCount, units.FormatBytes(r.SizeBytes), r.Files[0].Path)
-		files, size = files+r.FileCount, size+r.SizeBytes
+		files += r.FileCount
+		size += r.SizeBytes
 	}
 	if err := table.Print(w); err != nil {
 		return err

@@ -145,7 +145,7 @@ func trimPadding(text []byte) []byte {
 }
 
 // scanTable reads a log that is a Parquet file or a workbook.
-func (s *scanner) scanTable(original, content io.Reader, o table.Options) (err error) {
+func (s *scanner) scanTable(original io.Reader, content *bufio.Reader, o table.Options) (err error) {
 	rows, err := table.OpenBinary(original, content, o)
 	if err != nil {
 		return err

@@ -103,8 +103,8 @@ func TestTraceKeepsEachPoPsRequestsInOrder(t *testing.T) {
 	l.expectViews(t, "ams heron.mp4 2 7600", "fra heron.mp4 1 50")
 	start := noon.UnixMilli()
 	want := []TracedRequest{
-		{UnixMilli: start, Offset: -1, Bytes: 100, StartsPlay: true},
-		{UnixMilli: start + 5000, Bytes: 7000, StartsPlay: true},
+		{UnixMilli: start, Offset: -1, Bytes: 100, StartsPlay: true, StartsRendition: true},
+		{UnixMilli: start + 5000, Bytes: 7000, StartsPlay: true, StartsRendition: true},
 		{UnixMilli: start + 9000, Offset: 100, Bytes: 500, Cache: logline.CacheHit},
 	}
 	if got := l.trace.Requests["ams"]; !slices.Equal(got, want) || len(l.trace.Files) != 1 || l.trace.Files[0].SizeBytes != 9000 {

@@ -22,7 +22,8 @@ const (
 	// watchPeriod is the longest span that never crosses a midnight, in any zone.
 	watchPeriod = 15 * time.Minute
 
-	// A small file that one client asks for again after a pause may be a health check.
+	// A small file that one client asks for again may be a health check, unless it is
+	// video and is asked for again at once.
 	minProbePause = 2 * time.Second
 	maxProbeBytes = 64 << 10
 	maxProbes     = 4096
@@ -44,6 +45,8 @@ type pop struct {
 	id    string
 	err   error // why the id is not valid
 	plays plays.Counter
+	// renditionPlays takes each rendition for an episode of its own. Only a Trace needs it.
+	renditionPlays plays.Counter
 }
 
 // Sums is a batch of demand. Its views are plays.
@@ -128,15 +131,16 @@ type watchKey struct {
 
 // mapped is a request for a file of some title. Its file is nil for any other line.
 type mapped struct {
-	pop        *pop
-	file       *file
-	path       string
-	at         time.Time
-	offset     int64
-	bytes      int64
-	leastSize  int64
-	startsPlay bool
-	cache      logline.CacheStatus
+	pop       *pop
+	file      *file
+	path      string
+	at        time.Time
+	offset    int64
+	bytes     int64
+	leastSize int64
+	cache     logline.CacheStatus
+
+	startsPlay, startsRendition bool
 }
 
 func (t *tally) read(ctx context.Context, store checkpoint.Store) error {
@@ -189,7 +193,8 @@ func (t *tally) mayBeProbe(req *logline.Request) bool {
 		clear(t.probes)
 	}
 	t.probes[hash] = req.At
-	return isRepeat && req.At.Sub(last) >= minProbePause || !layout.IsContent(req.Path, req.Bytes)
+	isRetry := req.At.Sub(last) < minProbePause && layout.StartsPlayback(req.Path)
+	return isRepeat && !isRetry || !layout.IsContent(req.Path, req.Bytes)
 }
 
 // mapLine finds a request's file, and whether it starts a play. Lines that were
@@ -213,14 +218,15 @@ func (t *tally) mapLine(l line, at *pop) mapped {
 	if t.Mapper.inferred != nil {
 		t.Mapper.inferred.see(f)
 	}
+	req := mapped{pop: at, file: f, path: p, at: l.At, offset: l.Offset, bytes: l.Bytes, leastSize: leastSize(l.Request), cache: l.Cache}
 	key := &f.rendition.key
-	startsPlay := f.showsViewer && at.plays.Starts(plays.Request{
-		Viewer: l.Viewer(), TitleID: key.TitleID, EpisodeID: key.EpisodeID, Path: p, Offset: l.Offset, At: l.At,
-	})
-	return mapped{
-		pop: at, file: f, path: p, at: l.At, offset: l.Offset, bytes: l.Bytes, leastSize: leastSize(l.Request),
-		startsPlay: startsPlay, cache: l.Cache,
+	play := plays.Request{Viewer: l.Viewer(), TitleID: key.TitleID, EpisodeID: key.EpisodeID, Path: p, Offset: l.Offset, At: l.At}
+	req.startsPlay = f.showsViewer && at.plays.Starts(play)
+	if t.Trace != nil {
+		play.EpisodeID = f.rendition.label
+		req.startsRendition = at.renditionPlays.Starts(play)
 	}
+	return req
 }
 
 // count adds a request that no earlier import has counted.

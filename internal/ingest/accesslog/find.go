@@ -15,6 +15,7 @@ import (
 	"strings"
 	"time"
 
+	"cacheadvisor/internal/ingest/unpack"
 	"cacheadvisor/internal/shared/origin"
 )
 
@@ -160,27 +161,22 @@ type section struct {
 	io.Closer
 }
 
-// spool copies a pipe to a temporary file, so that it can be read twice. The file
-// has no name, so nothing is left behind if the program is killed.
+// spool lets a pipe be read twice.
 func (l *Log) spool(ctx context.Context) error {
 	pipe, err := l.open(ctx)
 	if err != nil {
 		return err
 	}
 	defer pipe.Close()
-	file, err := os.CreateTemp("", "advisor-log-*")
+	file, size, err := unpack.Spool(pipe)
 	if err != nil {
 		return err
 	}
-	if err := os.Remove(file.Name()); err != nil {
-		return errors.Join(err, file.Close())
-	}
-	size, err := io.Copy(file, pipe)
 	l.isPipe = false
 	l.open = func(context.Context) (io.ReadCloser, error) {
 		return section{io.NewSectionReader(file, 0, size), io.NopCloser(nil)}, nil
 	}
-	return err
+	return nil
 }
 
 // findInBucket lists the objects whose keys start with a prefix.

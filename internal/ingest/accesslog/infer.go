@@ -137,21 +137,16 @@ func (m *Mapper) listInferred() {
 	for _, p := range slices.Sorted(maps.Keys(in.files)) {
 		files = append(files, catalog.File{Path: p, SizeBytes: in.files[p].size, Sequence: layout.StoredSequence(p)})
 	}
-	keys := make([]catalog.RenditionKey, len(files))
-	if m.pattern != nil {
-		for i, f := range files {
-			keys[i], _ = m.pattern.Key(f.Path)
-		}
-	} else {
-		keys = layout.Infer(files)
+	keys := layout.Keys(files, m.pattern)
+	if m.pattern == nil {
 		in.keepStoredKeys(files, keys)
 	}
 
 	in.unsaved = map[*file]catalog.Segment{}
 	for i, f := range files {
 		known := in.files[f.Path]
-		key, ok := cleanKey(keys[i])
-		if !ok {
+		key := keys[i]
+		if key.TitleID == "" {
 			key = known.stored
 		}
 		if key.TitleID == "" {

@@ -1,12 +1,11 @@
 package accesslog
 
 import (
-	"cmp"
 	"errors"
-	"fmt"
 	"hash/maphash"
 	"path"
 	"slices"
+	"strconv"
 	"strings"
 	"unicode/utf8"
 
@@ -54,7 +53,8 @@ type file struct {
 }
 
 type rendition struct {
-	key catalog.RenditionKey
+	key   catalog.RenditionKey
+	label string // no other rendition has it
 	// files is emptied once their offsets and the size have been worked out.
 	files []*file
 	size  int64
@@ -73,15 +73,9 @@ func NewMapper(o Options, titleIDs []string, infer bool) (*Mapper, error) {
 	if infer {
 		m.inferred = &inferredCatalogue{files: map[string]*inferredFile{}}
 	}
-	if o.Pattern == "" {
-		return m, nil
-	}
-	pattern, err := layout.CompilePattern(o.Pattern)
-	if err != nil {
-		return nil, fmt.Errorf("--path-pattern: %w", err)
-	}
-	m.pattern = pattern
-	return m, nil
+	var err error
+	m.pattern, err = layout.CompilePattern(o.Pattern)
+	return m, err
 }
 
 // List adds a file of the catalogue. stated is false for one that was inferred
@@ -112,7 +106,7 @@ func (m *Mapper) list(s catalog.Segment, isCurrent bool) *file {
 func (m *Mapper) newFile(p string, key catalog.RenditionKey) *file {
 	r := m.renditions[key]
 	if r == nil {
-		r = &rendition{key: key}
+		r = &rendition{key: key, label: strconv.Itoa(len(m.renditions))}
 		m.renditions[key] = r
 	}
 	return &file{rendition: r, offset: unknownOffset, showsViewer: key.Kind == catalog.Video && layout.StartsPlayback(p)}
@@ -172,11 +166,11 @@ func (m *Mapper) findUnlisted(p string) *file {
 	p = strings.Clone(p) // so that it does not keep its whole line in memory
 	var key catalog.RenditionKey
 	if m.pattern != nil {
-		key, _ = m.pattern.Key(p)
+		key = m.pattern.Key(p)
 	} else {
 		key = m.namedTitle(p)
 	}
-	if key, ok := cleanKey(key); ok {
+	if key.TitleID != "" {
 		f = m.newFile(p, key)
 	}
 	if len(m.unlisted) >= maxRemembered {
@@ -193,17 +187,4 @@ func (m *Mapper) namedTitle(p string) catalog.RenditionKey {
 		}
 	}
 	return catalog.RenditionKey{}
-}
-
-// cleanKey reports whether a key that was made from a path has a title, and valid ids.
-func cleanKey(key catalog.RenditionKey) (catalog.RenditionKey, bool) {
-	var problem error
-	for _, id := range []*string{&key.TitleID, &key.EpisodeID, &key.Track} {
-		if *id != "" {
-			clean, err := catalog.CleanID(*id)
-			*id = clean
-			problem = cmp.Or(problem, err)
-		}
-	}
-	return key, problem == nil && key.TitleID != ""
 }

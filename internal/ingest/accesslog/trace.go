@@ -36,7 +36,9 @@ type TracedRequest struct {
 	Bytes      int64
 	File       int32 // an index of Trace.Files
 	StartsPlay bool
-	Cache      logline.CacheStatus
+	// StartsRendition marks a viewer's first request for a rendition of any kind.
+	StartsRendition bool
+	Cache           logline.CacheStatus
 }
 
 func (t *Trace) add(req mapped) {
@@ -55,7 +57,8 @@ func (t *Trace) add(req mapped) {
 		t.Files[place].SizeBytes = max(t.Files[place].SizeBytes, req.leastSize)
 	}
 	t.Requests[req.pop.id] = append(t.Requests[req.pop.id], TracedRequest{
-		UnixMilli: req.at.UnixMilli(), Offset: req.offset, Bytes: req.bytes, File: place, StartsPlay: req.startsPlay, Cache: req.cache,
+		UnixMilli: req.at.UnixMilli(), Offset: req.offset, Bytes: req.bytes, File: place,
+		StartsPlay: req.startsPlay, StartsRendition: req.startsRendition, Cache: req.cache,
 	})
 }
 

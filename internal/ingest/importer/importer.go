@@ -42,7 +42,7 @@ type Result struct {
 // Folder imports the files that records.Find finds. After an error, the results
 // are of the files that were loaded before it.
 func (im *Importer) Folder(ctx context.Context, dir string) (results []Result, err error) {
-	found, err := records.Find(dir)
+	found, err := records.Find(dir, im.Options.Reading)
 	if err != nil {
 		return nil, err
 	}
@@ -51,7 +51,8 @@ func (im *Importer) Folder(ctx context.Context, dir string) (results []Result, e
 	}
 	for _, kind := range records.Kinds {
 		more, err := im.Tables(ctx, kind, found[kind])
-		if results = append(results, more...); err != nil {
+		results = append(results, more...)
+		if err != nil {
 			return results, err
 		}
 	}
@@ -61,7 +62,8 @@ func (im *Importer) Folder(ctx context.Context, dir string) (results []Result, e
 // Tables imports files of one kind, or folders of them, and stops at the first
 // that fails. Segments files load as one, since a rendition may span several.
 func (im *Importer) Tables(ctx context.Context, kind records.Kind, paths []string) (results []Result, err error) {
-	if paths, err = expand(paths); err != nil || len(paths) == 0 {
+	paths, err = im.expand(paths)
+	if err != nil || len(paths) == 0 {
 		return nil, err
 	}
 	if kind == records.KindSegments {
@@ -84,18 +86,18 @@ func (im *Importer) Tables(ctx context.Context, kind records.Kind, paths []strin
 	return results, nil
 }
 
-func expand(paths []string) (files []string, err error) {
+func (im *Importer) expand(paths []string) (files []string, err error) {
 	for _, path := range paths {
 		if info, err := os.Stat(path); err != nil || !info.IsDir() {
 			files = append(files, path)
 			continue
 		}
-		tables, err := records.TablesIn(path)
+		tables, err := records.TablesIn(path, im.Options.Reading)
 		if err != nil {
 			return nil, err
 		}
 		if len(tables) == 0 {
-			return nil, fmt.Errorf("%s: the folder holds no CSV, TSV, JSON or Parquet file", path)
+			return nil, fmt.Errorf("%s: the folder holds no CSV, TSV, JSON, Parquet or Excel file", path)
 		}
 		files = append(files, tables...)
 	}

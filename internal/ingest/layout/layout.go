@@ -29,9 +29,21 @@ import (
 	"cacheadvisor/internal/shared/catalog"
 )
 
-// Infer returns a key for each of the files, whose paths must be clean. The key is
-// empty for a file that is not content, such as /healthz.
-func Infer(files []catalog.File) []catalog.RenditionKey {
+// Keys returns a key for each of the files, whose paths must be clean. It goes by the
+// pattern, or infers the layout if that is nil. The key is empty for a file that
+// belongs to no title, such as /healthz.
+func Keys(files []catalog.File, pattern *Pattern) []catalog.RenditionKey {
+	if pattern == nil {
+		return infer(files)
+	}
+	keys := make([]catalog.RenditionKey, len(files))
+	for i, f := range files {
+		keys[i] = pattern.Key(f.Path)
+	}
+	return keys
+}
+
+func infer(files []catalog.File) []catalog.RenditionKey {
 	in := inference{dictionary: dictionary{}, folders: map[string]element{}, names: map[fileName]element{}, root: &node{}}
 	var mediaBytes, otherBytes int64
 	for _, f := range files {
@@ -52,6 +64,7 @@ func Infer(files []catalog.File) []catalog.RenditionKey {
 			// On a site that is mostly not video, every file is worth caching by itself.
 			keys[i] = catalog.RenditionKey{TitleID: f.Path[1:], Kind: catalog.Video}
 		}
+		keys[i] = cleanKey(keys[i])
 	}
 	return keys
 }

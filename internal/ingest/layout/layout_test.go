@@ -12,8 +12,8 @@ import (
 	"cacheadvisor/internal/shared/catalog"
 )
 
-// infer returns "title|episode|kind|track|bitrate" by path, or "" for what is not content.
-func infer(paths []string) map[string]string {
+// describe returns "title|episode|kind|track|bitrate" by path, or "" for what is not content.
+func describe(paths []string) map[string]string {
 	files := make([]catalog.File, len(paths))
 	for i, p := range paths {
 		files[i] = catalog.File{Path: p, SizeBytes: 500_000}
@@ -22,7 +22,7 @@ func infer(paths []string) map[string]string {
 		}
 	}
 	found := map[string]string{}
-	for i, k := range Infer(files) {
+	for i, k := range infer(files) {
 		if k.TitleID != "" {
 			found[paths[i]] = fmt.Sprintf("%s|%s|%s|%s|%d", k.TitleID, k.EpisodeID, k.Kind, k.Track, k.BitrateKbps)
 		}
@@ -53,7 +53,7 @@ func TestPartsOfATitleAreNamed(t *testing.T) {
 		"/v/up.ism/up-audio_eng=64000-video_eng=800000-1.ts":     "v/up.ism||video|eng_eng|800",
 		"/v/up.ism/QualityLevels(64000)/Fragments(audio=200000)": "v/up.ism||audio|QualityLevels(64000)|64",
 	}
-	got := infer(slices.Sorted(maps.Keys(want)))
+	got := describe(slices.Sorted(maps.Keys(want)))
 	for p := range want {
 		if got[p] != want[p] {
 			t.Errorf("%s: got %q, want %q", p, got[p], want[p])
@@ -85,7 +85,7 @@ func checkTitles(pathsOf map[string][]string) error {
 	for _, film := range slices.Sorted(maps.Keys(pathsOf)) {
 		all = append(all, pathsOf[film]...)
 	}
-	got := infer(all)
+	got := describe(all)
 	filmOf := map[string]string{}
 	for film, paths := range pathsOf {
 		first, _, _ := strings.Cut(got[paths[0]], "|")
@@ -178,7 +178,7 @@ func TestBitratesChosenForEachTitleAreKnownBySize(t *testing.T) {
 	for folder, kbps := range map[string]int64{"heron/1837": 1837, "heron/4210": 4210, "otter/911": 911, "otter/2764": 2764} {
 		files = append(files, catalog.File{Path: "/vod/" + folder + "/1.ts", SizeBytes: kbps * 500})
 	}
-	for i, key := range Infer(files) {
+	for i, key := range infer(files) {
 		if want := fmt.Sprintf("/vod/%s/%d/1.ts", key.TitleID, key.BitrateKbps); files[i].Path != want {
 			t.Errorf("%s is in %v", files[i].Path, key)
 		}

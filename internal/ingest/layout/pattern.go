@@ -24,23 +24,27 @@ type Pattern struct{ re *regexp.Regexp }
 
 // CompilePattern takes placeholders, which match from the start of a path to
 // the end of a folder or file name, or a regular expression with named groups.
+// It returns nil for no text.
 func CompilePattern(text string) (*Pattern, error) {
+	if text == "" {
+		return nil, nil
+	}
 	if !namedGroup.MatchString(text) {
 		text = expandPlaceholders(text)
 	}
 	re, err := regexp.Compile(text)
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("--path-pattern: %w", err)
 	}
 	hasTitle := false
 	for _, name := range re.SubexpNames() {
 		if name != "" && partNamed[name] == "" {
-			return nil, fmt.Errorf("%q is not title, episode, bitrate or track: write * for a part that does not matter", name)
+			return nil, fmt.Errorf("--path-pattern: %q is not title, episode, bitrate or track: write * for a part that does not matter", name)
 		}
 		hasTitle = hasTitle || partNamed[name] == "title"
 	}
 	if !hasTitle {
-		return nil, errors.New("it must hold {title}, or be a regular expression with a group (?P<title>…)")
+		return nil, errors.New("--path-pattern must hold {title}, or be a regular expression with a group (?P<title>…)")
 	}
 	return &Pattern{re}, nil
 }
@@ -65,9 +69,9 @@ func expandPlaceholders(text string) string {
 	return expanded + "(?:/|$)"
 }
 
-// Key returns the rendition that a clean path belongs to, if the path matches.
-func (p *Pattern) Key(path string) (key catalog.RenditionKey, ok bool) {
-	key.Kind = catalog.Video
+// Key returns the rendition that a clean path belongs to. The key is empty if the path does not match.
+func (p *Pattern) Key(path string) catalog.RenditionKey {
+	key := catalog.RenditionKey{Kind: catalog.Video}
 	for i, text := range p.re.FindStringSubmatch(path) {
 		if text == "" {
 			continue
@@ -83,5 +87,20 @@ func (p *Pattern) Key(path string) (key catalog.RenditionKey, ok bool) {
 			key.BitrateKbps = wholeNumber(text)
 		}
 	}
-	return key, key.TitleID != ""
+	return cleanKey(key)
+}
+
+// cleanKey returns an empty key unless this one has a title, and valid ids.
+func cleanKey(key catalog.RenditionKey) catalog.RenditionKey {
+	if key.TitleID == "" {
+		return catalog.RenditionKey{}
+	}
+	for _, id := range []*string{&key.TitleID, &key.EpisodeID, &key.Track} {
+		clean, err := catalog.CleanID(*id)
+		if *id != "" && err != nil {
+			return catalog.RenditionKey{}
+		}
+		*id = clean
+	}
+	return key
 }

@@ -31,8 +31,8 @@ var marks = []struct {
 
 // notText holds the first bytes of files that people mistake for text.
 var notText = map[string]string{
-	"PK\x03\x04":       "this is an Excel workbook or a zip archive: save it as CSV, or unpack it",
-	"\xd0\xcf\x11\xe0": "this is an Excel workbook: save it as CSV",
+	"PK\x03\x04":       "this is a zip archive or a workbook inside a packed file: unpack it",
+	"\xd0\xcf\x11\xe0": "this is an .xls workbook, or one with a password: save it as .xlsx with no password, or as CSV",
 	"\xfd7zXZ":         "this is packed with xz: unpack it, or use gzip or zstd",
 	"BZh91AY":          "this is packed with bzip2: unpack it, or use gzip or zstd",
 	"%PDF-":            "this is a PDF document, not a text file",

@@ -45,7 +45,7 @@ func TestEveryWayOfSavingGivesTheSameLines(t *testing.T) {
 func TestRefusals(t *testing.T) {
 	for want, c := range map[string]struct{ saved, encoding string }{
 		"line 2 is longer than the limit": {saved: "a\n" + strings.Repeat("x", 2*MaxBytes)},
-		"save it as CSV":                  {saved: "PK\x03\x04rest"},
+		"unpack it":                       {saved: "PK\x03\x04rest"},
 		`"klingon" is not known`:          {encoding: "klingon"},
 	} {
 		if _, err := readAll(strings.NewReader(c.saved), Options{Encoding: c.encoding}); err == nil || !strings.Contains(err.Error(), want) {

@@ -21,7 +21,8 @@ func assign(tracks []*track, common []*file, episode catalog.RenditionKey) []Ren
 	}
 	for _, t := range tracks {
 		for _, f := range t.files {
-			if users[f]++; users[f] == 2 {
+			users[f]++
+			if users[f] == 2 {
 				common = append(common, f)
 			}
 		}
@@ -58,19 +59,23 @@ func foldDuplicates(tracks []*track) []*track {
 	largestFirst := slices.Clone(tracks)
 	slices.SortStableFunc(largestFirst, func(a, b *track) int { return sizes[b] - sizes[a] })
 
-	holders, folded := map[*file][]*track{}, map[*track]bool{}
+	holders := map[*file][]*track{}
+	folded := map[*track]bool{}
 	for _, t := range largestFirst {
-		media, overlap := t.media(), map[*track]int{}
+		media := t.media()
+		overlap := map[*track]int{}
 		var host *track
 		for _, f := range media {
 			for _, holder := range holders[f] {
-				if overlap[holder]++; overlap[holder] == len(media) && host == nil {
+				overlap[holder]++
+				if overlap[holder] == len(media) && host == nil {
 					host = holder
 				}
 			}
 		}
 		if host != nil {
-			host.files, folded[t] = unique(append(host.files, t.files...)), true
+			host.files = unique(append(host.files, t.files...))
+			folded[t] = true
 			continue
 		}
 		for _, f := range media {
@@ -96,7 +101,9 @@ func unique(files []*file) []*file {
 // key names the track by the plainest key that is free.
 func (t *track) key(episode catalog.RenditionKey, taken map[catalog.RenditionKey]bool) catalog.RenditionKey {
 	key := episode
-	key.Kind, key.Track, key.BitrateKbps = t.kind, label(t.track), t.bitrateKbps()
+	key.Kind = t.kind
+	key.Track = label(t.track)
+	key.BitrateKbps = t.bitrateKbps()
 	plain := key.Track
 	for i := 0; taken[key]; i++ {
 		suffix := strconv.Itoa(i - len(t.hints) + 2)

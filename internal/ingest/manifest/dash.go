@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"math"
 	"net/url"
 	"slices"
 	"strconv"
@@ -16,23 +17,16 @@ import (
 // dashParser turns an MPD's representations into streams.
 type dashParser struct {
 	*parser
-	at     *url.URL
-	doc    document
-	joined []joinedStream // beside doc.streams
-	remote int            // elements that are left out because they are elsewhere
-}
-
-// joinedStream is what it takes to find a stream's continuation in a later period.
-type joinedStream struct {
-	id         string
-	lastPeriod int
+	at       *url.URL
+	doc      document
+	inPeriod []*stream // the representations of the current period
+	remote   int       // elements that are left out because they are elsewhere
 }
 
 // scope is what a level inherits.
 type scope struct {
 	bases                []*url.URL // alternatives, in order of preference
 	base, list, template *segmentInfo
-	period               int
 	length               time.Duration
 }
 
@@ -56,7 +50,7 @@ func (p *parser) parseDASH(text string, at *url.URL) (*document, error) {
 		return nil, err
 	}
 	for i, period := range m.Periods {
-		top.period, top.length = i, lengths[i]
+		top.length = lengths[i]
 		if err := d.period(top, period); err != nil {
 			return nil, fmt.Errorf("period %d: %w", i+1, err)
 		}
@@ -75,7 +69,9 @@ const maxBases = 32
 
 func (d *dashParser) enter(outer scope, l level) (scope, error) {
 	inner := outer
-	inner.base, inner.list, inner.template = l.Base.inherit(outer.base), l.List.inherit(outer.list), l.Template.inherit(outer.template)
+	inner.base = l.Base.inherit(outer.base)
+	inner.list = l.List.inherit(outer.list)
+	inner.template = l.Template.inherit(outer.template)
 	if len(l.BaseURLs) == 0 {
 		return inner, nil
 	}
@@ -122,7 +118,7 @@ func (d *dashParser) period(outer scope, p period) error {
 			}
 		}
 	}
-	return nil
+	return d.joinPeriod()
 }
 
 func (d *dashParser) representation(outer scope, set adaptationSet, r representation) error {
@@ -138,7 +134,7 @@ func (d *dashParser) representation(outer scope, set adaptationSet, r representa
 	case s.template != nil && (r.List == nil && r.Base == nil || r.Template != nil):
 		err = files.addTemplate(s.template, r, s.length)
 	case s.list != nil && len(s.list.URLs) > 0:
-		err = files.addList(s.list.inherit(s.base))
+		err = files.addList(s.list.inherit(s.base), s.length)
 	case files.base.Path == d.at.Path || files.base.Path == "" || strings.HasSuffix(files.base.Path, "/"):
 		err = errors.New("it names no file: it needs a SegmentTemplate, a SegmentList or a BaseURL of its own")
 	default:
@@ -149,7 +145,11 @@ func (d *dashParser) representation(outer scope, set adaptationSet, r representa
 	}
 	kind, track := classify(set, r)
 	hints := []string{codecFamily(cmp.Or(r.Codecs, set.Codecs)), r.ID}
-	return d.join(&stream{kind: kind, track: track, bandwidth: r.Bandwidth, hints: hints, refs: files.refs}, r.ID, s.period)
+	d.inPeriod = append(d.inPeriod, &stream{kind: kind, track: track, bandwidth: r.Bandwidth, hints: hints, refs: files.refs})
+	if len(d.inPeriod) > maxStreams {
+		return errTooManyStreams
+	}
+	return nil
 }
 
 func classify(set adaptationSet, r representation) (kind catalog.Kind, track string) {
@@ -158,7 +158,8 @@ func classify(set adaptationSet, r representation) (kind catalog.Kind, track str
 	if set.Lang != "und" {
 		track = set.Lang
 	}
-	switch kind = kindOfCodecs(cmp.Or(r.Codecs, set.Codecs)); {
+	kind = kindOfCodecs(cmp.Or(r.Codecs, set.Codecs))
+	switch {
 	case major == "audio":
 		return catalog.Audio, track
 	case major == "text", major == "font", strings.Contains(mime, "ttml"):
@@ -174,35 +175,49 @@ func classify(set adaptationSet, r representation) (kind catalog.Kind, track str
 	}
 }
 
-// join adds a representation to the stream that it continues from an earlier
-// period, known by its bandwidth or else its id, or starts a new one.
-func (d *dashParser) join(next *stream, id string, period int) error {
-	best, bestScore := -1, 0
-	for i, s := range d.doc.streams {
-		if d.joined[i].lastPeriod == period || s.kind != next.kind || s.track != next.track {
-			continue
-		}
-		score := 0
-		if s.bandwidth == next.bandwidth {
-			score += 2
-		}
-		if d.joined[i].id == id {
-			score++
-		}
-		if score > bestScore {
-			best, bestScore = i, score
-		}
+// joinPeriod adds each of the period's representations to the stream that it
+// continues from earlier periods, or else starts a new stream. An id means nothing
+// outside its period, so a stream goes on with the nearest bandwidth. Exact matches
+// are made first, so that a near one cannot take their place.
+func (d *dashParser) joinPeriod() error {
+	const nearEnough = 0.1
+	free := slices.Clone(d.doc.streams)
+	for _, tolerance := range []float64{0, nearEnough} {
+		d.inPeriod = slices.DeleteFunc(d.inPeriod, func(next *stream) bool {
+			if len(free) == 0 {
+				return false
+			}
+			nearest := slices.MinFunc(free, func(a, b *stream) int { return cmp.Compare(distance(a, next), distance(b, next)) })
+			if distance(nearest, next) > tolerance {
+				return false
+			}
+			nearest.refs = append(nearest.refs, next.refs...)
+			free = slices.DeleteFunc(free, func(s *stream) bool { return s == nearest })
+			return true
+		})
 	}
-	switch {
-	case best >= 0:
-		d.doc.streams[best].refs = append(d.doc.streams[best].refs, next.refs...)
-		d.joined[best].lastPeriod = period
-	case len(d.doc.streams) == maxStreams:
+	d.doc.streams = append(d.doc.streams, d.inPeriod...)
+	d.inPeriod = nil
+	if len(d.doc.streams) > maxStreams {
 		return errTooManyStreams
-	default:
-		d.doc.streams, d.joined = append(d.doc.streams, next), append(d.joined, joinedStream{id, period})
 	}
 	return nil
+}
+
+// distance is the difference of two streams' bandwidths, as a share of the later
+// one's. It is infinite if they differ in any other way.
+func distance(earlier, later *stream) float64 {
+	earlierCodec := earlier.hints[0]
+	laterCodec := later.hints[0]
+	switch {
+	case earlier.kind != later.kind || earlier.track != later.track:
+		return math.Inf(1)
+	case earlierCodec != laterCodec && earlierCodec != "" && laterCodec != "":
+		return math.Inf(1)
+	case later.kind == catalog.Subtitle || earlier.bandwidth == later.bandwidth:
+		return 0
+	}
+	return math.Abs(float64(earlier.bandwidth)-float64(later.bandwidth)) / float64(later.bandwidth)
 }
 
 // dashFiles collects the references of one representation.
@@ -250,9 +265,9 @@ func (f *dashFiles) addSingle(info *segmentInfo) error {
 	return f.add("", info.IndexRange, true)
 }
 
-func (f *dashFiles) addList(info *segmentInfo) error {
+func (f *dashFiles) addList(info *segmentInfo, length time.Duration) error {
 	err := f.addSupport(info)
-	for _, segment := range info.URLs {
+	for _, segment := range info.played(length) {
 		if err == nil {
 			err = f.add(segment.Media, segment.MediaRange, true)
 		}

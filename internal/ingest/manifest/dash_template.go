@@ -36,9 +36,12 @@ func (f *dashFiles) addTemplate(info *segmentInfo, r representation, length time
 	}
 	values := templateValues{id: r.ID, bandwidth: r.Bandwidth}
 	indexPerSegment := strings.Contains(info.IndexTemplate, "$Number") || strings.Contains(info.IndexTemplate, "$Time")
-	once, each := []string{info.InitTemplate, info.SwitchingTemplate, info.IndexTemplate}, ""
+	once := []string{info.InitTemplate, info.SwitchingTemplate}
+	each := ""
 	if indexPerSegment {
-		once, each = once[:2], info.IndexTemplate
+		each = info.IndexTemplate
+	} else {
+		once = append(once, info.IndexTemplate)
 	}
 	for _, template := range once {
 		if template == "true" || template == "false" {
@@ -50,7 +53,8 @@ func (f *dashFiles) addTemplate(info *segmentInfo, r representation, length time
 	}
 	for _, run := range runs {
 		for i := range run.count {
-			values.number, values.time = run.number+i, run.time+i*run.duration
+			values.number = run.number + i
+			values.time = run.time + i*run.duration
 			if err := cmp.Or(f.addExpanded(each, values, false), f.addExpanded(info.Media, values, true)); err != nil {
 				return err
 			}
@@ -82,12 +86,14 @@ func (f *dashFiles) allowForRounding(template string, last templateValues, r run
 	n := len(f.refs)
 	f.refs[n-1].optional = r.count > 1 && r.reach <= r.duration/2
 	for range 2 {
-		last.number, last.time = last.number+1, last.time+r.duration
+		last.number++
+		last.time += r.duration
 		if err := f.addExpanded(template, last, true); err != nil {
 			return err
 		}
 	}
-	f.refs[n].optional, f.refs[n].unless = true, f.refs[n+1].url
+	f.refs[n].optional = true
+	f.refs[n].unless = f.refs[n+1].url
 	f.refs = f.refs[:n+1]
 	return nil
 }
@@ -120,11 +126,79 @@ func (s *segmentInfo) runs(length time.Duration) ([]run, error) {
 			}
 		}
 		if s.EndNumber != nil && *s.EndNumber < math.MaxUint64 {
-			r.count, r.reach = min(r.count, max(*s.EndNumber+1, r.number)-r.number), 0
+			r.count = min(r.count, max(*s.EndNumber+1, r.number)-r.number)
+			r.reach = 0
 		}
 		runs = append(runs, r)
 	}
-	return runs, nil
+	if s.Timeline == nil {
+		return runs, nil
+	}
+	return s.clip(runs, length)
+}
+
+// clip leaves out the segments that lie wholly outside the period. A clip of a film
+// often keeps the film's whole timeline, and says with presentationTimeOffset and the
+// period's length which part it plays. A timeline that misses the period altogether
+// is kept whole, since its packager has only left out the offset.
+func (s *segmentInfo) clip(runs []run, length time.Duration) ([]run, error) {
+	start := valueOr(s.Offset, 0)
+	end := uint64(math.MaxUint64)
+	if length >= 0 {
+		var err error
+		end, err = s.periodEnd(length)
+		if err != nil {
+			return nil, err
+		}
+	}
+	var kept []run
+	for _, r := range runs {
+		if r.time < start {
+			before := min(r.count, (start-r.time)/r.duration)
+			r.number += before
+			r.time += before * r.duration
+			r.count -= before
+		}
+		if r.time < end && r.count > 0 {
+			r.count = min(r.count, (end-r.time-1)/r.duration+1)
+			kept = append(kept, r)
+		}
+	}
+	if len(kept) == 0 {
+		return runs, nil
+	}
+	return kept, nil
+}
+
+// periodEnd returns the time at which the period ends, in the units of the timeline.
+func (s *segmentInfo) periodEnd(length time.Duration) (uint64, error) {
+	timescale := valueOr(s.Timescale, 1)
+	if timescale == 0 || timescale > math.MaxUint32 {
+		return 0, fmt.Errorf("timescale %d is out of range", timescale)
+	}
+	high, low := bits.Mul64(uint64(length), timescale)
+	ticks, _ := bits.Div64(high%uint64(time.Second), low, uint64(time.Second))
+	if s.Timeline == nil && s.EPTDelta != nil {
+		// Segments are counted from the first, which may start before the period or after it.
+		ticks = uint64(max(0, int64(ticks)-*s.EPTDelta))
+	}
+	return valueOr(s.Offset, 0) + ticks, nil
+}
+
+// played returns those of a SegmentList's segments that lie in the period.
+func (s *segmentInfo) played(length time.Duration) []segmentURL {
+	runs, err := s.runs(length)
+	if err != nil || len(runs) == 0 || s.Timeline == nil && s.Duration == nil {
+		return s.URLs // Nothing says when each one plays.
+	}
+	last := runs[len(runs)-1]
+	first := runs[0].number - valueOr(s.StartNumber, 1)
+	end := last.number + last.count - valueOr(s.StartNumber, 1)
+	count := uint64(len(s.URLs))
+	if s.Timeline == nil && end+1 == count || first >= min(end, count) {
+		return s.URLs // A nominal duration may be one segment short.
+	}
+	return s.URLs[first:min(end, count)]
 }
 
 // repeatToEnd counts a run that lasts until the next entry, or the period's end.
@@ -136,21 +210,21 @@ func (s *segmentInfo) repeatToEnd(r *run, later []timelineEntry, length time.Dur
 	case len(later) > 0:
 		end = *later[0].Time
 	case length >= 0:
-		timescale := valueOr(s.Timescale, 1)
-		if timescale == 0 || timescale > math.MaxUint32 {
-			return fmt.Errorf("timescale %d is out of range", timescale)
+		var err error
+		end, err = s.periodEnd(length)
+		if err != nil {
+			return err
 		}
-		high, low := bits.Mul64(uint64(length), timescale)
-		ticks, _ := bits.Div64(high%uint64(time.Second), low, uint64(time.Second))
-		end = valueOr(s.Offset, 0) + ticks
 	case s.EndNumber != nil:
 		r.count = math.MaxUint64
 		return nil
 	default:
 		return errors.New("the number of segments is unknown: the manifest gives no mediaPresentationDuration and no duration for the period")
 	}
-	if r.count = 0; end > r.time {
-		r.count, r.reach = (end-r.time-1)/r.duration+1, (end-r.time-1)%r.duration+1
+	r.count = 0
+	if end > r.time {
+		r.count = (end-r.time-1)/r.duration + 1
+		r.reach = (end-r.time-1)%r.duration + 1
 	}
 	return nil
 }
@@ -175,7 +249,8 @@ func (v templateValues) expand(template string) (string, error) {
 	var text strings.Builder
 	for rest := template; text.Len() <= maxLineBytes; {
 		literal, after, found := strings.Cut(rest, "$")
-		if text.WriteString(literal); !found {
+		text.WriteString(literal)
+		if !found {
 			return text.String(), nil
 		}
 		identifier, after, closed := strings.Cut(after, "$")

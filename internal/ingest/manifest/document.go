@@ -103,16 +103,22 @@ func (p *parser) resolve(base *url.URL, text string) (*url.URL, error) {
 		return nil, err
 	}
 	ref, err := url.Parse(text)
-	if err != nil {
+	if _, isBadEscape := errors.AsType[url.EscapeError](err); isBadEscape {
 		// Packagers do not escape file names, and players take "100%.ts" as it stands.
-		ref, err = url.Parse(strings.ReplaceAll(text, "%", "%25"))
+		text = strings.ReplaceAll(text, "%", "%25")
+		ref, err = url.Parse(text)
+	}
+	if err != nil && !strings.Contains(text, "//") {
+		// Browsers take "2026-03-04T20:15:00.ts" as relative, though RFC 3986 does not.
+		ref, err = url.Parse("./" + text)
 	}
 	if err != nil {
 		path, _, _ := strings.Cut(text, "?")
 		return nil, fmt.Errorf("%.200q is not a URL", path)
 	}
 	if base.Scheme == localScheme && ref.Scheme == "" && ref.Host == "" && strings.HasPrefix(ref.Path, "/") {
-		ref.Path, ref.RawPath = localRoot+ref.Path, ""
+		ref.Path = localRoot + ref.Path
+		ref.RawPath = ""
 	}
 	return base.ResolveReference(ref), nil
 }

@@ -27,11 +27,13 @@ type hlsParser struct {
 
 func (p *parser) parseHLS(text string, at *url.URL, imports map[string]string) (*document, error) {
 	h := &hlsParser{parser: p, at: at, imports: imports, variables: map[string]string{}}
-	number, started := 0, false
+	number := 0
+	started := false
 	for line := range strings.Lines(text) {
 		number++
 		var err error
-		switch line = strings.TrimSpace(line); {
+		line = strings.TrimSpace(line)
+		switch {
 		case len(line) > maxLineBytes:
 			err = errLineTooLong
 		case line == "", line[0] == '#' && !strings.HasPrefix(line, "#EXT"):
@@ -90,13 +92,25 @@ func (h *hlsParser) tag(line string) error {
 		return errNotUTF8
 	}
 	var attributes primitives.Attributes
-	if err := attributes.Unmarshal(strings.Trim(value, ", ")); err != nil {
+	if err := attributes.Unmarshal(strings.Trim(withoutSpaces(value), ",")); err != nil {
 		return fmt.Errorf("%s has malformed attributes: %w", name, err)
 	}
 	if err := handle(attributes); err != nil {
 		return fmt.Errorf("%s: %w", name, err)
 	}
 	return nil
+}
+
+// withoutSpaces removes the spaces outside quotes. RFC 8216 allows none, but players pass over them.
+func withoutSpaces(attributes string) string {
+	inQuotes := false
+	return strings.Map(func(r rune) rune {
+		inQuotes = inQuotes != (r == '"')
+		if !inQuotes && (r == ' ' || r == '\t') {
+			return -1
+		}
+		return r
+	}, attributes)
 }
 
 func (h *hlsParser) define(a primitives.Attributes) error {
@@ -135,7 +149,8 @@ func (h *hlsParser) uri(text string) (*url.URL, error) {
 		if !ok && !strings.Contains(expanded.String(), "?") {
 			return nil, fmt.Errorf("the variable %.100q has no value", name)
 		}
-		if expanded.WriteString(value); expanded.Len() > maxLineBytes {
+		expanded.WriteString(value)
+		if expanded.Len() > maxLineBytes {
 			return nil, errLineTooLong
 		}
 		done = span[1]

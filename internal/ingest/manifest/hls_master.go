@@ -30,12 +30,14 @@ func (m *masterPlaylist) expectVariant(a primitives.Attributes) error {
 	if m.pending != nil {
 		return errNoVariantURI
 	}
-	m.seen, m.pending = true, a
+	m.seen = true
+	m.pending = a
 	return nil
 }
 
 func (h *hlsParser) variant(uri string) error {
-	m, a := &h.master, h.master.pending
+	m := &h.master
+	a := m.pending
 	m.pending = nil
 	s, err := h.ratedStream(uri, a)
 	if err != nil {
@@ -56,12 +58,14 @@ func (h *hlsParser) trickPlay(track string, a primitives.Attributes) error {
 		return err
 	}
 	s.track = track
-	h.master.seen, h.master.trickPlay = true, append(h.master.trickPlay, s)
+	h.master.seen = true
+	h.master.trickPlay = append(h.master.trickPlay, s)
 	return nil
 }
 
 func (h *hlsParser) ratedStream(uri string, a primitives.Attributes) (*stream, error) {
-	bandwidth, err := strconv.ParseUint(strings.TrimSpace(a["BANDWIDTH"]), 10, 40)
+	whole, _, _ := strings.Cut(a["BANDWIDTH"], ".") // Players pass over a fraction.
+	bandwidth, err := strconv.ParseUint(strings.TrimSpace(whole), 10, 40)
 	if err != nil {
 		return nil, fmt.Errorf("BANDWIDTH %.40q is not a number of bits per second", a["BANDWIDTH"])
 	}
@@ -83,11 +87,15 @@ func (h *hlsParser) alternative(a primitives.Attributes) error {
 	s := &stream{track: cmp.Or(a["LANGUAGE"], a["NAME"]), hints: []string{a["GROUP-ID"], a["NAME"]}, playlist: playlist}
 	switch a["TYPE"] {
 	case "AUDIO":
-		s.kind, m.tracks = catalog.Audio, append(m.tracks, s)
+		s.kind = catalog.Audio
+		m.tracks = append(m.tracks, s)
 	case "SUBTITLES":
-		s.kind, m.tracks = catalog.Subtitle, append(m.tracks, s)
+		s.kind = catalog.Subtitle
+		m.tracks = append(m.tracks, s)
 	case "VIDEO":
-		s.kind, m.angles, m.angleGroups = catalog.Video, append(m.angles, s), append(m.angleGroups, a["GROUP-ID"])
+		s.kind = catalog.Video
+		m.angles = append(m.angles, s)
+		m.angleGroups = append(m.angleGroups, a["GROUP-ID"])
 	default:
 		return fmt.Errorf("TYPE %.40q with a URI is not AUDIO, VIDEO or SUBTITLES", a["TYPE"])
 	}

@@ -34,7 +34,8 @@ func (m *mediaPlaylist) tag(name, value string) error {
 		if err != nil || !(seconds >= 0 && seconds <= math.MaxInt32) {
 			return fmt.Errorf("EXTINF %.40q is not a number of seconds", duration)
 		}
-		m.timed, m.seconds = true, m.seconds+seconds
+		m.timed = true
+		m.seconds += seconds
 	case "EXT-X-BYTERANGE":
 		var err error
 		m.byteRange, err = parseByteRange(value)
@@ -73,7 +74,8 @@ func (h *hlsParser) initSegment(a primitives.Attributes) error {
 		if err != nil {
 			return err
 		}
-		if ref.end = int64(r.Length); r.Start != nil {
+		ref.end = int64(r.Length)
+		if r.Start != nil {
 			ref.end += int64(*r.Start)
 		}
 	}
@@ -104,7 +106,10 @@ func (h *hlsParser) segment(uri string) error {
 		m.refs = append(m.refs, ref)
 	}
 	m.segments++
-	m.last, m.timed, m.gap, m.byteRange = ref, false, false, nil
+	m.last = ref
+	m.timed = false
+	m.gap = false
+	m.byteRange = nil
 	return nil
 }
 
@@ -114,7 +119,7 @@ func (m *mediaPlaylist) document() (*document, error) {
 		return nil, errors.New("the playlist is live or unfinished (it has no EXT-X-ENDLIST): only on-demand content can be imported")
 	case m.timed:
 		return nil, errors.New("the playlist is cut short: its last EXTINF has no segment")
-	case m.segments == 0:
+	case m.segments == 0 && !m.ended:
 		return nil, errors.New("the playlist lists no segments and no variants")
 	}
 	doc := &document{streams: []*stream{{kind: catalog.Video, isMediaPlaylist: true, seconds: m.seconds, refs: m.refs}}}

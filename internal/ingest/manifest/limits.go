@@ -48,7 +48,8 @@ func (b *budget) addReference(size int) error {
 		return err
 	}
 	b.references++
-	if b.referenceBytes += size; b.referenceBytes > maxReferenceBytes {
+	b.referenceBytes += size
+	if b.referenceBytes > maxReferenceBytes {
 		return fmt.Errorf("more than %d MiB of URLs in one import", maxReferenceBytes>>20)
 	}
 	return nil

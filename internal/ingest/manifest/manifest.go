@@ -20,6 +20,8 @@ import (
 type Options struct {
 	TitleID   string
 	EpisodeID string
+	// Others are more manifests of the same episode, such as an MPD beside an HLS playlist.
+	Others []string
 	// Root is the location that paths are relative to, which fillers are given
 	// as their origin. If empty, it is derived from the source.
 	Root string
@@ -135,7 +137,7 @@ func Parse(ctx context.Context, location string, opts Options) (*Outline, error)
 		return nil, errors.New("--parse-only takes one manifest, not a folder")
 	}
 	w := newWalker(src)
-	doc, err := w.load(ctx, src.path, src.urlOf(src.path), nil)
+	doc, _, err := w.load(ctx, src.path, src.urlOf(src.path), nil)
 	if err != nil {
 		return nil, err
 	}
@@ -151,14 +153,16 @@ func (s *source) outlineURLs(st *stream) []string {
 	if st.playlist != nil {
 		refs = []reference{{url: st.playlist}}
 	}
-	urls, seen := []string{}, map[string]bool{}
+	urls := []string{}
+	seen := map[string]bool{}
 	for _, ref := range refs {
 		text, _ := s.pathOf(ref.url)
 		if !strings.HasPrefix(text, "/") {
 			text = describeURL(ref.url)
 		}
 		if !seen[text] {
-			seen[text], urls = true, append(urls, text)
+			seen[text] = true
+			urls = append(urls, text)
 		}
 	}
 	return urls

@@ -2,6 +2,7 @@ package manifest
 
 import (
 	"cmp"
+	"compress/gzip"
 	"crypto/sha256"
 	"fmt"
 	"net/http"
@@ -214,6 +215,58 @@ func TestSkipMissingAndRetries(t *testing.T) {
 	if len(result.Warnings) != 1 {
 		t.Errorf("warnings: %q", result.Warnings)
 	}
+}
+
+// quirkyOrigin serves answers by path and query, and any other .ts or .m4s file with 1,000 bytes.
+func quirkyOrigin(t *testing.T, answers map[string]string) string {
+	return serve(t, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		text, found := answers[r.RequestURI]
+		target, isRedirect := strings.CutPrefix(text, "moved to ")
+		switch {
+		case isRedirect:
+			http.Redirect(w, r, target, http.StatusFound)
+		case r.Method == http.MethodHead:
+			w.Header().Set("Content-Length", "0") // as a server that packages on demand may answer
+		case found:
+			w.Header().Set("Content-Encoding", "gzip")
+			packed := gzip.NewWriter(w)
+			packed.Write([]byte(text))
+			packed.Close()
+		case strings.HasSuffix(r.URL.Path, ".m3u8"):
+			w.WriteHeader(http.StatusForbidden)
+		default:
+			w.Write(make([]byte, 1000))
+		}
+	}))
+}
+
+func TestOriginIsReadAsAPlayerWouldReadIt(t *testing.T) {
+	const variant = "\n#EXT-X-STREAM-INF:BANDWIDTH="
+	web := quirkyOrigin(t, map[string]string{
+		"/t/master.m3u8": "moved to /t/v2/master.m3u8",
+		"/t/v2/master.m3u8": "#EXTM3U\n" + `#EXT-X-MEDIA:TYPE=SUBTITLES,GROUP-ID="s",NAME="en",URI="en.m3u8"` +
+			variant + "800000\nv.m3u8?rate=800" + variant + "3000000\nv.m3u8?rate=3000" + variant + "5000000\nw.m3u8?token=1",
+		"/t/v2/en.m3u8":          playlistOf(),
+		"/t/v2/v.m3u8":           playlistOf("#EXTINF:4,", "800.ts"),
+		"/t/v2/v.m3u8?rate=800":  playlistOf("#EXTINF:4,", "800.ts"),
+		"/t/v2/v.m3u8?rate=3000": playlistOf("#EXTINF:4,", "3000.ts"),
+		"/t/v2/w.m3u8?token=1":   playlistOf("#EXTINF:4,", "5000.ts"),
+	})
+	result := mustRead(t, web+"/t/master.m3u8", Options{})
+	expect(t, result, "t common: v2/master.m3u8", "t 800k: v2/v.m3u8 v2/800.ts", "t 3000k: v2/3000.ts", "t 5000k: v2/5000.ts", "t subtitle en: v2/en.m3u8")
+	if size := result.Renditions[2].SizeBytes; size != 1000 || !strings.Contains(fmt.Sprint(result.Warnings), "left out 2 playlists") {
+		t.Errorf("a segment has %d bytes; warnings: %q", size, result.Warnings)
+	}
+}
+
+func TestVariantsWhoseSegmentsDifferOnlyByQueryAreRefused(t *testing.T) {
+	web := quirkyOrigin(t, map[string]string{
+		"/master.m3u8": "#EXTM3U\n#EXT-X-STREAM-INF:BANDWIDTH=1000\na.m3u8\n#EXT-X-STREAM-INF:BANDWIDTH=2000\nb.m3u8",
+		"/a.m3u8":      playlistOf("#EXTINF:4,", "1.ts?rate=1"),
+		"/b.m3u8":      playlistOf("#EXTINF:4,", "1.ts?rate=2"),
+		"/1.ts?rate=2": "another size",
+	})
+	expectError(t, web+"/master.m3u8", Options{}, "differ only in their query")
 }
 
 func TestCede(t *testing.T) {

@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"path"
 	"slices"
 	"time"
 
@@ -26,6 +27,9 @@ const (
 
 // measure gives every file its size, and takes those that do not exist out of the tracks.
 func (w *walker) measure(ctx context.Context, opts Options) error {
+	if err := w.takeListedSizes(ctx); err != nil {
+		return err
+	}
 	group, groupCtx := errgroup.WithContext(ctx)
 	group.SetLimit(parallelRequests)
 	for _, f := range w.order {
@@ -54,6 +58,29 @@ func (w *walker) measure(ctx context.Context, opts Options) error {
 	return w.dropAbsent()
 }
 
+// takeListedSizes spares a request for each file that a folder's listing has. A
+// listing gives the stored size of a gzipped object, and not that of the file.
+// Such objects are of one type, such as subtitles, so one file of each type is checked.
+func (w *walker) takeListedSizes(ctx context.Context) error {
+	isTrusted := map[string]bool{} // by extension
+	for _, f := range w.order {
+		size, isListed := w.listed[f.Path]
+		if !isListed || f.sized {
+			continue
+		}
+		extension := path.Ext(f.Path)
+		if _, isChecked := isTrusted[extension]; !isChecked {
+			if err := w.measureFile(ctx, f, false); err != nil {
+				return err
+			}
+			isTrusted[extension] = f.SizeBytes == size
+		}
+		f.SizeBytes = size
+		f.sized = isTrusted[extension]
+	}
+	return nil
+}
+
 func (w *walker) dropAbsent() error {
 	absent := func(f *file) bool { return f.missing || !f.required && f.unless != nil && !f.unless.missing }
 	w.common = slices.DeleteFunc(w.common, absent)
@@ -73,9 +100,7 @@ func (w *walker) measureFile(ctx context.Context, f *file, checksum bool) error 
 		if checksum {
 			return w.hashFile(ctx, f)
 		}
-		info, err := w.source.Stat(ctx, f.Path)
-		f.SizeBytes = info.Size
-		return err
+		return w.sizeFile(ctx, f)
 	})
 	// A bucket that may not be listed answers 403 for a key that it lacks.
 	if e, ok := errors.AsType[*origin.Error](err); ok &&
@@ -86,8 +111,30 @@ func (w *walker) measureFile(ctx context.Context, f *file, checksum bool) error 
 	return err
 }
 
+// sizeFile asks for a file as a player would, with its query. If two streams give
+// it different queries, those may be tokens, or may choose different content.
+func (w *walker) sizeFile(ctx context.Context, f *file) error {
+	info, err := w.source.with(f.query()).Stat(ctx, f.Path)
+	f.SizeBytes = info.Size
+	if err != nil || len(f.queries) < 2 || f.end > 0 {
+		return err
+	}
+	other, err := w.source.with(f.queries[1]).Stat(ctx, f.Path)
+	if err == nil && other.Size != info.Size {
+		return differsByQuery(f.Path)
+	}
+	return err
+}
+
+func (f *file) query() string {
+	if len(f.queries) == 0 {
+		return ""
+	}
+	return f.queries[0]
+}
+
 func (w *walker) hashFile(ctx context.Context, f *file) error {
-	object, err := w.source.Open(ctx, f.Path, origin.Request{})
+	object, err := w.source.with(f.query()).Open(ctx, f.Path, origin.Request{})
 	if err != nil {
 		return err
 	}

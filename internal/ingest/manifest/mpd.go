@@ -68,6 +68,7 @@ type segmentInfo struct {
 	Href        string  `xml:"href,attr"`
 	Timescale   *uint64 `xml:"timescale,attr"`
 	Offset      *uint64 `xml:"presentationTimeOffset,attr"`
+	EPTDelta    *int64  `xml:"eptDelta,attr"` // where the first segment starts, from the start of the period
 	Duration    *uint64 `xml:"duration,attr"`
 	StartNumber *uint64 `xml:"startNumber,attr"`
 	EndNumber   *uint64 `xml:"endNumber,attr"`
@@ -112,6 +113,7 @@ func (s *segmentInfo) inherit(parent *segmentInfo) *segmentInfo {
 		Href:              cmp.Or(s.Href, parent.Href),
 		Timescale:         cmp.Or(s.Timescale, parent.Timescale),
 		Offset:            cmp.Or(s.Offset, parent.Offset),
+		EPTDelta:          cmp.Or(s.EPTDelta, parent.EPTDelta),
 		Duration:          cmp.Or(s.Duration, parent.Duration),
 		StartNumber:       cmp.Or(s.StartNumber, parent.StartNumber),
 		EndNumber:         cmp.Or(s.EndNumber, parent.EndNumber),
@@ -194,7 +196,8 @@ var isoDuration = regexp.MustCompile(`^P(?:0+Y)?(?:0+M)?(?:(\d{1,4})D)?(?:T(?:(\
 // parseDuration reads an xs:duration such as PT1H2M3.5S. Months and years
 // have no fixed length, so they must be zero.
 func parseDuration(text string) (time.Duration, error) {
-	if text = strings.TrimSpace(text); text == "" {
+	text = strings.TrimSpace(text)
+	if text == "" {
 		return unknown, nil
 	}
 	if m := isoDuration.FindStringSubmatch(text); m != nil {
@@ -210,7 +213,8 @@ func parseDuration(text string) (time.Duration, error) {
 // periodLengths works out how long each period lasts, as far as can be told.
 func (m *mpd) periodLengths() ([]time.Duration, error) {
 	n := len(m.Periods)
-	starts, lengths := make([]time.Duration, n+1), make([]time.Duration, n)
+	starts := make([]time.Duration, n+1)
+	lengths := make([]time.Duration, n)
 	var err error
 	if starts[n], err = parseDuration(m.Duration); err != nil {
 		return nil, err

@@ -85,6 +85,25 @@ var readable = map[string]struct{ text, want string }{
 	"repeats to the period's end": {
 		timelineOf("PT6S", `media="$Time$" timescale="10" presentationTimeOffset="100"`, `<S t="100" d="20" r="-1"/>`), "video 800: 100 120 140",
 	},
+	"a clip of a longer timeline": {
+		timelineOf("PT12S", `media="$Time$-$Number$" presentationTimeOffset="9"`, `<S t="0" d="4" r="3"/><S d="4" r="9"/>`), "video 800: 8-3 12-4 16-5 20-6",
+	},
+	"a clip of a longer list": {
+		videoOf("PT4S", `<SegmentList presentationTimeOffset="4"><SegmentTimeline><S d="4" r="2"/></SegmentTimeline>
+			<SegmentURL media="a"/><SegmentURL media="b"/><SegmentURL media="c"/></SegmentList>`), "video 800: b",
+	},
+	"a first segment that starts before the period": {
+		videoOf("PT12S", `<SegmentTemplate media="$Number$" duration="4" startNumber="3" presentationTimeOffset="11" eptDelta="-3"/>`), "video 800: 3 4 5 6",
+	},
+	"periods that swap their ids": {
+		mpdOf("", `<Period duration="PT1S"><SegmentTemplate media="a$Bandwidth$"/>
+			<AdaptationSet><Representation id="1" bandwidth="800000"/><Representation id="2" bandwidth="3000000"/></AdaptationSet></Period>
+			<Period duration="PT1S"><SegmentTemplate media="b$Bandwidth$"/>
+			<AdaptationSet><Representation id="1" bandwidth="2950000"/><Representation id="2" bandwidth="1500000"/></AdaptationSet></Period>`),
+		"video 800: a800000\nvideo 3000: a3000000 b2950000\nvideo 1500: b1500000",
+	},
+	"a colon in a name":         {playlistOf("#EXTINF:4,", "2026-03-04T20:15:00.ts"), "video 0: 2026-03-04T20:15:00.ts"},
+	"spaces between attributes": {"#EXTM3U\n#EXT-X-STREAM-INF:CODECS=\"avc1.1, mp4a.40.2\" , BANDWIDTH = 800000.0\nv.m3u8", "video 800: v.m3u8"},
 	"a list": {
 		videoOf("", `<SegmentList><Initialization sourceURL="i.mp4"/><SegmentURL media="1.m4s"/><SegmentURL media="2.m4s" index="2.sidx"/></SegmentList>`),
 		"video 800: i.mp4 1.m4s 2.m4s 2.sidx",

@@ -26,9 +26,11 @@ const (
 // a manifest either maps to a path of this origin or is left alone.
 type source struct {
 	origin.Origin
-	path     string // of the manifest or the folder; "/" for the root
+	path     string   // of the manifest or the folder; "/" for the root
+	others   []string // the paths of the episode's other manifests
 	isFolder bool
 	query    string
+	root     *url.URL
 	// roots are the URLs that stand for the origin's root. References are
 	// resolved as by a player that came through the first.
 	roots []*url.URL
@@ -52,11 +54,20 @@ func openSource(ctx context.Context, location string, opts Options) (*source, er
 		if root, err = parseLocation(opts.Root); err != nil {
 			return nil, fmt.Errorf("--root: %w", err)
 		}
-		root.User, root.RawQuery = cmp.Or(root.User, at.User), cmp.Or(root.RawQuery, at.RawQuery)
+		root.User = cmp.Or(root.User, at.User)
+		root.RawQuery = cmp.Or(root.RawQuery, at.RawQuery)
 	}
-	var ok bool
-	if s.path, ok = below(root, at); !ok {
-		return nil, fmt.Errorf("%s is not inside the root %s", origin.Redact(at), origin.Redact(root))
+	s.root = root
+	s.path, err = pathIn(root, location)
+	if err != nil {
+		return nil, err
+	}
+	for _, other := range opts.Others {
+		otherPath, err := pathIn(root, other)
+		if err != nil {
+			return nil, err
+		}
+		s.others = append(s.others, otherPath)
 	}
 	if s.roots, err = playerRoots(root, opts.BaseURLs); err != nil {
 		return nil, err
@@ -72,6 +83,35 @@ func openSource(ctx context.Context, location string, opts Options) (*source, er
 		return nil, errors.Join(errors.New("a web server cannot be listed: give the URL of the master playlist or MPD"), s.Close())
 	}
 	return s, nil
+}
+
+func pathIn(root *url.URL, location string) (string, error) {
+	at, err := parseLocation(location)
+	if err != nil {
+		return "", err
+	}
+	inside, ok := below(root, at)
+	if !ok {
+		return "", fmt.Errorf("%s is not inside the root %s", origin.Redact(at), origin.Redact(root))
+	}
+	return inside, nil
+}
+
+// ownQuery returns the query that a manifest has given a URL. It is empty if that is
+// the source's own, which goes with every request, or if the origin takes no queries.
+func (s *source) ownQuery(u *url.URL) string {
+	if _, isWeb := s.Origin.(*origin.HTTP); !isWeb || u.RawQuery == s.query {
+		return ""
+	}
+	return u.RawQuery
+}
+
+// with returns the origin that adds a query from ownQuery to its requests.
+func (s *source) with(query string) origin.Origin {
+	if query == "" {
+		return s.Origin
+	}
+	return s.Origin.(*origin.HTTP).WithQuery(query)
 }
 
 // parseLocation gives a local path as a file URL.
@@ -94,11 +134,14 @@ func locationOf(root *url.URL) string {
 // there it is the folder above the one named as the title, or else the source's own.
 func defaultRoot(at *url.URL, isFolder bool, titleID string) *url.URL {
 	root := *at
-	root.Path, root.RawPath, root.Fragment = "", "", ""
+	root.Path = ""
+	root.RawPath = ""
+	root.Fragment = ""
 	if at.Scheme != "file" {
 		return &root
 	}
-	if root.Path = path.Clean(at.Path); !isFolder {
+	root.Path = path.Clean(at.Path)
+	if !isFolder {
 		root.Path = path.Dir(root.Path)
 	}
 	for dir := root.Path; dir != path.Dir(dir); dir = path.Dir(dir) {

@@ -1,6 +1,7 @@
 package manifest
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -15,17 +16,6 @@ import (
 	"cacheadvisor/internal/shared/origin"
 )
 
-// file is one path of the origin, however often it is mentioned.
-type file struct {
-	catalog.File
-	sized    bool
-	missing  bool
-	required bool  // some mention is not optional
-	media    bool  // some mention is as a media segment
-	end      int64 // of the furthest byte range
-	unless   *file // see reference
-}
-
 // track is a stream whose references have become files.
 type track struct {
 	*stream
@@ -38,8 +28,9 @@ type walker struct {
 	source *source
 	listed map[string]int64 // sizes from the listing of a folder
 	files  map[string]*file
-	order  []*file         // files as first mentioned, for stable messages
-	loaded map[string]bool // manifests
+	order  []*file // files as first mentioned, for stable messages
+	// loaded holds the manifests that have been read, by path. loadedWith has their queries too.
+	loaded, loadedWith map[string]bool
 
 	tracks   []*track
 	common   []*file
@@ -48,10 +39,13 @@ type walker struct {
 	outside      int
 	firstOutside string
 	hasQueries   bool
+	unlisted     []string // playlists that depend on their query
 }
 
 func newWalker(s *source) *walker {
-	return &walker{parser: parser{inOrigin: s.contains}, source: s, files: map[string]*file{}, loaded: map[string]bool{}}
+	return &walker{
+		parser: parser{inOrigin: s.contains}, source: s, files: map[string]*file{}, loaded: map[string]bool{}, loadedWith: map[string]bool{},
+	}
 }
 
 func (w *walker) warn(format string, args ...any) {
@@ -59,13 +53,15 @@ func (w *walker) warn(format string, args ...any) {
 }
 
 func (w *walker) walk(ctx context.Context) error {
-	var err error
+	names := append([]string{w.source.path}, w.source.others...)
 	if w.source.isFolder {
-		err = w.walkFolder(ctx)
-	} else {
-		err = w.walkManifest(ctx, w.source.path)
+		var err error
+		names, err = w.list(ctx)
+		if err != nil {
+			return err
+		}
 	}
-	if err != nil {
+	if err := w.walkAll(ctx, names); err != nil {
 		return err
 	}
 	const remedy = "if they are the origin's, give --root a higher folder or name their server with --base-url"
@@ -78,25 +74,28 @@ func (w *walker) walk(ctx context.Context) error {
 	case w.outside > 0:
 		w.warn("left out %d references that lead outside %s, such as %s: %s", w.outside, w.source, w.firstOutside, remedy)
 	}
+	if len(w.unlisted) > 0 {
+		w.warn("left out %d playlists that the origin sends only with their query, such as %s: their segments are listed", len(w.unlisted), w.unlisted[0])
+	}
 	if w.hasQueries {
 		w.warn("some URLs have a query, which is no part of a catalogue path: caches must leave it out of their key")
 	}
 	return nil
 }
 
-// walkFolder reads master playlists and MPDs, then any playlist that none of them named.
-func (w *walker) walkFolder(ctx context.Context) error {
-	names, err := w.list(ctx)
-	if err != nil {
-		return err
+// walkAll reads master playlists and MPDs, and then any playlist that none of them named.
+func (w *walker) walkAll(ctx context.Context, names []string) error {
+	if len(names) == 1 {
+		return w.walkManifest(ctx, names[0])
 	}
 	var tops, playlists []string
 	for _, name := range names {
-		data, err := w.fetch(ctx, name)
+		data, _, err := w.fetch(ctx, name, "")
 		if err != nil {
 			return err
 		}
-		if text, _ := decodeText(data); strings.Contains(text, "#EXTINF") {
+		text, _ := decodeText(data)
+		if strings.Contains(text, "#EXTINF") || strings.Contains(text, "#EXT-X-ENDLIST") {
 			playlists = append(playlists, name)
 		} else {
 			tops = append(tops, name)
@@ -121,7 +120,8 @@ func (w *walker) walkFolder(ctx context.Context) error {
 
 func (w *walker) list(ctx context.Context) (names []string, err error) {
 	err = withRetries(ctx, func() error {
-		names, w.listed = nil, map[string]int64{}
+		names = nil
+		w.listed = map[string]int64{}
 		var foreseen budget // refuses the folder before any manifest is read
 		for entry, err := range w.source.List(ctx, w.source.path) {
 			if err != nil {
@@ -133,7 +133,8 @@ func (w *walker) list(ctx context.Context) (names []string, err error) {
 				}
 				names = append(names, entry.Path)
 			}
-			if w.listed[entry.Path] = entry.Size; len(w.listed) > maxReferences {
+			w.listed[entry.Path] = entry.Size
+			if len(w.listed) > maxReferences {
 				return fmt.Errorf("the folder holds more than %d files: give the folder of one episode", maxReferences)
 			}
 		}
@@ -152,14 +153,13 @@ func (w *walker) walkManifest(ctx context.Context, name string) error {
 	if err != nil {
 		return err
 	}
-	at := w.source.urlOf(name)
-	doc, err := w.load(ctx, name, at, nil)
+	doc, own, err := w.load(ctx, name, w.source.urlOf(name), nil)
 	if err != nil {
 		return err
 	}
-	own := []reference{{url: at}}
 	if first := doc.streams[0]; first.isMediaPlaylist {
-		first.refs, own = append(own, first.refs...), nil
+		first.refs = append(own, first.refs...)
+		own = nil
 	}
 	shared, err := w.toFiles(append(own, doc.shared...))
 	if err != nil {
@@ -176,7 +176,8 @@ func (w *walker) walkManifest(ctx context.Context, name string) error {
 		if err != nil {
 			return fmt.Errorf("%s: %w", name, err)
 		}
-		if s.refs = nil; len(files) > 0 {
+		s.refs = nil
+		if len(files) > 0 {
 			w.tracks = append(w.tracks, &track{s, files})
 		}
 	}
@@ -190,14 +191,18 @@ func (w *walker) walkManifest(ctx context.Context, name string) error {
 // read before leaves it empty.
 func (w *walker) followPlaylist(ctx context.Context, s *stream, variables map[string]string) error {
 	name, err := w.source.pathOf(s.playlist)
-	if err != nil || w.loaded[name] && !slices.Contains(w.common, w.files[name]) {
+	if err != nil {
 		return err
 	}
-	s.refs = []reference{{url: s.playlist}}
 	if name == "" {
-		return nil // toFiles counts it as outside.
+		s.refs = []reference{{url: s.playlist}} // toFiles counts it as outside.
+		return nil
 	}
-	doc, err := w.load(ctx, name, s.playlist, variables)
+	isMaster := slices.Contains(w.common, w.files[name])
+	if w.loadedWith[name+"?"+w.source.ownQuery(s.playlist)] && !isMaster {
+		return nil
+	}
+	doc, own, err := w.load(ctx, name, s.playlist, variables)
 	if err != nil {
 		return err
 	}
@@ -205,83 +210,71 @@ func (w *walker) followPlaylist(ctx context.Context, s *stream, variables map[st
 	if !media.isMediaPlaylist {
 		return fmt.Errorf("%s is not a media playlist, and master playlists cannot be nested", name)
 	}
-	s.refs, s.seconds = append(s.refs, media.refs...), media.seconds
+	if len(media.refs) == 0 && s.kind != catalog.Subtitle {
+		w.warn("%s lists no segments", name)
+	}
+	s.refs = append(own, media.refs...)
+	s.seconds = media.seconds
 	return nil
 }
 
-func (w *walker) load(ctx context.Context, name string, at *url.URL, imports map[string]string) (*document, error) {
-	data, err := w.fetch(ctx, name)
+// load reads the manifest at a URL, whose path in the origin is name. own is the
+// reference under which the manifest itself is to be listed, if any.
+func (w *walker) load(ctx context.Context, name string, at *url.URL, imports map[string]string) (doc *document, own []reference, err error) {
+	query := w.source.ownQuery(at)
+	w.loaded[name] = true
+	w.loadedWith[name+"?"+query] = true
+	data, redirectedTo, err := w.fetch(ctx, name, query)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
+	}
+	if redirectedTo != nil {
+		// Players resolve references against where the manifest was found, so that is
+		// where it is listed. A copy at the first address would send them astray.
+		found, err := w.source.pathOf(redirectedTo)
+		if found == "" || err != nil {
+			return nil, nil, cmp.Or(err, fmt.Errorf("%s redirects to %s, which is outside the root", name, describeURL(redirectedTo)))
+		}
+		name = found
+		at = w.source.urlOf(name)
+		at.RawQuery = redirectedTo.RawQuery
+		query = w.source.ownQuery(at)
+		w.loaded[name] = true
 	}
 	if err := w.spent.addManifest(len(data)); err != nil {
-		return nil, fmt.Errorf("%s: %w", name, err)
+		return nil, nil, fmt.Errorf("%s: %w", name, err)
 	}
-	doc, err := w.parse(data, at, imports)
+	doc, err = w.parse(data, at, imports)
 	if err != nil {
-		return nil, fmt.Errorf("%s: %w", name, err)
+		return nil, nil, fmt.Errorf("%s: %w", name, err)
 	}
 	for _, warning := range doc.warnings {
 		w.warn("%s: %s", name, warning)
 	}
-	w.loaded[name] = true
+	if query != "" {
+		// A fill asks by path alone. It may be refused, or get another variant's playlist.
+		if plain, _, err := w.fetch(ctx, name, ""); err != nil || !bytes.Equal(plain, data) {
+			w.unlisted = append(w.unlisted, name)
+			return doc, nil, nil
+		}
+	}
 	f := w.file(name)
-	f.SizeBytes, f.sized = int64(len(data)), true
-	return doc, nil
+	f.SizeBytes = int64(len(data))
+	f.sized = true
+	return doc, []reference{{url: w.source.urlOf(name)}}, nil
 }
 
 // fetch stops one byte past the limit for a manifest.
-func (w *walker) fetch(ctx context.Context, name string) (data []byte, err error) {
+func (w *walker) fetch(ctx context.Context, name, query string) (data []byte, redirectedTo *url.URL, err error) {
 	err = withRetries(ctx, func() error {
-		object, err := w.source.Open(ctx, name, origin.Request{})
+		object, err := w.source.with(query).Open(ctx, name, origin.Request{})
 		if err != nil {
 			return err
 		}
 		defer object.Close()
+		redirectedTo = object.RedirectedTo
 		data, err = io.ReadAll(io.LimitReader(object, maxManifestBytes+1))
 		return err
 	})
-	return data, err
-}
-
-func (w *walker) file(path string) *file {
-	f := w.files[path]
-	if f == nil {
-		f = &file{File: catalog.File{Path: path}}
-		f.SizeBytes, f.sized = w.listed[path]
-		w.files[path], w.order = f, append(w.order, f)
-	}
-	return f
-}
-
-// toFiles returns each file of the origin that the references name, once.
-func (w *walker) toFiles(refs []reference) ([]*file, error) {
-	var files []*file
-	queries := map[*file]string{}
-	for _, ref := range refs {
-		path, err := w.source.pathOf(ref.url)
-		if err != nil {
-			return nil, err
-		}
-		if path == "" {
-			if ref.url.Scheme != "data" && ref.unless == nil {
-				w.outside, w.firstOutside = w.outside+1, cmp.Or(w.firstOutside, describeURL(ref.url))
-			}
-			continue
-		}
-		f := w.file(path)
-		f.required, f.media, f.end = f.required || !ref.optional, f.media || ref.media, max(f.end, ref.end)
-		if ref.unless != nil {
-			if next, _ := w.source.pathOf(ref.unless); next != "" {
-				f.unless = w.file(next)
-			}
-		}
-		w.hasQueries = w.hasQueries || ref.media && ref.url.RawQuery != "" && ref.url.RawQuery != w.source.query
-		if query, seen := queries[f]; !seen {
-			queries[f], files = ref.url.RawQuery, append(files, f)
-		} else if query != ref.url.RawQuery && ref.media && ref.end == 0 {
-			return nil, fmt.Errorf("the segments at %s differ only in their query, and the catalogue tells files apart by path", path)
-		}
-	}
-	return files, nil
+	return data, redirectedTo, err
 }

@@ -6,66 +6,10 @@ import (
 	"iter"
 	"maps"
 	"os"
-	"path/filepath"
-	"regexp"
 	"slices"
-	"strings"
 
 	"cacheadvisor/internal/shared/catalog"
 )
-
-var (
-	tableName = regexp.MustCompile(`(?i)\.(csv|tsv|tab|txt|jsonl|ndjson|json|parquet)(\.gz|\.zst)?$`)
-	firstWord = regexp.MustCompile(`^[a-z]*`)
-
-	otherSpellings = strings.NewReplacer("catalogue", "catalog", "licenses", "licences")
-)
-
-// Find lists the input files of a folder by kind, each kind's in order of name.
-// A file is of the kind that its name starts with, as views.csv and
-// views-2026-03.jsonl.gz are, or of the kind that its subfolder is named for.
-func Find(dir string) (map[Kind][]string, error) {
-	entries, err := os.ReadDir(dir)
-	if err != nil {
-		return nil, err
-	}
-	found := map[Kind][]string{}
-	for _, entry := range entries {
-		kind := Kind(otherSpellings.Replace(firstWord.FindString(strings.ToLower(entry.Name()))))
-		if !slices.Contains(Kinds, kind) {
-			continue
-		}
-		tables, err := TablesIn(filepath.Join(dir, entry.Name()))
-		if err != nil {
-			return nil, err
-		}
-		if len(tables) > 0 {
-			found[kind] = append(found[kind], tables...)
-		}
-	}
-	return found, nil
-}
-
-// TablesIn lists the files at or under path whose names are those of tables.
-// It passes over hidden ones, and the work files that Spark starts with "_".
-func TablesIn(path string) ([]string, error) {
-	if info, err := os.Stat(path); err != nil || !info.IsDir() {
-		if tableName.MatchString(path) {
-			return []string{path}, err
-		}
-		return nil, nil
-	}
-	entries, err := os.ReadDir(path)
-	var tables []string
-	for _, entry := range entries {
-		if err == nil && strings.IndexAny(entry.Name(), "._") != 0 {
-			var more []string
-			more, err = TablesIn(filepath.Join(path, entry.Name()))
-			tables = append(tables, more...)
-		}
-	}
-	return tables, err
-}
 
 // Folder is what the database would hold after importing a folder into an empty
 // one. Each list is sorted by its key, and Signals and Views by day first.
@@ -90,7 +34,7 @@ type Folder struct {
 
 // ReadFolder reads the files that Find finds. Any kind may be missing.
 func ReadFolder(dir string, options Options) (*Folder, error) {
-	paths, err := Find(dir)
+	paths, err := Find(dir, options)
 	if err != nil {
 		return nil, err
 	}

@@ -176,7 +176,8 @@ func number[T any](t *Reader, column string, read func(string, value.Mark) (T, e
 			return n, err
 		}
 		if !t.soughtMark {
-			t.mark, t.soughtMark = t.seekMark(), true
+			t.mark = t.seekMark()
+			t.soughtMark = true
 		}
 		return read(s, cmp.Or(t.mark, t.customaryMark(s)))
 	})
@@ -211,7 +212,8 @@ func dated[T any](t *Reader, column string, read func(string, value.Order) (T, e
 		}
 		v, err := read(s, t.order)
 		if errors.Is(err, value.ErrDateOrder) && !t.soughtOrder {
-			t.order, t.soughtOrder = seek(t, t.schema.Dates, value.OrderOf), true
+			t.order = seek(t, t.schema.Dates, value.OrderOf)
+			t.soughtOrder = true
 			return read(s, t.order)
 		}
 		return v, err

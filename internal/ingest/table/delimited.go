@@ -38,7 +38,8 @@ func openDelimited(s *lines.Scanner, schema Schema, h *header) (*delimited, erro
 			return d, atLine(s.Number(), h.addAll(d.titles))
 		}
 		if found > most {
-			most, closest = found, atLine(s.Number(), missingColumns(schema, missing))
+			most = found
+			closest = atLine(s.Number(), missingColumns(schema, missing))
 		}
 		if !s.Scan() {
 			break
@@ -59,7 +60,9 @@ func trySeparators(line string, schema Schema, h *header) (best *delimited, most
 		}
 		found, lacking := h.match(schema, d.titles)
 		if best == nil || found > most {
-			best, most, missing = d, found, lacking
+			best = d
+			most = found
+			missing = lacking
 		}
 	}
 	return best, most, missing
@@ -105,13 +108,17 @@ func (d *delimited) nextLine() (string, bool) {
 // while a quote is open.
 func (d *delimited) split(cells []string, line string, more func() (string, bool)) ([]string, error) {
 	for room := lines.MaxBytes; ; {
-		cell, rest, quoted := "", line, false
+		cell := ""
+		rest := line
+		quoted := false
 		if inner, ok := strings.CutPrefix(strings.TrimLeft(line, " "), `"`); ok {
 			var err error
-			if cell, rest, err = unquote(inner, more, room); err != nil {
+			cell, rest, err = unquote(inner, more, room)
+			if err != nil {
 				return cells, err
 			}
-			quoted, room = true, room-len(cell)
+			quoted = true
+			room -= len(cell)
 		}
 		end := strings.IndexByte(rest, d.separator)
 		tail := rest
@@ -126,7 +133,8 @@ func (d *delimited) split(cells []string, line string, more func() (string, bool
 		case trim(tail) != "": // "Weird Al" Yankovic, from a program that never quotes
 			cell = `"` + cell + `"` + tail
 		}
-		if cells = append(cells, trim(cell)); end < 0 {
+		cells = append(cells, trim(cell))
+		if end < 0 {
 			return cells, nil
 		}
 		line = rest[end+1:]
@@ -153,7 +161,8 @@ func unquote(s string, more func() (string, bool), room int) (cell, rest string,
 			return text.String(), after, nil
 		default:
 			text.WriteByte('\n')
-			if s, found = more(); !found {
+			s, found = more()
+			if !found {
 				return "", "", errUnclosed
 			}
 		}

@@ -45,7 +45,7 @@ func (h *header) name(title string) (name string, known bool) {
 	words := strings.FieldsFunc(strings.ToLower(norm.NFKC.String(title)), func(r rune) bool {
 		return !unicode.In(r, unicode.Letter, unicode.Digit, unicode.Mark)
 	})
-	if name, known = h.known[strings.Join(words, "")]; known {
+	if name, known := h.known[strings.Join(words, "")]; known {
 		return name, true
 	}
 	return strings.Join(words, "_"), false
@@ -105,5 +105,9 @@ func missingColumns(schema Schema, missing []string) error {
 	for i, required := range schema.Required {
 		needed[i] = strings.Join(required, ", ")
 	}
-	return fmt.Errorf("no column %s: this kind of file needs %s", strings.Join(missing, " or "), strings.Join(needed, "; or else "))
+	return missingColumnsError(fmt.Sprintf("no column %s: this kind of file needs %s", strings.Join(missing, " or "), strings.Join(needed, "; or else ")))
 }
+
+type missingColumnsError string
+
+func (e missingColumnsError) Error() string { return string(e) }

@@ -6,7 +6,6 @@ import (
 	"io"
 	"math/big"
 	"net/url"
-	"os"
 	"path/filepath"
 	"strconv"
 	"strings"
@@ -16,7 +15,6 @@ import (
 	"github.com/parquet-go/parquet-go/format"
 
 	"cacheadvisor/internal/ingest/lines"
-	"cacheadvisor/internal/ingest/unpack"
 )
 
 const (
@@ -38,7 +36,6 @@ type parquetFile struct {
 	leaves []leaf
 	// blank is a row with only the values that the file's folders give.
 	blank []string
-	spool *os.File // nil unless the file came through a pipe
 }
 
 // leaf is a column of values, of which a list has several for one cell.
@@ -47,30 +44,22 @@ type leaf struct {
 	text  func(parquet.Value) string
 }
 
-// openParquet reads from original if that is a file, and else from a copy of content.
-func (t *Reader) openParquet(original, content io.Reader) (err error) {
+func (t *Reader) openParquet(file io.ReaderAt, size int64) (err error) {
 	defer refuseDamage(&err)
 	p := &parquetFile{batch: make([]parquet.Row, parquetBatch)}
-	t.source, t.closer, t.unit = p, p, "row"
-	file, size, err := p.seekable(original, content)
-	if err != nil {
-		return err
-	}
+	t.source = p
+	t.closers = append(t.closers, p)
+	t.unit = "row"
 	f, err := parquet.OpenFile(file, size, parquet.SkipPageIndex(true), parquet.SkipBloomFilters(true))
 	if err != nil {
 		return damaged(err)
 	}
-	var unpacked int64
-	for _, group := range f.Metadata().RowGroups {
-		unpacked += group.TotalByteSize
-	}
-	if err := unpack.CheckSize("Parquet", size, unpacked, int64(t.options.MaxUnpacked)); err != nil {
-		return fmt.Errorf("%w: raise it with --max-unpacked", err)
+	if err := checkPages(f, int64(t.options.MaxUnpacked)); err != nil {
+		return err
 	}
 	p.groups = f.RowGroups()
 	for _, column := range f.Root().Columns() {
-		p.addLeaves(column, t.header.width)
-		if err := t.header.add(column.Name()); err != nil {
+		if err := p.addColumn(column, t.header, len(t.schema.Required) == 0); err != nil {
 			return err
 		}
 	}
@@ -78,21 +67,19 @@ func (t *Reader) openParquet(original, content io.Reader) (err error) {
 	return errors.Join(p.addPartitions(t.name, t.header), t.checkColumns())
 }
 
-func (p *parquetFile) seekable(original, content io.Reader) (file *os.File, size int64, err error) {
-	if file, ok := original.(*os.File); ok {
-		if info, err := file.Stat(); err == nil && info.Mode().IsRegular() {
-			return file, info.Size(), nil
+// addColumn gives a column its place. If splitsGroups is set, each member of a group
+// gets a place of its own, under a name such as httpRequest.status.
+func (p *parquetFile) addColumn(column *parquet.Column, h *header, splitsGroups bool) error {
+	if !splitsGroups || column.Leaf() || column.Repeated() || column.Type().LogicalType() != nil {
+		p.addLeaves(column, h.width)
+		return h.add(strings.Join(column.Path(), "."))
+	}
+	for _, member := range column.Columns() {
+		if err := p.addColumn(member, h, true); err != nil {
+			return err
 		}
 	}
-	if p.spool, err = os.CreateTemp("", "advisor-*.parquet"); err != nil {
-		return nil, 0, err
-	}
-	// Removed at once, so that nothing is left if the program is killed.
-	if err := os.Remove(p.spool.Name()); err != nil {
-		return nil, 0, err
-	}
-	size, err = io.Copy(p.spool, content)
-	return p.spool, size, err
+	return nil
 }
 
 func (p *parquetFile) addLeaves(column *parquet.Column, place int) {
@@ -139,7 +126,8 @@ func (p *parquetFile) next(cells []string) (r row, err error) {
 		if cells[l.place] != "" {
 			cells[l.place] += "|"
 		}
-		if cells[l.place] += l.text(v); len(cells[l.place]) > lines.MaxBytes {
+		cells[l.place] += l.text(v)
+		if len(cells[l.place]) > lines.MaxBytes {
 			return row{}, fmt.Errorf("row %d holds a value longer than the limit of 1 MiB", p.number)
 		}
 	}
@@ -152,25 +140,24 @@ func (p *parquetFile) readBatch() error {
 		if len(p.groups) == 0 {
 			return io.EOF
 		}
-		p.rows, p.groups = p.groups[0].Rows(), p.groups[1:]
+		p.rows = p.groups[0].Rows()
+		p.groups = p.groups[1:]
 	}
 	n, err := p.rows.ReadRows(p.batch)
 	p.unread = p.batch[:n]
 	// The rows point into the reader's buffers, so it stays open until they are used.
 	if n == 0 && ignoreEOF(err) == nil {
-		err, p.rows = p.rows.Close(), nil
+		err = p.rows.Close()
+		p.rows = nil
 	}
 	return damaged(ignoreEOF(err))
 }
 
-func (p *parquetFile) Close() (err error) {
-	if p.rows != nil {
-		err = p.rows.Close()
+func (p *parquetFile) Close() error {
+	if p.rows == nil {
+		return nil
 	}
-	if p.spool != nil {
-		err = errors.Join(err, p.spool.Close())
-	}
-	return err
+	return p.rows.Close()
 }
 
 func damaged(err error) error {

@@ -1,5 +1,5 @@
 // Package table reads a table by column name, however people and their programs
-// saved it: CSV with any separator, JSON Lines or Parquet, packed or plain.
+// saved it: CSV with any separator, JSON, Parquet or an Excel workbook.
 //
 // A Reader keeps its first error, which names the file, the line, the column and
 // the cause. So a caller takes the cells it wants from each row, and asks once.
@@ -40,9 +40,10 @@ type Reader struct {
 	options Options
 	header  *header
 	source  source
-	closer  io.Closer
+	closers []io.Closer
 
 	separator byte // 0 unless the file is CSV or its kin
+	isSheet   bool
 	row       row
 	rows      int // yielded so far
 	ahead     []row
@@ -64,25 +65,10 @@ func Open(name string, r io.Reader, schema Schema, options Options) (*Reader, er
 	return t, nil
 }
 
-// IsBinary reports whether a file is Parquet, by its first bytes.
-func IsBinary(content *bufio.Reader) bool {
-	magic, _ := content.Peek(len(parquetMagic)) // The next read meets any error again.
-	return string(magic) == parquetMagic
-}
-
-// OpenBinary is Open for a caller that has asked IsBinary, and takes any columns.
-// content is original with a buffer in front of it.
-func OpenBinary(original, content io.Reader, options Options) (*Reader, error) {
-	t := newReader("", Schema{}, options)
-	if err := t.openParquet(original, content); err != nil {
-		return nil, errors.Join(err, t.Close())
-	}
-	return t, nil
-}
-
 // OpenObject is Open for one JSON object in memory, such as a message.
 func OpenObject(name string, object []byte, schema Schema, options Options) (*Reader, error) {
-	t, text := newReader(name, schema, options), trim(string(object))
+	t := newReader(name, schema, options)
+	text := trim(string(object))
 	switch {
 	case !strings.HasPrefix(text, "{"):
 		return nil, t.named(errors.New("this is not a JSON object"))
@@ -96,7 +82,8 @@ func OpenObject(name string, object []byte, schema Schema, options Options) (*Re
 	if err != nil {
 		return nil, t.named(err)
 	}
-	t.ahead, t.aheadErr = []row{{line: 1, cells: cells}}, io.EOF
+	t.ahead = []row{{line: 1, cells: cells}}
+	t.aheadErr = io.EOF
 	return t, nil
 }
 
@@ -110,13 +97,13 @@ func newReader(name string, schema Schema, options Options) *Reader {
 func (t *Reader) open(r io.Reader) error {
 	content := bufio.NewReader(r)
 	if IsBinary(content) {
-		return t.openParquet(r, content)
+		return t.openBinary(r, content)
 	}
 	s, err := lines.NewScanner(content, t.options.Options)
 	if err != nil {
 		return err
 	}
-	t.closer = s
+	t.closers = append(t.closers, s)
 	for s.Scan() {
 		switch line := string(s.Bytes()); {
 		case isRemark(line):
@@ -125,7 +112,8 @@ func (t *Reader) open(r io.Reader) error {
 		default:
 			d, err := openDelimited(s, t.schema, t.header)
 			if err == nil {
-				t.source, t.separator = d, d.separator
+				t.source = d
+				t.separator = d.separator
 			}
 			return err
 		}
@@ -154,10 +142,11 @@ func (t *Reader) checkColumns() error {
 
 // Close frees what the Reader holds.
 func (t *Reader) Close() error {
-	if t.closer == nil {
-		return nil
+	var err error
+	for _, c := range slices.Backward(t.closers) {
+		err = errors.Join(err, c.Close())
 	}
-	return t.closer.Close()
+	return err
 }
 
 // Next moves to the next row. After it returns false, see Err.
@@ -168,18 +157,21 @@ func (t *Reader) Next() bool {
 	var err error
 	switch {
 	case len(t.ahead) > 0:
-		t.row, t.ahead[0], t.ahead = t.ahead[0], row{}, t.ahead[1:]
+		t.row = t.ahead[0]
+		t.ahead[0] = row{}
+		t.ahead = t.ahead[1:]
 	case t.aheadErr != nil:
 		err = t.aheadErr
 	default:
 		t.row, err = t.source.next(t.row.cells)
 	}
 	if err != nil {
-		t.aheadErr, t.err = err, t.named(ignoreEOF(err))
+		t.aheadErr = err
+		t.err = t.named(ignoreEOF(err))
 		return false
 	}
-	if t.separator != 0 && isTotal(t.row.cells) && t.atEnd() {
-		t.Note("line %d is a row of totals, and was left out", t.row.line)
+	if (t.separator != 0 || t.isSheet) && isTotal(t.row.cells) && t.atEnd() {
+		t.Note("%s %d is a row of totals, and was left out", t.unit, t.row.line)
 		return false
 	}
 	t.rows++
@@ -241,7 +233,8 @@ func (t *Reader) readAhead() bool {
 		return false
 	}
 	next, err := t.source.next(nil)
-	if t.aheadErr = err; err == nil {
+	t.aheadErr = err
+	if err == nil {
 		t.ahead = append(t.ahead, next)
 	}
 	return err == nil
@@ -253,12 +246,12 @@ func (t *Reader) atEnd() bool {
 
 // seek returns what the first telling cell in the given columns proves, from
 // this row on, or the zero value if there is none within reach.
-func seek[T comparable](t *Reader, columns []string, proves func(string) T) (proof T) {
+func seek[T comparable](t *Reader, columns []string, proves func(string) T) T {
 	var nothing T
 	r := t.row
 	for i, held := 0, 0; held < maxLookAhead; i++ {
 		for _, column := range columns {
-			if proof = proves(t.cellIn(r, column)); proof != nothing {
+			if proof := proves(t.cellIn(r, column)); proof != nothing {
 				return proof
 			}
 		}

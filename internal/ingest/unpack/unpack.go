@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"os"
 
 	"github.com/klauspost/compress/gzip"
 	"github.com/klauspost/compress/zstd"
@@ -103,4 +104,21 @@ func CheckSize(format string, packed, unpacked, limit int64) error {
 		return fmt.Errorf("the %s data %w of %d times its own size", format, ErrTooLarge, maxRatio)
 	}
 	return nil
+}
+
+// Spool copies a stream to a temporary file, for a reader that must seek or read it
+// twice. The file has no name, so nothing is left behind if the program is killed.
+func Spool(r io.Reader) (file *os.File, size int64, err error) {
+	file, err = os.CreateTemp("", "advisor-*")
+	if err != nil {
+		return nil, 0, err
+	}
+	err = os.Remove(file.Name())
+	if err == nil {
+		size, err = io.Copy(file, r)
+	}
+	if err != nil {
+		return nil, 0, errors.Join(err, file.Close())
+	}
+	return file, size, nil
 }

@@ -57,7 +57,8 @@ func sortPaths(paths []string) (dir string, logs []string, err error) {
 	for _, path := range paths {
 		var tables map[records.Kind][]string
 		if info, err := os.Stat(path); err == nil && info.IsDir() {
-			if tables, err = records.Find(path); err != nil {
+			tables, err = records.Find(path, records.Options{}) // ReadFolder gives the warnings.
+			if err != nil {
 				return "", nil, err
 			}
 		}

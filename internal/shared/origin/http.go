@@ -7,11 +7,14 @@ import (
 	"fmt"
 	"io"
 	"iter"
+	"maps"
 	"net/http"
 	"net/url"
+	"slices"
 	"strings"
 
 	"cacheadvisor/internal/shared/catalog"
+	"cacheadvisor/internal/shared/httpcache"
 )
 
 const maxRedirects = 5
@@ -99,31 +102,53 @@ func (h *HTTP) newRequest(ctx context.Context, method, path string, header http.
 	return req.WithContext(ctx), nil
 }
 
-// Open implements Origin.
-func (h *HTTP) Open(ctx context.Context, path string, req Request) (*Object, error) {
-	return openRemote(ctx, h.String()+path, req, func(extra http.Header) (http.Header, io.ReadCloser, error) {
-		return h.fetch(ctx, http.MethodGet, path, mergeHeaders(h.header, req.Header, extra))
-	})
+// WithQuery returns the same origin, with more query parameters in every request.
+// They take the place of configured ones that have the same names.
+func (h *HTTP) WithQuery(query string) *HTTP {
+	added, _ := url.ParseQuery(query) // A malformed parameter replaces none.
+	base := *h.base
+	base.RawQuery = httpcache.WithoutParameters(h.base.RawQuery, slices.Collect(maps.Keys(added)))
+	base.RawQuery = strings.Trim(query+"&"+base.RawQuery, "&")
+	return &HTTP{base: &base, header: h.header, client: h.client}
 }
 
-func (h *HTTP) fetch(ctx context.Context, method, path string, header http.Header) (http.Header, io.ReadCloser, error) {
+// Open implements Origin.
+func (h *HTTP) Open(ctx context.Context, path string, req Request) (*Object, error) {
+	var redirectedTo *url.URL
+	object, err := openRemote(ctx, h.String()+path, req, func(extra http.Header) (http.Header, io.ReadCloser, error) {
+		resp, err := h.fetch(ctx, http.MethodGet, path, mergeHeaders(h.header, req.Header, extra))
+		if err != nil {
+			return nil, nil, err
+		}
+		if resp.Request.Response != nil {
+			redirectedTo = resp.Request.URL
+		}
+		return resp.Header, resp.Body, nil
+	})
+	if err == nil {
+		object.RedirectedTo = redirectedTo
+	}
+	return object, err
+}
+
+func (h *HTTP) fetch(ctx context.Context, method, path string, header http.Header) (*http.Response, error) {
 	resp, err := h.Do(ctx, method, path, header)
 	if err != nil {
-		return nil, nil, err
+		return nil, err
 	}
 	switch {
 	case resp.StatusCode == http.StatusOK:
 		resp.Header.Del("Content-Range") // It means nothing here.
 	case resp.StatusCode != http.StatusPartialContent || resp.Header.Get("Content-Range") == "":
 		Discard(resp)
-		return nil, nil, StatusError(h.String()+path, resp.StatusCode, resp.Header)
+		return nil, StatusError(h.String()+path, resp.StatusCode, resp.Header)
 	}
 	// The file is then an alias, and purges of the path that it came from have to cover it.
 	if final := resp.Request; final.Response != nil {
 		resp.Header.Set("Content-Location", final.URL.String())
 	}
 	h.rewriteLocations(resp)
-	return resp.Header, resp.Body, nil
+	return resp, nil
 }
 
 // Discard closes a response. It reads a short body first, which saves the connection.
@@ -135,25 +160,36 @@ func Discard(resp *http.Response) {
 	_ = resp.Body.Close()
 }
 
-// Stat implements Origin. Servers that refuse HEAD, or leave out the length,
-// are asked for the file.
+// Stat implements Origin. It asks for the file itself if the server refuses HEAD or
+// leaves out the length. A server that packages on demand may give 0 for the length.
 func (h *HTTP) Stat(ctx context.Context, path string) (Info, error) {
-	header, body, err := h.fetch(ctx, http.MethodHead, path, nil)
+	resp, err := h.fetch(ctx, http.MethodHead, path, nil)
 	if err == nil {
-		_ = body.Close()
-		if info, _, err := describe(header); err == nil && info.Size >= 0 {
+		_ = resp.Body.Close()
+		info, _, err := describe(resp.Header)
+		if err == nil && info.Size > 0 && !IsGzipped(resp.Header) {
 			return info, nil
 		}
-	} else if !hasStatus(err, http.StatusForbidden, http.StatusMethodNotAllowed, http.StatusNotImplemented) {
+	} else if !hasStatus(err, http.StatusBadRequest, http.StatusForbidden, http.StatusMethodNotAllowed, http.StatusNotImplemented) {
 		return Info{}, err
 	}
-	object, err := h.Open(ctx, path, Request{})
+	return statByReading(ctx, h, path)
+}
+
+// statByReading reads a file to its end if nothing else tells its size, as when it is stored gzipped.
+func statByReading(ctx context.Context, o Origin, path string) (Info, error) {
+	const limit = 4 << 30 // A few megabytes of gzip can unpack to far more.
+	object, err := o.Open(ctx, path, Request{})
 	if err != nil {
 		return Info{}, err
 	}
 	defer object.Close()
-	if object.Size < 0 {
-		object.Size, err = io.Copy(io.Discard, object)
+	if object.Size >= 0 {
+		return object.Info, nil
+	}
+	object.Size, err = io.Copy(io.Discard, io.LimitReader(object, limit))
+	if object.Size == limit {
+		err = &Error{Kind: Permanent, Location: o.String() + path, Err: errors.New("the file states no size, and is over the limit of 4 GiB for such a file")}
 	}
 	return object.Info, err
 }

@@ -71,6 +71,8 @@ type Object struct {
 	// Offset is where the body starts: Request.Offset, or 0 if the file has
 	// changed, has no such byte, or the origin ignores ranges.
 	Offset int64
+	// RedirectedTo is where an HTTP origin's redirects led. It is nil if there were none.
+	RedirectedTo *url.URL
 }
 
 // Entry is a line of a listing.

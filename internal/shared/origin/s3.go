@@ -122,6 +122,9 @@ func (b *bucket) Stat(ctx context.Context, path string) (Info, error) {
 	if err != nil {
 		return Info{}, err
 	}
+	if IsGzipped(object.Headers) {
+		return statByReading(ctx, b, path)
+	}
 	info, _, err := describe(object.Headers)
 	if err != nil {
 		return Info{}, &Error{Kind: Permanent, Location: b.String() + path, Err: err}
@@ -175,4 +178,21 @@ func (b *bucket) call(ctx context.Context, path string, request func(context.Con
 		e.Kind = Permanent // A wrong setting, not a missing file.
 	}
 	return e
+}
+
+// dropAWSChunked removes "aws-chunked" from a response's Content-Encoding. It tells
+// how an object was uploaded. Some services store it and send it back, though the
+// body that they send is plain.
+func dropAWSChunked(header http.Header) {
+	list := strings.Join(header["Content-Encoding"], ",")
+	if !strings.Contains(strings.ToLower(list), "aws-chunked") {
+		return
+	}
+	header.Del("Content-Encoding")
+	for coding := range strings.SplitSeq(list, ",") {
+		coding = strings.TrimSpace(coding)
+		if coding != "" && !strings.EqualFold(coding, "aws-chunked") {
+			header.Add("Content-Encoding", coding)
+		}
+	}
 }

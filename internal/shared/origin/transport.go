@@ -50,7 +50,9 @@ func (t *transport) RoundTrip(req *http.Request) (*http.Response, error) {
 		cancel(nil)
 		return nil, err
 	}
-	body.body, resp.Body = resp.Body, body
+	dropAWSChunked(resp.Header)
+	body.body = resp.Body
+	resp.Body = body
 	return resp, nil
 }
 

@@ -1,0 +1,75 @@
+package records
+
+import (
+	"os"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+)
+
+var (
+	tableName = regexp.MustCompile(`(?i)\.(csv|tsv|tab|txt|jsonl|ndjson|json|parquet|xlsx|xlsm)(\.gz|\.zst)?$`)
+	firstWord = regexp.MustCompile(`^[a-z]*`)
+
+	otherSpellings = strings.NewReplacer("catalogue", "catalog", "licenses", "licences")
+)
+
+// Find lists the input files of a folder by kind, each kind's in order of name.
+// A file is of the kind that its name starts with, as views.csv and
+// views-2026-03.jsonl.gz are, or of the kind that its subfolder is named for.
+// options.Note is told of any such file that is not a table.
+func Find(dir string, options Options) (map[Kind][]string, error) {
+	entries, err := os.ReadDir(dir)
+	if err != nil {
+		return nil, err
+	}
+	found := map[Kind][]string{}
+	for _, entry := range entries {
+		kind := Kind(otherSpellings.Replace(firstWord.FindString(strings.ToLower(entry.Name()))))
+		if !slices.Contains(Kinds, kind) {
+			continue
+		}
+		tables, err := TablesIn(filepath.Join(dir, entry.Name()), options)
+		if err != nil {
+			return nil, err
+		}
+		if len(tables) > 0 {
+			found[kind] = append(found[kind], tables...)
+		}
+	}
+	return found, nil
+}
+
+// TablesIn lists the files at or under path whose names are those of tables, and
+// tells options.Note of the others. It passes in silence over hidden files, and over
+// the work files that Spark starts with "_" and Excel with "~".
+func TablesIn(path string, options Options) ([]string, error) {
+	info, err := os.Stat(path)
+	switch {
+	case err == nil && info.IsDir():
+	case tableName.MatchString(path):
+		return []string{path}, err
+	default:
+		if options.Note != nil {
+			options.Note(path + " was not read: a table's name ends in .csv, .tsv, .txt, .json, .jsonl, .parquet or .xlsx")
+		}
+		return nil, nil
+	}
+	entries, err := os.ReadDir(path)
+	if err != nil {
+		return nil, err
+	}
+	var tables []string
+	for _, entry := range entries {
+		if strings.IndexAny(entry.Name(), "._~") == 0 {
+			continue
+		}
+		more, err := TablesIn(filepath.Join(path, entry.Name()), options)
+		if err != nil {
+			return nil, err
+		}
+		tables = append(tables, more...)
+	}
+	return tables, nil
+}
