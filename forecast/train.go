@@ -19,6 +19,9 @@ const (
 	// Before that, a fleet can fit the mix once it has this many PoP-days to learn
 	// from. The trees always wait, because they are tested on later days.
 	minEarlyExamples = 20
+	// A fleet of this many PoPs starts from the plain mix even sooner. The classic rules
+	// read only a PoP's own views, and most of what is known lies in the other PoPs.
+	minEarlyPoPs = 5
 	// A model forecasts openings once it has seen this many.
 	minOpenings = 8
 	// The sample is bounded, so training takes about as long for any fleet. The
@@ -51,6 +54,9 @@ func train(w *window, until int32, examples []example) *model {
 	days := w.series[w.fleet].before(until)
 	isEarly := len(days) < minHistoryDays
 	if len(examples) < minHistoryDays-warmUpDays || isEarly && len(examples) < minEarlyExamples {
+		if w.pops >= minEarlyPoPs && len(days) > 0 {
+			m.Mix = new(priorMix)
+		}
 		return m
 	}
 	w = w.asKnownBefore(until)

@@ -14,7 +14,7 @@ import (
 // Most viewers stop early, so the first tenth of a middling title may serve more
 // than the last tenth of a popular one. Every rendition is therefore taken as
 // catalog.WatchParts parts with scores of their own. The best parts that fit on
-// the disks set a threshold, and each rendition is cut where its parts fall below
+// the disks set a boundary, and each rendition is cut where its parts fall below
 // it. The planner then places these starts as it would whole renditions.
 type cut struct {
 	outlook *Outlook
@@ -29,6 +29,7 @@ type cut struct {
 	fillPrice float64
 	// minScore is what a part that is not held must score for its fill to save money.
 	minScore float64
+	boundary score.Boundary
 
 	growth   int64 // the bytes by which held starts grow
 	deferred int   // items that have earned room, but are cheaper on demand
@@ -70,12 +71,11 @@ func (o *Outlook) cutStarts(state State, site fillplan.Site) *cut {
 			c.before[part] = c.before[part-1] + c.density[part-1]
 		}
 	}
-	threshold := 0.0
 	if !reach.Flat() {
-		threshold = c.threshold(site)
+		c.boundary = c.findBoundary(site)
 	}
 	for i := range c.items {
-		c.cutItem(i, threshold)
+		c.cutItem(i)
 		c.growth += c.growthOf(i)
 	}
 	return c
@@ -106,8 +106,8 @@ func (c *cut) value(score float64, held bool) float64 {
 	return score
 }
 
-// threshold returns the value of the worst part that fits on the disks.
-func (c *cut) threshold(site fillplan.Site) float64 {
+// findBoundary finds the value of the worst parts that fit on the disks.
+func (c *cut) findBoundary(site fillplan.Site) score.Boundary {
 	var parts score.Histogram
 	room := float64(site.Capacity) / float64(max(min(site.Replicas, len(site.Appliances)), 1))
 	for i := range c.items {
@@ -124,16 +124,16 @@ func (c *cut) threshold(site fillplan.Site) float64 {
 			}
 		}
 	}
-	return parts.Threshold(room)
+	return parts.Best(room)
 }
 
-// cutItem shortens an item to its parts that reach the threshold and are worth
+// cutItem shortens an item to its parts that fit on the disks and are worth
 // filling. It keeps one part at least, so that the planner still ranks the item.
-func (c *cut) cutItem(i int, threshold float64) {
+func (c *cut) cutItem(i int) {
 	item, score := &c.items[i], c.score(i)
 	if c.isDeferred(i) {
 		item.Demand, item.Later, item.Class = 0, 0, fillplan.Ranked
-		if score*c.density[0] >= threshold {
+		if score*c.density[0] >= c.boundary.Least {
 			c.deferred++
 		}
 		return
@@ -144,14 +144,16 @@ func (c *cut) cutItem(i int, threshold float64) {
 	if item.Later > item.Demand {
 		score = item.Later / float64(item.Size) // A coming release is cut for its opening day.
 	}
-	held, parts := c.heldParts(i), 1
+	held := c.heldParts(i)
+	parts := 0
 	for ; parts < catalog.WatchParts; parts++ {
 		partScore := score * c.density[parts]
-		if c.value(partScore, parts < held) < threshold || parts >= held && partScore < c.minScore {
+		worthFilling := parts < held || partScore >= c.minScore
+		if !worthFilling || !c.boundary.Take(c.value(partScore, parts < held), float64(item.Size)/catalog.WatchParts) {
 			break
 		}
 	}
-	share := float64(parts) / catalog.WatchParts
+	share := float64(max(parts, 1)) / catalog.WatchParts
 	if files := float64(c.outlook.renditions[c.outlook.indices[i]].FileCount); files > 0 {
 		share = math.Ceil(share*files) / files // An appliance holds whole files.
 	}

@@ -2,63 +2,47 @@ package backtest
 
 import (
 	"cmp"
-	"fmt"
 	"math"
 	"slices"
 
 	"cacheadvisor/internal/control/planning"
 	"cacheadvisor/internal/shared/catalog"
-	"cacheadvisor/internal/shared/units"
+	"cacheadvisor/internal/shared/score"
 )
-
-// Policy is a way to decide what a PoP holds.
-type Policy string
-
-// The policies that are compared. The last two need the times of views.
-const (
-	Ours       Policy = "ours"
-	Classic    Policy = "classic"
-	Yesterday  Policy = "yesterday"
-	LastWeek   Policy = "last_week"
-	Global     Policy = "global"
-	Oracle     Policy = "oracle"
-	LRU        Policy = "lru"
-	OursAndLRU Policy = "ours_and_lru"
-)
-
-func (r *replay) policiesAt(scale float64) []Policy {
-	policies := []Policy{Ours, Yesterday, Oracle}
-	if scale == 1 {
-		policies = []Policy{Ours, Classic, Yesterday, LastWeek, Global, Oracle}
-	}
-	if r.timed {
-		policies = append(policies, LRU, OursAndLRU)
-	}
-	return policies
-}
 
 // Result is the outcome of a backtest. Its sums cover the scored days.
 type Result struct {
-	Forecast    planning.Policy `json:"forecast"` // behind Ours
+	Forecast    planning.Policy `json:"forecast"` // behind Ours, Warmed and Appliance
 	FirstDay    catalog.Day     `json:"first_day"`
 	FirstScored catalog.Day     `json:"first_scored_day"`
 	LastDay     catalog.Day     `json:"last_day"`
+	ScoredDays  int             `json:"scored_days"`
+	Peak        string          `json:"peak"`
+	Prices      planning.Prices `json:"prices"`
 
 	CapacityAssumed   bool     `json:"capacity_assumed"`
 	PeakHourEstimated bool     `json:"peak_hour_estimated"`
 	Notes             []string `json:"notes"`
 
+	Recommendation Recommendation `json:"recommendation"`
+
+	// Scores and PoPs cover the edges, whether they fetch from a shield or from the origin.
 	Scores
-	PoPs  []PoPScores  `json:"pops"`
-	Sweep []SweepPoint `json:"sweep"` // by rising capacity, the PoPs' own included
-	Daily []DayScores  `json:"daily"`
+	PoPs    []PoPScores  `json:"pops"`
+	Shields []PoPScores  `json:"shields,omitempty"`
+	Sweep   []SweepPoint `json:"sweep"` // by rising capacity, the PoPs' own included
+	Daily   []DayScores  `json:"daily"`
+	// HourlyMbps is each policy's mean upstream traffic in each local hour of the day.
+	HourlyMbps map[Policy][24]float64 `json:"hourly_upstream_mbps"`
 }
 
 // Scores compares the policies over one PoP or all of them.
 type Scores struct {
 	CapacityBytes int64   `json:"capacity_bytes"`
 	DemandBytes   float64 `json:"demand_bytes"`
-	Policies      []Score `json:"policies"`
+	// LoggedHitRate is the real cache's, if its logs say what hit.
+	LoggedHitRate *float64 `json:"logged_hit_rate,omitempty"`
+	Policies      []Score  `json:"policies"`
 }
 
 // Of returns one policy's score, or the zero Score if it was not run.
@@ -75,11 +59,20 @@ type Score struct {
 	HitRate        float64  `json:"hit_rate"`
 	OpeningHitRate *float64 `json:"opening_day_hit_rate"` // nil if no release was watched on its day
 
-	FilledBytes        float64 `json:"filled_bytes"`
+	FilledBytes        float64 `json:"filled_bytes"`    // written to the disk, kept misses included
 	FillsPerNight      float64 `json:"fills_per_night"` // renditions, in one PoP
 	UnwatchedFillBytes float64 `json:"unwatched_fill_bytes"`
-	UpstreamBytes      float64 `json:"upstream_bytes"`                     // misses and fills
-	PeakHourBytes      float64 `json:"peak_hour_upstream_bytes,omitempty"` // left out of the sweep
+
+	UpstreamBytes float64 `json:"upstream_bytes"`                     // misses and fills
+	PrefetchBytes float64 `json:"prefetch_bytes"`                     // the fills among them
+	PeakBytes     float64 `json:"peak_upstream_bytes"`                // in the hours of Result.Peak
+	PeakHourBytes float64 `json:"peak_hour_upstream_bytes,omitempty"` // in the busiest hour; left out of the sweep
+	P95Mbps       float64 `json:"p95_upstream_mbps"`                  // each PoP's, added up
+	// MonthlyCost is nil without prices.
+	MonthlyCost *float64 `json:"monthly_cost,omitempty"`
+	// OriginBytes is what the shields, and the edges that have none, fetched. It is
+	// set for the whole fleet, if that has shields.
+	OriginBytes *float64 `json:"origin_bytes,omitempty"`
 }
 
 // PoPScores is one PoP's part of a Result.
@@ -102,90 +95,138 @@ type DayScores struct {
 }
 
 func (r *replay) result() *Result {
+	for _, s := range slices.Concat(r.edges, r.shields) {
+		for _, row := range s.rows {
+			row.finish()
+		}
+	}
 	res := &Result{
-		Forecast: cmp.Or(r.Policy, planning.Learned), FirstDay: r.days[0], FirstScored: r.firstScored, LastDay: r.days[len(r.days)-1],
-		CapacityAssumed: r.assumedCapacity, PeakHourEstimated: !r.timed, Notes: r.notes(), Daily: []DayScores{},
+		Forecast: cmp.Or(r.Policy, planning.Learned), Peak: r.Peak.String(), Prices: r.Prices,
+		FirstDay: r.days[0], FirstScored: r.firstScored, LastDay: r.days[len(r.days)-1], ScoredDays: r.scoredDays(),
+		CapacityAssumed: r.assumedCapacity, PeakHourEstimated: !r.timed, Notes: r.notes(),
+		PoPs: r.eachOf(r.edges), Shields: r.eachOf(r.shields), Sweep: r.sweep(),
 	}
 	var totals map[Policy]*tally
-	res.Scores, totals = r.scores(r.sites, 1)
-	for _, s := range r.sites {
-		scores, _ := r.scores([]*site{s}, 1)
-		res.PoPs = append(res.PoPs, PoPScores{s.pop.ID, scores})
-	}
-	for _, scale := range slices.Sorted(slices.Values(r.scales)) {
-		scores, _ := r.scores(r.sites, scale)
-		for i := range scores.Policies {
-			scores.Policies[i].PeakHourBytes = 0
-		}
-		res.Sweep = append(res.Sweep, SweepPoint{scale, scores})
-	}
-	for _, day := range r.days {
-		if demand := totals[Ours].days[day].demand; demand > 0 {
-			d := DayScores{day, math.Round(demand), map[Policy]float64{}}
-			for p, t := range totals {
-				d.HitRates[p] = t.days[day].hits / demand
-			}
-			res.Daily = append(res.Daily, d)
-		}
-	}
+	res.Scores, totals = r.scores(r.edges, 1)
+	res.Daily = r.daily(totals)
+	res.HourlyMbps = r.hourly(totals)
+	r.addOriginBytes(res.Policies)
+	res.Recommendation = recommend(res)
 	return res
 }
 
+func (r *replay) eachOf(sites []*site) (each []PoPScores) {
+	for _, s := range sites {
+		scores, _ := r.scores([]*site{s}, 1)
+		each = append(each, PoPScores{s.pop.ID, scores})
+	}
+	return each
+}
+
+func (r *replay) sweep() (points []SweepPoint) {
+	for _, scale := range slices.Sorted(slices.Values(r.scales)) {
+		scores, _ := r.scores(r.edges, scale)
+		for i := range scores.Policies {
+			scores.Policies[i].PeakHourBytes = 0
+		}
+		points = append(points, SweepPoint{scale, scores})
+	}
+	return points
+}
+
+func (r *replay) daily(totals map[Policy]*tally) []DayScores {
+	days := []DayScores{}
+	for _, day := range r.days {
+		demand := totals[r.policiesAt(1)[0]].days[day].demand
+		if demand == 0 {
+			continue
+		}
+		d := DayScores{day, math.Round(demand), map[Policy]float64{}}
+		for p, t := range totals {
+			d.HitRates[p] = t.days[day].hits / max(t.days[day].demand, 1)
+		}
+		days = append(days, d)
+	}
+	return days
+}
+
+func (r *replay) hourly(totals map[Policy]*tally) map[Policy][24]float64 {
+	const samplesPerHour = score.SamplesPerDay / 24
+	hourly := map[Policy][24]float64{}
+	for p, t := range totals {
+		var hours [24]float64
+		for i, bytes := range t.timeOfDay {
+			hours[i/samplesPerHour] += mbps(bytes) / float64(samplesPerHour*r.scoredDays())
+		}
+		hourly[p] = hours
+	}
+	return hourly
+}
+
+func (r *replay) addOriginBytes(scores []Score) {
+	for i := range scores {
+		p := scores[i].Policy
+		if len(r.shields) == 0 || !p.replaysShields() {
+			continue
+		}
+		var bytes float64
+		for _, s := range slices.Concat(r.edges, r.shields) {
+			if len(s.shields) == 0 {
+				bytes += s.row(p, 1).upstream
+			}
+		}
+		scores[i].OriginBytes = new(math.Round(bytes))
+	}
+}
+
+// scores adds up the rows of some PoPs, which are all edges or all shields.
 func (r *replay) scores(sites []*site, scale float64) (scores Scores, totals map[Policy]*tally) {
 	totals = map[Policy]*tally{}
 	for _, p := range r.policiesAt(scale) {
-		total := newTally()
-		scores.CapacityBytes = 0
-		for _, s := range sites {
-			c := s.caches[slices.IndexFunc(s.caches, func(c *cache) bool { return c.policy == p && c.scale == scale })]
-			total.add(&c.tally)
-			scores.CapacityBytes += c.capacity()
+		if sites[0].row(p, scale) == nil {
+			continue
 		}
-		totals[p], scores.DemandBytes, scores.Policies = &total, math.Round(total.demand), append(scores.Policies, total.score(p))
+		total := newTally()
+		for _, s := range sites {
+			total.add(&s.row(p, scale).tally)
+		}
+		if len(totals) == 0 {
+			scores.DemandBytes = math.Round(total.all.demand)
+		}
+		totals[p] = &total
+		scores.Policies = append(scores.Policies, r.score(p, &total))
+	}
+	var logged hitCount
+	for _, s := range sites {
+		scores.CapacityBytes += s.row(LRU, scale).capacity()
+		logged = logged.plus(s.loggedHits)
+	}
+	if logged.demand > 0 && scale == 1 {
+		scores.LoggedHitRate = new(logged.hits / logged.demand)
 	}
 	return scores, totals
 }
 
-func (t *tally) score(p Policy) Score {
+// mbps is the rate of a sample that carried the given bytes.
+func mbps(bytes float64) float64 { return bytes * 8 / 1e6 / score.Sample.Seconds() }
+
+func (r *replay) score(p Policy, t *tally) Score {
 	s := Score{
-		Policy: p, HitRate: t.hits / max(t.demand, 1), FillsPerNight: t.fills / float64(max(t.nights, 1)),
-		FilledBytes: math.Round(t.filled), UnwatchedFillBytes: math.Round(t.unwatched), UpstreamBytes: math.Round(t.upstream),
+		Policy: p, HitRate: t.all.hits / max(t.all.demand, 1),
+		FilledBytes: math.Round(t.writtenBytes), FillsPerNight: t.newRenditions / float64(max(t.nights, 1)),
+		UnwatchedFillBytes: math.Round(max(t.unwatchedBytes, 0)),
+		UpstreamBytes:      math.Round(t.upstream), PrefetchBytes: math.Round(t.filled),
+		PeakBytes: math.Round(t.peak), P95Mbps: mbps(t.p95),
 	}
-	if t.openingDemand > 0 {
-		s.OpeningHitRate = new(t.openingHits / t.openingDemand)
+	if t.opening.demand > 0 {
+		s.OpeningHitRate = new(t.opening.hits / t.opening.demand)
 	}
 	for _, bytes := range t.hours {
 		s.PeakHourBytes = max(s.PeakHourBytes, math.Round(bytes))
 	}
+	if r.Prices != (planning.Prices{}) {
+		monthlyGB := t.upstream / 1e9 / float64(r.scoredDays()) * planning.DaysPerMonth
+		s.MonthlyCost = new(s.P95Mbps*r.Prices.PerMbps + monthlyGB*r.Prices.PerGB)
+	}
 	return s
-}
-
-// notes says what the reader must know to weigh the figures.
-func (r *replay) notes() []string {
-	notes := []string{}
-	if days := len(r.days); days < WarmUpDays+week {
-		first, _ := slices.BinarySearch(r.days, r.firstScored)
-		notes = append(notes, fmt.Sprintf("The history covers only %d days, and %d are scored. That can show very little: "+
-			"one odd day decides the result, weekdays and releases cannot be told from noise, and the forecast follows the classic "+
-			"rules until it has two to three weeks to learn from. Replay six weeks or more before you rely on these figures.",
-			days, days-first))
-	}
-	if r.assumedCapacity {
-		notes = append(notes, fmt.Sprintf("No capacity was given, so each PoP gets %s, %.0f%% of the content that was asked for. "+
-			"Read the sweep, or set --capacity.", units.FormatBytes(r.Capacity), 100*assumedShare))
-	}
-	if !r.timed {
-		notes = append(notes, "Daily totals have no times, so LRU is not replayed, and the peak hour is an estimate that assumes an evening peak.")
-	}
-	if r.strayPoPs > 0 {
-		notes = append(notes, fmt.Sprintf("%d daily totals are for no listed edge PoP, and are left out.", r.strayPoPs))
-	}
-	if r.strayTitles > 0 {
-		notes = append(notes, fmt.Sprintf("%d daily totals are for titles with no size in the catalogue. "+
-			"They count as misses where their bytes are known, and are left out where not.", r.strayTitles))
-	}
-	if r.shields > 0 {
-		notes = append(notes, "Shields are not replayed: upstream is all that the edges fetch, from a shield or from the origin.")
-	}
-	return notes
 }

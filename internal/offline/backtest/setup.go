@@ -11,10 +11,11 @@ import (
 )
 
 func newReplay(data Data, options Options) (*replay, error) {
-	r := &replay{Options: options, openings: map[titleDay][]catalog.Release{}, timed: allTimed(data)}
+	r := &replay{Options: options, releases: map[catalog.Day][]catalog.Release{}, timed: allTimed(data)}
 	if err := r.check(data); err != nil {
 		return nil, err
 	}
+	r.Peak = cmp.Or(r.Peak, DefaultPeak)
 	r.setCapacity(&data)
 	var err error
 	if r.planner, err = planning.New(data.Inputs); err != nil {
@@ -23,10 +24,12 @@ func newReplay(data Data, options Options) (*replay, error) {
 	for _, v := range data.Views {
 		r.planner.AddViews(v)
 	}
+	for _, w := range data.WatchThrough {
+		r.planner.AddWatchThrough(w)
+	}
 	r.indexRenditions()
 	for _, release := range data.Releases {
-		at := titleDay{release.TitleID, release.Day}
-		r.openings[at] = append(r.openings[at], release)
+		r.releases[release.Day] = append(r.releases[release.Day], release)
 	}
 	r.setDays(data.Views)
 	r.setScales()
@@ -74,7 +77,7 @@ func (r *replay) check(data Data) error {
 	case r.WarmUp != nil && *r.WarmUp < 0:
 		return errors.New("the warm-up cannot be negative")
 	}
-	return nil
+	return r.Prices.Check()
 }
 
 // allTimed reports whether the events account for all the views.
@@ -155,7 +158,7 @@ func (r *replay) setDays(views []catalog.DailyViews) {
 	warmUp := WarmUpDays
 	if r.WarmUp != nil {
 		warmUp = min(*r.WarmUp, math.MaxInt16)
-	} else if len(r.days) < WarmUpDays+7 {
+	} else if len(r.days) < 2*WarmUpDays {
 		warmUp = max(len(r.days)/4, 1)
 	}
 	r.firstScored = known[0] + catalog.Day(warmUp)
@@ -176,28 +179,79 @@ func (r *replay) setScales() {
 	}
 }
 
+func (r *replay) scoredDays() int {
+	first, _ := slices.BinarySearch(r.days, r.firstScored)
+	return len(r.days) - first
+}
+
 func (r *replay) addSites(data Data) error {
-	byID := map[string]*site{}
+	chunks := int64(chunksOfTotals)
+	if r.timed {
+		chunks = chunksOfEvents
+	}
+	r.layout = newLayout(r.renditions, chunks, r.ChunkSize)
+	var files []loggedFile
+	if r.timed && data.Log != nil {
+		files = r.layOutFiles(data.Segments, data.Log)
+	}
 	for _, pop := range slices.SortedFunc(slices.Values(data.PoPs), func(a, b catalog.PoP) int { return cmp.Compare(a.ID, b.ID) }) {
-		if pop.Role == catalog.Shield {
-			r.shields++
-			continue
-		}
 		s, err := newSite(r, pop)
 		if err != nil {
 			return err
 		}
-		r.sites, byID[pop.ID] = append(r.sites, s), s
+		if pop.Role == catalog.Shield {
+			r.shields = append(r.shields, s)
+		} else {
+			r.edges = append(r.edges, s)
+		}
 	}
-	if r.timed {
-		for _, e := range data.Events {
-			if s := byID[e.PoPID]; s != nil {
-				s.addEvent(e)
+	for _, shield := range r.shields {
+		shield.addRows()
+		for _, edge := range r.edges {
+			if shield.pop.Region == "" || shield.pop.Region == edge.pop.Region {
+				edge.shields = append(edge.shields, shield)
 			}
 		}
 	}
-	for _, s := range r.sites {
-		slices.SortStableFunc(s.requests, func(a, b request) int { return cmp.Compare(a.at, b.at) })
+	for _, edge := range r.edges {
+		edge.addRows()
 	}
+	r.addDemand(data, files)
 	return nil
+}
+
+// addDemand gives each edge its views and its log.
+func (r *replay) addDemand(data Data, files []loggedFile) {
+	if r.timed {
+		r.addTimedDemand(data, files)
+	} else {
+		for _, s := range r.edges {
+			for _, day := range r.days {
+				s.generateViews(day)
+			}
+		}
+	}
+	for _, s := range r.edges {
+		slices.SortStableFunc(s.views, func(a, b view) int { return cmp.Compare(a.at, b.at) })
+	}
+	r.plays = r.fleetPlays()
+}
+
+func (r *replay) addTimedDemand(data Data, files []loggedFile) {
+	events := data.Events
+	if data.Log != nil {
+		events = data.FileEvents // The rest only sums up the log.
+	}
+	edges := map[string]*site{}
+	for _, s := range r.edges {
+		edges[s.pop.ID] = s
+		if data.Log != nil {
+			s.addLog(data.Log.Requests[s.pop.ID], files)
+		}
+	}
+	for _, e := range events {
+		if s := edges[e.PoPID]; s != nil {
+			s.addEvent(e)
+		}
+	}
 }

@@ -1,37 +1,37 @@
 package backtest
 
 import (
-	"cmp"
 	"fmt"
-	"math"
 	"slices"
 	"time"
 
 	"cacheadvisor/internal/control/planning"
-	"cacheadvisor/internal/shared/cachepolicy"
 	"cacheadvisor/internal/shared/catalog"
-	"cacheadvisor/internal/shared/window"
 )
 
 const week = 7
 
-// request is demand for one rendition at one time or, in daily totals, on one day.
-type request struct {
-	at        int64 // Unix seconds; 0 in daily totals
-	day       catalog.Day
-	rendition int32 // -1 for a title that is not in the catalogue
-	views     int32
-	bytes     float64
-}
-
 // site is one PoP under every policy and capacity.
 type site struct {
 	*replay
-	pop      catalog.PoP
-	zone     *time.Location
-	requests []request // those still to come, if they are timed
-	caches   []*cache  // the first is ours, at the PoP's own capacity
+	pop     catalog.PoP
+	zone    *time.Location
+	shields []*site // those of an edge's region
+	rows    []*row  // an edge's first is Ours, at its own capacity
+	numbers numbering
+
+	// The demand that is still to come, each part in order of time.
+	views   []view
+	logged  []loggedRequest
+	later   []request               // of views that began on an earlier day
+	weights map[catalog.Day]float64 // of generated views; see request.weight
+
+	outlooks map[Policy]*planning.Outlook // of the day under way
 	split    []planning.Load
+	// loggedHits is what the real cache did on the scored days, where its log says.
+	loggedHits hitCount
+	// rangesOfSlices is set if the log asks for parts of files that are replayed in slices.
+	rangesOfSlices bool
 }
 
 func newSite(r *replay, pop catalog.PoP) (*site, error) {
@@ -39,28 +39,29 @@ func newSite(r *replay, pop catalog.PoP) (*site, error) {
 	if err != nil {
 		return nil, fmt.Errorf("PoP %s: %w", pop.ID, err)
 	}
-	s := &site{replay: r, pop: pop, zone: zone}
-	for _, scale := range r.scales {
-		for _, p := range r.policiesAt(scale) {
-			c, err := newCache(s, p, scale)
-			if err != nil {
-				return nil, err
-			}
-			s.caches = append(s.caches, c)
-		}
-	}
-	return s, nil
+	return &site{
+		replay: r, pop: pop, zone: zone, weights: map[catalog.Day]float64{},
+		numbers: numbering{layout: r.layout, runs: map[chunk]int32{}},
+	}, nil
 }
 
-func (s *site) addEvent(e catalog.Demand) {
-	req := request{at: e.At.Unix(), day: catalog.DayOf(e.At.In(s.zone)), rendition: -1, views: int32(min(max(e.Views, 1), math.MaxInt32))}
-	if s.split = s.planner.Split(s.split[:0], e); len(s.split) == 0 {
-		s.split = append(s.split, planning.Load{Rendition: -1, Bytes: float64(e.Bytes)})
+func (s *site) addRows() {
+	for _, scale := range s.scales {
+		for _, p := range s.policiesAt(scale) {
+			if s.pop.Role != catalog.Shield || scale == 1 && p.replaysShields() {
+				s.rows = append(s.rows, newRow(s, p, scale))
+			}
+		}
 	}
-	for _, load := range s.split {
-		req.rendition, req.bytes = load.Rendition, load.Bytes
-		s.requests = append(s.requests, req)
+}
+
+// row returns nil for a row that the PoP does not have.
+func (s *site) row(p Policy, scale float64) *row {
+	i := slices.IndexFunc(s.rows, func(r *row) bool { return r.policy == p && r.scale == scale })
+	if i < 0 {
+		return nil
 	}
+	return s.rows[i]
 }
 
 // lastKnownDay returns the demand of yesterday or, if its logs are missing, of a day up to a week before.
@@ -73,13 +74,26 @@ func (s *site) lastKnownDay(day catalog.Day) []planning.Load {
 	return nil
 }
 
-func (s *site) outlook(e eve, p Policy) (*planning.Outlook, error) {
-	var loads []planning.Load
+// outlook returns the demand that a policy plans for. Rows share it.
+func (s *site) outlook(e eve, p Policy) (outlook *planning.Outlook, err error) {
+	if s.outlooks[p] != nil {
+		return s.outlooks[p], nil
+	}
 	switch p {
 	case Ours:
-		return e.ours.Outlook(s.pop.ID)
+		outlook, err = e.ours.Outlook(s.pop.ID)
 	case Classic:
-		return e.classic.Outlook(s.pop.ID)
+		outlook, err = e.classic.Outlook(s.pop.ID)
+	default:
+		outlook, err = e.ours.Given(s.pop.ID, s.listOf(e, p))
+	}
+	s.outlooks[p] = outlook
+	return outlook, err
+}
+
+// listOf returns the demand that one of the simple nightly lists goes by.
+func (s *site) listOf(e eve, p Policy) (loads []planning.Load) {
+	switch p {
 	case Yesterday:
 		loads = s.lastKnownDay(e.day)
 	case LastWeek:
@@ -92,78 +106,49 @@ func (s *site) outlook(e eve, p Policy) (*planning.Outlook, error) {
 	default:
 		loads, _ = s.planner.Watched(s.pop.ID, e.day)
 	}
-	return e.ours.Given(s.pop.ID, loads)
+	return loads
 }
 
-// play plans one night for every cache, and serves the day that follows.
+// play plans one night for every row, and serves the day that follows.
 func (s *site) play(e eve) error {
-	today, outlooks := s.dayOf(e.day), map[Policy]*planning.Outlook{}
-	for _, c := range s.caches {
-		if p, share := c.planned(); share > 0 {
-			if outlooks[p] == nil {
-				outlook, err := s.outlook(e, p)
-				if err != nil {
-					return err
-				}
-				outlooks[p] = outlook
-			}
-			c.fill(today, outlooks[p].Plan(planning.State{Inventory: c.inventory}, c.scale*share))
+	s.outlooks = map[Policy]*planning.Outlook{}
+	defer clear(s.outlooks)
+	d := s.dayOf(e)
+	s.later = d.distribute(s.takeRequests(d))
+	for _, r := range s.rows {
+		if s.pop.Role == catalog.Shield {
+			r.inbox = d.distribute(r.inbox)
 		}
-		c.serve(today)
+		if err := r.play(d); err != nil {
+			return err
+		}
 	}
 	return nil
 }
 
-func (c *cache) planned() (by Policy, shareOfDisk float64) {
-	switch c.policy {
-	case LRU:
-		return "", 0
-	case OursAndLRU:
-		return Ours, cmp.Or(c.site.PlanShare, cachepolicy.DefaultPlanShare)
-	default:
-		return c.policy, 1
-	}
-}
-
-// siteDay is one PoP's day as it really was.
-type siteDay struct {
-	day      catalog.Day
-	requests []request
-	opening  []bool // for each request
-
-	// The first scored night refills from a warm-up, so its fills are not scored.
-	scored, fillsScored bool
-	midnight            int64 // Unix seconds
-	opens, closes       int64 // the fill window that leads to the day
-}
-
-func (s *site) dayOf(day catalog.Day) *siteDay {
-	y, m, date := day.Time().Date()
-	first, _ := slices.BinarySearch(s.days, s.firstScored)
-	d := &siteDay{day: day, scored: day >= s.firstScored, fillsScored: day > s.days[first]}
-	midnight := window.At(y, m, date, 0, s.zone)
-	opens, closes := s.pop.FillWindow.Next(midnight)
-	d.midnight, d.opens, d.closes = midnight.Unix(), opens.Unix(), closes.Unix()
-	if s.timed {
-		n := 0
-		for n < len(s.requests) && s.requests[n].day <= day {
-			n++
+// passToShields hands what an edge has fetched to the same row of its shields.
+// Several shields share the renditions among them.
+func (s *site) passToShields() {
+	for _, r := range s.rows {
+		if !r.shielded {
+			continue
 		}
-		d.requests, s.requests = s.requests[:n], s.requests[n:]
-	} else {
-		loads, other := s.planner.Watched(s.pop.ID, day)
-		for _, load := range append(loads, planning.Load{Rendition: -1, Bytes: float64(other)}) {
-			d.requests = append(d.requests, request{rendition: load.Rendition, bytes: load.Bytes})
+		shieldRows := make([]*row, len(s.shields))
+		for i, shield := range s.shields {
+			shieldRows[i] = shield.row(r.policy, 1)
 		}
+		for _, req := range r.fetched {
+			to := shieldRows[int(max(req.rendition, 0))%len(shieldRows)]
+			if req.rendition >= 0 {
+				req.number = to.site.numbers.of(req.chunk)
+			}
+			to.inbox = append(to.inbox, req)
+		}
+		for _, id := range r.toFill {
+			to := shieldRows[int(s.index[id])%len(shieldRows)]
+			to.toFill = append(to.toFill, id)
+		}
+		r.fetched = r.fetched[:0]
+		r.toFill = r.toFill[:0]
 	}
-	for _, req := range d.requests {
-		d.opening = append(d.opening, req.rendition >= 0 && s.opens(&s.renditions[req.rendition], day))
-	}
-	return d
-}
-
-func (s *site) opens(r *catalog.Rendition, day catalog.Day) bool {
-	return slices.ContainsFunc(s.openings[titleDay{r.TitleID, day}], func(release catalog.Release) bool {
-		return (release.EpisodeID == "" || release.EpisodeID == r.EpisodeID) && (release.Region == "" || release.Region == s.pop.Region)
-	})
 }

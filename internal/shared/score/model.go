@@ -39,7 +39,7 @@ var halfLives = [estimates]time.Duration{
 }
 
 // firstWeights hold until the appliance has seen plays to learn from.
-var firstWeights = [estimates]float64{0.5, 0.02, 0.05, 0.1, 0.1, 0.05, 0.1, 0.04, 0.04}
+var firstWeights = [estimates]float64{0.4, 0.075, 0.075, 0.075, 0.075, 0.075, 0.075, 0.075, 0.075}
 
 const (
 	// The weights are refitted after every refitPlays plays, and remember about memoryPlays.

@@ -58,20 +58,20 @@ func FreeSamples(n int) int { return n - (n*95+99)/100 }
 
 // Pacer keeps misses and fills together below the billed level in every sample.
 // Misses never wait, so fills get what they leave. Fills also pause while misses
-// are above their daily mean, so a window that never closes still spares the peak.
+// are above two thirds of that level, so a window that never closes still spares the peak.
 // The zero value sets no limit.
 type Pacer struct {
 	bytesPerSecond float64
 	sampleStart    time.Time
 	missed, filled float64 // in this sample
-	// busyBytes is the misses of a mean sample, and missedBefore those of the last one.
+	// busyBytes is the misses in a sample that make fills pause, and missedBefore those of the last sample.
 	busyBytes, missedBefore float64
 }
 
 // SetLevel gives the recent upstream traffic that fills must stay under.
 func (p *Pacer) SetLevel(upstream catalog.Upstream) {
 	p.bytesPerSecond = paceShare * upstream.P95BytesPerSecond
-	p.busyBytes = upstream.MeanBytesPerSecond * Sample.Seconds()
+	p.busyBytes = upstream.P95BytesPerSecond * Sample.Seconds() * 2 / 3
 }
 
 // roundLength is how long a round of fills should take; see Model.NextRound.

@@ -47,7 +47,7 @@ func (m *Model) NextRound(starts []Start, bytes float64, stay time.Duration) {
 	}
 	var threshold float32
 	if bytes > 0 {
-		threshold = float32(missing.Threshold(bytes))
+		threshold = float32(missing.Best(bytes).Least)
 	}
 	for i := range starts {
 		s := &starts[i]

@@ -1,0 +1,170 @@
+package backtest
+
+import (
+	"cmp"
+	"maps"
+	"slices"
+
+	"cacheadvisor/internal/control/planning"
+	"cacheadvisor/internal/shared/cachepolicy"
+	"cacheadvisor/internal/shared/catalog"
+)
+
+// planAlone holds exactly what each night's plan says, from midnight on, and
+// keeps no miss. The row OursAndLRU gives the plan a fixed share of the disk,
+// and the rest to an LRU.
+type planAlone struct {
+	*row
+	state planning.State
+	held  map[int32]holding // by rendition
+	reach catalog.Reach
+	rest  *lru // nil without one
+
+	// The night's fills are spread evenly over the window.
+	fillPerSample float64
+}
+
+type holding struct {
+	chunks int32
+	// unwatched is the bytes of its fill, until somebody watches it.
+	unwatched float64
+}
+
+func newPlanAlone(r *row) *planAlone {
+	c := &planAlone{row: r, state: planning.State{Inventory: map[string][]catalog.RenditionID{}}}
+	if r.policy == OursAndLRU {
+		c.rest = newLRU(&r.site.numbers, 0)
+	}
+	return c
+}
+
+func (c *planAlone) beginDay(d *siteDay) error {
+	by, scale := c.policy, c.scale
+	if c.rest != nil {
+		by = Ours
+		scale *= cmp.Or(c.site.PlanShare, cachepolicy.DefaultPlanShare)
+	}
+	outlook, err := c.site.outlook(d.eve, by)
+	if err != nil {
+		return err
+	}
+	plan := outlook.Plan(c.state, scale)
+	c.reach = outlook.Reach()
+	filled := c.hold(d, plan)
+	if c.rest != nil {
+		c.rest.resize(max(c.capacity()-plan.PlannedBytes, 0))
+	}
+	c.fillPerSample = 0
+	if d.fillsScored {
+		c.writtenBytes += filled
+		open := 0
+		for _, s := range d.samples {
+			if c.site.nightWindow().HasMinute(s.minute) {
+				open++
+			}
+		}
+		c.fillPerSample = filled / float64(max(open, 1))
+	}
+	return nil
+}
+
+// hold makes the cache hold a plan and nothing else, and returns the bytes fetched for that.
+func (c *planAlone) hold(d *siteDay, plan *planning.Plan) (filled float64) {
+	filled = float64(plan.FillBytes)
+	held := make(map[int32]holding, len(c.held))
+	for _, a := range plan.Appliances {
+		c.state.Inventory[a.ApplianceID] = a.Renditions
+		for _, id := range a.Renditions {
+			rendition := c.site.index[id]
+			if _, twice := held[rendition]; twice {
+				continue
+			}
+			before := c.held[rendition]
+			now := holding{chunks: c.site.layout.planned(rendition, plan.Starts[id]), unwatched: before.unwatched}
+			taken := c.takeFromLRU(rendition, before.chunks, now.chunks)
+			filled -= taken
+			if before.chunks == 0 && d.fillsScored {
+				now.unwatched = max(float64(cmp.Or(plan.Starts[id], c.site.renditions[rendition].SizeBytes))-taken, 0)
+				c.unwatchedBytes += now.unwatched
+				c.newRenditions++
+			}
+			held[rendition] = now
+		}
+	}
+	c.held = held
+	c.state.Starts = plan.Starts
+	return max(filled, 0)
+}
+
+// takeFromLRU moves the given chunks of a rendition to the plan's share of the disk, and returns their size.
+func (c *planAlone) takeFromLRU(rendition, from, to int32) (bytes float64) {
+	for index := from; index < to && c.rest != nil; index++ {
+		planned := chunk{rendition, index}
+		if c.rest.remove(c.site.numbers.of(planned)) {
+			bytes += float64(c.site.layout.size(planned))
+		}
+	}
+	return bytes
+}
+
+func (c *planAlone) serve(r *request) outcome {
+	h := c.held[r.rendition]
+	switch {
+	case r.index < h.chunks:
+		if r.starts || h.unwatched > 0 {
+			c.markWatched(r.rendition)
+		}
+		return hit
+	case c.rest != nil:
+		return c.rest.serve(r)
+	default:
+		return passed
+	}
+}
+
+// serveTotals serves a day's demand at once, and returns the bytes that missed.
+func (c *planAlone) serveTotals(d *siteDay) (missed float64) {
+	for _, load := range d.totals {
+		var served float64
+		if h, planned := c.held[load.Rendition]; planned {
+			cuts := &c.site.layout.cuts[load.Rendition]
+			served = load.Bytes * c.reach.ShareServed(float64(cuts.offset(h.chunks))/float64(cuts.bytes))
+			c.markWatched(load.Rendition)
+		}
+		missed += load.Bytes - served
+		if d.scored {
+			c.count(served, true, d.openings[load.Rendition])
+			c.count(load.Bytes-served, false, d.openings[load.Rendition])
+		}
+	}
+	return missed
+}
+
+func (c *planAlone) endSample(d *siteDay, index int) {
+	if c.fillPerSample > 0 && c.site.nightWindow().HasMinute(d.samples[index].minute) {
+		c.sample.filled = c.fillPerSample
+	}
+}
+
+// markWatched clears a rendition's fill. Logs seldom name audio and playlists,
+// so these count as watched with their video.
+func (c *planAlone) markWatched(rendition int32) {
+	s := c.site
+	for r := s.episodeOf[rendition]; int(r) < len(s.renditions) && s.episodeOf[r] == s.episodeOf[rendition]; r++ {
+		if r != rendition && s.renditions[r].Kind == catalog.Video {
+			continue
+		}
+		if h := c.held[r]; h.unwatched > 0 {
+			c.unwatchedBytes -= h.unwatched
+			c.held[r] = holding{chunks: h.chunks}
+		}
+	}
+}
+
+// titles returns the titles of which anything is held, in order.
+func (c *planAlone) titles() (ids []string) {
+	for _, r := range slices.Sorted(maps.Keys(c.held)) {
+		ids = append(ids, c.site.renditions[r].TitleID)
+	}
+	return slices.Compact(ids)
+}
