@@ -3,6 +3,7 @@ package sqlstore
 import (
 	"context"
 	"fmt"
+	"slices"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgtype"
@@ -50,6 +51,52 @@ func (s Store) Inventory(ctx context.Context, popID string, current map[catalog.
 		inventory.Starts[appliance] = starts
 	}
 	return inventory, nil
+}
+
+// Starts lists renditions of which only the start is planned, or held. It is two
+// arrays in order of id, because a large fleet has millions of entries.
+type Starts struct {
+	RenditionIDs, Bytes []int64
+}
+
+// Of returns the bytes of a rendition's start, or 0 if it is not listed.
+func (s Starts) Of(id catalog.RenditionID) int64 {
+	i, found := slices.BinarySearch(s.RenditionIDs, int64(id))
+	if !found {
+		return 0
+	}
+	return s.Bytes[i]
+}
+
+// ApplianceStarts is the starts of one appliance.
+type ApplianceStarts struct{ Planned, Held Starts }
+
+// Starts returns the starts of the given appliances.
+func (s Store) Starts(ctx context.Context, applianceIDs []string) (map[string]ApplianceStarts, error) {
+	all := map[string]ApplianceStarts{}
+	var id string
+	var starts ApplianceStarts
+	rows, _ := s.conn.Query(ctx, `
+		SELECT a.appliance_id, planned.*, held.* FROM appliance a,
+		LATERAL (
+			SELECT array_agg(item.id ORDER BY item.id), array_agg(item.bytes ORDER BY item.id)
+			FROM plan p JOIN plan_appliance pa USING (plan_id), unnest(pa.rendition_ids, pa.start_bytes) item (id, bytes)
+			WHERE p.pop_id = a.pop_id AND p.state = 'active' AND pa.appliance_id = a.appliance_id
+				AND pa.start_bytes <> '{}' AND item.bytes > 0) planned,
+		LATERAL (
+			SELECT array_agg(rendition_id ORDER BY rendition_id), array_agg(start_bytes ORDER BY rendition_id)
+			FROM pop_cache_entry e WHERE e.appliance_id = a.appliance_id AND start_bytes > 0) held
+		WHERE a.appliance_id = ANY($1)`, applianceIDs)
+	columns := []any{&id, &starts.Planned.RenditionIDs, &starts.Planned.Bytes, &starts.Held.RenditionIDs, &starts.Held.Bytes}
+	_, err := pgx.ForEachRow(rows, columns, func() error {
+		all[id] = starts
+		starts = ApplianceStarts{}
+		return nil
+	})
+	if err != nil {
+		return nil, fmt.Errorf("read the appliances' starts: %w", err)
+	}
+	return all, nil
 }
 
 // HeldStarts returns, in ascending order, the renditions of which an appliance holds only the start.

@@ -125,6 +125,7 @@ func (w *warmer) countLine(line string) {
 	}
 	if owner, _ := w.log.owners.Find(path); owner.Listing != nil {
 		served.Rendition = owner.Listing.Rendition
+		served.FileOffset = owner.Offset
 		if len(owner.Listing.Planned) > 0 {
 			served.Cause = event.NotFilled
 		}

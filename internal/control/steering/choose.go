@@ -79,7 +79,10 @@ func (s *Steering) choose(r *http.Request, among func(pathway string) bool) (tar
 		holds := content.holds(a.ApplianceID, owner.RenditionID)
 		fit := healthy && a.Unfit != db.UnfitPurge && !a.wire.tripped.Load() && (holds || !a.Draining)
 		if pathway := pathwayID(a.ApplianceID); fit && (among == nil || among(pathway)) {
-			candidates = append(candidates, candidate{id: a.ApplianceID, url: a.URL, pop: a.pop, load: load, holds: holds, inUse: pathway == inUse})
+			candidates = append(candidates, candidate{
+				id: a.ApplianceID, url: a.URL, pop: a.pop, load: load, inUse: pathway == inUse,
+				holds: holds, onlyStart: content.holdsOnlyStart(a.ApplianceID, owner.RenditionID),
+			})
 		}
 	}
 	t := target{signature: escape(signature), path: escape(path), query: r.URL.RawQuery}

@@ -41,6 +41,7 @@ type contentView struct {
 	db.Changes
 	owners map[string]db.PathOwner
 	held   map[string][]int64 // by appliance, ascending
+	starts map[string][]int64 // those of held that are not whole
 }
 
 func (c *contentView) owner(path string) db.PathOwner {
@@ -52,6 +53,11 @@ func (c *contentView) owner(path string) db.PathOwner {
 
 func (c *contentView) holds(applianceID string, id catalog.RenditionID) bool {
 	_, found := slices.BinarySearch(c.held[applianceID], int64(id))
+	return found
+}
+
+func (c *contentView) holdsOnlyStart(applianceID string, id catalog.RenditionID) bool {
+	_, found := slices.BinarySearch(c.starts[applianceID], int64(id))
 	return found
 }
 
@@ -156,11 +162,19 @@ func (s *Steering) loadContent(ctx context.Context, old *contentView) (*contentV
 			return nil, err
 		}
 	}
-	view := &contentView{Changes: changes, owners: old.owners, held: map[string][]int64{}}
+	view := &contentView{Changes: changes, owners: old.owners, held: map[string][]int64{}, starts: map[string][]int64{}}
 	for id, seq := range changes.Inventory {
 		if before, known := old.Inventory[id]; known && before == seq {
 			view.held[id] = old.held[id]
-		} else if view.held[id], err = s.store.HeldRenditions(ctx, id); err != nil {
+			view.starts[id] = old.starts[id]
+			continue
+		}
+		view.held[id], err = s.store.HeldRenditions(ctx, id)
+		if err != nil {
+			return nil, err
+		}
+		view.starts[id], err = s.store.Internal().HeldStarts(ctx, id)
+		if err != nil {
 			return nil, err
 		}
 	}

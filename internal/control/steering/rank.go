@@ -29,7 +29,9 @@ type candidate struct {
 	pop     *catalog.PoP
 	load    float64
 	holds   bool
-	inUse   bool // by the player that asks
+	// onlyStart says that what it holds is the rendition's start.
+	onlyStart bool
+	inUse     bool // by the player that asks
 }
 
 // nearness orders PoPs for one viewer; lower is nearer.
@@ -124,7 +126,10 @@ func tier(c candidate, home *catalog.PoP) int {
 			t = ownShield
 		}
 	}
-	if !c.holds {
+	// A start is not worth leaving the viewer's own PoP for: the rest would be
+	// fetched from the origin all the same, and then cross a second network.
+	awayFromHome := home != nil && c.pop != home
+	if !c.holds || c.onlyStart && awayFromHome {
 		t += tiers
 	}
 	return t

@@ -125,6 +125,15 @@ func TestOwnNetworkThenDistanceThenTheShield(t *testing.T) {
 	}
 }
 
+func TestAStartKeepsAViewerAtHomeAndDrawsNoneAway(t *testing.T) {
+	f := newFixture(t, Config{})
+	content := f.content.Load()
+	content.starts = map[string][]int64{"paris": {1}, "london": {1}}
+	f.expect("192.0.2.1", "/t1/a", "200 paris warsaw shield london")
+	content.held["paris"] = nil
+	f.expect("192.0.2.1", "/t1/a", "200 warsaw shield paris london")
+}
+
 func TestLoadBreaksTies(t *testing.T) {
 	f := newFixture(t, Config{})
 	for id, load := range map[string]float64{"paris": 0.6, "london": 0.2, "warsaw": 0.4} {
