@@ -23,12 +23,12 @@ func TestDemoTellsItsStoryOnOneScreenAndLeavesNothing(t *testing.T) {
 	if premiere == nil || strings.Count(story, premiere[1]) != 4 {
 		t.Errorf("the release does not lead in each of the three PoPs:\n%s", story)
 	}
-	for _, want := range []string{"HITS TO EXPECT", "410 Gone", "psql postgres://"} {
+	for _, want := range []string{"HITS TO EXPECT", "410 Gone", "psql postgres://", "your cache today", "S3-FIFO"} {
 		if !strings.Contains(story, want) {
 			t.Errorf("the story lacks %q:\n%s", want, story)
 		}
 	}
-	if lines := strings.Count(story, "\n"); lines > 23 {
+	if lines := strings.Count(story, "\n"); lines > 33 {
 		t.Errorf("the story has %d lines", lines)
 	}
 	if left, _ := os.ReadDir(elsewhere); len(left) > 0 {

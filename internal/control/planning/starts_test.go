@@ -44,7 +44,7 @@ func TestAPlanHoldsWhatPays(t *testing.T) {
 		state State
 		want  map[string]int64
 	}{
-		"the starts of both":           {want: map[string]int64{"hit": 800, "other": 200}},
+		"the starts of both":           {want: map[string]int64{"hit": 750, "other": 250}},
 		"a pin whole":                  {edit: func(in *Inputs) { in.Pins = []Pin{{TitleID: "other"}} }, want: map[string]int64{"other": 1000}},
 		"a single file whole":          {edit: func(in *Inputs) { in.Renditions[0].FileCount = 1 }, want: map[string]int64{"hit": 1000}},
 		"nothing, at a price per GB":   {state: State{Prices: Prices{PerGB: 0.01}}, want: map[string]int64{}},

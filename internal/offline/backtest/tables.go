@@ -176,7 +176,7 @@ func (r *Result) Print(w io.Writer) error {
 
 // PrintHeadline writes only the comparison with today's cache, and the recommendation.
 func (r *Result) PrintHeadline(w io.Writer) error {
-	return printAll(w, []paragraph{{r.summary() + "\n", r.choiceTable()}, {text: choicesLegend}, {text: r.Recommendation.Text}})
+	return printAll(w, []paragraph{{r.summary(), r.choiceTable()}, {text: r.Recommendation.Text}})
 }
 
 func printAll(w io.Writer, paragraphs []paragraph) error {

@@ -17,7 +17,9 @@ import (
 	"cacheadvisor/internal/control/fleet"
 	"cacheadvisor/internal/control/nightjob"
 	"cacheadvisor/internal/control/planning"
+	"cacheadvisor/internal/ingest/accesslog"
 	"cacheadvisor/internal/ingest/importer"
+	"cacheadvisor/internal/offline/backtest"
 	"cacheadvisor/internal/offline/stack"
 	"cacheadvisor/internal/shared/bus"
 	"cacheadvisor/internal/shared/cli"
@@ -58,7 +60,15 @@ func (d *demo) tell(ctx context.Context, events *bus.Bus) error {
 	if err := d.purge(ctx, fills); err != nil {
 		return fmt.Errorf("purge: %w", err)
 	}
+	comparison, err := d.compare(ctx)
+	if err != nil {
+		return fmt.Errorf("backtest: %w", err)
+	}
 	d.invite()
+	d.say("\n5. Replayed this generated history, to see what it would have saved:")
+	if err := comparison.PrintHeadline(d.out); err != nil {
+		return err
+	}
 	if !d.Once {
 		d.keepWatching(ctx)
 	}
@@ -186,6 +196,15 @@ func (d *demo) purge(ctx context.Context, fills []db.Fill) error {
 	d.say("4. Purged %s from %s.", victim, strings.Join(holders[victim], ", "))
 	d.say("   All %d appliances acknowledged it, and now answer 410 Gone.", progress.Acknowledged)
 	return nil
+}
+
+// compare replays the demo's history, as 'advisor backtest' would an operator's.
+func (d *demo) compare(ctx context.Context) (*backtest.Result, error) {
+	data, err := backtest.Load(ctx, []string{filepath.Join(d.Dir, inputsDir)}, nil, accesslog.Options{})
+	if err != nil {
+		return nil, err
+	}
+	return backtest.Run(ctx, data, backtest.Options{Sweep: []float64{1}})
 }
 
 func (d *demo) invite() {
