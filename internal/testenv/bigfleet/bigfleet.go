@@ -21,8 +21,6 @@ const (
 	regions          = 8
 	genres           = 12
 	appliancesPerPoP = 4
-	// heldShare of the catalogue's bytes fits in a PoP.
-	heldShare = 0.05
 	// One title in releaseOdds comes out in the weeks around the history.
 	releaseOdds = 50
 )
@@ -36,11 +34,13 @@ type Shape struct {
 	// Days of history come before Day, each with RowsPerDay rows of view_daily for each PoP.
 	Day              catalog.Day
 	Days, RowsPerDay int
+	// HeldShare of the catalogue's bytes fits in a PoP.
+	HeldShare float64
 }
 
 // Full is 200 PoPs, 15,000 titles in 8 renditions, and 20 million daily rows before the given day.
 func Full(day catalog.Day) Shape {
-	return Shape{PoPs: 200, Titles: 15_000, Day: day, Days: 30, RowsPerDay: 3334}
+	return Shape{PoPs: 200, Titles: 15_000, Day: day, Days: 30, RowsPerDay: 3334, HeldShare: 0.05}
 }
 
 // PoPID names the PoP with a given index.
@@ -57,14 +57,14 @@ func (s Shape) Load(ctx context.Context, url string) error {
 	}
 	defer store.Close()
 	c := s.newContent()
-	pops, appliances := s.fleet(int64(heldShare * float64(c.bytes)))
+	pops, appliances := s.fleet(int64(s.HeldShare * float64(c.bytes)))
 	return errors.Join(
 		failure(store.ImportPoPs(ctx, db.Values(pops))),
 		failure(store.ImportAppliances(ctx, db.Values(appliances))),
 		failure(store.ImportTitles(ctx, db.Values(c.titles))),
 		failure(store.ImportSegments(ctx, db.Values(c.segments), db.ReplaceTitles)),
 		failure(store.ImportReleases(ctx, db.Values(c.releases))),
-		withConn(ctx, url, func(conn *pgx.Conn) error { return s.copyViews(ctx, conn, c) }),
+		s.copyViews(ctx, store, url, c),
 	)
 }
 
@@ -81,6 +81,11 @@ func PlanAndFill(ctx context.Context, url string, day catalog.Day) error {
 	if err := errors.Join(err, results.Err()); err != nil {
 		return err
 	}
+	return Fill(ctx, url)
+}
+
+// Fill records all the queued fills as done.
+func Fill(ctx context.Context, url string) error {
 	return withConn(ctx, url, func(conn *pgx.Conn) error {
 		_, err := conn.Exec(ctx, `
 			WITH done AS (
