@@ -76,7 +76,7 @@ func readRenditions(ctx context.Context, q querier, now time.Time, sum *digest) 
 		return r, err
 	}), `
 		SELECT `+renditionColumns+`, r.rendition_id IN (SELECT rendition_id FROM purged_renditions($1))
-		FROM rendition r WHERE NOT retired ORDER BY r.rendition_id`, now)
+		FROM rendition r WHERE NOT retired`, now)
 	if err != nil {
 		return nil, nil, fmt.Errorf("read the renditions: %w", err)
 	}

@@ -121,10 +121,7 @@ func (r *ranking) hotLoad() float64 {
 // placeUnit places a unit's essentials, all or none, and then each of its other items that fits.
 func (p *placement) placeUnit(u int32) {
 	members := p.members[p.units[u].from:p.units[u].to]
-	essentials := 0
-	for essentials < len(members) && p.items[members[essentials]].Essential {
-		essentials++
-	}
+	essentials := int(p.units[u].essentials)
 	if essentials > 0 && !p.placeAll(members[:essentials], u) {
 		for _, i := range members[essentials:] {
 			p.verdicts[i] = p.verdicts[members[0]]

@@ -22,7 +22,10 @@ type unit struct {
 	size     int64
 	score    float32
 	value    float32 // the score, with the advantage of what is held
-	class    Class
+	// essentials is how many of its first items are essential. Most units are refused,
+	// and knowing this spares them a look at their items, which would miss the cache.
+	essentials int32
+	class      Class
 }
 
 // ranking is the items in the order in which they get their chance.
@@ -132,6 +135,7 @@ func (r *ranking) addGroup(from, to int32, extras []extra) []extra {
 		it := &r.items[i]
 		if p, v := r.worth(i); it.Essential {
 			join(i, p, v)
+			bundle.essentials++
 		} else if p > 0 || it.Class > Ranked {
 			extras = append(extras, extra{i, p, v, unit{
 				size: it.Size, class: it.Class, score: perByte(p, it.Size), value: perByte(v, it.Size),
@@ -141,10 +145,9 @@ func (r *ranking) addGroup(from, to int32, extras []extra) []extra {
 	rest, essential := extras, int32(-1)
 	if bundle.to > bundle.from {
 		essential = r.members[bundle.from]
-		slices.SortStableFunc(rest, func(a, b extra) int { return compareUnits(b.unit, a.unit) })
-		for len(rest) > 0 && compareUnits(rest[0].unit, bundle) > 0 {
-			join(rest[0].item, rest[0].plain, rest[0].value)
-			rest = rest[1:]
+		for best := bestExtra(rest); best >= 0 && rest[best].beats(&bundle); best = bestExtra(rest) {
+			join(rest[best].item, rest[best].plain, rest[best].value)
+			rest = slices.Delete(rest, best, best+1)
 		}
 		if plain > 0 || bundle.class > Ranked {
 			r.units = append(r.units, bundle)
@@ -160,11 +163,23 @@ func (r *ranking) addGroup(from, to int32, extras []extra) []extra {
 	return extras
 }
 
-func compareUnits(a, b unit) int {
-	if a.class != b.class {
-		return cmp.Compare(a.class, b.class)
+// bestExtra returns the index of the first of the best extras, or -1. A group is a
+// ladder of a few rungs, so searching it for each one is quicker than sorting it.
+func bestExtra(extras []extra) int {
+	best := -1
+	for i := range extras {
+		if best < 0 || extras[i].beats(&extras[best].unit) {
+			best = i
+		}
 	}
-	return cmp.Compare(a.value, b.value)
+	return best
+}
+
+func (u *unit) beats(other *unit) bool {
+	if u.class != other.class {
+		return u.class > other.class
+	}
+	return u.value > other.value
 }
 
 // findCutOff fills the site in order, as if it were one disk.

@@ -19,7 +19,7 @@ import (
 
 // BenchmarkFill times 'filler run', from its start until SQL shows every row
 // completed, against curl fetching the same 2 GB from the same origin, followed
-// by sha256sum and sync.
+// by sha256sum on every core, and sync.
 func BenchmarkFill(b *testing.B) {
 	testenv.Tool(b, "curl")
 	testenv.Tool(b, "sha256sum")
@@ -45,7 +45,8 @@ func BenchmarkFill(b *testing.B) {
 	site := siteWanting(b, segments.String())
 
 	timeShell(b, peerDir, "sync")
-	peer := timeShell(b, peerDir, "curl --parallel --no-progress-meter --fail --create-dirs -K urls && sha256sum --quiet -c sums && sync")
+	peer := timeShell(b, peerDir, `curl --parallel --no-progress-meter --fail --create-dirs -K urls &&
+		split -n "r/$(nproc)" sums part. && ls part.* | xargs -P 0 -n 1 sha256sum --quiet -c && sync`)
 	began := time.Now()
 	awaitFilled(site, site.StartFiller(harness.Filler{Appliance: "pop", Origin: origin.URL}), titles)
 	ours := time.Since(began).Seconds()

@@ -12,39 +12,61 @@ import (
 	"testing"
 	"time"
 
+	"cacheadvisor/db"
 	"cacheadvisor/internal/testenv"
 	"cacheadvisor/internal/testenv/harness"
 )
 
 // BenchmarkImportEvents loads a day of view events with 'advisor import', and with
-// psql's \copy into the same table. Peak memory is also given for a tenth of the rows.
+// psql's \copy into a plain table that has no index or trigger. Peak memory is also
+// given for a tenth of the rows, and so is the time of the roll-up that follows.
 func BenchmarkImportEvents(b *testing.B) {
 	psql := testenv.Tool(b, "psql")
 	rows := 10_000_000
 	if testing.Short() {
-		rows = 300_000
+		rows = 1_000_000
 	}
-	site, file := harness.New(b), writeLines(b, rows, viewEvents)
-	empty := func() { site.Exec(`TRUNCATE view_event, view_pending, imported_file`) }
-	loaded := func(cmd *exec.Cmd, want int) cost {
-		empty()
+	site := harness.New(b)
+	file := writeLines(b, rows, viewEvents)
+	site.Exec(`CREATE TABLE plain (viewed_at timestamptz, pop_id text, title_id text, bitrate_kbps integer, bytes bigint)`)
+	load := func(cmd *exec.Cmd, table string, want int) cost {
+		site.Exec(`TRUNCATE plain, view_event, view_pending, imported_file`)
 		site.Exec(`CHECKPOINT`)
 		took := measure(b, cmd)
-		if got := harness.Value[int](site, `SELECT count(*) FROM view_event`); got != want {
+		if got := harness.Value[int](site, `SELECT count(*) FROM `+table); got != want {
 			b.Fatalf("%s loaded %d rows of %d", cmd.Args[0], got, want)
 		}
 		return took
 	}
-	tenth := loaded(site.Command("advisor", "import", "views", writeLines(b, rows/10, viewEvents)), rows/10)
-	peer := loaded(exec.Command(psql, site.DatabaseURL, "-c",
-		`\copy view_event (viewed_at, pop_id, title_id, bitrate_kbps, bytes) FROM '`+file+`' CSV HEADER`), rows)
-	ours := loaded(site.Command("advisor", "import", "views", file), rows)
+	peer := load(exec.Command(psql, site.DatabaseURL, "-c", `\copy plain FROM '`+file+`' CSV HEADER`), "plain", rows)
+	ours := load(site.Command("advisor", "import", "views", file), "view_event", rows)
+	tenth := load(site.Command("advisor", "import", "views", writeLines(b, rows/10, viewEvents)), "view_event", rows/10)
 
 	b.ReportMetric(ours.wall, "import-s")
+	b.ReportMetric(ours.cpu, "import-cpu-s")
 	b.ReportMetric(peer.wall, "psql-s")
 	b.ReportMetric(ours.wall/peer.wall, "ratio")
 	b.ReportMetric(ours.peakMiB, "peak-MiB")
 	b.ReportMetric(tenth.peakMiB, "tenth-peak-MiB")
+	b.ReportMetric(timeRollUp(b, site), "tenth-roll-up-s")
+}
+
+// timeRollUp times the counting and the indexing of the events that viewEvents wrote.
+func timeRollUp(b *testing.B, site *harness.Site) (seconds float64) {
+	site.Exec(`
+		INSERT INTO pop (pop_id, timezone, capacity_bytes) SELECT DISTINCT pop_id, 'UTC', 1 FROM view_pending;
+		INSERT INTO title (title_id, size_bytes) SELECT DISTINCT title_id, 2e9 FROM view_pending;
+		ANALYZE`)
+	store, err := db.Open(b.Context(), site.DatabaseURL)
+	if err != nil {
+		b.Fatal(err)
+	}
+	defer store.Close()
+	began := time.Now()
+	if err := store.RollUpViews(b.Context(), began); err != nil {
+		b.Fatal(err)
+	}
+	return time.Since(began).Seconds()
 }
 
 // BenchmarkImportLogs has GoAccess parse a day's combined log, with no report, and

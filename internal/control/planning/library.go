@@ -46,12 +46,13 @@ type episode struct {
 }
 
 type part struct {
-	id      catalog.RenditionID
-	size    int64
-	episode int32
-	band    uint8 // of bitrate
-	audio   bool
-	purged  bool
+	id        catalog.RenditionID
+	size      int64
+	episode   int32
+	band      uint8 // of bitrate
+	audio     bool
+	purged    bool
+	divisible bool // its start can be held without the rest
 }
 
 // Ladders differ from title to title, so bitrates are compared in bands half an octave wide.
@@ -62,15 +63,23 @@ func bandOf(kbps int) uint8 { return uint8(min(2*math.Log2(float64(max(kbps, 1))
 var kindOrder = map[catalog.Kind]int{catalog.Video: 0, catalog.Audio: 1, catalog.Subtitle: 2, catalog.Common: 3}
 
 func compareRenditions(a, b catalog.Rendition) int {
-	if c := cmp.Or(cmp.Compare(a.TitleID, b.TitleID), cmp.Compare(a.EpisodeID, b.EpisodeID)); c != 0 {
-		return c
+	switch {
+	case a.TitleID != b.TitleID:
+		return strings.Compare(a.TitleID, b.TitleID)
+	case a.EpisodeID != b.EpisodeID:
+		return strings.Compare(a.EpisodeID, b.EpisodeID)
+	case a.Kind != b.Kind:
+		return cmp.Compare(kindOrder[a.Kind], kindOrder[b.Kind])
 	}
-	return cmp.Or(cmp.Compare(kindOrder[a.Kind], kindOrder[b.Kind]), cmp.Compare(a.BitrateKbps, b.BitrateKbps),
-		cmp.Compare(a.SizeBytes, b.SizeBytes), cmp.Compare(a.Track, b.Track))
+	return cmp.Or(cmp.Compare(a.BitrateKbps, b.BitrateKbps), cmp.Compare(a.SizeBytes, b.SizeBytes), cmp.Compare(a.Track, b.Track))
 }
 
 func newLibrary(in Inputs) (*library, error) {
-	l := &library{titleIndex: map[string]int32{}, renditionIndex: make(map[catalog.RenditionID]int32, len(in.Renditions))}
+	l := &library{
+		titleIndex:     make(map[string]int32, len(in.Titles)),
+		renditionIndex: make(map[catalog.RenditionID]int32, len(in.Renditions)),
+		parts:          make([]part, 0, len(in.Renditions)),
+	}
 	// With neither a size nor files there is nothing to place.
 	l.renditions = slices.DeleteFunc(slices.Clone(in.Renditions), func(r catalog.Rendition) bool {
 		return r.SizeBytes <= 0 && r.FileCount == 0
@@ -126,6 +135,7 @@ func (l *library) add(i int32, r catalog.Rendition) {
 	l.parts = append(l.parts, part{
 		id: r.ID, size: max(r.SizeBytes, 0), episode: int32(len(l.episodes) - 1),
 		band: bandOf(r.BitrateKbps), audio: r.Kind == catalog.Audio,
+		divisible: r.FileCount != 1 && r.SizeBytes >= catalog.WatchParts && r.Kind != catalog.Common,
 	})
 }
 

@@ -134,7 +134,7 @@ const runnersUp = 200
 // which misses to keep.
 func (p *Plan) Forecast() catalog.Forecast {
 	f := catalog.Forecast{Reach: p.outlook.Reach()}
-	var rest []catalog.Expected
+	rest := make([]catalog.Expected, 0, len(p.outlook.items))
 	for i, item := range p.outlook.items {
 		expected := catalog.Expected{
 			RenditionID: catalog.RenditionID(item.Key), Plays: float32(item.Demand / float64(max(item.Size, 1))),
@@ -151,16 +151,33 @@ func (p *Plan) Forecast() catalog.Forecast {
 			rest = append(rest, expected)
 		}
 	}
-	slices.SortFunc(rest, func(a, b catalog.Expected) int {
+	// What is left out because it is cheaper on demand would have been planned.
+	wanted := max(runnersUp, len(f.Renditions)/2) + p.cut.deferred
+	f.Renditions = append(f.Renditions, mostPlayed(rest, wanted)...)
+	return f
+}
+
+// mostPlayed returns the n entries with the most plays, in order. It reuses the list.
+func mostPlayed(list []catalog.Expected, n int) []catalog.Expected {
+	// Sorting a whole catalogue is slow, so most of it is first ruled out by its
+	// leading bits, which are in the same order as the numbers.
+	const shift = 20
+	var counts [1 << (32 - shift)]int
+	for _, e := range list {
+		counts[math.Float32bits(e.Plays)>>shift]++
+	}
+	lowest := uint32(len(counts))
+	for found := 0; found < n && lowest > 0; found += counts[lowest] {
+		lowest--
+	}
+	list = slices.DeleteFunc(list, func(e catalog.Expected) bool { return math.Float32bits(e.Plays)>>shift < lowest })
+	slices.SortFunc(list, func(a, b catalog.Expected) int {
 		if a.Plays != b.Plays {
 			return cmp.Compare(b.Plays, a.Plays)
 		}
 		return cmp.Compare(a.RenditionID, b.RenditionID)
 	})
-	// What is left out because it is cheaper on demand would have been planned.
-	wanted := max(runnersUp, len(f.Renditions)/2) + p.cut.deferred
-	f.Renditions = append(f.Renditions, rest[:min(len(rest), wanted)]...)
-	return f
+	return list[:min(len(list), n)]
 }
 
 func (o *Outlook) fillSite(state State, scale float64) fillplan.Site {

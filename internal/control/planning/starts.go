@@ -83,8 +83,7 @@ func (o *Outlook) cutStarts(state State, site fillplan.Site) *cut {
 
 // divisible reports whether the plan may hold less than all of an item.
 func (c *cut) divisible(i int) bool {
-	r := &c.outlook.renditions[c.outlook.indices[i]]
-	return c.items[i].Class != fillplan.Forced && r.FileCount != 1 && r.SizeBytes >= catalog.WatchParts && r.Kind != catalog.Common
+	return c.items[i].Class != fillplan.Forced && c.outlook.parts[c.outlook.indices[i]].divisible
 }
 
 // score is the requests a day that the average byte of an item expects.

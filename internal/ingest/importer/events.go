@@ -1,9 +1,12 @@
 package importer
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+
+	"golang.org/x/sync/errgroup"
 
 	"cacheadvisor/db"
 	"cacheadvisor/internal/ingest/checkpoint"
@@ -11,20 +14,17 @@ import (
 	"cacheadvisor/internal/shared/catalog"
 )
 
-// eventBatch keeps a COPY's rows within Postgres's default work_mem, so that the
-// trigger's copy of them stays off the disk.
+// eventBatch is how many events go to Postgres in one COPY.
 const eventBatch = 25_000
 
 func (im *Importer) events(ctx context.Context, f *records.File, name string, named mentions) (done db.Imported, err error) {
 	err = im.countOnce(ctx, func(tx *db.FileImport, store checkpoint.Store) error {
-		batch := make([]catalog.Demand, 0, eventBatch)
-		filter := checkpoint.NewFilter(store, name, func(e catalog.Demand) (err error) {
+		w := &eventWriter{store: store, tx: tx}
+		defer w.wait() //nolint:errcheck // On success, flush has returned this error.
+		filter := checkpoint.NewFilter(w, name, func(e catalog.Demand) error {
 			done.Changed++
 			named.add(e.PoPID, "", e.TitleID)
-			if batch = append(batch, e); len(batch) == eventBatch {
-				batch, err = batch[:0], tx.Add(ctx, batch)
-			}
-			return err
+			return w.add(ctx, e)
 		})
 		var text []byte
 		for e, err := range f.Events() {
@@ -33,16 +33,69 @@ func (im *Importer) events(ctx context.Context, f *records.File, name string, na
 			}
 			done.Rows++
 			text = f.AppendRow(text[:0])
-			if err := errors.Join(filter.Add(ctx, text, e), ctx.Err()); err != nil {
+			if err := cmp.Or(filter.Add(ctx, text, e), ctx.Err()); err != nil {
 				return fmt.Errorf("%s: %w", name, err)
 			}
 		}
 		if err := filter.Close(ctx); err != nil {
 			return fmt.Errorf("%s: %w", name, err)
 		}
-		return tx.Add(ctx, batch)
+		return w.flush(ctx)
 	})
 	return done, err
+}
+
+// eventWriter lets Postgres store one batch of events while the next is being read.
+// It also stands in for the checkpoints, which share the transaction and so have to
+// wait for that batch.
+type eventWriter struct {
+	store            checkpoint.Store
+	tx               *db.FileImport
+	filling, sending []catalog.Demand
+	sender           errgroup.Group
+}
+
+func (w *eventWriter) wait() error { return w.sender.Wait() }
+
+func (w *eventWriter) add(ctx context.Context, e catalog.Demand) error {
+	w.filling = append(w.filling, e)
+	if len(w.filling) < eventBatch {
+		return nil
+	}
+	if err := w.wait(); err != nil {
+		return err
+	}
+	w.filling, w.sending = w.sending[:0], w.filling
+	w.sender.Go(func() error { return w.tx.Add(ctx, w.sending) })
+	return nil
+}
+
+func (w *eventWriter) flush(ctx context.Context) error {
+	if err := w.wait(); err != nil {
+		return err
+	}
+	return w.tx.Add(ctx, w.filling)
+}
+
+func (w *eventWriter) Find(ctx context.Context, head int64) ([]checkpoint.Checkpoint, error) {
+	if err := w.wait(); err != nil {
+		return nil, err
+	}
+	return w.store.Find(ctx, head)
+}
+
+func (w *eventWriter) Sharing(ctx context.Context, hashes []int64, otherThan int64) (string, error) {
+	if err := w.wait(); err != nil {
+		return "", err
+	}
+	return w.store.Sharing(ctx, hashes, otherThan)
+}
+
+func (w *eventWriter) Save(ctx context.Context, c checkpoint.Checkpoint) error {
+	if err := w.wait(); err != nil {
+		return err
+	}
+	return w.store.Save(ctx, c)
 }
 
 // countOnce runs load in a transaction, with the checkpoints that it should go by.
