@@ -8,12 +8,14 @@ import (
 	"strings"
 
 	"github.com/jackc/pgx/v5"
+
+	"cacheadvisor/internal/sqlstore"
 )
 
 // Names of the advisory locks that imports take.
 const (
 	catalogLock = "cacheadvisor catalog"
-	demandLock  = "cacheadvisor demand"
+	demandLock  = sqlstore.DemandLock
 )
 
 // Imported says what an import did. Every import is one transaction, and a

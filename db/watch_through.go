@@ -28,6 +28,7 @@ func addWatchThrough(ctx context.Context, tx pgx.Tx, watched []catalog.TimedWatc
 }
 
 // readWatchThrough returns every PoP's watch-through on the days from `from` up to `until`.
+// A PoP's day comes twice if both the roll-up and ClickHouse have given it one.
 func readWatchThrough(ctx context.Context, q querier, from, until catalog.Day, sum *digest) ([]catalog.DailyWatchThrough, error) {
 	scan := func(row pgx.CollectableRow) (catalog.DailyWatchThrough, error) {
 		var w catalog.DailyWatchThrough
@@ -37,7 +38,9 @@ func readWatchThrough(ctx context.Context, q querier, from, until catalog.Day, s
 		return w, err
 	}
 	watched, err := collect(ctx, q, digested(sum, scan), `
-		SELECT pop_id, day - date '1970-01-01', parts FROM watch_through_daily WHERE day >= $1 AND day < $2`,
+		SELECT pop_id, day - date '1970-01-01', parts
+		FROM (SELECT pop_id, day, parts FROM watch_through_daily UNION ALL SELECT pop_id, day, watch_through FROM fetched_day) both_sources
+		WHERE day >= $1 AND day < $2 AND parts IS NOT NULL`,
 		from.Time(), until.Time())
 	if err != nil {
 		return nil, fmt.Errorf("read the watch-through: %w", err)

@@ -186,10 +186,13 @@ ALTER TABLE night_pack ALTER packed SET STORAGE EXTERNAL;
 ALTER TABLE night_summary ALTER packed SET STORAGE EXTERNAL;
 ALTER TABLE night_region ALTER packed SET STORAGE EXTERNAL;
 
--- When each PoP's day was last read from ClickHouse, so that advisors do not repeat each other.
+-- The last reading of each PoP's day from ClickHouse.
 CREATE TABLE fetched_day (
-    day        date NOT NULL,
-    pop_id     text NOT NULL,
-    fetched_at timestamptz NOT NULL,
+    day           date NOT NULL,
+    pop_id        text NOT NULL,
+    fetched_at    timestamptz NOT NULL,
+    has_totals    boolean NOT NULL,
+    -- Kept apart from watch_through_daily, because the next reading replaces it.
+    watch_through double precision[],
     PRIMARY KEY (day, pop_id)
 );

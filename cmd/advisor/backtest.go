@@ -26,6 +26,7 @@ import (
 type backtestCommand struct {
 	options            backtest.Options
 	reading            accesslog.Options
+	clickHouse         clickHouseDays
 	plans, moves, html string
 	asJSON             *bool
 }
@@ -65,6 +66,7 @@ func newBacktestCommand() *cobra.Command {
 	forecastFlags(flags, &b.options.Options)
 	b.reading.AddFlags(flags)
 	b.reading.Reading.AddFlags(flags)
+	b.clickHouse.addFlags(cmd, "clickhouse-", "so that there are eight weeks")
 	b.asJSON = cli.JSONFlag(cmd)
 	return cmd
 }
@@ -76,6 +78,9 @@ func (b *backtestCommand) run(cmd *cobra.Command, paths []string) error {
 	b.reading.Reading.Note = func(message string) { cmd.PrintErrln("warning:", cli.Printable(message)) }
 	data, err := backtest.Load(cmd.Context(), paths, cmd.InOrStdin(), b.reading)
 	if err != nil {
+		return err
+	}
+	if err := b.clickHouse.addTo(cmd.Context(), &data); err != nil {
 		return err
 	}
 	if os.Getenv("GOGC") == "" {

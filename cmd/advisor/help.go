@@ -23,5 +23,6 @@ func groupFlags(root *cobra.Command) {
 			cli.GroupFlags(cmd, "Origin", "origin-*", "s3-*")
 		}
 	}
+	cli.GroupFlags(root, "Views from ClickHouse", "clickhouse-*")
 	cli.GroupFlags(root, "Postgres and Kafka", "database-*", "kafka-*")
 }

@@ -31,7 +31,7 @@ func newRootCommand() *cobra.Command {
 	group("Set up",
 		newStackCommand(), newMigrateCommand(), newImportCommand(), newTokenCommand())
 	group("Run",
-		newRunCommand(), newServeCommand(), newPruneCommand())
+		newRunCommand(), newServeCommand(), newFetchCommand(), newPruneCommand())
 	group("Look",
 		newStatusCommand(), newQueueCommand(), newReleasesCommand(), newExplainCommand(), newRunsCommand(), newPinsCommand())
 	group("Step in",

@@ -41,6 +41,7 @@ func pricesFlags(flags *pflag.FlagSet, p *planning.Prices) {
 func planningFlags(flags *pflag.FlagSet, s *nightjob.Settings) {
 	forecastFlags(flags, &s.Options)
 	pricesFlags(flags, &s.Prices)
+	s.ClickHouse.AddFlags(flags)
 	s.MaxReplace = nightjob.DefaultMaxReplace
 	flags.Var(parsedFlag(&s.MaxReplace, within(parseNumber, 0.01, 1)), "max-replace",
 		"hold back a plan that replaces more than this `share` of a PoP")
@@ -83,5 +84,7 @@ func upkeepFlags(cmd *cobra.Command) func(*server.Server, *db.DB) {
 	flags.Var(parsedFlag(&c.WatchInterval, within(time.ParseDuration, 100*time.Millisecond, time.Hour)), "watch-interval",
 		"`duration` between looks at the canaries and for surges")
 	retentionFlags(flags, &c.Retention)
+	// A mistake in these would otherwise show only at night.
+	cmd.PreRunE = func(*cobra.Command, []string) error { return c.Planning.ClickHouse.Check() }
 	return func(s *server.Server, store *db.DB) { s.Add(background.New(store, c, s.Metrics).Run) }
 }

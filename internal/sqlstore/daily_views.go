@@ -43,7 +43,9 @@ func (s Store) PruneDailyViews(ctx context.Context, firstKept catalog.Day) error
 		WITH bound AS (SELECT least($1, min(day)) AS first_left FROM view_daily WHERE day < $1),
 		versions AS (DELETE FROM history_version USING bound WHERE table_name = 'view_daily' AND day < first_left),
 		packs AS (DELETE FROM night_pack USING bound WHERE day < first_left),
-		summaries AS (DELETE FROM night_summary USING bound WHERE day < first_left)
+		summaries AS (DELETE FROM night_summary USING bound WHERE day < first_left),
+		-- The row stays, or the day would be fetched again.
+		fetched AS (UPDATE fetched_day SET watch_through = NULL WHERE day < $1 AND watch_through IS NOT NULL)
 		DELETE FROM watch_through_daily WHERE day < $1`, firstKept.Time())
 	if err != nil {
 		return fmt.Errorf("prune the daily totals: %w", err)

@@ -20,6 +20,7 @@ import (
 	"cacheadvisor/db"
 	"cacheadvisor/internal/control/planning"
 	"cacheadvisor/internal/control/schedule"
+	"cacheadvisor/internal/ingest/clickhouse"
 	"cacheadvisor/internal/shared/catalog"
 )
 
@@ -34,6 +35,8 @@ type Settings struct {
 	planning.Options
 	Prices     planning.Prices
 	MaxReplace float64
+	// ClickHouse, if it is set, is asked for new days before each night.
+	ClickHouse clickhouse.Config
 }
 
 // Request says what to plan. The zero value is every PoP's coming day.
@@ -133,6 +136,9 @@ func Run(ctx context.Context, store *db.DB, req Request, now time.Time) (Results
 	for _, day := range slices.Sorted(maps.Keys(byDay)) {
 		r := runner{store: store, req: req, now: now}
 		err := notReady
+		if err == nil && req.ClickHouse.IsSet() {
+			err = r.fetch(ctx, day, byDay[day])
+		}
 		if err == nil {
 			r.inputs, err = load(ctx, store, day, req.Options, now)
 		}
