@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"math"
 	"slices"
+	"strings"
 
 	"cacheadvisor/internal/control/planning"
 	"cacheadvisor/internal/shared/catalog"
@@ -101,7 +102,7 @@ func (r *replay) result() *Result {
 		}
 	}
 	res := &Result{
-		Forecast: cmp.Or(r.Policy, planning.Learned), Peak: r.Peak.String(), Prices: r.Prices,
+		Forecast: cmp.Or(r.Policy, planning.Learned), Peak: strings.Replace(r.Peak.String(), "-00:00", "-24:00", 1), Prices: r.Prices,
 		FirstDay: r.days[0], FirstScored: r.firstScored, LastDay: r.days[len(r.days)-1], ScoredDays: r.scoredDays(),
 		CapacityAssumed: r.assumedCapacity, PeakHourEstimated: !r.timed, Notes: r.notes(),
 		PoPs: r.eachOf(r.edges), Shields: r.eachOf(r.shields), Sweep: r.sweep(),
