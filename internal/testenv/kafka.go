@@ -15,7 +15,8 @@ var kafkaService = shared("Kafka", "ADVISOR_TEST_KAFKA_BROKERS", kafkaContainer,
 // that start with it are deleted when the test ends.
 func Kafka(t testing.TB) (brokers []string, topicPrefix string) {
 	t.Helper()
-	brokers, topicPrefix = strings.Split(kafkaService(t).address, ","), uniqueName()
+	brokers = strings.Split(kafkaService(t).address, ",")
+	topicPrefix = uniqueName()
 	t.Cleanup(func() {
 		if err := deleteTopics(brokers, topicPrefix); err != nil {
 			t.Logf("delete the topics of %s: %v", topicPrefix, err)

@@ -2,6 +2,7 @@ package console
 
 import (
 	"context"
+	"log/slog"
 	"math"
 	"strconv"
 	"sync"
@@ -18,9 +19,9 @@ const (
 	// upstreamSpan is a whole week, because weekends are busier than weekdays.
 	upstreamSpan = 7 * 24 * time.Hour
 
-	// A week of 200 PoPs is two million rows, which is too many to read at each refresh of
-	// the first page. So a result with more than about a week of five PoPs in it is kept
-	// for the length of one sample.
+	// A week of 200 PoPs is two million rows, which take seconds to read. So a result with
+	// more than about a week of five PoPs in it is kept. Once it is one sample old, the next
+	// visit has it read again in the background.
 	costlySamples = 10_000
 	sampleLength  = 5 * time.Minute
 	samplesPerDay = 288
@@ -28,31 +29,52 @@ const (
 
 // upstreamCache reads the PoPs' upstream traffic. It is safe for concurrent use.
 type upstreamCache struct {
-	mu      sync.Mutex
-	byPoP   map[string]catalog.UpstreamTraffic
-	expires time.Time
+	mu     sync.Mutex
+	kept   map[string]catalog.UpstreamTraffic // nil while reading is cheap
+	readAt time.Time
 }
 
 func (c *upstreamCache) get(ctx context.Context, store *db.DB, now time.Time) (map[string]catalog.UpstreamTraffic, error) {
 	c.mu.Lock()
-	defer c.mu.Unlock()
-	if now.Before(c.expires) {
-		return c.byPoP, nil
+	kept := c.kept
+	isDue := now.Sub(c.readAt) >= sampleLength
+	if isDue {
+		c.readAt = now
 	}
+	c.mu.Unlock()
+	if kept == nil {
+		return c.read(ctx, store, now)
+	}
+	if isDue {
+		go func() {
+			ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), sampleLength)
+			defer cancel()
+			if _, err := c.read(ctx, store, now); err != nil {
+				slog.Warn("the console shows older upstream traffic", "error", err)
+			}
+		}()
+	}
+	return kept, nil
+}
+
+func (c *upstreamCache) read(ctx context.Context, store *db.DB, now time.Time) (map[string]catalog.UpstreamTraffic, error) {
 	traffic, err := store.UpstreamTraffic(ctx, now.Add(-upstreamSpan), now)
 	if err != nil {
 		return nil, err
 	}
-	c.byPoP = map[string]catalog.UpstreamTraffic{}
+	byPoP := map[string]catalog.UpstreamTraffic{}
 	samples := 0
 	for _, pop := range traffic {
-		c.byPoP[pop.PoPID] = pop
+		byPoP[pop.PoPID] = pop
 		samples += pop.Samples
 	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.kept = nil
 	if samples > costlySamples {
-		c.expires = now.Add(sampleLength)
+		c.kept = byPoP
 	}
-	return c.byPoP, nil
+	return byPoP, nil
 }
 
 // upstreamTotal adds up the 95th percentiles of the edges, as their bills would. An edge can

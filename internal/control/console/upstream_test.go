@@ -5,12 +5,14 @@ import (
 	"net/http"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 
 	"cacheadvisor/db"
 	"cacheadvisor/internal/ingest/importer"
 	"cacheadvisor/internal/shared/catalog"
+	"cacheadvisor/internal/testenv"
 )
 
 // A backtest of ten days. 18 GB in the ten evenings' 40 hours is 1 Mbps.
@@ -61,4 +63,22 @@ func TestUpstreamTrafficStandsBesideTheBacktests(t *testing.T) {
 	must(0, f.importBacktest(backtestOfOnePoP, "tokyo"))
 	f.expect(get("/v1/fleet"), http.StatusOK, `{"pops":1,"p95_mbps":12,"expected_p95_mbps":11,"baseline_p95_mbps":16}`)
 	f.expect(get("/"), http.StatusOK, "25.0% less", "\"Peak, expected\">1.00\u00a0Mbps", "\"Peak, LRU alone\">4.00\u00a0Mbps")
+}
+
+func TestALargeFleetsTrafficIsReadInTheBackground(t *testing.T) {
+	f := newFixture(t)
+	conn := must(pgx.Connect(t.Context(), f.url))
+	defer conn.Close(t.Context())
+	must(conn.Exec(t.Context(), `
+		INSERT INTO pop (pop_id, timezone, capacity_bytes) SELECT n, 'UTC', 1 FROM generate_series(1, 6) n;
+		INSERT INTO pop_traffic SELECT pop_id, '2026-03-13Z', 1, 0, 0, 0, 0 FROM pop`))
+	var cache upstreamCache
+	samplesAt := func(now time.Time) int { return must(cache.get(t.Context(), f.store, now))["1"].Samples }
+
+	first := samplesAt(morning)
+	later := morning.Add(sampleLength)
+	if kept := samplesAt(later); kept != first {
+		t.Errorf("the visit waited for %d samples, though %d were at hand", kept, first)
+	}
+	testenv.Eventually(t, "the next sample to show", func() bool { return samplesAt(later) == first+1 })
 }

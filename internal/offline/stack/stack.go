@@ -52,11 +52,13 @@ type Stack struct {
 
 // Start returns once the stack is ready. It refuses a folder that another is using.
 func Start(ctx context.Context, config Config) (_ *Stack, err error) {
-	if config.Dir, err = filepath.Abs(config.Dir); err != nil {
+	config.Dir, err = filepath.Abs(config.Dir)
+	if err != nil {
 		return nil, err
 	}
 	s := &Stack{EnvFile: filepath.Join(config.Dir, envFile)}
-	if s.lock, err = claim(config.Dir); err != nil {
+	s.lock, err = claim(config.Dir)
+	if err != nil {
 		return nil, err
 	}
 	defer func() {
@@ -109,7 +111,8 @@ func (s *Stack) startServers(ctx context.Context, config Config) error {
 	if err != nil {
 		return fmt.Errorf("find a port for the Kafka broker: %w", err)
 	}
-	if s.kafka, err = startBroker(listener, config); err != nil {
+	s.kafka, err = startBroker(listener, config)
+	if err != nil {
 		return fmt.Errorf("start the Kafka broker: %w", err)
 	}
 	s.KafkaBroker = listener.Addr().String()
@@ -125,9 +128,11 @@ func (s *Stack) startServers(ctx context.Context, config Config) error {
 	if err != nil {
 		return err
 	}
-	s.DatabaseURL, s.PostgresVersion = s.postgres.URL(database), s.postgres.Version
+	s.DatabaseURL = s.postgres.URL(database)
+	s.PostgresVersion = s.postgres.Version
 
-	saved.PostgresPort, saved.KafkaPort = s.postgres.Port, listener.Addr().(*net.TCPAddr).Port
+	saved.PostgresPort = s.postgres.Port
+	saved.KafkaPort = listener.Addr().(*net.TCPAddr).Port
 	return saved.save(config.Dir)
 }
 

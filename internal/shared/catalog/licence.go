@@ -2,6 +2,7 @@ package catalog
 
 import (
 	"slices"
+	"strings"
 	"time"
 )
 
@@ -58,15 +59,16 @@ type Licences map[string][]Licence
 // Add adds a licence to those of its title.
 func (all Licences) Add(l Licence) { all[l.TitleID] = append(all[l.TitleID], l) }
 
-// periods returns when a title that has licences is available in a region.
+// periods returns when a title that has licences is available in a region. It
+// ignores the case of a region's name, or "EU" for "eu" would take the title down.
 func (all Licences) periods(titleID, region string, zone *time.Location) []Period {
 	licences := all[titleID]
-	if !slices.ContainsFunc(licences, func(l Licence) bool { return l.Region == region }) {
+	if !slices.ContainsFunc(licences, func(l Licence) bool { return strings.EqualFold(l.Region, region) }) {
 		region = ""
 	}
 	var periods []Period
 	for _, licence := range licences {
-		if licence.Region != region {
+		if !strings.EqualFold(licence.Region, region) {
 			continue
 		}
 		if period := licence.PeriodIn(zone); !period.Empty() {

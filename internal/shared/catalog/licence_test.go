@@ -22,7 +22,7 @@ func TestAPlanTakesATitleFromJustBeforeItsLicenceUntilItEnds(t *testing.T) {
 	all := licencesOf(
 		Licence{TitleID: "film", FirstDay: march(10), LastDay: march(12)},
 		Licence{TitleID: "film", Region: "asia", LastDay: march(8)},
-		Licence{TitleID: "local", Region: "asia"},
+		Licence{TitleID: "local", Region: "ASIA"},
 		Licence{TitleID: "match", Until: march(11).Time().Add(12 * time.Hour)},
 	)
 	oslo := PoP{Region: "europe", Timezone: "Europe/Oslo"}

@@ -43,13 +43,16 @@ type cluster struct {
 
 func openCluster(ctx context.Context, config Config) (_ *cluster, err error) {
 	c := &cluster{}
-	if c.dir, err = filepath.Abs(config.Dir); err != nil {
+	c.dir, err = filepath.Abs(config.Dir)
+	if err != nil {
 		return nil, err
 	}
-	if c.handle, err = lockDir(ctx, c.dir); err != nil {
+	c.handle, err = lockDir(ctx, c.dir)
+	if err != nil {
 		return nil, err
 	}
-	if c.janitor, err = startJanitor(c.handle, config.RemoveOnExit); err != nil {
+	c.janitor, err = startJanitor(c.handle, config.RemoveOnExit)
+	if err != nil {
 		return nil, errors.Join(err, c.handle.Close())
 	}
 	defer func() {
@@ -57,10 +60,12 @@ func openCluster(ctx context.Context, config Config) (_ *cluster, err error) {
 			err = errors.Join(err, c.close())
 		}
 	}()
-	if c.major, err = readMajor(c.dir); err != nil {
+	c.major, err = readMajor(c.dir)
+	if err != nil {
 		return nil, err
 	}
-	if c.programs, err = locate(ctx, config.BinDir, c.major); err != nil {
+	c.programs, err = locate(ctx, config.BinDir, c.major)
+	if err != nil {
 		return nil, err
 	}
 	if os.Geteuid() == 0 {
@@ -182,7 +187,8 @@ func (c *cluster) initialize(ctx context.Context, noSync bool) error {
 // taken for a cluster.
 func (c *cluster) create(ctx context.Context, noSync bool) error {
 	const unfinished = dataDir + ".new"
-	data, password := filepath.Join(c.dir, unfinished), filepath.Join(c.dir, passwordFile)
+	data := filepath.Join(c.dir, unfinished)
+	password := filepath.Join(c.dir, passwordFile)
 	c.password = rand.Text()
 	err := errors.Join(os.RemoveAll(data), os.Mkdir(data, 0o700), writeSynced(password, c.password+"\n"))
 	if err == nil {

@@ -49,7 +49,8 @@ func locate(ctx context.Context, binDir string, major int) (installation, error)
 			return installation{}, fmt.Errorf("install PostgreSQL %s", needed(major))
 		}
 		var err error
-		if binDir, err = download(ctx); err != nil {
+		binDir, err = download(ctx)
+		if err != nil {
 			return installation{}, fmt.Errorf("install PostgreSQL %s, since none was found and the download failed: %w", needed(major), err)
 		}
 	}
@@ -70,7 +71,8 @@ func needed(major int) string {
 func candidates() []string {
 	var dirs []string
 	if path, err := exec.LookPath("initdb"); err == nil {
-		if path, err = filepath.EvalSymlinks(path); err == nil {
+		path, err = filepath.EvalSymlinks(path)
+		if err == nil {
 			dirs = append(dirs, filepath.Dir(path))
 		}
 	}
@@ -84,7 +86,8 @@ func candidates() []string {
 func newest(ctx context.Context, dirs []string, major int) (best installation, ok bool) {
 	for _, dir := range dirs {
 		if found, err := inspect(ctx, dir); err == nil && found.opens(major) && found.major > best.major {
-			best, ok = found, true
+			best = found
+			ok = true
 		}
 	}
 	return best, ok

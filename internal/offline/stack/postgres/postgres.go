@@ -70,13 +70,16 @@ func Start(ctx context.Context, config Config) (_ *Server, err error) {
 	}
 	s := &Server{cluster: c, Version: c.programs.version}
 	for attempt := 1; ; attempt++ {
-		if s.Port, err = freePort(config.Port); err != nil {
+		s.Port, err = freePort(config.Port)
+		if err != nil {
 			return nil, err
 		}
-		if err = s.launch(config); err != nil {
+		err = s.launch(config)
+		if err != nil {
 			return nil, err
 		}
-		if err = s.awaitReady(ctx); err == nil {
+		err = s.awaitReady(ctx)
+		if err == nil {
 			return s, nil
 		}
 		if attempt == portAttempts || !strings.Contains(err.Error(), "could not bind") {
