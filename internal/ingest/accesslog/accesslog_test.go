@@ -155,7 +155,7 @@ func TestExportedLogsAreRead(t *testing.T) {
 	}
 	const objects = `{"time":1772618405,"url":"/vod/a/1.ts","status":200,"bytes":7,"x":"}"},` + "\n" + `{"time":1772618405,"url":"/vod/b/1.ts","status":404,"bytes":9}`
 	for _, text := range []string{
-		asParquet.String(), "[" + objects + "]", `{"records": [` + objects + "]}", strings.ReplaceAll(objects, `{"`, "{\n  \""),
+		asParquet.String(), "[" + objects + "]", "// exported\n[" + objects + "]", `{"records": [` + objects + "]}", strings.ReplaceAll(objects, `{"`, "{\n  \""),
 		"Exported on Monday\ntime,url,status,bytes\n1772618405,/vod/a/1.ts,200,7\n1772618405,/vod/b/1.ts,404,9\n",
 	} {
 		load(t, records.Folder{}, Options{}, "export", text).expectViews(t, "default a 1 7")

@@ -146,16 +146,7 @@ func (im *Importer) countLog(ctx context.Context, counter *accesslog.Counter, lo
 		}
 		return checkpoint.SaveLabel(ctx, tx, objectLabel(counter, log))
 	})
-	if err != nil {
-		return result, err
-	}
-	for _, sample := range result.Unreadable.Samples {
-		im.note("%s: unreadable %v", log.Name(), sample)
-	}
-	for _, sample := range result.Unmapped.Samples {
-		im.note("%s: unmapped %v", log.Name(), sample)
-	}
-	return result, nil
+	return result, err
 }
 
 // afterWrites is a Store that waits for the batch that is being written. Find needs

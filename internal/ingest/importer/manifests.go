@@ -11,6 +11,7 @@ import (
 	"regexp"
 	"strings"
 	"sync"
+	"unicode/utf8"
 
 	"golang.org/x/sync/errgroup"
 
@@ -170,7 +171,11 @@ func (m *Manifests) episodesIn(ctx context.Context, source string) ([]manifest.E
 	if err != nil {
 		return nil, err
 	}
-	if locations := m.bareList(list); len(locations) > 0 {
+	locations, err := m.bareList(list)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", nameOf(source), err)
+	}
+	if len(locations) > 0 {
 		return manifest.Group(locations, pattern)
 	}
 	return m.tableOfEpisodes(nameOf(source), list)
@@ -179,13 +184,13 @@ func (m *Manifests) episodesIn(ctx context.Context, source string) ([]manifest.E
 var manifestLocation = regexp.MustCompile(`(?i)^([a-z3]+://\S+|[^,;\t|]+)\.(m3u8|mpd)(\?\S*)?$`)
 
 // bareList returns the lines of a list that has nothing but a manifest on each. For any other list it returns nil.
-func (m *Manifests) bareList(list []byte) []string {
+func (m *Manifests) bareList(list []byte) ([]string, error) {
 	if table.IsBinary(bufio.NewReader(bytes.NewReader(list))) {
-		return nil
+		return nil, nil
 	}
 	s, err := lines.NewScanner(bytes.NewReader(list), m.Reading.Options)
 	if err != nil {
-		return nil // Reading it as a table reports the error.
+		return nil, err
 	}
 	defer s.Close()
 	var locations []string
@@ -194,15 +199,14 @@ func (m *Manifests) bareList(list []byte) []string {
 		switch {
 		case line == "" || line[0] == '#':
 		case len(locations) == 0 && !manifestLocation.MatchString(line):
-			return nil
+			return nil, nil
+		case !utf8.ValidString(line):
+			return nil, fmt.Errorf("line %d is not UTF-8: name the list's code page with --encoding", s.Number())
 		default:
 			locations = append(locations, line)
 		}
 	}
-	if s.Err() != nil {
-		return nil
-	}
-	return locations
+	return locations, s.Err()
 }
 
 var listSchema = table.Schema{

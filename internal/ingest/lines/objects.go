@@ -8,8 +8,9 @@ import (
 )
 
 // listOfObjects matches the start of a JSON array of objects, of objects that are
-// indented, or of the {"records": [...]} in which Azure exports them.
-var listOfObjects = regexp.MustCompile(`^\x{FEFF}?\s*(?:(\[|\{\s*"(?i:records)"\s*:\s*\[)\s*[{\]]|\{[ \t]*[\r\n])`)
+// indented, or of the {"records": [...]} in which Azure exports them. Comments
+// and a Markdown fence may come first.
+var listOfObjects = regexp.MustCompile(`^\x{FEFF}?\s*(?:(?://|\x60{3}).*\s+)*(?:(\[|\{\s*"(?i:records)"\s*:\s*\[)\s*[{\]]|\{[ \t]*[\r\n])`)
 
 // NewRecordScanner is NewScanner for a file of records. If the file is JSON whose
 // objects are not one to a line, the Scanner yields and numbers the objects.

@@ -239,7 +239,7 @@ func count(s string) (n int64, ok bool) {
 
 // exportedCount reads the 1500.0 or 1,500,000 of a log that has been through another program.
 func exportedCount(s string) (n int64, ok bool) {
-	n, err := value.Int(s, value.MarkOf(s))
+	n, err := value.Int(s, cmp.Or(value.MarkOf(s), value.Point))
 	if err != nil || n < 0 || n >= 1e14 {
 		return 0, false
 	}

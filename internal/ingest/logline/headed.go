@@ -2,9 +2,12 @@ package logline
 
 import (
 	"fmt"
+	"regexp"
 	"slices"
 	"strings"
 )
+
+var pointsInThousands = regexp.MustCompile(`^\d{1,3}(\.\d{3})+$`)
 
 // headed is a log whose columns are named by a line above them: the #Fields line
 // of the W3C format, or the header row of a CSV file.
@@ -55,6 +58,10 @@ func (h *headed) split(line string, r *record) error {
 	}
 	if err := h.fill(r, h.values[:len(h.titles)]); err != nil {
 		return err
+	}
+	if separator == ';' && pointsInThousands.MatchString(r.text[fieldBytes]) {
+		// Spreadsheets separate with semicolons where the comma is the decimal mark.
+		r.text[fieldBytes] = strings.ReplaceAll(r.text[fieldBytes], ".", "")
 	}
 	if h.separator == 0 {
 		r.inUTC = true // The W3C format is defined so.

@@ -102,7 +102,8 @@ var knownLogs = map[string]knownLog{
 	"W3C with a quoted value": {
 		text: "#Fields: date time cs-uri-stem sc-status cs(Cookie) time-taken sc-bytes\n" + `2026-03-04 10:00:05 ` + target + ` 200 "a=""1""; b=2" 31 1500`,
 	},
-	"CSV": {text: "Time;User Agent;URL;Status Code;Bytes Sent\n2026-03-04 10:00:05Z;\"a; b\";" + target + ";200;1500\nTime;User Agent;URL;Status Code;Bytes Sent"},
+	"CSV":                    {text: "Time;User Agent;URL;Status Code;Bytes Sent\n2026-03-04 10:00:05Z;\"a; b\";" + target + ";200;1.500\nTime;User Agent;URL;Status Code;Bytes Sent"},
+	"CSV from a spreadsheet": {text: "time,url,status,bytes\n1772618405," + target + `,200.0,"1,500"`},
 	"Cloudflare": {
 		text: `{"ClientRequestURI":"` + target + `?x","EdgeColoCode":"AMS","EdgeResponseBytes":1500,"CacheCacheStatus":"dynamic",` +
 			`"EdgeResponseStatus":200,"EdgeStartTimestamp":1772618405000000000}`,
