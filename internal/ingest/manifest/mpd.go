@@ -15,7 +15,8 @@ import (
 	"golang.org/x/text/encoding/htmlindex"
 )
 
-// These types are the part of the MPD schema (ISO/IEC 23009-1) that names files.
+// These types are the part of the MPD schema (ISO/IEC 23009-1) that names files. No
+// DASH library was available to build with.
 
 type mpd struct {
 	Type     string   `xml:"type,attr"`

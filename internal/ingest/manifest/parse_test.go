@@ -185,7 +185,8 @@ func TestRefusalsNameTheCause(t *testing.T) {
 }
 
 // FuzzParse checks what the rest of an import relies on: a document has a
-// stream, and no path that it yields leaves the root.
+// stream, and no path that it yields leaves the root. Run it with
+// go test ./internal/ingest/manifest -run '^$' -fuzz FuzzParse -fuzztime 30s
 func FuzzParse(f *testing.F) {
 	for _, c := range readable {
 		f.Add(c.text)
