@@ -1,5 +1,10 @@
 // Package bound finds a cost that no cache can go below on a trace, by relaxing
 // the choices of a clairvoyant cache to fractions and solving the linear program.
+//
+// The program is that of the Cafe paper, with two changes. Each fill is charged in
+// full to its own chunk, where the paper charges half of every fill and eviction,
+// and names the wrong chunk in its equations 12a and 12b. And there are variables
+// for each request of a chunk, not for each chunk at each moment.
 package bound
 
 import (

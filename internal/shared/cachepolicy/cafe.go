@@ -6,6 +6,11 @@ import "time"
 // keeps a moving average of each chunk's time between requests (entry.span),
 // evicts the chunk for which that is longest, and fills a miss only if that
 // costs less than redirecting it.
+//
+// The paper leaves some choices open. Here everything is filled while there is
+// room, costs are weighed by bytes, and the cache age is the estimate for the
+// next victim. A new chunk starts from the longest estimate among its video's
+// held chunks. With none it is redirected, and its next request gives the interval.
 type cafe struct {
 	ranked
 	tradeoff tradeoff

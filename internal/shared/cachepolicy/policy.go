@@ -14,8 +14,9 @@ import (
 	"time"
 )
 
-// The defaults of an appliance. docs/cache-policies.md has the measurements
-// behind them.
+// The defaults of an appliance that gives misses a room of their own. On generated
+// traffic, 80% was the least planned share within a point of the best hit rate, and
+// Cafe came within a point of S3-FIFO beside it while writing an eighth as much.
 const (
 	// Default is the policy that runs the unplanned share of a disk.
 	Default = "cafe"

@@ -4,6 +4,9 @@ package cachepolicy
 // (probation), which most leave unrequested. Those that prove popular there, or
 // return while still remembered, enter the main queue (protected), where each
 // hit buys another lap.
+//
+// This is the original algorithm, which admits objects larger than its small queue.
+// Current libCacheSim refuses those, and fills the main queue until the first eviction.
 type s3fifo struct{ segmented }
 
 const (

@@ -4,7 +4,8 @@ import "time"
 
 // xlru is LRU behind a test of popularity. A miss is filled only if the time
 // since its video's previous request, times alpha, is within the cache age:
-// the time since the next victim was requested.
+// the time since the next victim was requested. Unlike in the paper, a request that
+// is wholly held is always a hit.
 type xlru struct {
 	lru
 	videos table
