@@ -25,15 +25,13 @@ type delivery struct {
 	object  object
 	request request
 	sent    int64
-	// values backs the header's slices, so that they take one allocation together.
-	values []string
 
 	previous, next *delivery // in deliveries
 }
 
 var deliveryPool = sync.Pool{New: func() any { return new(delivery) }}
 
-// recycle ends a delivery. The server may still read the header, so its values are not reused.
+// recycle ends a delivery.
 func (d *delivery) recycle() {
 	d.object.close()
 	*d = delivery{}
@@ -158,7 +156,7 @@ func (d *delivery) respond(r *http.Request) error {
 	end := int64(math.MaxInt64)
 	if o.Size >= 0 {
 		end = o.Size
-		d.set("Content-Length", strconv.FormatInt(end, 10))
+		d.Set("Content-Length", strconv.FormatInt(end, 10))
 	}
 	d.WriteHeader(o.Status)
 	if r.Method == http.MethodHead {
@@ -174,7 +172,7 @@ func (d *delivery) respondWithoutBody(status int) {
 	}
 	if status != http.StatusNotModified {
 		// The file's lifetime must not be taken for that of the error.
-		d.set("Cache-Control", "no-store")
+		d.Set("Cache-Control", "no-store")
 	}
 	d.WriteHeader(status)
 }
@@ -191,18 +189,18 @@ func (d *delivery) respondWithRange(ctx context.Context) error {
 		var satisfiable bool
 		span, satisfiable = span.Within(o.Size)
 		if !satisfiable {
-			d.set("Content-Range", "bytes */"+strconv.FormatInt(o.Size, 10))
-			d.set("Cache-Control", "no-store")
-			d.set("Content-Length", "0")
+			d.Set("Content-Range", "bytes */"+strconv.FormatInt(o.Size, 10))
+			d.Set("Cache-Control", "no-store")
+			d.Set("Content-Length", "0")
 			d.WriteHeader(http.StatusRequestedRangeNotSatisfiable)
 			return nil
 		}
 	}
 	// A segment that is still growing may end before the range does.
 	if o.Size >= 0 || o.file != nil && o.flight.Available() > span.Last {
-		d.set("Content-Length", strconv.FormatInt(span.Length(), 10))
+		d.Set("Content-Length", strconv.FormatInt(span.Length(), 10))
 	}
-	d.set("Content-Range", span.ContentRange(o.Size))
+	d.Set("Content-Range", span.ContentRange(o.Size))
 	d.WriteHeader(http.StatusPartialContent)
 	return d.send(ctx, span.First, span.Last+1)
 }

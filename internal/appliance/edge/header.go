@@ -11,6 +11,7 @@ import (
 
 	"github.com/klauspost/compress/gzip"
 
+	"cacheadvisor/internal/appliance/store"
 	"cacheadvisor/internal/shared/httpcache"
 	"cacheadvisor/internal/shared/origin"
 )
@@ -18,19 +19,12 @@ import (
 // A manifest between these sizes is gzipped for a viewer who accepts that.
 const minGzipBytes, maxGzipBytes = 1 << 10, 16 << 20
 
-// set replaces a field of the response's header. The name must be canonical.
-func (d *delivery) set(name, value string) {
-	d.values = append(d.values, value)
-	n := len(d.values)
-	d.Header()[name] = d.values[n-1 : n : n]
-}
-
 func (d *delivery) add(name, value string) {
 	h := d.Header()
 	if values := h[name]; values != nil {
 		h[name] = append(values, value)
 	} else {
-		d.set(name, value)
+		d.Set(name, value)
 	}
 }
 
@@ -63,23 +57,22 @@ func (d *delivery) variesOn(name string) bool {
 // describe writes the origin's header, and what the appliance adds to it.
 func (d *delivery) describe(now time.Time) {
 	o, q := &d.object, &d.request
-	d.values = make([]string, 0, 16)
 	d.addAll(o.Fields)
 	d.addAll(o.cookies)
-	d.set("Cache-Status", o.cacheStatus)
+	d.Set("Cache-Status", o.cacheStatus)
 	if q.asked != byViewer && q.query != "" {
-		d.set(sawQueryHeader, "1")
+		d.Set(sawQueryHeader, "1")
 	}
 	if age := int64(now.Sub(o.Fetched).Seconds()); !o.Fetched.IsZero() && (age > 0 || o.flight == nil) {
-		d.set("Age", strconv.FormatInt(max(age, 0), 10))
+		d.Set("Age", strconv.FormatInt(max(age, 0), 10))
 	}
 	if location := d.first("Location"); q.signature != "" && strings.HasPrefix(location, "/") {
-		d.set("Location", origin.Escape(q.signature)+location)
+		d.Set("Location", origin.Escape(q.signature)+location)
 	}
 	if o.Status != http.StatusOK && o.Status != http.StatusPartialContent {
 		return
 	}
-	d.set("Accept-Ranges", "bytes")
+	d.Set("Accept-Ranges", "bytes")
 	d.describeType()
 	d.describeVersion()
 }
@@ -92,11 +85,11 @@ func (d *delivery) describeType() {
 		return
 	}
 	if known := mediaTypes[extension(d.object.Path)]; known != "" {
-		d.set("Content-Type", known)
+		d.Set("Content-Type", known)
 		return
 	}
-	d.set("Content-Type", "application/octet-stream")
-	d.set("X-Content-Type-Options", "nosniff")
+	d.Set("Content-Type", "application/octet-stream")
+	d.Set("X-Content-Type-Options", "nosniff")
 }
 
 func (d *delivery) describeVersion() {
@@ -107,24 +100,18 @@ func (d *delivery) describeVersion() {
 		delete(h, "Etag")
 		delete(h, "Last-Modified")
 		delete(h, "Expires")
-		d.set("Cache-Control", "no-store")
+		d.Set("Cache-Control", "no-store")
 		return
 	}
 	// A whole response is cut short if its checksum is wrong. A part cannot be,
 	// so until the file is verified it goes out under upstream's ETag.
 	whole := !q.ranged || q.span == httpcache.Range{Last: httpcache.OpenEnd}
 	vouched := o.Status == http.StatusOK && (whole || o.isOnDisk())
-	if etag := checksumETag(o.Tag); etag != "" && vouched {
-		d.set("Etag", etag)
-	}
-	if o.filled.IsZero() {
+	if o.result == plannedHit || !vouched {
 		return
 	}
-	if d.first("Etag") == "" {
-		d.set("Etag", `"`+strconv.FormatInt(o.filled.UnixNano(), 36)+`"`)
-	}
-	if d.first("Last-Modified") == "" {
-		d.set("Last-Modified", o.modified.UTC().Format(http.TimeFormat))
+	if etag := store.ETag(o.Tag); etag != "" {
+		d.Set("Etag", etag)
 	}
 }
 
@@ -150,7 +137,7 @@ func (d *delivery) chooseEncoding() (send func(context.Context) error) {
 		return d.sendGunzipped
 	case packable && accepts && q.header["Range"] == nil:
 		delete(h, "Accept-Ranges")
-		d.set("Content-Encoding", "gzip")
+		d.Set("Content-Encoding", "gzip")
 		origin.WeakenETag(h)
 		return d.sendGzipped
 	default:

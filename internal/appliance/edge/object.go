@@ -6,7 +6,6 @@ import (
 	"net/http"
 	"path"
 	"strings"
-	"time"
 
 	"cacheadvisor/internal/appliance/edge/flight"
 	"cacheadvisor/internal/appliance/edge/shelf"
@@ -23,8 +22,6 @@ type object struct {
 	cacheStatus string
 	cause       event.MissCause  // empty if the bytes were in the PoP
 	cookies     httpcache.Fields // for this viewer alone
-	// For a planned file, filled is when it entered the store and modified is its Last-Modified.
-	filled, modified time.Time
 
 	file   flight.File
 	stream io.Reader
@@ -68,18 +65,8 @@ func plannedObject(file *store.SharedFile) object {
 			Rendition: info.Rendition, Offset: info.Offset,
 			Tag: info.Tag, Reencode: anyReencode, Response: httpcache.Response{Status: http.StatusOK, Fields: info.Fields},
 		},
-		file: file, result: plannedHit, filled: info.ModTime, modified: info.LastModified,
+		file: file, result: plannedHit,
 	}
-}
-
-// checksumETag gives a file the same ETag on every appliance. It is empty for
-// a file that the catalogue has no checksum of.
-func checksumETag(tag string) string {
-	kind, sum, _ := strings.Cut(tag, ":")
-	if kind == "size" || sum == "" {
-		return ""
-	}
-	return `"` + sum + `"`
 }
 
 // mediaTypes is fixed here because the system's table differs between hosts,

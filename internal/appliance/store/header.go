@@ -1,9 +1,12 @@
 package store
 
 import (
+	"cmp"
 	"fmt"
 	"net/http"
 	"strconv"
+	"strings"
+	"time"
 	"unique"
 
 	"cacheadvisor/internal/shared/httpcache"
@@ -19,8 +22,8 @@ func (w *Writer) Describe(header http.Header) {
 	e.modified = 0
 	if modified, err := http.ParseTime(header.Get("Last-Modified")); err == nil {
 		e.modified = modified.Unix()
-		header.Del("Last-Modified")
 	}
+	header.Del("Last-Modified")
 	if fields := httpcache.FieldsOf(header); len(fields) <= httpcache.MaxFieldBytes {
 		e.fields = unique.Make(fields)
 	}
@@ -31,6 +34,27 @@ func (e *entry) header() httpcache.Fields {
 		return ""
 	}
 	return e.fields.Value()
+}
+
+// servedFields returns the origin's header, with validators of the store's own where that had none.
+func (e *entry) servedFields(tag string) httpcache.Fields {
+	fields := e.header()
+	if fields.Get("Etag") == "" {
+		filled := `"` + strconv.FormatInt(time.Unix(e.stored, 0).UnixNano(), 36) + `"`
+		fields += httpcache.Fields("Etag: " + cmp.Or(ETag(tag), filled) + "\n")
+	}
+	modified := time.Unix(cmp.Or(e.modified, e.stored), 0)
+	return fields + httpcache.Fields("Last-Modified: "+modified.UTC().Format(http.TimeFormat)+"\n")
+}
+
+// ETag gives a file the same ETag on every appliance, from its catalog.File.Tag.
+// It is empty for a file that the catalogue has no checksum of.
+func ETag(tag string) string {
+	kind, sum, _ := strings.Cut(tag, ":")
+	if kind == "size" || sum == "" {
+		return ""
+	}
+	return `"` + sum + `"`
 }
 
 // fileRecords returns the records of a file. The header has one of its own,

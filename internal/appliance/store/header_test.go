@@ -26,8 +26,9 @@ func TestTheOriginsHeaderOutlivesRestartsAndRewrites(t *testing.T) {
 		s = reopen(t, s)
 		file, info, err := s.OpenFile(`/t1/a "b".ts`)
 		must(t, errors.Join(err, file.Close()))
-		if info.Fields != "Content-Disposition: inline; filename=\"a b\"\n" || !info.LastModified.Equal(modified) {
-			t.Fatalf("got %q, modified at %v", info.Fields, info.LastModified)
+		if info.Fields.Get("Content-Disposition") != `inline; filename="a b"` || info.Fields.Get("Set-Cookie") != "" ||
+			!info.Fields.LastModified().Equal(modified) {
+			t.Fatalf("got %q", info.Fields)
 		}
 	}
 }

@@ -1,7 +1,6 @@
 package store
 
 import (
-	"cmp"
 	"crypto/sha256"
 	"encoding/binary"
 	"encoding/hex"
@@ -35,9 +34,8 @@ type Info struct {
 	Offset       int64 // see Placed
 	SizeBytes    int64
 	ModTime      time.Time // when it was filled
-	// LastModified is the origin's, or else ModTime. Fields is the rest of the origin's header.
-	LastModified time.Time
-	Fields       httpcache.Fields
+	// Fields is the header to serve the file with. Only OpenFile and OpenShared set it.
+	Fields httpcache.Fields
 }
 
 func (e *entry) object() purge.Object {
@@ -48,7 +46,6 @@ func (e *entry) info() Info {
 	return Info{
 		Object: e.object(), RenditionID: e.rendition.ID, SizeBytes: e.size, ModTime: time.Unix(e.stored, 0),
 		Rendition: e.summary, Offset: e.offset,
-		LastModified: time.Unix(cmp.Or(e.modified, e.stored), 0), Fields: e.header(),
 	}
 }
 
@@ -85,6 +82,7 @@ func (s *Store) OpenFile(path string) (*os.File, Info, error) {
 		return nil, Info{}, ErrNotFound
 	}
 	info := e.info()
+	info.Fields = e.servedFields(info.Tag)
 	file, err := s.openChecked(e, info, scrutiny{pace: io.Discard})
 	return file, info, err
 }

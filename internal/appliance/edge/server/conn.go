@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"net"
-	"sync"
 	"sync/atomic"
 	"syscall"
 	"time"
@@ -23,17 +22,20 @@ var longAgo = time.Unix(1, 0)
 // conn is a client's connection. Every write has a deadline.
 type conn struct {
 	net.Conn
-	server  *Server
-	socket  syscall.RawConn // nil if the listener is not TCP
-	surplus bool            // accepted past the limit
-	state   atomic.Int32
-	onReset atomic.Pointer[context.CancelFunc] // releases a handler that is waiting
-	closed  sync.Once
-	sender  fileSender
+	server        *Server
+	socket        syscall.RawConn // nil if the listener is not TCP
+	surplus       bool            // accepted past the limit
+	state         atomic.Int32
+	closed        atomic.Bool
+	remoteAddress string
+	// open ends when the connection is closed, which releases a handler that is waiting.
+	open   context.Context
+	cancel context.CancelFunc
 }
 
 func newConn(accepted net.Conn, s *Server, surplus bool) *conn {
-	c := &conn{Conn: accepted, server: s, surplus: surplus}
+	c := &conn{Conn: accepted, server: s, surplus: surplus, remoteAddress: accepted.RemoteAddr().String()}
+	c.open, c.cancel = context.WithCancel(context.Background())
 	if tcp, ok := accepted.(*net.TCPConn); ok {
 		c.socket, _ = tcp.SyscallConn() // Without it, files are copied.
 	}
@@ -71,12 +73,15 @@ func (c *conn) CloseWrite() error {
 }
 
 func (c *conn) Close() error {
-	c.closed.Do(func() {
+	if !c.closed.Swap(true) {
 		c.server.connections.Add(-1)
 		c.server.open.Delete(c)
-	})
+		c.cancel()
+	}
 	return c.Conn.Close()
 }
+
+func (c *conn) isClosed() bool { return c.closed.Load() }
 
 func (c *conn) closeIfIdle() {
 	if c.state.CompareAndSwap(idle, dismissed) {
@@ -91,7 +96,4 @@ func (c *conn) reset() {
 		_ = tcp.SetLinger(0)
 	}
 	_ = c.Close()
-	if cancel := c.onReset.Load(); cancel != nil {
-		(*cancel)()
-	}
 }

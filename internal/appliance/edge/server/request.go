@@ -31,6 +31,7 @@ var (
 type requestReader struct {
 	input  *departure
 	conn   *conn
+	socket socketReader
 	buffer []byte // read and not yet parsed
 
 	// These are reused, so a request is valid only until the next is read.
@@ -39,17 +40,30 @@ type requestReader struct {
 	values  []string // backs the header's slices
 }
 
-func newRequestReader(input *departure, c *conn) requestReader {
-	request := &http.Request{Header: http.Header{}, Body: http.NoBody, ProtoMajor: 1, RemoteAddr: c.RemoteAddr().String()}
-	return requestReader{input: input, conn: c, request: request.WithContext(input)}
+func newRequestReader(input *departure) requestReader {
+	request := &http.Request{Header: http.Header{}, Body: http.NoBody, ProtoMajor: 1}
+	return requestReader{input: input, buffer: make([]byte, 0, maxHeaderBytes), request: request.WithContext(input)}
 }
 
-func (rr *requestReader) hasUnread() bool { return len(rr.buffer) > 0 }
+// begin turns the reader to a connection.
+func (rr *requestReader) begin(c *conn) {
+	rr.conn = c
+	rr.buffer = rr.buffer[:0]
+	rr.input.early = nil
+	rr.request.RemoteAddr = c.remoteAddress
+}
+
+func (rr *requestReader) hasUnread() bool { return len(rr.buffer) > 0 || rr.input.early != nil }
+
+// readArrived fills the empty buffer without waiting, and reports whether the socket may hold more.
+func (rr *requestReader) readArrived() (more bool, err error) {
+	n, err := rr.socket.readArrived(rr.conn, rr.buffer[:cap(rr.buffer)])
+	rr.buffer = rr.buffer[:n]
+	return n == cap(rr.buffer), err
+}
 
 // next waits up to the given time for a request to begin, and then RequestTimeout for the rest of it.
 func (rr *requestReader) next(wait time.Duration) (*http.Request, error) {
-	// If setting a deadline fails the connection is closed, and the read says so.
-	_ = rr.conn.SetReadDeadline(time.Now().Add(wait))
 	for searched, begun := 0, false; ; {
 		if end := headEnd(rr.buffer, searched); end > 0 {
 			head := string(rr.buffer[:end])
@@ -59,15 +73,15 @@ func (rr *requestReader) next(wait time.Duration) (*http.Request, error) {
 		if len(rr.buffer) >= maxHeaderBytes {
 			return nil, errTooLarge
 		}
-		if len(rr.buffer) > 0 && !begun {
-			begun = true
-			_ = rr.conn.SetReadDeadline(time.Now().Add(rr.conn.server.limits.RequestTimeout))
+		if !begun {
+			begun = rr.hasUnread()
+			if begun {
+				wait = rr.conn.server.limits.RequestTimeout
+			}
+			_ = rr.conn.SetReadDeadline(time.Now().Add(wait)) // If this fails, so does the read.
 		}
 		searched = max(len(rr.buffer)-len("\n\r"), 0)
-		if len(rr.buffer) == cap(rr.buffer) {
-			rr.buffer = slices.Grow(rr.buffer, max(len(rr.buffer), 1<<10))
-		}
-		n, err := rr.input.Read(rr.buffer[len(rr.buffer):min(cap(rr.buffer), maxHeaderBytes)])
+		n, err := rr.input.Read(rr.buffer[len(rr.buffer):cap(rr.buffer)])
 		if err != nil {
 			return nil, err
 		}

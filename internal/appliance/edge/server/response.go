@@ -3,6 +3,7 @@ package server
 import (
 	"io"
 	"net/http"
+	"slices"
 	"sync"
 	"time"
 )
@@ -22,6 +23,13 @@ type Response struct {
 	plain       *plainWriter // nil with TLS
 	multiplexed bool         // HTTP/2
 	part        filePart
+	values      []string // backs the slices that Set puts in the header
+}
+
+// Set replaces a field of the header without allocating. The name must be canonical.
+func (r *Response) Set(name, value string) {
+	r.values = append(r.values, value)
+	r.Header()[name] = slices.Clip(r.values[len(r.values)-1:])
 }
 
 // Write bounds the wait for an HTTP/2 client that keeps its connection moving

@@ -9,36 +9,41 @@ import (
 
 const canSendFile = true
 
-// fileSender is the state of conn.sendFile, kept so that a call allocates nothing.
+// fileSender is the state of send, which is kept so that a call allocates nothing.
 type fileSender struct {
+	conn   *conn
 	header []byte
 	part   *filePart
 	file   int
+	done   bool
 	err    error
-	step   func(socket uintptr) (done bool)
+	try    func(socket uintptr)
 }
 
-// sendFile writes a header and then the part. net.TCPConn's own sendfile moves
-// the file's position, so the readers of a file that is still arriving could not
+// send writes a header and then the part. net.TCPConn's own sendfile moves the
+// file's position, so the readers of a file that is still arriving could not
 // share it, and it sends the header in a packet of its own.
-func (c *conn) sendFile(header []byte, part *filePart) error {
-	s := &c.sender
-	if s.step == nil {
-		s.step = c.sendUntilFull
+func (s *fileSender) send(c *conn, header []byte, part *filePart) error {
+	if s.try == nil {
+		s.try = func(socket uintptr) { s.done = s.sendUntilFull(socket) }
 	}
+	s.conn = c
 	s.header, s.part = header, part
 	s.file = int(part.file.Fd())
 	s.err = nil
 	before := int64(len(header)) + part.length
-	c.allowWrite()
-	waitErr := c.socket.Write(s.step)
+	// A small file fits into the socket at once, and needs no deadline.
+	err := c.socket.Control(s.try)
+	if err == nil && !s.done {
+		err = c.socket.Write(s.sendUntilFull)
+	}
 	c.server.sentBytes.Add(before - int64(len(s.header)) - part.length)
-	return errors.Join(s.err, waitErr)
+	return errors.Join(s.err, err)
 }
 
 // sendUntilFull reports false if it has to wait for the client to read.
-func (c *conn) sendUntilFull(socket uintptr) (done bool) {
-	s, part := &c.sender, c.sender.part
+func (s *fileSender) sendUntilFull(socket uintptr) (done bool) {
+	part := s.part
 	for part.length > 0 && (s.err == nil || errors.Is(s.err, unix.EINTR)) {
 		var n int
 		if len(s.header) > 0 {
@@ -57,6 +62,6 @@ func (c *conn) sendUntilFull(socket uintptr) (done bool) {
 	}
 	// The socket wakes only once the client has made room, which is progress.
 	s.err = nil
-	c.allowWrite()
+	s.conn.allowWrite()
 	return false
 }

@@ -23,6 +23,8 @@ type plainWriter struct {
 	output []byte // what is ready to be sent
 	held   []byte // the start of the body, until the header is written
 
+	sender fileSender
+
 	exchangeState
 }
 
@@ -200,7 +202,7 @@ func (w *plainWriter) sendFile(part *filePart) error {
 		return errWrongLength
 	}
 	if !w.headOnly && w.spend(part.length) {
-		w.err = w.conn.sendFile(w.output, part)
+		w.err = w.sender.send(w.conn, w.output, part)
 		w.output = w.output[:0]
 	}
 	return w.err
