@@ -85,7 +85,7 @@ func (d *DB) PurgeSeq(ctx context.Context) (seq int64, err error) {
 	return seq, err
 }
 
-// PurgesByPath returns the purges that stand in every region, for a reader that knows a path's
+// PurgesByPath returns the purges that stand, in any region, for a reader that knows a path's
 // title but not its version: a re-encode lists only the paths that have no new
 // version yet, and a title's takedown those that are no longer the title's.
 func (d *DB) PurgesByPath(ctx context.Context, now time.Time) ([]purge.Directive, error) {
@@ -103,7 +103,7 @@ func (d *DB) PurgesByPath(ctx context.Context, now time.Time) ([]purge.Directive
 			WHERE (d.reason = 'reencode' OR d.title_id <> '') AND f.purge_id = d.purge_id AND CASE
 				WHEN d.reason = 'reencode' THEN s.path IS NULL OR file_tag(s.sha256, s.md5, s.size_bytes) = f.tag
 				ELSE s.title_id IS DISTINCT FROM d.title_id END)
-		FROM purges_standing($1) d WHERE d.region = ''`, now)
+		FROM purges_standing($1) d`, now)
 }
 
 // PoPLocations returns the PoPs with what places them: region, role, ASN and position.

@@ -22,6 +22,8 @@ const (
 	cdnPathway              = "cdn"
 )
 
+var errRemoved = &api.Error{Status: http.StatusGone, Message: "this content has been removed"}
+
 // target is the file that a request names.
 type target struct {
 	signature string // percent-encoded, like path
@@ -67,14 +69,23 @@ func (s *Steering) choose(r *http.Request, among func(pathway string) bool) (tar
 	}
 	fleet, content := s.fleet.Load(), s.content.Load()
 	owner := content.owner(path)
-	if fleet.purges.Blocking(purge.Object{Path: path, TitleID: owner.TitleID}, now) != nil {
-		return target{}, nil, &api.Error{Status: http.StatusGone, Message: "this content has been removed"}
+	file := purge.Object{Path: path, TitleID: owner.TitleID}
+	v := s.locator.viewer(r)
+	home := v.home(fleet.pops)
+	// A viewer whose own region has no licence must not be sent to one that has.
+	if fleet.purges.Blocking(file, now) != nil || fleet.blockedAt(home, file, now) {
+		return target{}, nil, errRemoved
 	}
 
 	query := r.URL.Query()
 	inUse := strings.Trim(cmp.Or(query.Get("_HLS_pathway"), query.Get("_DASH_pathway")), `"`)
 	var candidates []candidate
+	blocked := 0
 	for _, a := range fleet.appliances {
+		if fleet.blockedAt(a.pop, file, now) {
+			blocked++
+			continue
+		}
 		load, healthy := s.pulses.load(a.ApplianceID, now)
 		holds := content.holds(a.ApplianceID, owner.RenditionID)
 		fit := healthy && a.Unfit != db.UnfitPurge && !a.wire.tripped.Load() && (holds || !a.Draining)
@@ -85,16 +96,18 @@ func (s *Steering) choose(r *http.Request, among func(pathway string) bool) (tar
 			})
 		}
 	}
+	if blocked > 0 && blocked == len(fleet.appliances) {
+		return target{}, nil, errRemoved
+	}
 	t := target{signature: escape(signature), path: escape(path), query: r.URL.RawQuery}
-	choices := s.rankChoices(t, s.locator.viewer(r), fleet, candidates)
+	choices := s.rankChoices(t, v, home, candidates)
 	if len(choices) == 0 {
 		return target{}, nil, &api.Error{Status: http.StatusServiceUnavailable, Message: "no appliance with a url is fit to serve"}
 	}
 	return t, choices, nil
 }
 
-func (s *Steering) rankChoices(t target, v viewer, fleet *fleetView, candidates []candidate) (choices []choice) {
-	home := v.home(fleet.pops)
+func (s *Steering) rankChoices(t target, v viewer, home *catalog.PoP, candidates []candidate) (choices []choice) {
 	for _, c := range rank(v, home, candidates)[:min(len(candidates), maxChoices)] {
 		next := choice{
 			ApplianceID: c.id, PoPID: c.pop.ID, Role: c.pop.Role, Holds: c.holds,

@@ -10,6 +10,7 @@ import (
 	"testing"
 
 	"cacheadvisor/internal/shared/event"
+	"cacheadvisor/internal/shared/purge"
 )
 
 func (f fixture) expectPriority(from, target, want string) {
@@ -88,4 +89,14 @@ func TestEveryApplianceHasAValidPathwayOfItsOwn(t *testing.T) {
 		}
 		seen[pathway] = true
 	}
+}
+
+func TestARegionsLicenceHoldsForItsViewersAndItsAppliances(t *testing.T) {
+	f := newFixture(t, Config{})
+	fleet := f.fleet.Load()
+	fleet.pops[0].Region = "fr"
+	fleet.setPurges([]purge.Directive{{Seq: 1, Target: purge.Target{TitleID: "t1"}, Reason: purge.Takedown, Region: "fr"}})
+	f.expect("192.0.2.1", "/t1/a", "410")
+	f.expect("192.0.2.1", "/t2/a", "200 paris london warsaw shield")
+	f.expect("198.51.100.1", "/t1/a", "200 warsaw london shield")
 }

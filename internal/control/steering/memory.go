@@ -1,6 +1,7 @@
 package steering
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"strings"
@@ -24,7 +25,9 @@ const (
 type fleetView struct {
 	pops       []catalog.PoP
 	appliances []appliance
-	purges     *purge.List
+	purges     *purge.List // those that hold in every region
+	// regionalPurges holds the others, by Directive.Region.
+	regionalPurges map[string]*purge.List
 	// What purges was loaded at.
 	purgeSeq       int64
 	catalogVersion string
@@ -110,12 +113,30 @@ func (s *Steering) loadPurges(ctx context.Context, view, old *fleetView) (err er
 		return err
 	}
 	if old != nil && old.purgeSeq == view.purgeSeq && old.catalogVersion == view.catalogVersion {
-		view.purges = old.purges
+		view.purges, view.regionalPurges = old.purges, old.regionalPurges
 		return nil
 	}
 	directives, err := s.store.PurgesByPath(ctx, s.now())
-	view.purges = purge.NewList(directives)
+	view.setPurges(directives)
 	return err
+}
+
+func (v *fleetView) setPurges(directives []purge.Directive) {
+	byRegion := map[string][]purge.Directive{}
+	for _, d := range directives {
+		byRegion[d.Region] = append(byRegion[d.Region], d)
+	}
+	v.purges = purge.NewList(byRegion[""])
+	delete(byRegion, "")
+	v.regionalPurges = map[string]*purge.List{}
+	for region, directives := range byRegion {
+		v.regionalPurges[region] = purge.NewList(directives)
+	}
+}
+
+// blockedAt reports whether a purge of the PoP's region alone covers a file. The PoP may be nil.
+func (v *fleetView) blockedAt(pop *catalog.PoP, file purge.Object, now time.Time) bool {
+	return pop != nil && v.regionalPurges[cmp.Or(pop.Region, purge.NoRegion)].Blocking(file, now) != nil
 }
 
 // attachWires gives each appliance the tripwire of its URL, and stops those no longer needed.
