@@ -11,6 +11,10 @@ import (
 	"golang.org/x/sys/unix"
 )
 
+// maxUnsentBytes bounds what waits in a socket beyond the bytes in flight. By default
+// that is megabytes for each connection, which makes large files slower to serve.
+const maxUnsentBytes = 128 << 10
+
 // poller waits for requests on idle connections, and has them served in the order in which they came.
 //
 // A goroutine for each connection would be simpler. But Go wakes a batch of
@@ -83,6 +87,8 @@ func (p *poller) add(c *conn, firstRequestBy time.Time) bool {
 
 	var addErr error
 	err := c.socket.Control(func(socket uintptr) {
+		// A kernel that lacks the option serves large files all the same.
+		_ = unix.SetsockoptInt(int(socket), unix.IPPROTO_TCP, unix.TCP_NOTSENT_LOWAT, maxUnsentBytes)
 		event := unix.EpollEvent{Events: unix.EPOLLIN | unix.EPOLLRDHUP | unix.EPOLLET, Fd: id}
 		addErr = unix.EpollCtl(p.fd, unix.EPOLL_CTL_ADD, int(socket), &event)
 	})
