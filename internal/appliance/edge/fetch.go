@@ -87,7 +87,7 @@ func (f *fetch) learn(s source, err error, took time.Duration) error {
 	case s.role == asHolder:
 	case failure.Kind == origin.NotFound:
 		return errNotFound
-	case failure.Kind == origin.Gone:
+	case failure.Kind == origin.Gone && !s.distant:
 		return errGone
 	case failure.Status == http.StatusTooManyRequests:
 		return errShed

@@ -132,7 +132,7 @@ func (e *Edge) redirection(j *job) string {
 	next := e.route(j)[0]
 	expected := j.item
 	expected.Status = http.StatusOK
-	if next.role != asShield || e.copies.admit(&expected, j.now) {
+	if next.role != asShield || next.distant || e.copies.admit(&expected, j.now) {
 		return ""
 	}
 	// The shield reports the bytes as this PoP's demand.

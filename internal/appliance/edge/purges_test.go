@@ -118,3 +118,12 @@ func TestAPurgeCoversAPlannedFileThatTheOriginRedirected(t *testing.T) {
 	n.purge(takedown(purge.Target{Prefix: "/banned/"}))
 	n.get("/t1/0.ts").is(302, nil).has("Location", "/banned/0.ts")
 }
+
+func TestAPurgeInAnotherRegionDoesNotReachThisOne(t *testing.T) {
+	r := newRig(t)
+	far, n := r.start("shieldfar"), r.start("a", tinyCache)
+	body := r.publish("/t1/1.ts", 100_000)
+	r.list("/t1/1.ts", nil, nil)
+	far.purge(takedown(purge.Target{Prefix: "/t1/"}))
+	n.get("/t1/1.ts").is(200, body)
+}

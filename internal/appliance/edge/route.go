@@ -30,6 +30,8 @@ type source struct {
 	role peerRole
 	peer *peer // nil for an origin
 	url  string
+	// distant marks a shield of another region, where other licences may hold.
+	distant bool
 }
 
 func (s source) inPoP() bool { return s.role == asHolder || s.role == asOwner }
@@ -41,7 +43,7 @@ func (e *Edge) peerSources(role peerRole, limit int, candidates []protocol.Peer)
 			continue
 		}
 		if client := e.peers.usable(p); client != nil {
-			sources = append(sources, source{Origin: askedPeer{client, e, role}, role: role, peer: client, url: p.URL})
+			sources = append(sources, source{Origin: askedPeer{client, e, role}, role: role, peer: client, url: p.URL, distant: p.Fallback})
 		}
 	}
 	return sources
