@@ -10,6 +10,7 @@ import (
 	"cacheadvisor/internal/appliance/warm"
 	"cacheadvisor/internal/shared/cli"
 	"cacheadvisor/internal/shared/origin"
+	"cacheadvisor/internal/shared/score"
 )
 
 func newWarmCommand() *cobra.Command {
@@ -52,7 +53,7 @@ fetches them from the origin unless a purge forbids it. Hits never reach the fil
 	flags.StringVar(&config.Origin.CAFile, "origin-ca", "", "PEM `file` of the certificates to trust at the origin")
 	flags.DurationVar(&config.Origin.StallTimeout, "origin-timeout", 30*time.Second, "give up on a miss after this long without a byte from the origin")
 
-	checkAt := flags.String("check-at", "16:00", "the PoP's local `time` at which every warmed file is checked; choose one before the peak")
+	checkAt := flags.String("check-at", fmt.Sprintf("%02d:%02d", score.CheckMinute/60, score.CheckMinute%60), "the PoP's local `time` at which every warmed file is checked; choose one before the peak")
 	flags.DurationVar(&config.SpotCheckInterval, "spot-check-interval", time.Hour, "how often to check one file of each rendition; 0 for never")
 
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {

@@ -202,12 +202,12 @@ func (h *stubborn) Purge(ctx context.Context, d purge.Directive) error {
 
 func TestAPurgeIsNotAcknowledgedUntilTheHolderIsRidOfIt(t *testing.T) {
 	s, holder := newSite(t), &stubborn{}
-	s.config.Intervals.Removal = time.Nanosecond // With no front to block it, this must not count.
+	s.config.Intervals.Removal = time.Nanosecond // With viewers served past the front, this must not count.
 	edge := s.config.Backend
 	s.config.Backend = func(parts appliance.Parts) (appliance.Backend, error) {
 		backend, err := edge(parts)
 		holder.Holder = backend.Holder
-		return appliance.Backend{Holder: holder}, err
+		return appliance.Backend{Holder: holder, Front: backend.Front}, err
 	}
 	s.startFilled()
 	s.expect("/readyz", http.StatusOK)

@@ -126,11 +126,23 @@ func (w *warmer) countLine(line string) {
 	if owner, _ := w.log.owners.Find(path); owner.Listing != nil {
 		served.Rendition = owner.Listing.Rendition
 		served.FileOffset = owner.Offset
+		served.FileOffset = owner.Offset
 		if len(owner.Listing.Planned) > 0 {
 			served.Cause = event.NotFilled
 		}
 	}
 	w.log.tally.Add(served)
+	if !w.shapes.wasGated.Load() {
+		w.env.Missed(served.MissBytes, w.env.Now())
+	}
+}
+
+// noteFetched takes the gate's word of bytes that the origin has sent for a viewer.
+func (w *warmer) noteFetched(path string, bytes int64) {
+	w.env.Missed(bytes, w.env.Now())
+	if w.log != nil {
+		w.log.fetched.add(path, bytes)
+	}
 }
 
 func (w *warmer) noteBadLine(err error) {

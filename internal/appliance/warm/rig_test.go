@@ -60,6 +60,7 @@ type rig struct {
 	address    string
 	stop       func()
 	skew       atomic.Int64 // how far its clock is ahead
+	missed     atomic.Int64
 	paced      atomic.Int64
 	directives []purge.Directive
 }
@@ -85,6 +86,7 @@ func (r *rig) open(config Config, dir string) {
 		Advisor:  r.catalogue,
 		Metrics:  prometheus.NewRegistry(),
 		Logger:   slog.New(slog.DiscardHandler),
+		Missed:   func(bytes int64, _ time.Time) { r.missed.Add(bytes) },
 		Timezone: func() string { return "Asia/Tokyo" },
 		Now:      func() time.Time { return time.Now().Add(time.Duration(r.skew.Load())) },
 	})

@@ -101,8 +101,8 @@ func TestTheGateTellsHitsFromMissesInALogWithoutAStatus(t *testing.T) {
 		}
 		return bytes == 3*fileSize
 	})
-	if hitBytes != 2*fileSize || r.Problem() != "" {
-		t.Errorf("%d bytes were hits; problem: %q", hitBytes, r.Problem())
+	if hitBytes != 2*fileSize || r.missed.Load() != fileSize || r.Problem() != "" {
+		t.Errorf("%d bytes were hits, and the pacer heard of %d; problem: %q", hitBytes, r.missed.Load(), r.Problem())
 	}
 }
 

@@ -57,9 +57,11 @@ type Config struct {
 
 // environment is what a warmer needs from the appliance around it.
 type environment struct {
-	Dir      string // for the ledger and the gate's register
-	Advisor  listings.Advisor
-	Metrics  *prometheus.Registry
+	Dir     string // for the ledger and the gate's register
+	Advisor listings.Advisor
+	Metrics *prometheus.Registry
+	// Missed is told of bytes that the origin sent for viewers, so that fills leave room for them.
+	Missed   func(bytes int64, at time.Time)
 	Timezone func() string // the PoP's; empty until it is known
 	Now      func() time.Time
 	Logger   *slog.Logger
@@ -93,6 +95,7 @@ func (c Config) Backend(parts appliance.Parts) (appliance.Backend, error) {
 		Dir:      filepath.Join(parts.Store.Dir(), "warm"),
 		Advisor:  parts.Advisor,
 		Metrics:  parts.Metrics,
+		Missed:   parts.Disk.Missed,
 		Timezone: func() string { return parts.State().Timezone },
 		Now:      parts.Now,
 		Logger:   parts.Logger,
@@ -177,13 +180,11 @@ func (w *warmer) open() (err error) {
 	if err != nil {
 		return err
 	}
-	var fetched func(path string, bytes int64)
 	if w.config.AccessLog != "" {
 		w.log, err = openAccessLog(w.config, w.env)
 		if err != nil {
 			return errors.Join(err, w.db.Close())
 		}
-		fetched = w.log.fetched.add
 	}
 	w.gate, err = gate.New(gate.Config{
 		Dir:     w.env.Dir,
@@ -192,7 +193,7 @@ func (w *warmer) open() (err error) {
 		Origin:  w.config.Origin,
 		Owners:  w.owners,
 		Samples: w.samples,
-		Fetched: fetched,
+		Fetched: w.noteFetched,
 		Other:   http.HandlerFunc(w.serveProbes),
 		Now:     w.env.Now,
 		Logger:  w.env.Logger,

@@ -32,6 +32,7 @@ type layout struct {
 	appliances  []catalog.Appliance
 	owners      *rendezvous.Set
 	popCapacity int64
+	replicas    int // copies of each hot rendition
 	protected   func(titleID string) bool
 
 	base []db.Placement // by appliance
@@ -55,7 +56,8 @@ func (e edits) clone() edits {
 func newLayout(pop db.Site, c activation.Contents, protected func(titleID string) bool) *layout {
 	l := &layout{
 		renditions: c.Renditions, appliances: pop.Appliances, popCapacity: pop.CapacityBytes, protected: protected,
-		base: make([]db.Placement, len(pop.Appliances)), planned: map[slot]int64{}, held: map[slot]int64{},
+		replicas: max(1, pop.Replicas),
+		base:     make([]db.Placement, len(pop.Appliances)), planned: map[slot]int64{}, held: map[slot]int64{},
 		edits: edits{used: make([]int64, len(pop.Appliances)), removed: map[slot]bool{}},
 	}
 	nodes := make([]rendezvous.Node, len(pop.Appliances))
@@ -94,17 +96,21 @@ func (l *layout) add(group []*catalog.Rendition, budget int64) error {
 	return nil
 }
 
+// place makes a rendition hot on as many appliances as the PoP wants, and reports whether it is on any.
 func (l *layout) place(r *catalog.Rendition) bool {
 	order := slices.DeleteFunc(l.owners.Rank(uint64(r.ID)), func(i int) bool { return l.appliances[i].Draining })
-	if slices.ContainsFunc(order, func(i int) bool { return l.onItsWay(slot{i, r.ID}, r.SizeBytes) }) {
-		return true
-	}
+	usable := len(order)
+	order = slices.DeleteFunc(order, func(i int) bool { return l.onItsWay(slot{i, r.ID}, r.SizeBytes) })
+	copies := usable - len(order)
 	// An appliance that holds some of it, or has room set aside for it, comes before its owner.
 	slices.SortStableFunc(order, func(i, j int) int {
 		a, b := slot{i, r.ID}, slot{j, r.ID}
 		return cmp.Or(cmp.Compare(l.held[b], l.held[a]), cmp.Compare(l.planned[b], l.planned[a]))
 	})
 	for _, i := range order {
+		if copies >= l.replicas {
+			break
+		}
 		s := slot{i, r.ID}
 		growth := r.SizeBytes - l.planned[s]
 		if growth > 0 && !l.reserve(i, growth) {
@@ -112,9 +118,9 @@ func (l *layout) place(r *catalog.Rendition) bool {
 		}
 		l.hot = append(l.hot, s)
 		l.spent += r.SizeBytes - l.held[s]
-		return true
+		copies++
 	}
-	return false
+	return copies > 0
 }
 
 // onItsWay reports whether a slot is filled whole already, or is being filled at once.

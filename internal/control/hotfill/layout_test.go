@@ -30,6 +30,22 @@ func TestAWatchedRungComesWithWhatItNeedsToPlay(t *testing.T) {
 	}
 }
 
+func TestAHotFillMakesAsManyCopiesAsThePoPWants(t *testing.T) {
+	hot := rendition("hot", "", catalog.Video, 500, 1)
+	contents := activation.Contents{Renditions: db.Renditions{hot.ID: hot}}
+	site := db.Site{PoP: catalog.PoP{CapacityBytes: 3}}
+	for _, id := range []string{"a", "b", "c"} {
+		site.Appliances = append(site.Appliances, catalog.Appliance{ID: id, CapacityBytes: 1})
+	}
+	for replicas, want := range map[int]int{0: 1, 2: 2, catalog.AllReplicas: 3} {
+		site.Replicas = replicas
+		l := newLayout(site, contents, func(string) bool { return false })
+		if err := l.add([]*catalog.Rendition{hot, hot}, 3); err != nil || len(l.hot) != want {
+			t.Errorf("with %d replicas: %d copies, %v", replicas, len(l.hot), err)
+		}
+	}
+}
+
 // drawPlan returns a PoP and a plan that fits it, of the titles "pinned" and "cold".
 func drawPlan(t *rapid.T) (db.Site, activation.Contents) {
 	var site db.Site

@@ -226,8 +226,8 @@ type countedBody struct {
 func (b *countedBody) Read(p []byte) (int, error) {
 	n, err := b.ReadCloser.Read(p)
 	b.gate.originBytes.Add(float64(n))
-	if fetched := b.gate.config.Fetched; fetched != nil && n > 0 && !b.miss.own {
-		fetched(b.miss.copy.Path, int64(n))
+	if n > 0 && !b.miss.own {
+		b.gate.config.Fetched(b.miss.copy.Path, int64(n))
 	}
 	return n, err
 }

@@ -66,7 +66,7 @@ type Config struct {
 	Owners *listings.Finder
 	// Samples returns the keys of a few files that the cache is thought to hold.
 	Samples func() []cacheclient.Key
-	// Fetched, if set, is told of bytes as the origin sends them for a viewer's miss.
+	// Fetched is told of bytes as the origin sends them for a viewer's miss.
 	Fetched func(path string, bytes int64)
 	// Other answers the requests that are not misses, such as /metrics.
 	Other http.Handler
