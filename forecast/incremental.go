@@ -2,6 +2,7 @@ package forecast
 
 import (
 	"errors"
+	"fmt"
 	"slices"
 )
 
@@ -146,10 +147,19 @@ func (s series) fill(place Place, archive Archive) error {
 		return nil
 	}
 	read, err := archive.Days(place, s[0].day, s[len(s)-1].day+1)
+	if err != nil {
+		return err
+	}
+	missing := len(s)
 	for _, d := range read {
 		if known := s.on(d.Day); known != nil {
 			known.views = d.Views
+			missing--
 		}
 	}
-	return err
+	// Taking such days for empty ones would empty the PoP's disks.
+	if missing > 0 {
+		return fmt.Errorf("%d days of the history were removed while it was being read: try again", missing)
+	}
+	return nil
 }

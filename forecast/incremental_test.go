@@ -72,6 +72,9 @@ func TestIncrementalAgreesWithForecaster(t *testing.T) {
 			}
 		}
 	}
+	if _, err := x.Forecast(start+5, start+n, fitted, shelf{}); err == nil {
+		t.Error("days that have gone from the archive were taken for empty ones")
+	}
 	if _, err := x.Forecast(start+5, start+n, fitted[:100], archive); !errors.Is(err, ErrModelFormat) {
 		t.Errorf("a damaged model gives %v", err)
 	}

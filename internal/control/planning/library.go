@@ -49,6 +49,7 @@ type part struct {
 	id        catalog.RenditionID
 	size      int64
 	episode   int32
+	kbps      int32
 	band      uint8 // of bitrate
 	audio     bool
 	purged    bool
@@ -134,7 +135,7 @@ func (l *library) add(i int32, r catalog.Rendition) {
 	l.renditionIndex[r.ID] = i
 	l.parts = append(l.parts, part{
 		id: r.ID, size: max(r.SizeBytes, 0), episode: int32(len(l.episodes) - 1),
-		band: bandOf(r.BitrateKbps), audio: r.Kind == catalog.Audio,
+		kbps: int32(min(r.BitrateKbps, math.MaxInt32)), band: bandOf(r.BitrateKbps), audio: r.Kind == catalog.Audio,
 		divisible: r.FileCount != 1 && r.SizeBytes >= catalog.WatchParts && r.Kind != catalog.Common,
 	})
 }

@@ -59,12 +59,26 @@ type resolver struct {
 }
 
 func newResolver(l *library) *resolver {
-	return &resolver{
+	r := &resolver{
 		library:    l,
 		known:      make([][]knownTarget, len(l.titles)+len(l.episodes)),
 		titlePlays: make([]float64, len(l.titles)),
 		titleSeen:  make([]uint64, len(l.titles)/64+1),
 	}
+	// Rows come in order of title, so they are resolved much faster if the lists lie in
+	// that order in memory. Each has room for its ladder, which is all that most need.
+	room := make([]knownTarget, len(l.parts))
+	for t := range l.titles {
+		for e := l.titles[t].episodes.from; e < l.titles[t].episodes.to; e++ {
+			slot := len(l.titles) + int(e)
+			if l.titles[t].episodes.len() == 1 {
+				slot = t
+			}
+			all := l.episodes[e].all
+			r.known[slot] = room[all.from:all.from:all.to]
+		}
+	}
+	return r
 }
 
 // knownTarget remembers what a bitrate resolved to. It repeats playBytes, to spare each row a cache miss.
@@ -98,6 +112,9 @@ func (r *resolver) resolveIn(s scope, kbps int32) knownTarget {
 func (r *resolver) remember(known *[]knownTarget, kbps int32, match target) knownTarget {
 	k := knownTarget{kbps, int32(len(r.targets)), match.playBytes}
 	same := slices.IndexFunc(*known, func(k knownTarget) bool {
+		if k.playBytes != match.playBytes {
+			return false
+		}
 		other := &r.targets[k.target]
 		return other.hasBitrate == match.hasBitrate && slices.Equal(other.renditions, match.renditions)
 	})
@@ -127,7 +144,7 @@ func (l *library) match(title int32, episodes span, kbps int) target {
 		if kbps <= 0 {
 			return 0
 		}
-		return max(l.renditions[r].BitrateKbps-kbps, kbps-l.renditions[r].BitrateKbps)
+		return max(int(l.parts[r].kbps)-kbps, kbps-int(l.parts[r].kbps))
 	}
 	var audio []int32
 	exact := false

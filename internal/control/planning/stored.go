@@ -2,7 +2,6 @@ package planning
 
 import (
 	"slices"
-	"sync"
 
 	"cacheadvisor/forecast"
 	"cacheadvisor/internal/control/packed"
@@ -26,9 +25,11 @@ type Name struct{ TitleID, EpisodeID string }
 // holds only a summary of each day. Summarize each day or find its summary in a
 // cache, Add them all, Fit a model or find one, and then ask for the Night.
 type Stored struct {
-	planner   *Planner
-	forecast  *forecast.Incremental
-	resolvers sync.Pool // so that PoPs can be read at the same time
+	planner  *Planner
+	forecast *forecast.Incremental
+	// idle has the unpackers that are not lent out. A sync.Pool would drop them at a
+	// garbage collection, and with them all that their resolvers have learned.
+	idle chan *unpacker
 
 	scopes      []scope  // for each name
 	nameDigests []uint64 // see NamesDigest
@@ -41,7 +42,7 @@ func (p *Planner) Stored(names []Name) *Stored {
 	s := &Stored{
 		planner:     p,
 		forecast:    forecast.NewIncremental(p.forecastData()),
-		resolvers:   sync.Pool{New: func() any { return newResolver(p.library) }},
+		idle:        make(chan *unpacker, maxIdleUnpackers),
 		nameDigests: make([]uint64, 1, len(names)+1),
 		titleName:   slices.Repeat([]int32{-1}, len(p.titles)),
 		episodeName: slices.Repeat([]int32{-1}, len(p.episodes)),
@@ -82,11 +83,22 @@ type unpacker struct {
 	isUsed bool  // some row had views or bytes
 }
 
-// withUnpacker lends fn an unpacker of its own.
+const maxIdleUnpackers = 8
+
+// withUnpacker lends fn an unpacker of its own, so that PoPs can be read at the same time.
 func (s *Stored) withUnpacker(fn func(*unpacker) error) error {
-	r, _ := s.resolvers.Get().(*resolver)
-	defer s.resolvers.Put(r)
-	return fn(&unpacker{resolver: r, stored: s})
+	var u *unpacker
+	select {
+	case u = <-s.idle:
+	default:
+		u = &unpacker{resolver: newResolver(s.planner.library), stored: s}
+	}
+	err := fn(u)
+	select {
+	case s.idle <- u:
+	default:
+	}
+	return err
 }
 
 // unpack replaces the unpacker's day with a PoP's pack.

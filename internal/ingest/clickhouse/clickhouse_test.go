@@ -9,6 +9,7 @@ import (
 	"net/http/httptest"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -172,12 +173,27 @@ func testAgreement(t *testing.T, e engine) {
 	sameLines(t, "what a backtest reads", read.lines(), want)
 
 	fetching := newSite(t)
-	fetching.Advisor("run", "--date", (firstDay + days).String(), "--history-days", "1", "--dry-run",
-		"--clickhouse-url", config.URL, "--clickhouse-table", config.Table, "--clickhouse-columns", "viewed_at=the time,pop_id=site,bytes=sent")
+	advisor := func(args ...string) string {
+		return fetching.Advisor(append(args, "--clickhouse-url", config.URL, "--clickhouse-table", config.Table,
+			"--clickhouse-columns", "viewed_at=the time,pop_id=site,bytes=sent")...)
+	}
+	advisor("run", "--date", (firstDay + days).String(), "--history-days", "1", "--dry-run")
 	got, _ := fetching.history()
 	sameLines(t, "what a night fetches", got, want)
 	if events := harness.Value[int](fetching.Site, `SELECT count(*) FROM view_event`); events != 0 {
 		t.Errorf("%d events reached Postgres", events)
+	}
+	fetching.Exec(`UPDATE view_daily SET views = views + 1 WHERE day = $1`, firstDay.Time())
+	advisor("fetch", "--from", firstDay.String(), "--to", firstDay.String())
+	got, _ = fetching.history()
+	sameLines(t, "what is fetched again", got, want)
+
+	dir, plans := t.TempDir(), filepath.Join(t.TempDir(), "plans.csv")
+	must(t, os.WriteFile(filepath.Join(dir, "pops.csv"), []byte("pop_id,timezone,capacity_bytes\nny,America/New_York,5000\n"), 0o600))
+	must(t, os.WriteFile(filepath.Join(dir, "catalog.csv"), []byte("title_id,size_bytes\nfilm,2000\n"), 0o600))
+	advisor("backtest", dir, "--plans", plans, "--clickhouse-from", firstDay.String(), "--clickhouse-to", (firstDay + days - 1).String())
+	if planned, _ := os.ReadFile(plans); !strings.Contains(string(planned), "2026-03-09,ny,film") {
+		t.Errorf("the backtest planned %q", planned)
 	}
 }
 

@@ -8,24 +8,23 @@ import base64, email, email.policy, http.server, sys, threading, urllib.parse
 
 from chdb import session
 
-admin = session.Session()
+admin, reader = session.Session(), session.Session()
+reader.query("SET readonly = 1")
 
 
-def run(values, tables, readonly):
-    client = session.Session()
+def run(client, values, tables):
     try:
         for name, data in tables.items():
             structure, format_ = values.pop(name + "_structure"), values.pop(name + "_format")
-            client.query(f"CREATE TEMPORARY TABLE {name} ({structure})")
-            client.query(f"INSERT INTO {name} SELECT * FROM format({format_}, '{structure}', unhex('{data.hex()}'))")
+            admin.query(f"CREATE TABLE {name} ({structure}) ENGINE = Memory")
+            admin.query(f"INSERT INTO {name} SELECT * FROM format({format_}, '{structure}', unhex('{data.hex()}'))")
         query = values.pop("query")
         if settings := [name for name in values if not name.startswith("param_")]:
             raise ValueError(f"Cannot modify {settings} in readonly mode")
-        if readonly:
-            client.query("SET readonly = 1")
         return client.query(query, params={name[6:]: value for name, value in values.items()}).bytes()
     finally:
-        client.close()
+        for name in tables:
+            admin.query(f"DROP TABLE IF EXISTS {name}")
 
 
 class Handler(http.server.BaseHTTPRequestHandler):
@@ -44,7 +43,7 @@ class Handler(http.server.BaseHTTPRequestHandler):
             status, answer = 403, b"Code: 516. DB::Exception: Authentication failed"
         else:
             try:
-                status, answer = 200, run(values, tables, readonly=user != "admin:")
+                status, answer = 200, run(admin if user == "admin:" else reader, values, tables)
             except Exception as error:
                 status, answer = 500, str(error).encode()
         self.send_response(status)
