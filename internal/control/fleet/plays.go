@@ -5,7 +5,6 @@ import (
 	"sync"
 	"time"
 
-	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/event"
 	"cacheadvisor/internal/shared/protocol"
 	"cacheadvisor/internal/shared/score"
@@ -22,7 +21,7 @@ type recentPlays struct {
 	mu        sync.Mutex
 	lastSeq   map[string]int64 // by appliance
 	openStart time.Time
-	open      map[catalog.RenditionID]int64
+	open      score.FleetCounter
 	finished  []protocol.Plays // oldest first
 }
 
@@ -47,7 +46,7 @@ func (p *recentPlays) add(report event.Status, now time.Time) {
 	p.turnTo(now)
 	for _, d := range report.Demand {
 		if d.RenditionID != 0 && d.Starts > 0 {
-			p.open[d.RenditionID] += d.Starts
+			p.open.Add(report.ApplianceID, d.RenditionID, d.Starts, now)
 		}
 	}
 }
@@ -68,17 +67,12 @@ func (p *recentPlays) since(after, now time.Time) []protocol.Plays {
 // turnTo finishes the open sample if its time is over.
 func (p *recentPlays) turnTo(now time.Time) {
 	start := now.UTC().Truncate(score.Sample)
-	if p.open != nil && !start.After(p.openStart) {
+	if !start.After(p.openStart) {
 		return
 	}
-	if len(p.open) > 0 {
-		counts := make([]catalog.RenditionPlays, 0, len(p.open))
-		for id, plays := range p.open {
-			counts = append(counts, catalog.RenditionPlays{RenditionID: id, Plays: plays})
-		}
-		p.finished = append(p.finished, protocol.Plays{Start: p.openStart, Renditions: slices.Clone(score.MostPlayed(counts))})
+	if counts := p.open.Finish(); len(counts) > 0 {
+		p.finished = append(p.finished, protocol.Plays{Start: p.openStart, Renditions: counts})
 	}
 	p.finished = slices.DeleteFunc(p.finished, func(sample protocol.Plays) bool { return start.Sub(sample.Start) > playsKept })
 	p.openStart = start
-	p.open = map[catalog.RenditionID]int64{}
 }

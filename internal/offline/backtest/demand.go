@@ -2,6 +2,7 @@ package backtest
 
 import (
 	"cmp"
+	"maps"
 	"math"
 	"math/rand/v2"
 	"slices"
@@ -137,14 +138,18 @@ func eveningTime(random *rand.Rand) float64 {
 
 // fleetPlays returns the plays of all the edges, by sample, as the advisor would pass them on.
 func (r *replay) fleetPlays() map[int64][]catalog.RenditionPlays {
-	started := map[int64][]int32{}
-	note := func(at int64, rendition int32) {
-		if rendition >= 0 {
-			sample := time.Unix(at, 0).Truncate(score.Sample).Unix()
-			started[sample] = append(started[sample], rendition)
-		}
+	type play struct {
+		edge      *site
+		rendition int32
 	}
+	started := map[int64][]play{}
 	for _, s := range r.edges {
+		note := func(at int64, rendition int32) {
+			if rendition >= 0 {
+				sample := time.Unix(at, 0).Truncate(score.Sample).Unix()
+				started[sample] = append(started[sample], play{s, rendition})
+			}
+		}
 		for _, v := range s.views {
 			note(v.at, v.rendition)
 		}
@@ -154,17 +159,13 @@ func (r *replay) fleetPlays() map[int64][]catalog.RenditionPlays {
 			}
 		}
 	}
+	var counter score.FleetCounter
 	plays := make(map[int64][]catalog.RenditionPlays, len(started))
-	for sample, renditions := range started {
-		slices.Sort(renditions)
-		var counts []catalog.RenditionPlays
-		for i, rendition := range renditions {
-			if i == 0 || rendition != renditions[i-1] {
-				counts = append(counts, catalog.RenditionPlays{RenditionID: r.renditions[rendition].ID})
-			}
-			counts[len(counts)-1].Plays++
+	for _, sample := range slices.Sorted(maps.Keys(started)) {
+		for _, p := range started[sample] {
+			counter.Add(p.edge.pop.ID, r.renditions[p.rendition].ID, 1, time.Unix(sample, 0))
 		}
-		plays[sample] = score.MostPlayed(counts)
+		plays[sample] = counter.Finish()
 	}
 	return plays
 }

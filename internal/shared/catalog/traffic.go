@@ -12,4 +12,6 @@ type Upstream struct {
 type RenditionPlays struct {
 	RenditionID RenditionID `json:"rendition_id"`
 	Plays       int64       `json:"plays"`
+	// NewPlaces is how many of the appliances that played it had not done so for about a day.
+	NewPlaces int64 `json:"new_places,omitempty"`
 }

@@ -19,8 +19,8 @@ const (
 	fleetLastHours
 	fleetLastDay
 	fleetLastWeek
-	// fleetSteadily counts a play for less if others came just before it. Three
-	// plays on three days promise more than three in one evening.
+	// fleetSteadily counts each place once a day, and for less in a burst. Three plays
+	// in three cities on three days promise more than three in one evening.
 	fleetSteadily
 	estimates
 )
@@ -35,7 +35,7 @@ var halfLives = [estimates]time.Duration{
 	fleetLastHours:  2 * time.Hour,
 	fleetLastDay:    16 * time.Hour,
 	fleetLastWeek:   128 * time.Hour,
-	fleetSteadily:   128 * time.Hour,
+	fleetSteadily:   1024 * time.Hour,
 }
 
 // firstWeights hold until the appliance has seen plays to learn from.
@@ -180,7 +180,7 @@ func (m *Model) PlayedInFleet(plays []catalog.RenditionPlays) {
 	for _, p := range plays {
 		it := m.item(ItemID(p.RenditionID))
 		justBefore := float64(it.counts[fleetLastHours]) / m.growth[fleetLastHours]
-		m.add(it, fleetSteadily, math.Log1p(float64(p.Plays)/(justBefore+0.5)))
+		m.add(it, fleetSteadily, float64(p.NewPlaces)/math.Sqrt(1+justBefore))
 		for e := fleetLastHours; e <= fleetLastWeek; e++ {
 			m.add(it, e, float64(p.Plays))
 		}

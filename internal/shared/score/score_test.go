@@ -236,3 +236,23 @@ func TestASavedModelScoresTheSame(t *testing.T) {
 		t.Errorf("got %v, %v; want %v", loaded, err, want)
 	}
 }
+
+func TestAPlaceIsNewToARenditionOnceADay(t *testing.T) {
+	var c FleetCounter
+	for _, step := range []struct {
+		after  time.Duration
+		places string
+		want   catalog.RenditionPlays
+	}{
+		{0, "aab", catalog.RenditionPlays{RenditionID: 7, Plays: 3, NewPlaces: 2}},
+		{6 * time.Hour, "c", catalog.RenditionPlays{RenditionID: 7, Plays: 1, NewPlaces: 1}},
+		{24 * time.Hour, "ac", catalog.RenditionPlays{RenditionID: 7, Plays: 2, NewPlaces: 1}},
+	} {
+		for _, place := range step.places {
+			c.Add(string(place), 7, 1, evening.Add(step.after))
+		}
+		if got := c.Finish(); len(got) != 1 || got[0] != step.want {
+			t.Errorf("after %v: got %+v, want %+v", step.after, got, step.want)
+		}
+	}
+}
