@@ -19,14 +19,20 @@ const (
 	connectTimeout = 10 * time.Second
 	// The services of 'advisor serve' share the pool, and some hold a
 	// connection for long. pgx's default of four would starve the API.
-	defaultPoolSize = 12
+	defaultPoolSize = 16
+	// describedQueries is more than there are in this package.
+	describedQueries = 512
 )
 
 // ErrNotFound is wrapped by the errors of lookups that match nothing.
 var ErrNotFound = errors.New("not found")
 
 // DB is a pool of connections. It is safe for concurrent use.
-type DB struct{ pool *pgxpool.Pool }
+type DB struct {
+	pool *pgxpool.Pool
+	// pooled is set behind a pooler such as PgBouncer, where no state outlasts a transaction.
+	pooled bool
+}
 
 // querier is what a pool and a transaction have in common.
 type querier interface {
@@ -56,15 +62,34 @@ func Open(ctx context.Context, url string) (*DB, error) {
 		})
 		return nil
 	}
+	pooled, err := isBehindPooler(ctx, config.ConnConfig)
+	if err != nil {
+		return nil, fmt.Errorf("connect to Postgres: %w", err)
+	}
+	// This mode names no prepared statement, so it works behind any pooler. It also
+	// replaces the other modes that a URL may ask for to that end, which send and
+	// return values as text: the queries here rely on knowing their types.
+	if pooled || config.ConnConfig.DefaultQueryExecMode != pgx.QueryExecModeCacheStatement {
+		config.ConnConfig.DefaultQueryExecMode = pgx.QueryExecModeCacheDescribe
+		config.ConnConfig.DescriptionCacheCapacity = max(config.ConnConfig.DescriptionCacheCapacity, describedQueries)
+	}
 	pool, err := pgxpool.NewWithConfig(ctx, config)
 	if err != nil {
 		return nil, fmt.Errorf("connect to Postgres: %w", err)
 	}
-	if err := pool.Ping(ctx); err != nil {
-		pool.Close()
-		return nil, fmt.Errorf("connect to Postgres: %w", err)
+	return &DB{pool: pool, pooled: pooled}, nil
+}
+
+// isBehindPooler relies on a pooler making up the process id that it greets a client with.
+func isBehindPooler(ctx context.Context, config *pgx.ConnConfig) (bool, error) {
+	conn, err := pgx.ConnectConfig(ctx, config)
+	if err != nil {
+		return false, err
 	}
-	return &DB{pool: pool}, nil
+	defer conn.Close(ctx)
+	var pid int64
+	err = conn.QueryRow(ctx, `SELECT pg_backend_pid()`, pgx.QueryExecModeSimpleProtocol).Scan(&pid)
+	return pid != int64(conn.PgConn().PID()), err
 }
 
 // Close waits for running queries and closes every connection.

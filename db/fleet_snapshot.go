@@ -37,6 +37,8 @@ type ApplianceSnapshot struct {
 	AcksDue []string
 	// InventorySeq changes whenever its inventory or its queue may have.
 	InventorySeq int64
+	// Signs says that it has signed a report.
+	Signs bool
 }
 
 // Credential returns the credential that a token stands for.
@@ -148,14 +150,16 @@ func (s *FleetSnapshot) readAppliances(ctx context.Context, q querier, now time.
 			coalesce(ceil(p.fill_bytes_per_second::numeric * a.capacity_bytes / nullif(
 				sum(a.capacity_bytes) FILTER (WHERE NOT a.draining) OVER (PARTITION BY p.pop_id), 0))::bigint,
 				p.fill_bytes_per_second),
-			coalesce(r.revision, 0), coalesce(h.report_seq, 0), coalesce(h.inventory_seq, 0), a.url, a.unfit = ''
+			coalesce(r.revision, 0), coalesce(h.report_seq, 0), coalesce(h.inventory_seq, 0), a.url, a.unfit = '',
+			a.appliance_id IN (SELECT appliance_id FROM signing_appliance), coalesce(extract(epoch FROM active.activated_at)::text, '')
 		FROM appliance_status($1) a JOIN pop p USING (pop_id)
 		LEFT JOIN appliance_revision r USING (appliance_id) LEFT JOIN appliance_health h USING (appliance_id)
+		LEFT JOIN plan active ON active.pop_id = p.pop_id AND active.state = 'active'
 		ORDER BY p.pop_id, a.appliance_id`, now)
 	_, err = pgx.ForEachRow(rows, []any{
 		&state.ApplianceID, &state.PoPID, &state.Role, &state.Region, &state.Draining, &state.CapacityBytes, &state.Timezone,
 		&state.FillWindow.Start, &state.FillWindow.End, &state.FillBytesPerSecond,
-		&state.Revision, &state.ReportSeq, &row.InventorySeq, &url, &fit,
+		&state.Revision, &state.ReportSeq, &row.InventorySeq, &url, &fit, &row.Signs, &state.PlanStamp,
 	}, func() error {
 		s.Appliances[state.ApplianceID] = new(row)
 		siblings[state.PoPID] = append(siblings[state.PoPID], protocol.Peer{

@@ -5,23 +5,23 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"math"
 
 	"github.com/golang-migrate/migrate/v4"
-	migratepgx "github.com/golang-migrate/migrate/v4/database/pgx/v5"
 	"github.com/golang-migrate/migrate/v4/source"
 	"github.com/golang-migrate/migrate/v4/source/iofs"
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
-	"github.com/jackc/pgx/v5/stdlib"
 
 	"cacheadvisor/migrations"
 )
 
 const undefinedTable = "42P01"
 
-// Migrate brings the schema up to date and returns its version. It holds a
-// session lock, so it must not go through PgBouncer's transaction mode.
+// Migrate brings the schema up to date and returns its version. Each migration is
+// one transaction, so one that fails or is interrupted changes nothing.
 func (d *DB) Migrate() (version uint, err error) {
+	ctx := context.Background()
 	latest, err := latestVersion()
 	if err != nil {
 		return 0, err
@@ -30,20 +30,20 @@ func (d *DB) Migrate() (version uint, err error) {
 	if err != nil {
 		return 0, fmt.Errorf("read migrations: %w", err)
 	}
-	driver, err := migratepgx.WithInstance(stdlib.OpenDBFromPool(d.pool), &migratepgx.Config{})
+	m, err := migrate.NewWithInstance("iofs", files, "postgres", &migrationDriver{ctx: ctx, pool: d.pool})
 	if err != nil {
 		return 0, fmt.Errorf("prepare to migrate: %w", err)
 	}
-	defer func() { err = errors.Join(err, driver.Close()) }()
-	m, err := migrate.NewWithInstance("iofs", files, "pgx5", driver)
-	if err != nil {
-		return 0, fmt.Errorf("prepare to migrate: %w", err)
+	m.LockTimeout = math.MaxInt64 // Another advisor's migration may take any time.
+	for err == nil {
+		err = m.Steps(1)
 	}
-	if err := m.Up(); err != nil && !errors.Is(err, migrate.ErrNoChange) {
-		if found, dirty, _ := m.Version(); found > latest || errors.As(err, &migrate.ErrDirty{}) {
-			return 0, schemaError(found, latest, dirty)
-		}
-		return 0, fmt.Errorf("migrate: %w", err)
+	// There is no next step if the schema is current, too new or dirty. CheckSchema says which.
+	if !errors.Is(err, fs.ErrNotExist) && !errors.As(err, &migrate.ErrDirty{}) {
+		return 0, fmt.Errorf("migrate: %w (the migration that failed was rolled back: remove the cause, and migrate again)", err)
+	}
+	if err := d.CheckSchema(ctx); err != nil {
+		return 0, err
 	}
 	return latest, nil
 }

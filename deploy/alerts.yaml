@@ -17,6 +17,14 @@ groups:
         for: 5m
         labels: { severity: page }
         annotations: { summary: Events have waited five minutes for Kafka }
+      - alert: ReaderStalled
+        expr: advisor_reader_stalled_seconds > 60
+        labels: { severity: page }
+        annotations: { summary: "{{ $labels.instance }} makes no progress in {{ $labels.topic }}" }
+      - alert: ApplianceReaderStalled
+        expr: filler_purge_reader_stalled_seconds > 300
+        labels: { severity: ticket }
+        annotations: { summary: "{{ $labels.instance }} would miss a purge sent while the advisor is down" }
       - alert: ApplianceUnfit
         expr: max by (pop, appliance) (advisor_appliance_fit) == 0
         for: 5m

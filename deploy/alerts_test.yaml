@@ -16,6 +16,25 @@ tests:
           - exp_labels: { severity: page }
             exp_annotations: { summary: An appliance may still serve purged content }
 
+  - name: readers stop making progress
+    interval: 1m
+    input_series:
+      - { series: 'advisor_reader_stalled_seconds{instance="a",topic="purge"}', values: 2 1+60x10 }
+      - { series: 'filler_purge_reader_stalled_seconds{instance="f"}', values: 2 1+60x10 }
+    alert_rule_test:
+      - { alertname: ReaderStalled, eval_time: 1m }
+      - alertname: ReaderStalled
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: { severity: page, instance: a, topic: purge }
+            exp_annotations: { summary: a makes no progress in purge }
+      - { alertname: ApplianceReaderStalled, eval_time: 5m }
+      - alertname: ApplianceReaderStalled
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: { severity: ticket, instance: f }
+            exp_annotations: { summary: f would miss a purge sent while the advisor is down }
+
   - name: Postgres is down
     interval: 1m
     input_series:

@@ -51,7 +51,10 @@ func (a *Agent) sync(ctx context.Context) (err error) {
 		return err
 	}
 	a.Front.SetState(state)
-	a.state.Store(&state)
+	// After a restore the revision may be the same, and the advisor's inventory is out of date.
+	if previous := a.state.Swap(&state); state.PlanStamp != previous.PlanStamp || state.ReportSeq < previous.ReportSeq {
+		a.refreshPlan()
+	}
 	a.metrics.lastSync.SetToCurrentTime()
 	a.renewLease()
 	a.wakePlanner.send()
@@ -86,7 +89,9 @@ func (p *planner) step(ctx context.Context) error {
 	if revision != p.revision || p.wait == 0 {
 		p.wait = p.Intervals.Plan / firstPlanCheck
 	}
-	p.revision, p.due, p.wait = revision, time.Now().Add(p.wait), min(2*p.wait, p.Intervals.Plan)
+	p.revision = revision
+	p.due = time.Now().Add(p.wait)
+	p.wait = min(2*p.wait, p.Intervals.Plan)
 	p.engine.SetPlan(plan)
 	return nil
 }

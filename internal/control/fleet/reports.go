@@ -81,6 +81,14 @@ func statuses(reports []report) []event.Status {
 }
 
 func (l *Listener) handleReports(ctx context.Context, batch bus.Batch) error {
+	// The position has moved on if another advisor was quicker, and back if the database was restored.
+	stored, err := l.store.TopicPosition(ctx, batch.Topic, batch.Partition)
+	if err != nil {
+		return err
+	}
+	if stored != batch.From {
+		return bus.ErrMoved
+	}
 	reports, malformed, err := l.decodeReports(ctx, batch.Messages)
 	if err != nil {
 		return err

@@ -4,7 +4,9 @@
 package schedule
 
 import (
+	"cmp"
 	"fmt"
+	"strconv"
 	"strings"
 	"time"
 
@@ -43,7 +45,7 @@ func (s *Schedule) Set(text string) error {
 	if strings.Contains(text, "TZ=") {
 		return fmt.Errorf("schedule %q names a time zone, but each PoP is planned in its own", text)
 	}
-	parsed, err := cron.ParseStandard(text)
+	parsed, err := cron.ParseStandard(sundayAsZero(text))
 	if err != nil {
 		return fmt.Errorf("schedule %q is not a cron expression such as \"0 2 * * *\": %w", text, err)
 	}
@@ -57,6 +59,33 @@ func (s *Schedule) Set(text string) error {
 	}
 	s.text, s.spec = text, spec
 	return nil
+}
+
+// sundayAsZero rewrites weekday 7, which system cron takes for Sunday and the parser refuses.
+func sundayAsZero(text string) string {
+	const weekdayField, sunday = 4, 7
+	fields := strings.Fields(text)
+	if len(fields) != weekdayField+1 {
+		return text
+	}
+	items := strings.Split(fields[weekdayField], ",")
+	for i, item := range items {
+		span, stepText, _ := strings.Cut(item, "/")
+		firstText, lastText, _ := strings.Cut(span, "-")
+		first, firstErr := strconv.Atoi(firstText)
+		last, _ := strconv.Atoi(cmp.Or(lastText, firstText))
+		step, _ := strconv.Atoi(cmp.Or(stepText, "1"))
+		if firstErr != nil || first > sunday || last != sunday || step < 1 {
+			continue // It is the parser's to accept or refuse.
+		}
+		var days []string
+		for day := first; day <= sunday; day += min(step, sunday+1) {
+			days = append(days, strconv.Itoa(day%sunday))
+		}
+		items[i] = strings.Join(days, ",")
+	}
+	fields[weekdayField] = strings.Join(items, ",")
+	return strings.Join(fields, " ")
 }
 
 // Type implements pflag.Value.

@@ -1,6 +1,7 @@
 package schedule
 
 import (
+	"errors"
 	"slices"
 	"strings"
 	"testing"
@@ -88,5 +89,17 @@ func TestBadSchedulesAreRefused(t *testing.T) {
 		if err := new(Schedule).Set(text); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%q: got %v, want %q", text, err, want)
 		}
+	}
+}
+
+func TestWeekdaySevenIsSunday(t *testing.T) {
+	for given, meant := range map[string]string{"7": "sun", "5-7": "fri,sat,sun", "1,7": "mon,sun", "1-7/2": "mon,wed,fri,sun", "0-7": "0-6"} {
+		var got, want Schedule
+		if err := errors.Join(got.Set("0 2 * * "+given), want.Set("0 2 * * "+meant)); err != nil || got.spec.Dow != want.spec.Dow {
+			t.Errorf("weekday %s is not %s: %v", given, meant, err)
+		}
+	}
+	if new(Schedule).Set("0 2 * * 8") == nil {
+		t.Error("weekday 8 was accepted")
 	}
 }

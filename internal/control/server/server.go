@@ -94,6 +94,7 @@ func New(ctx context.Context, store *db.DB, kafka *bus.Bus, c Config) (*Server, 
 	listener := fleet.NewListener(store, kafka, c.Now, s.Metrics)
 	listener.RequireSignatures = c.RequireSignedReports
 	s.memory = snapshot.New(store, listener.ReadPurgeTopic, c.Now)
+	s.steering.Believe(s.memory.Believes)
 	api.MountAppliances(s.mux, auth, s.memory, listener.Plays)
 	demand := series.New(store.DemandBuckets, series.DefaultCapacity, c.Now)
 	console.Mount(s.mux, auth, store, demand, c.Now)

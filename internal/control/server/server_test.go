@@ -23,8 +23,9 @@ var video = catalog.RenditionKey{TitleID: "t1", Kind: catalog.Video}
 // fixture is a running server over one PoP with the appliances a and b, and one file.
 type fixture struct {
 	*Server
-	t      *testing.T
-	client *http.Client
+	t           *testing.T
+	client      *http.Client
+	databaseURL string
 }
 
 func must[T any](v T, err error) T {
@@ -34,10 +35,14 @@ func must[T any](v T, err error) T {
 	return v
 }
 
-func start(t *testing.T, c Config) fixture {
+func start(t *testing.T, c Config) fixture { return startWith(t, c, func([]string, *bus.Bus) {}) }
+
+// startWith lets the test make topics before the server does.
+func startWith(t *testing.T, c Config, makeTopics func(brokers []string, events *bus.Bus)) fixture {
 	t.Parallel()
 	ctx := t.Context()
-	store := must(db.Open(ctx, testenv.Database(t)))
+	databaseURL := testenv.Database(t)
+	store := must(db.Open(ctx, databaseURL))
 	t.Cleanup(store.Close)
 	must(store.ImportPoPs(ctx, db.Values([]catalog.PoP{{ID: "p", Timezone: "UTC", Role: catalog.Edge, CapacityBytes: 20}})))
 	must(store.ImportAppliances(ctx, db.Values([]catalog.Appliance{
@@ -48,12 +53,13 @@ func start(t *testing.T, c Config) fixture {
 	kafkaConfig.Brokers, kafkaConfig.TopicPrefix = testenv.Kafka(t)
 	kafka := must(bus.Open(kafkaConfig))
 	t.Cleanup(kafka.Close)
+	makeTopics(kafkaConfig.Brokers, kafka)
 
 	c.Listen = "127.0.0.1:0"
 	f := fixture{must(New(ctx, store, kafka, c)), t, &http.Client{
 		Transport:     &http.Transport{TLSClientConfig: must(secure.ClientTLS(c.TLS.CertFile))},
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
-	}}
+	}, databaseURL}
 	stopped := make(chan error)
 	go func() { stopped <- f.Run(ctx) }()
 	t.Cleanup(func() {

@@ -91,7 +91,7 @@ func (s *Snapshots) Plan(ctx context.Context, applianceID, knownTag string) (Pla
 // planSources covers the whole PoP, because a plan says what siblings have yet to fill.
 func (s *Snapshots) planSources(ctx context.Context, f *fleet, state protocol.State) string {
 	_ = s.catalogRefresher.await(ctx, pollPatience) // If it lags, the plan is read once more later.
-	sources := fmt.Sprintln(s.catalog.digest(), f.Purges.Since(math.MaxInt64, state.Region).Digest)
+	sources := fmt.Sprintln(state.PlanStamp, s.catalog.digest(), f.Purges.Since(math.MaxInt64, state.Region).Digest)
 	for _, peer := range state.Siblings {
 		sibling := f.Appliances[peer.ApplianceID]
 		sources += fmt.Sprintln(peer.ApplianceID, peer.CapacityBytes, sibling.State.Revision, sibling.InventorySeq)

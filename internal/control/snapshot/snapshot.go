@@ -16,6 +16,7 @@ import (
 	"github.com/cespare/xxhash/v2"
 
 	"cacheadvisor/db"
+	"cacheadvisor/internal/shared/event"
 	"cacheadvisor/internal/shared/protocol"
 	"cacheadvisor/internal/shared/purge"
 )
@@ -175,6 +176,17 @@ func (s *Snapshots) Credential(ctx context.Context, token string) (db.Credential
 		return db.Credential{}, false
 	}
 	return f.Credential(token)
+}
+
+// Believes reports whether a message of the status topic is its appliance's own,
+// as far as memory can tell. It is for readers that must work without Postgres.
+func (s *Snapshots) Believes(applianceID string, payload []byte) bool {
+	f := s.fleet.Load()
+	if f == nil || f.Appliances[applianceID] == nil {
+		return false
+	}
+	signature := f.Secret.ReportKey(applianceID).Check(payload)
+	return signature == event.Valid || signature == event.Unsigned && !f.Appliances[applianceID].Signs
 }
 
 // State returns an appliance's whole state, as fillers of the first release ask for it.

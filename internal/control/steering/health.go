@@ -33,6 +33,8 @@ func (p pulse) healthy(now time.Time) bool {
 // pulses is the fleet's health. It hears reports from Kafka directly, so it
 // stays current while Postgres is down.
 type pulses struct {
+	believes func(applianceID string, payload []byte) bool // nil believes all
+
 	mu          sync.RWMutex
 	byAppliance map[string]pulse
 	// deafSince is when Kafka stopped answering; zero while it answers. Silence
@@ -99,6 +101,11 @@ func (ps *pulses) setHearing(hearing bool, now time.Time) {
 	}
 }
 
+// Believe makes steering ignore the reports that fail a check. Call it before Run.
+func (s *Steering) Believe(check func(applianceID string, payload []byte) bool) {
+	s.pulses.believes = check
+}
+
 // listen follows the status topic from its present end until ctx is done.
 func (ps *pulses) listen(ctx context.Context, kafka *bus.Bus, now func() time.Time) {
 	var follower sync.WaitGroup
@@ -115,8 +122,8 @@ func (ps *pulses) listen(ctx context.Context, kafka *bus.Bus, now func() time.Ti
 			follower.Go(func() {
 				kafka.Follow(ctx, kafka.StatusTopic(), end, func(_ context.Context, batch bus.Batch) error {
 					for _, m := range batch.Messages {
-						// Package fleet sets the malformed ones aside.
-						if report, err := event.DecodeStatus(m.Value); err == nil {
+						// Package fleet sets the malformed and forged ones aside.
+						if report, err := event.DecodeStatus(m.Value); err == nil && (ps.believes == nil || ps.believes(report.ApplianceID, m.Value)) {
 							ps.hear(report, now())
 						}
 					}

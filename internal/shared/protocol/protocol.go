@@ -47,6 +47,8 @@ type State struct {
 
 	// Revision is that of Plan: fetch the plan again when it differs.
 	Revision int64 `json:"revision"`
+	// PlanStamp tells apart two plans that a restored database has given one revision.
+	PlanStamp string `json:"plan_stamp,omitempty"`
 	// ReportSeq is the highest event.Status.Seq that the advisor has applied.
 	ReportSeq int64 `json:"report_seq"`
 

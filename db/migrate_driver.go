@@ -1,0 +1,77 @@
+package db
+
+import (
+	"context"
+	"errors"
+	"io"
+
+	"github.com/golang-migrate/migrate/v4/database"
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgxpool"
+)
+
+// migrationDriver runs all that golang-migrate does under one lock as one
+// transaction. A migration and its version then commit together, so a failure or
+// a crash leaves nothing to repair by hand. The library's own driver commits them
+// apart, and takes a session lock, which PgBouncer's transaction mode breaks.
+type migrationDriver struct {
+	ctx  context.Context
+	pool *pgxpool.Pool
+	tx   pgx.Tx
+	// dirty is set while a migration has begun and not finished.
+	dirty bool
+}
+
+func (m *migrationDriver) Lock() (err error) {
+	m.tx, err = m.pool.Begin(m.ctx)
+	if err != nil {
+		return err
+	}
+	err = lockUntilCommit(m.ctx, m.tx, "cacheadvisor migrate")
+	if err == nil {
+		_, err = m.tx.Exec(m.ctx, `CREATE TABLE IF NOT EXISTS schema_migrations (version bigint PRIMARY KEY, dirty boolean NOT NULL)`)
+	}
+	if err != nil {
+		return errors.Join(err, m.tx.Rollback(m.ctx))
+	}
+	return nil
+}
+
+func (m *migrationDriver) Unlock() error {
+	if m.dirty {
+		return m.tx.Rollback(m.ctx)
+	}
+	return m.tx.Commit(m.ctx)
+}
+
+// Run executes one file.
+//
+// Not prepared: the statements are the migrations themselves.
+func (m *migrationDriver) Run(migration io.Reader) error {
+	statements, err := io.ReadAll(migration)
+	if err == nil {
+		_, err = m.tx.Exec(m.ctx, string(statements))
+	}
+	return err
+}
+
+func (m *migrationDriver) SetVersion(version int, dirty bool) error {
+	m.dirty = dirty
+	_, err := m.tx.Exec(m.ctx, `WITH old AS (DELETE FROM schema_migrations RETURNING 1)
+		INSERT INTO schema_migrations SELECT $1, $2 FROM (SELECT count(*) FROM old) deleted`, version, dirty)
+	return err
+}
+
+// Version takes 0 for an empty schema. That is what an operator is told to set
+// after the first release has failed in its first migration.
+func (m *migrationDriver) Version() (version int, dirty bool, err error) {
+	err = m.tx.QueryRow(m.ctx, `SELECT version, dirty FROM schema_migrations WHERE version > 0`).Scan(&version, &dirty)
+	if errors.Is(err, pgx.ErrNoRows) {
+		return database.NilVersion, false, nil
+	}
+	return version, dirty, err
+}
+
+func (*migrationDriver) Open(string) (database.Driver, error) { return nil, errors.ErrUnsupported }
+func (*migrationDriver) Drop() error                          { return errors.ErrUnsupported }
+func (*migrationDriver) Close() error                         { return nil }
