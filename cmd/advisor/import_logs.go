@@ -3,6 +3,7 @@ package main
 import (
 	"errors"
 	"io"
+	"runtime/debug"
 
 	"github.com/spf13/cobra"
 
@@ -25,11 +26,15 @@ import a whole folder from cron. With no catalogue, titles are inferred from the
   advisor import logs s3://cdn-logs/cloudfront/`,
 		Args: needFiles,
 	}
-	im, asJSON := importerFlags(cmd), cli.JSONFlag(cmd)
+	im := importerFlags(cmd)
+	asJSON := cli.JSONFlag(cmd)
 	im.Options.AddFlags(cmd.Flags())
 	countAgainFlag(cmd, im)
 	cmd.RunE = databaseFlag(cmd).run(func(cmd *cobra.Command, store *db.DB, args []string) error {
-		im.Store, im.Stdin = store, cmd.InOrStdin()
+		// Every line is garbage at once, and each collection goes over the whole catalogue.
+		debug.SetGCPercent(200)
+		im.Store = store
+		im.Stdin = cmd.InOrStdin()
 		results, err := im.Logs(cmd.Context(), args)
 		if len(results) == 0 && err != nil {
 			return err

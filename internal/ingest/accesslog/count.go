@@ -17,11 +17,6 @@ import (
 )
 
 const (
-	// maxBatch bounds the sums that are held in memory.
-	maxBatch = 20_000
-	// watchPeriod is the longest span that never crosses a midnight, in any zone.
-	watchPeriod = 15 * time.Minute
-
 	// A small file that one client asks for again may be a health check, unless it is
 	// video and is asked for again at once.
 	minProbePause = 2 * time.Second
@@ -47,12 +42,6 @@ type pop struct {
 	plays plays.Counter
 	// renditionPlays takes each rendition for an episode of its own. Only a Trace needs it.
 	renditionPlays plays.Counter
-}
-
-// Sums is a batch of demand. Its views are plays.
-type Sums struct {
-	Demand       []catalog.Demand
-	WatchThrough []catalog.TimedWatchThrough
 }
 
 // Count passes to add, in batches, the demand in a log that store has no checkpoint
@@ -124,17 +113,6 @@ type tally struct {
 	probes map[uint64]time.Time // when each client last asked for each small file
 }
 
-type demandKey struct {
-	pop       *pop
-	rendition *rendition
-	minute    int64
-}
-
-type watchKey struct {
-	pop    *pop
-	period int64
-}
-
 // mapped is a request for a file of some title. Its file is nil for any other line.
 type mapped struct {
 	pop       *pop
@@ -154,13 +132,10 @@ func (t *tally) read(ctx context.Context, store checkpoint.Store) error {
 	// stays the same file when the catalogue changes.
 	filter := checkpoint.NewFilter(store, t.log.Name(), t.count)
 	var text []byte
-	err := t.log.scan(ctx, t.Options, &t.stats, func(l line) error {
+	err := t.log.scanAhead(ctx, t.Options, &t.stats, func(l line) error {
 		popID := t.popID(t.log, l.PoP)
 		if popID == "" {
 			return fmt.Errorf("line %d does not say which PoP served it: name one with --pop", l.number)
-		}
-		if err := ctx.Err(); err != nil {
-			return err
 		}
 		text = append(text[:0], popID...)
 		text = append(text, 0)
@@ -233,69 +208,4 @@ func (t *tally) mapLine(l line, at *pop) mapped {
 		req.startsRendition = at.renditionPlays.Starts(play)
 	}
 	return req
-}
-
-// count adds a request that no earlier import has counted.
-func (t *tally) count(req mapped) error {
-	if req.file == nil {
-		return nil
-	}
-	t.stats.CountedBefore--
-	t.stats.Requests++
-	t.stats.Bytes += req.bytes
-	demand := t.demandOf(req)
-	demand.Bytes += req.bytes
-	if req.startsPlay {
-		demand.Views++
-		t.stats.Plays++
-	}
-	r := req.file.rendition
-	if r.key.Kind == catalog.Video && req.file.offset != unknownOffset && req.offset != plays.UnknownOffset {
-		// Some logs count headers among the bytes sent.
-		length := min(req.bytes, req.file.size-req.offset)
-		t.watchThroughOf(req).Add(req.file.offset+req.offset, length, r.size)
-	}
-	if t.Trace != nil {
-		t.Trace.add(req)
-	}
-	if len(t.sums.Demand) < maxBatch {
-		return nil
-	}
-	return t.flush()
-}
-
-func (t *tally) demandOf(req mapped) *catalog.Demand {
-	key := demandKey{req.pop, req.file.rendition, req.at.Unix() / 60}
-	place, found := t.demandAt[key]
-	if !found {
-		r := &key.rendition.key
-		watched := catalog.Watched{PoPID: req.pop.id, TitleID: r.TitleID, EpisodeID: r.EpisodeID}
-		// The bitrate of an audio track says nothing about the picture's.
-		if r.Kind == catalog.Video {
-			watched.BitrateKbps = r.BitrateKbps
-		}
-		place = len(t.sums.Demand)
-		t.demandAt[key] = place
-		t.sums.Demand = append(t.sums.Demand, catalog.Demand{Watched: watched, At: req.at.Truncate(time.Minute)})
-	}
-	return &t.sums.Demand[place]
-}
-
-func (t *tally) watchThroughOf(req mapped) *catalog.WatchThrough {
-	key := watchKey{req.pop, req.at.Unix() / int64(watchPeriod.Seconds())}
-	place, found := t.watchAt[key]
-	if !found {
-		place = len(t.sums.WatchThrough)
-		t.watchAt[key] = place
-		t.sums.WatchThrough = append(t.sums.WatchThrough, catalog.TimedWatchThrough{PoPID: req.pop.id, At: req.at.Truncate(watchPeriod)})
-	}
-	return &t.sums.WatchThrough[place].Parts
-}
-
-func (t *tally) flush() error {
-	sums := t.sums
-	t.sums = Sums{}
-	clear(t.demandAt)
-	clear(t.watchAt)
-	return t.add(sums)
 }

@@ -51,14 +51,14 @@ func (c *Counter) Survey(ctx context.Context, logs []*Log) error {
 			}
 		}
 		var stats Stats
-		err := log.scan(ctx, c.Options, &stats, func(l line) error {
+		err := log.scanAhead(ctx, c.Options, &stats, func(l line) error {
 			if !stats.admit(l.Request, c.Options.Hosts) {
 				return nil
 			}
-			return errors.Join(inferred.add(l.Request), ctx.Err())
+			return inferred.add(l.Request)
 		})
 		// Any other error is met again, and reported, when the log is counted.
-		if errors.Is(err, errTooManyFiles) || ctx.Err() != nil {
+		if errors.Is(err, errTooManyFiles) || errors.Is(err, context.Canceled) {
 			return err
 		}
 	}

@@ -36,6 +36,8 @@ type Mapper struct {
 	renditions map[catalog.RenditionKey]*rendition
 	hasFiles   map[string]bool // by title: whether the operator has stated its files
 
+	lastRendition *rendition
+
 	// inferred is nil unless the catalogue is inferred from the logs; see infer.go.
 	inferred *inferredCatalogue
 }
@@ -104,11 +106,15 @@ func (m *Mapper) list(s catalog.Segment, isCurrent bool) *file {
 }
 
 func (m *Mapper) newFile(p string, key catalog.RenditionKey) *file {
-	r := m.renditions[key]
+	r := m.lastRendition // A catalogue lists a rendition's files together.
+	if r == nil || r.key != key {
+		r = m.renditions[key]
+	}
 	if r == nil {
 		r = &rendition{key: key, label: strconv.Itoa(len(m.renditions))}
 		m.renditions[key] = r
 	}
+	m.lastRendition = r
 	return &file{rendition: r, offset: unknownOffset, showsViewer: key.Kind == catalog.Video && layout.StartsPlayback(p)}
 }
 
