@@ -84,6 +84,24 @@ func TestWorkbookGivesWhatItsCSVExportWould(t *testing.T) {
 	}
 }
 
+func TestNumbersTypedAsTextInAWorkbookKeepTheirDecimalMark(t *testing.T) {
+	rows := sheetHeader
+	for _, cell := range []string{`<c r="C1" t="str"><v>12.000</v></c>`, `<c r="C1"><v>1.125</v></c>`, `<c r="C1"><v>0.5</v></c>`, `<c r="C1" t="str"><v>2,5</v></c>`} {
+		rows += "<row>" + cell + "</row>"
+	}
+	r, err := Open("f", bytes.NewReader(workbookOf("", "", rows)), Schema{Required: eventSchema.Required, Numbers: []string{"at"}}, Options{})
+	if err != nil {
+		t.Fatal(err)
+	}
+	var got []float64
+	for r.Next() {
+		got = append(got, r.Float("at", 0, 1e9))
+	}
+	if fmt.Sprint(got) != "[12000 1.125 0.5 2.5]" || r.Err() != nil {
+		t.Errorf("got %v, %v", got, r.Err())
+	}
+}
+
 func parquetOf[T any](t *testing.T, row T, count int) []byte {
 	var file bytes.Buffer
 	w := parquet.NewGenericWriter[T](&file, parquet.Compression(&parquet.Zstd))

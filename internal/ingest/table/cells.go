@@ -165,7 +165,7 @@ func within[T int64 | float64](t *Reader, column string, n, lowest, highest T) T
 // number reads a cell with the file's decimal mark, looking ahead for it if need be.
 func number[T any](t *Reader, column string, read func(string, value.Mark) (T, error)) T {
 	return parsed(t, column, func(s string) (T, error) {
-		if t.separator == 0 {
+		if !t.isSpelled(t.row, column) {
 			return read(s, value.Point)
 		}
 		if t.mark == 0 {

@@ -57,6 +57,7 @@ func (s *sheet) findHeader(schema Schema, h *header) ([]string, error) {
 // next passes over empty rows and repeats of the header, and over notes to the right of the table.
 func (s *sheet) next(cells []string) (row, error) {
 	cells = cells[:0]
+	var asText []int
 	column := 0
 	rowBytes := 0
 	for {
@@ -66,7 +67,7 @@ func (s *sheet) next(cells []string) (row, error) {
 		}
 		if end, ok := token.(xml.EndElement); ok && end.Name.Local == "row" {
 			if !blank(cells) && !slices.Equal(cells, s.titles) {
-				return row{line: s.number, cells: padded(cells, len(s.titles))}, nil
+				return row{line: s.number, cells: padded(cells, len(s.titles)), asText: asText}, nil
 			}
 			cells = cells[:0]
 		}
@@ -74,6 +75,7 @@ func (s *sheet) next(cells []string) (row, error) {
 		case "row":
 			stated, _ := strconv.Atoi(attribute(e, "r"))
 			s.number = max(s.number+1, stated)
+			asText = nil
 			column = 0
 			rowBytes = 0
 		case "c":
@@ -87,6 +89,9 @@ func (s *sheet) next(cells []string) (row, error) {
 				return row{}, fmt.Errorf("row %d is longer than the limit of 1 MiB", s.number)
 			case text != "" && column <= maxColumns && (s.titles == nil || column <= len(s.titles)):
 				cells = append(padded(cells, column-1), text)
+				if kind := attribute(e, "t"); kind != "" && kind != "n" {
+					asText = append(asText, column-1)
+				}
 			}
 		}
 	}

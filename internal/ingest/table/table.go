@@ -25,6 +25,9 @@ const maxLookAhead = 64 << 20
 type row struct {
 	line  int
 	cells []string
+	// asText lists the places of a sheet's cells that hold text. A number there was typed
+	// by a person, with their own decimal mark.
+	asText []int
 }
 
 // source yields rows, reusing cells if it can, and io.EOF after the last.
@@ -251,7 +254,7 @@ func seek[T comparable](t *Reader, columns []string, proves func(string) T) T {
 	r := t.row
 	for i, held := 0, 0; held < maxLookAhead; i++ {
 		for _, column := range columns {
-			if proof := proves(t.cellIn(r, column)); proof != nothing {
+			if proof := proves(t.cellIn(r, column)); proof != nothing && (!t.isSheet || t.isSpelled(r, column)) {
 				return proof
 			}
 		}
@@ -265,6 +268,12 @@ func seek[T comparable](t *Reader, columns []string, proves func(string) T) T {
 		}
 	}
 	return nothing
+}
+
+// isSpelled reports whether a cell is text that a person or a spreadsheet may have
+// written in any way. JSON, Parquet and a workbook's number cells have only one way.
+func (t *Reader) isSpelled(r row, column string) bool {
+	return t.separator != 0 || slices.Contains(r.asText, t.header.places[column])
 }
 
 func (t *Reader) cellIn(r row, column string) string {
