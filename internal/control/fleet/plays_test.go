@@ -31,7 +31,7 @@ func TestTheFleetsStartsCountOnceInFinishedSamples(t *testing.T) {
 	report("late", 1, -30, 3, event.Demand{RenditionID: 7, Starts: 1000})
 	expect(time.Time{}, 4, "")
 	report("a", 2, 4, 6, event.Demand{RenditionID: 7, Starts: 4})
-	expect(time.Time{}, 10, "12:00[{8 5} {7 3}]12:05[{7 4}]")
-	expect(noon, 10, "12:05[{7 4}]")
+	expect(time.Time{}, 10, "12:00[{8 5 1} {7 3 2}]12:05[{7 4 0}]")
+	expect(noon, 10, "12:05[{7 4 0}]")
 	expect(time.Time{}, 120, "")
 }
