@@ -90,7 +90,9 @@ type opener struct {
 // Open brings the cache up to date, and forecasts a day from it.
 func Open(ctx context.Context, store sqlstore.Store, req Request) (*Night, error) {
 	o := &opener{Request: req, from: req.Options.HistoryFrom(req.Day), store: store}
-	if err := o.packChangedDays(ctx); err != nil {
+	var err error
+	o.work.Packs, err = Pack(ctx, store, o.from, o.Day)
+	if err != nil {
 		return nil, err
 	}
 	signalsDigest, err := store.SignalsDigest(ctx, o.from, o.Day)

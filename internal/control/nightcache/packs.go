@@ -14,20 +14,21 @@ import (
 // packBatch is how many PoPs' rows are in memory at once.
 const packBatch = 50
 
-// packChangedDays packs every PoP's day whose rows have changed since it was last packed.
-func (o *opener) packChangedDays(ctx context.Context) error {
-	days, err := o.store.DaysToPack(ctx, format, o.from, o.Day)
+// Pack packs every PoP's day from `from` up to `until` whose rows have changed, and
+// returns how many there were. Open does this too, but Pack needs no catalogue, so it
+// can be called while that is being read.
+func Pack(ctx context.Context, store sqlstore.Store, from, until catalog.Day) (int, error) {
+	days, err := store.DaysToPack(ctx, format, from, until)
 	if err != nil {
-		return err
+		return 0, err
 	}
 	var made atomic.Int64
 	err = inParallel(ctx, len(days), func(ctx context.Context, i int) error {
-		packs, err := packDay(ctx, o.store, days[i])
+		packs, err := packDay(ctx, store, days[i])
 		made.Add(int64(packs))
 		return err
 	})
-	o.work.Packs = int(made.Load())
-	return err
+	return int(made.Load()), err
 }
 
 // packDay packs a day's stale PoPs, and returns how many there were.

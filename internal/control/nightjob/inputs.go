@@ -9,6 +9,8 @@ import (
 	"log/slog"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"cacheadvisor/db"
 	"cacheadvisor/internal/control/nightcache"
 	"cacheadvisor/internal/control/planning"
@@ -39,6 +41,14 @@ func prepare(ctx context.Context, store *db.DB, now time.Time) error {
 func load(ctx context.Context, store *db.DB, day catalog.Day, options planning.Options, now time.Time) (_ *inputs, err error) {
 	defer recoverInto(&err)
 	in := &inputs{day: day, now: now, options: options, sites: map[string]db.Site{}}
+	var packing errgroup.Group
+	var packs int
+	packing.Go(func() (err error) {
+		packs, err = nightcache.Pack(ctx, store.Internal(), options.HistoryFrom(day), day)
+		return err
+	})
+	defer packing.Wait() //nolint:errcheck // It is checked below, unless another error comes first.
+
 	// The views, and the signals before these, come through the cache.
 	skipViews := func(*db.NightInputs) (func(catalog.DailyViews), error) { return nil, nil }
 	in.NightInputs, err = store.ReadNight(ctx, day-nightcache.SignalDays, day, now, skipViews)
@@ -52,13 +62,16 @@ func load(ctx context.Context, store *db.DB, day catalog.Day, options planning.O
 	for _, watched := range in.WatchThrough {
 		planner.AddWatchThrough(watched)
 	}
+	if err := packing.Wait(); err != nil {
+		return nil, fmt.Errorf("load the history for %s: %w", day, err)
+	}
 	in.logs = newLogbook(in.Sites, options.HistoryFrom(day), day)
 	in.night, err = nightcache.Open(ctx, store.Internal(), nightcache.Request{Planner: planner, Day: day, Options: options, Logged: in.logs.add})
 	if err != nil {
 		return nil, fmt.Errorf("load the history for %s: %w", day, err)
 	}
 	work := in.night.Work
-	slog.Debug("brought the night's cache up to date", "day", day, "packs", work.Packs, "summaries", work.Summaries, "models", work.Models)
+	slog.Debug("brought the night's cache up to date", "day", day, "packs", packs+work.Packs, "summaries", work.Summaries, "models", work.Models)
 
 	fleet := sha256.New()
 	fmt.Fprintln(fleet, in.Digest, in.night.Digest)
