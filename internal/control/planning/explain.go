@@ -45,7 +45,7 @@ var reasons = map[Verdict]string{
 	NoRoom:       "it is larger than the room that was left",
 	NoBudget:     "the fill window cannot carry it tonight",
 	NoDemand:     "no demand is expected",
-	Excluded:     "it is excluded",
+	Excluded:     "it is excluded, or is not licensed there on that day",
 	Purged:       "it is purged",
 	NoSize:       "the catalogue gives it no size and no files",
 }
