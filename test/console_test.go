@@ -121,7 +121,7 @@ func TestTheConsoleAnswersTheMorningsQuestions(t *testing.T) {
 	premiere := regexp.MustCompile(`(\S+) opens tomorrow`).FindStringSubmatch(demo.Log())[1]
 
 	b.do(chromedp.Navigate(address))
-	b.sees("#worth", `bps`)
+	b.sees("#worth", `bit/s`)
 	b.sees("#fill", `Yes 3 PoPs done`)
 	b.sees("#release", `Yes .* 3 of 3`)
 	b.sees("#takedown", `Yes title \S+ acknowledged 4 of 4`)

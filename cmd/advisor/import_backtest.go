@@ -49,7 +49,7 @@ func newImportBacktestCommand() *cobra.Command {
 		return printResult(cmd, *asJSON, expected, func(w io.Writer) error {
 			table := cli.NewTable("POP", "INSTALLED", "EXPECTED P95", "LRU ALONE")
 			for _, e := range expected {
-				table.Row(e.PoPID, e.Policy, fmt.Sprintf("%.1f Mbps", e.P95Mbps), fmt.Sprintf("%.1f Mbps", e.BaselineP95Mbps))
+				table.Row(e.PoPID, e.Policy, fmt.Sprintf("%.2f Mbit/s", e.P95Mbps), fmt.Sprintf("%.2f Mbit/s", e.BaselineP95Mbps))
 			}
 			return table.Print(w)
 		})

@@ -125,12 +125,12 @@ func (t upstreamTotal) Change() string {
 	return units.FormatPercent(1-share) + " less"
 }
 
-// formatMbps writes a rate with three significant digits, such as "1.25 Gbps".
+// formatMbps writes a rate with three significant digits, such as "1.25 Gbit/s".
 func formatMbps(mbps float64) string {
 	if mbps < 1e-6 {
-		return "0\u00a0bps"
+		return "0\u00a0bit/s"
 	}
 	value, prefix := humanize.ComputeSI(math.Round(mbps * 1e6))
 	decimals := max(0, 2-int(math.Log10(max(value, 1))))
-	return strconv.FormatFloat(value, 'f', decimals, 64) + "\u00a0" + prefix + "bps"
+	return strconv.FormatFloat(value, 'f', decimals, 64) + "\u00a0" + prefix + "bit/s"
 }

@@ -62,7 +62,7 @@ func TestUpstreamTrafficStandsBesideTheBacktests(t *testing.T) {
 	}
 	must(0, f.importBacktest(backtestOfOnePoP, "tokyo"))
 	f.expect(get("/v1/fleet"), http.StatusOK, `{"pops":1,"p95_mbps":12,"expected_p95_mbps":11,"baseline_p95_mbps":16}`)
-	f.expect(get("/"), http.StatusOK, "25.0% less", "\"Peak, expected\">1.00\u00a0Mbps", "\"Peak, LRU alone\">4.00\u00a0Mbps")
+	f.expect(get("/"), http.StatusOK, "25.0% less", "\"Peak, expected\">1.00\u00a0Mbit/s", "\"Peak, LRU alone\">4.00\u00a0Mbit/s")
 }
 
 func TestALargeFleetsTrafficIsReadInTheBackground(t *testing.T) {
