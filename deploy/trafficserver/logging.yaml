@@ -2,7 +2,7 @@
 logging:
   formats:
     - name: cacheadvisor
-      format: '%<chi> - - [%<cqtn>] "%<cqhm> %<cquup> HTTP/1.1" %<pssc> %<pscl> "%<{Referer}cqh>" "%<{User-Agent}cqh>" "%<{X-Forwarded-For}cqh>" %<{X-Cache-Status}psh> "%<{Range}cqh>"'
+      format: '%<chi> - - [%<cqtn>] "%<cqhm> %<cquup> HTTP/1.1" %<pssc> %<pscl> "%<{Referer}cqh>" "%<{User-Agent}cqh>" "%<{X-Forwarded-For}cqh>" %<crc> "%<{Range}cqh>"'
   logs:
     - filename: cacheadvisor
       format: cacheadvisor

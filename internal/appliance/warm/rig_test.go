@@ -261,7 +261,8 @@ func viewAt(serverURL, target string, headers ...string) reply {
 	if err != nil {
 		return reply{body: body}
 	}
-	return reply{resp.StatusCode, body, resp.Header.Get("X-Cache-Status") == "HIT"}
+	status := resp.Header.Get("X-Cache-Status")
+	return reply{resp.StatusCode, body, status == "HIT" || status == "hit-fresh"}
 }
 
 var viewerTransport = &http.Transport{DisableKeepAlives: true, DisableCompression: true, ResponseHeaderTimeout: testenv.Patience}

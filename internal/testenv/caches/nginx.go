@@ -39,6 +39,12 @@ func Balancer(t testing.TB, behind [3]*Cache, edits ...string) *Cache {
 		"127.0.0.1:8081", behind[0].address, "127.0.0.1:8082", behind[1].address, "127.0.0.1:8083", behind[2].address))
 }
 
+// NginxOn starts nginx on a site's configuration as it is, which listens on the given address.
+func NginxOn(t testing.TB, site, address string) *Cache {
+	t.Helper()
+	return (&Cache{Dir: t.TempDir(), address: address}).startNginx(t, site)
+}
+
 func (c *Cache) startNginx(t testing.TB, site string) *Cache {
 	t.Helper()
 	main := "daemon off; master_process off; pid nginx.pid; error_log stderr; events {}\n" +
