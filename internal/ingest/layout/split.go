@@ -116,11 +116,13 @@ func (d dictionary) splitFile(file string, inRendition bool) element {
 	rated := slices.IndexFunc(words, func(w word) bool { return w.meaning == quality })
 
 	counter, at, isJoined := d.findCounter(text, words)
-	follows := func(m meaning) bool { return at > 0 && words[at-1].meaning == m }
-	isSegmentWord := at >= 0 && segmentWord.MatchString(text[:words[at].end-len(counter)])
+	// The number in rocky-2.mp4 is part of its name. The one in seg-2.mp4, heron_720p_2.mp4 or 720p/2.mp4 is not.
+	marksSegment := at >= 0 && segmentWord.MatchString(text[:words[at].end-len(counter)]) ||
+		at > 0 && words[at-1].meaning == quality ||
+		at == 0 && inRendition && !isJoined
 	switch {
 	case at < 0:
-	case kind == manifestFile, kind == wholeVideo && !isSegmentWord && !follows(quality) && !(inRendition && at == 0 && !isJoined):
+	case kind == manifestFile, kind == wholeVideo && !marksSegment:
 		counter = ""
 		at = -1
 	default:

@@ -160,7 +160,7 @@ func (n names) resolve(titles, values []string) (names, error) {
 }
 
 func (n names) checkNeeded() error {
-	missing := ""
+	var missing string
 	switch {
 	case n[fieldTime] == "":
 		missing = "time"

@@ -213,7 +213,7 @@ func (w *walker) followPlaylist(ctx context.Context, s *stream, variables map[st
 	if len(media.refs) == 0 && s.kind != catalog.Subtitle {
 		w.warn("%s lists no segments", name)
 	}
-	s.refs = append(own, media.refs...)
+	s.refs = slices.Concat(own, media.refs)
 	s.seconds = media.seconds
 	return nil
 }
