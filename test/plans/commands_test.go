@@ -31,6 +31,10 @@ func TestCommands(t *testing.T) {
 		"https://cdn.example/v/t39/v1.mp4\nhttps://cdn.example/v/t00/v1.mp4\n")
 	f.mentions(f.Advisor("explain", "--pop", "north", "--title", "t39"), "t39 is in plan 1 of north for 2026-03-07: it is pinned")
 
+	f.mentions(f.Advisor("queue"), "Fills in south are not paced")
+	f.mentions(f.Advisor("explain", "--pop", "north", "--title", "t00", "--price-per-gb", "0.01"), "at your prices")
+	f.mentions(f.fails("run", "--price-per-gb", "NaN"), "give a value from 0")
+
 	f.mentions(f.fails("run", "--date", (day+1).String()), "logs are missing")
 	f.mentions(f.Advisor("runs", "--pop", "north"), "held")
 	f.Advisor("run", "--date", (day + 1).String(), "--force")
