@@ -4,6 +4,17 @@
 //
 // Items are ranked by score, the bytes that they are expected to serve per
 // byte stored, and placed in that order wherever they still fit.
+//
+// Take a 10 GB site that holds film A, and has three candidates:
+//
+//	A  6 GB, score 2.0, held
+//	B  6 GB, score 2.1
+//	C  4 GB, score 1.5
+//
+// B is a little better than A, but swapping them would fetch 6 GB to serve 0.6 GB
+// more. So a held item ranks as if its score were higher by [Site.FillPrice]. With a
+// price of 0.2, A goes first and stays. B no longer fits, and is [NotWorthFill]. The
+// pass does not stop there, and C takes the last 4 GB.
 package fillplan
 
 // Class puts an item ahead of all those of a lower class, whatever their scores.
@@ -55,7 +66,7 @@ type Site struct {
 	// are appliances for them; 0 means 1. The hottest items get more.
 	Replicas int
 
-	// FillPrice is by how much a newcomer's score must beat that of an item
+	// FillPrice is by how much a new item's score must beat that of an item
 	// already held. An item's advantage never exceeds twice its own score, so that
 	// what nobody watches always gives way.
 	FillPrice float64
@@ -90,7 +101,7 @@ type Plan struct {
 	Verdicts []Verdict // for each item
 	Scores   []float32 // for each item; those that stand or fall together share one
 
-	// CutOff is the score that a newcomer had to beat; 0 if there was room for all.
+	// CutOff is the score that a new item had to beat; 0 if there was room for all.
 	CutOff      float64
 	StoredBytes int64
 	FillBytes   int64 // the part of StoredBytes that is not held yet
@@ -100,12 +111,16 @@ type Plan struct {
 func Make(items []Item, site Site) *Plan {
 	r := rank(items, site)
 	best := place(r, nil)
-	// Taking items in order is best but for the room that it leaves. Where items
-	// are large, the one that just missed may be worth more than those before
-	// it, and what is held may pack better than what would replace it.
-	if missed := r.firstLeftOut; best.siteRoom > 0 && r.largestUnit > r.capacity/100 {
-		for _, ahead := range []func(int32) bool{func(u int32) bool { return u == missed }, r.isHeld} {
-			if other := place(r, ahead); other.value > best.value {
+	// Taking items in order is optimal except for the room that is left over. That
+	// matters only where items are large, and two other orders are then tried. The item
+	// that just missed may be worth more than those before it, and what is held may
+	// pack better than what would replace it.
+	hasLargeItems := r.largestUnit > r.capacity/100
+	if best.siteRoom > 0 && hasLargeItems {
+		justMissed := func(u int32) bool { return u == r.firstLeftOut }
+		for _, ahead := range []func(int32) bool{justMissed, r.isHeld} {
+			other := place(r, ahead)
+			if other.value > best.value {
 				best = other
 			}
 		}

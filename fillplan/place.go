@@ -7,38 +7,34 @@ import (
 	"cacheadvisor/internal/shared/rendezvous"
 )
 
-const (
-	// An item is hot if it alone would be this much of an appliance's fair
-	// load, and it gets a copy for each such share.
-	hotLoadShare = 0.25
-	// The share of the site in which copies of hot items may displace other items.
-	hotRoomShare = 0.05
-	// Handing content to a new appliance serves no more bytes, so it may take
-	// only this much of the night.
-	moveBudgetShare = 0.5
-)
+// moveBudgetShare is how much of the night may go to handing content to a new
+// appliance, which serves no more bytes than before.
+const moveBudgetShare = 0.5
 
 // placed is a copy in the plan.
 type placed struct {
 	item, appliance int32
 	unit            int32
-	fill, move      bool
+	fill            bool // it is not held there yet
+	move            bool // it is filled only to give a new appliance its share
 }
 
 // placement is one pass over a ranking.
 type placement struct {
 	*ranking
-	owners   *rendezvous.Set
-	newcomer []bool // for each appliance; nil if none is
-	hotLoad  float64
+	owners  *rendezvous.Set
+	isNew   []bool // for each appliance; nil if none is new
+	hotLoad float64
 
-	room                []int64
+	// What is left, in bytes.
+	room                []int64 // for each appliance
 	siteRoom, budget    int64
 	moveBudget, hotRoom int64
-	copies              []placed
-	verdicts            []Verdict
-	value               float64
-	wantSpares          []placed // first copies of hot items that are short of copies
+
+	copies     []placed
+	verdicts   []Verdict
+	value      float64  // the bytes that the copies will serve, by which passes are compared
+	wantSpares []placed // first copies of hot items that are short of copies
 }
 
 // place gives each unit its turn. Those for which ahead is true, if it is
@@ -65,7 +61,7 @@ func newPlacement(r *ranking) *placement {
 		ranking: r, siteRoom: r.capacity, budget: math.MaxInt64,
 		hotRoom:  int64(float64(r.capacity) * hotRoomShare),
 		verdicts: slices.Repeat([]Verdict{NoDemand}, len(r.items)),
-		newcomer: r.newcomers(), hotLoad: r.hotLoad(),
+		isNew:    r.newAppliances(), hotLoad: r.hotLoad(),
 	}
 	if r.site.FillBudget > 0 {
 		p.budget = r.site.FillBudget
@@ -80,9 +76,9 @@ func newPlacement(r *ranking) *placement {
 	return p
 }
 
-// newcomers marks the appliances that are less than half as full as the site.
+// newAppliances marks the appliances that are less than half as full as the site.
 // Content stays where it is held, except to give these their share.
-func (r *ranking) newcomers() (marks []bool) {
+func (r *ranking) newAppliances() (marks []bool) {
 	used := make([]float64, len(r.site.Appliances))
 	var siteUsed, siteCapacity float64
 	for _, c := range r.site.Held {
@@ -103,21 +99,6 @@ func (r *ranking) newcomers() (marks []bool) {
 	return marks
 }
 
-// hotLoad is the demand that one copy should carry at most. Among a handful
-// of items each is a large share, so it must also stand out from the others.
-func (r *ranking) hotLoad() float64 {
-	var total, wanted float64
-	for i := range r.items {
-		if d := r.items[i].Demand; d > 0 {
-			total, wanted = total+d, wanted+1
-		}
-	}
-	if total == 0 || len(r.site.Appliances) == 0 {
-		return math.Inf(1)
-	}
-	return max(total*hotLoadShare/float64(len(r.site.Appliances)), 2*total/wanted)
-}
-
 // placeUnit places a unit's essentials, all or none, and then each of its other items that fits.
 func (p *placement) placeUnit(u int32) {
 	members := p.members[p.units[u].from:p.units[u].to]
@@ -129,11 +110,13 @@ func (p *placement) placeUnit(u int32) {
 		return
 	}
 	for k := essentials; k < len(members); k++ {
-		if v := p.essentialsVerdict(members[k]); v.In() {
+		v := p.essentialsVerdict(members[k])
+		switch {
+		case v.In():
 			p.placeAll(members[k:k+1], u)
-		} else if v == NoBudget {
+		case v == NoBudget:
 			p.verdicts[members[k]] = v
-		} else {
+		default:
 			p.verdicts[members[k]] = p.refusal(u)
 		}
 	}
@@ -147,6 +130,7 @@ func (p *placement) essentialsVerdict(i int32) Verdict {
 	return Placed
 }
 
+// placeAll places all of the items or none, and reports which.
 func (p *placement) placeAll(items []int32, u int32) bool {
 	if p.verdicts[items[0]].In() {
 		return true
@@ -164,7 +148,8 @@ func (p *placement) placeAll(items []int32, u int32) bool {
 	for _, i := range items {
 		_, value := p.worth(i)
 		p.value += value
-		if p.verdicts[i] = Placed; p.early[i] {
+		p.verdicts[i] = Placed
+		if p.early[i] {
 			p.verdicts[i] = PlacedEarly
 		}
 		p.addHotCopies(i, u, before)
@@ -174,15 +159,20 @@ func (p *placement) placeAll(items []int32, u int32) bool {
 
 // placeItem places an item's replicas. If it fails, the caller undoes those it made.
 func (p *placement) placeItem(i, u int32) Verdict {
-	first, size := len(p.copies), p.items[i].Size
+	first := len(p.copies)
+	size := p.items[i].Size
 	if size > p.siteRoom {
 		return p.refusal(u)
 	}
-	// What owes its turn to being held is not worth fetching again elsewhere.
+	// An item that ranks this high only because it is held is not worth fetching onto another appliance.
 	mayFill := !p.held.any(i) || p.units[u].class > Ranked || p.units[u].score >= p.weakest
 	for n := range p.replicas {
+		if p.addCopy(i, u, first, mayFill) {
+			continue
+		}
+		// Fewer replicas will do if the rest are not worth a fill, if the night cannot
+		// add to a copy that is held, or if no other appliance could ever take one.
 		switch {
-		case p.addCopy(i, u, first, mayFill):
 		case n > 0 && (!mayFill || size > p.budget && !p.copies[first].fill || n >= p.largeEnough(size)):
 			return Placed
 		case mayFill && size > p.budget && p.units[u].value >= p.cutOff:
@@ -194,6 +184,7 @@ func (p *placement) placeItem(i, u int32) Verdict {
 	return Placed
 }
 
+// largeEnough counts the appliances that could hold an item of the given size.
 func (p *placement) largeEnough(size int64) (n int) {
 	for _, a := range p.site.Appliances {
 		if a.Capacity >= size {
@@ -205,10 +196,11 @@ func (p *placement) largeEnough(size int64) (n int) {
 
 // refusal says why a unit found no room.
 func (p *placement) refusal(u int32) Verdict {
-	switch un := &p.units[u]; {
-	case un.class > Ranked || p.firstLeftOut < 0 || un.value > p.units[p.firstLeftOut].value:
+	refused := &p.units[u]
+	switch {
+	case refused.class > Ranked || p.firstLeftOut < 0 || refused.value > p.units[p.firstLeftOut].value:
 		return NoRoom
-	case un.score > p.weakest:
+	case refused.score > p.weakest:
 		return NotWorthFill
 	default:
 		return BelowCutOff
@@ -227,7 +219,8 @@ func (p *placement) addCopy(i, u int32, from int, mayFill bool) bool {
 			!slices.ContainsFunc(p.copies[from:], func(c placed) bool { return c.item == i && int(c.appliance) == a })
 	}
 	holder := -1
-	switch holders := p.held.of(i); {
+	holders := p.held.of(i)
+	switch {
 	case len(holders) == 1 && free(int(holders[0])):
 		holder = int(holders[0])
 	case len(holders) > 1:
@@ -235,13 +228,15 @@ func (p *placement) addCopy(i, u int32, from int, mayFill bool) bool {
 	}
 	c := placed{item: i, unit: u, appliance: int32(holder)}
 	switch {
-	case it.Size > p.budget:
+	case it.Size > p.budget: // It can only stay where it is.
 	case holder < 0 && mayFill:
-		c.appliance, c.fill = int32(p.owners.First(it.Key, free)), true
-	case holder >= 0 && p.newcomer != nil && !p.newcomer[holder] && it.Size <= p.moveBudget:
-		// Asking only the appliances with room would hand a newcomer more than its share.
-		if owner := p.owners.First(it.Key, func(int) bool { return true }); p.newcomer[owner] && free(owner) {
-			c.appliance, c.fill, c.move = int32(owner), true, true
+		c.appliance = int32(p.owners.First(it.Key, free))
+		c.fill = true
+	case holder >= 0 && p.isNew != nil && !p.isNew[holder] && it.Size <= p.moveBudget:
+		// Asking only the appliances with room would hand a new one more than its share.
+		owner := p.owners.First(it.Key, func(int) bool { return true })
+		if p.isNew[owner] && free(owner) {
+			c = placed{item: i, unit: u, appliance: int32(owner), fill: true, move: true}
 		}
 	}
 	if c.appliance < 0 {
@@ -252,6 +247,7 @@ func (p *placement) addCopy(i, u int32, from int, mayFill bool) bool {
 	return true
 }
 
+// charge takes a copy's bytes from the room and the budgets. A negative size gives them back.
 func (p *placement) charge(c placed, size int64) {
 	p.room[c.appliance] -= size
 	p.siteRoom -= size
@@ -272,39 +268,6 @@ func (p *placement) undo(to int) {
 	p.copies = p.copies[:to]
 }
 
-// missingCopies is how many more copies an item's load calls for.
-func (p *placement) missingCopies(i int32, from int) int {
-	if p.items[i].Demand <= p.hotLoad {
-		return 0
-	}
-	n := min(p.replicas+int(p.items[i].Demand/p.hotLoad), len(p.room))
-	for _, c := range p.copies[from:] {
-		if c.item == i {
-			n--
-		}
-	}
-	return n
-}
-
-func (p *placement) addHotCopies(i, u int32, from int) {
-	for n := p.missingCopies(i, from); n > 0; n-- {
-		if p.items[i].Size > p.hotRoom || !p.addCopy(i, u, from, true) {
-			p.wantSpares = append(p.wantSpares, placed{item: i, unit: u})
-			return
-		}
-		p.hotRoom -= p.items[i].Size
-	}
-}
-
-// addSpareCopies spends the room that is left on the hot items' missing copies.
-func (p *placement) addSpareCopies() {
-	for _, c := range p.wantSpares {
-		for range p.missingCopies(c.item, 0) {
-			p.addCopy(c.item, c.unit, 0, true)
-		}
-	}
-}
-
 func (p *placement) plan() *Plan {
 	plan := &Plan{
 		Lists: make([][]Fill, len(p.room)), Verdicts: p.verdicts, Scores: make([]float32, len(p.items)),
@@ -323,9 +286,13 @@ func (p *placement) plan() *Plan {
 	})
 	for _, k := range byPriority {
 		c := p.copies[k]
-		u, size := &p.units[c.unit], p.items[c.item].Size
-		plan.Lists[c.appliance] = append(plan.Lists[c.appliance], Fill{int(c.item), u.score + 2*top*float32(u.class)})
-		if plan.StoredBytes += size; c.fill {
+		u := &p.units[c.unit]
+		size := p.items[c.item].Size
+		// Each class lifts its items above every score of the class below.
+		priority := u.score + 2*top*float32(u.class)
+		plan.Lists[c.appliance] = append(plan.Lists[c.appliance], Fill{Item: int(c.item), Priority: priority})
+		plan.StoredBytes += size
+		if c.fill {
 			plan.FillBytes += size
 		}
 	}

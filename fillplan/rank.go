@@ -1,18 +1,16 @@
 package fillplan
 
 import (
-	"cmp"
+	"iter"
 	"math"
 	"slices"
 )
 
 const (
-	// What is held counts for at most this many times its score more.
+	// maxAdvantage bounds what being held adds to an item's score, as a multiple of that score.
 	maxAdvantage = 2
-	// A coming release takes room that nothing else wants.
+	// spareRoomWeight is so small that a coming release takes only room that nothing else wants.
 	spareRoomWeight = 1e-6
-	// The share of later nights that a release may count on; ordinary fills need the rest.
-	releaseNightShare = 0.5
 )
 
 // unit is what is placed in one step: a group's essentials with the extras
@@ -89,7 +87,8 @@ func perByte(demand float64, size int64) float32 {
 }
 
 func (r *ranking) sort() {
-	r.members, r.units = r.members[:0], r.units[:0]
+	r.members = r.members[:0]
+	r.units = r.units[:0]
 	var extras []extra
 	for from, to := range groups(r.items) {
 		extras = r.addGroup(from, to, extras[:0])
@@ -99,7 +98,7 @@ func (r *ranking) sort() {
 }
 
 // groups yields the bounds of each run of items with one Group.
-func groups(items []Item) func(func(from, to int32) bool) {
+func groups(items []Item) iter.Seq2[int32, int32] {
 	return func(yield func(from, to int32) bool) {
 		for from, to := 0, 0; from < len(items); from = to {
 			for to < len(items) && items[to].Group == items[from].Group {
@@ -125,24 +124,29 @@ type extra struct {
 func (r *ranking) addGroup(from, to int32, extras []extra) []extra {
 	bundle := unit{from: int32(len(r.members))}
 	var plain, value float64
-	join := func(i int32, p, v float64) {
+	join := func(i int32, itemPlain, itemValue float64) {
 		r.members = append(r.members, i)
-		plain, value, bundle.size = plain+p, value+v, bundle.size+r.items[i].Size
-		bundle.to, bundle.class = int32(len(r.members)), max(bundle.class, r.items[i].Class)
-		bundle.score, bundle.value = perByte(plain, bundle.size), perByte(value, bundle.size)
+		plain += itemPlain
+		value += itemValue
+		bundle.size += r.items[i].Size
+		bundle.to = int32(len(r.members))
+		bundle.class = max(bundle.class, r.items[i].Class)
+		bundle.score = perByte(plain, bundle.size)
+		bundle.value = perByte(value, bundle.size)
 	}
 	for i := from; i < to; i++ {
 		it := &r.items[i]
-		if p, v := r.worth(i); it.Essential {
-			join(i, p, v)
+		itemPlain, itemValue := r.worth(i)
+		if it.Essential {
+			join(i, itemPlain, itemValue)
 			bundle.essentials++
-		} else if p > 0 || it.Class > Ranked {
-			extras = append(extras, extra{i, p, v, unit{
-				size: it.Size, class: it.Class, score: perByte(p, it.Size), value: perByte(v, it.Size),
-			}})
+		} else if itemPlain > 0 || it.Class > Ranked {
+			alone := unit{size: it.Size, class: it.Class, score: perByte(itemPlain, it.Size), value: perByte(itemValue, it.Size)}
+			extras = append(extras, extra{item: i, plain: itemPlain, value: itemValue, unit: alone})
 		}
 	}
-	rest, essential := extras, int32(-1)
+	rest := extras
+	essential := int32(-1)
 	if bundle.to > bundle.from {
 		essential = r.members[bundle.from]
 		for best := bestExtra(rest); best >= 0 && rest[best].beats(&bundle); best = bestExtra(rest) {
@@ -158,7 +162,8 @@ func (r *ranking) addGroup(from, to int32, extras []extra) []extra {
 	}
 	for _, e := range rest {
 		e.from, e.to = int32(len(r.members)), int32(len(r.members)+1)
-		r.members, r.units = append(r.members, e.item), append(r.units, e.unit)
+		r.members = append(r.members, e.item)
+		r.units = append(r.units, e.unit)
 	}
 	return extras
 }
@@ -185,122 +190,29 @@ func (u *unit) beats(other *unit) bool {
 // findCutOff fills the site in order, as if it were one disk.
 func (r *ranking) findCutOff() {
 	room := r.capacity / int64(r.replicas)
-	r.cutOff, r.weakest, r.firstLeftOut = 0, math.MaxFloat32, -1
+	r.cutOff = 0
+	r.weakest = math.MaxFloat32
+	r.firstLeftOut = -1
 	var last float32
 	for _, i := range r.order {
 		u := &r.units[i]
-		if u.size > r.capacity || u.to-u.from == 1 && u.size > r.largest {
+		neverFits := u.size > r.capacity || u.to-u.from == 1 && u.size > r.largest
+		if neverFits {
 			continue
 		}
 		r.largestUnit = max(r.largestUnit, u.size)
 		switch {
 		case u.size > room && u.class == Ranked:
-			r.cutOff, r.firstLeftOut = max(last, u.value), i
+			r.cutOff = max(last, u.value)
+			r.firstLeftOut = i
 			return
-		case u.size > room:
+		case u.size > room: // A forced or preferred unit that overflows sets no cut-off.
 		case u.class == Ranked:
-			room, last, r.weakest = room-u.size, u.value, min(r.weakest, u.score)
+			room -= u.size
+			last = u.value
+			r.weakest = min(r.weakest, u.score)
 		default:
 			room -= u.size
 		}
 	}
-}
-
-// startReleasesEarly ranks by its release day's demand as much of each coming
-// release as the nights still to come cannot carry, and what earlier nights
-// have brought. It reports whether there is any.
-func (r *ranking) startReleasesEarly() (found bool) {
-	if r.site.FillBudget <= 0 {
-		return false
-	}
-	var due []int32
-	for i := range r.items {
-		if it := &r.items[i]; it.Later <= it.Demand || perByte(it.Later, it.Size) <= r.cutOff {
-			continue
-		}
-		if r.held.any(int32(i)) {
-			r.early[i], found = true, true
-		} else {
-			due = append(due, int32(i))
-		}
-	}
-	slices.SortStableFunc(due, func(i, j int32) int {
-		a, b := &r.items[i], &r.items[j]
-		return cmp.Or(cmp.Compare(a.Nights, b.Nights), cmp.Compare(perByte(b.Later, b.Size), perByte(a.Later, a.Size)))
-	})
-	var total, tonight int64
-	for _, i := range due {
-		total = min(total+r.items[i].Size*int64(r.replicas), r.capacity)
-		later := float64(r.items[i].Nights) * float64(r.site.FillBudget) * releaseNightShare
-		tonight = max(tonight, total-int64(min(later, float64(total))))
-	}
-	for _, i := range due {
-		if tonight <= 0 {
-			break
-		}
-		r.early[i], found = true, true
-		tonight -= r.items[i].Size * int64(r.replicas)
-	}
-	return found
-}
-
-// descending returns 0..n-1 by falling class, then falling value, then rising
-// index. Values are not negative, so their bits sort as they do; a radix sort
-// on them is several times faster than comparing.
-func descending(n int, key func(int) (Class, float32)) []int32 {
-	const indexBits, digitBits = 31, 11
-	keys := make([]uint64, n)
-	for i := range keys {
-		class, value := key(i)
-		keys[i] = ^(uint64(class)<<31|uint64(math.Float32bits(value)&math.MaxInt32))<<indexBits | uint64(i)
-	}
-	if n < 1<<(digitBits-2) {
-		slices.Sort(keys)
-	} else {
-		spare := make([]uint64, n)
-		for shift := indexBits; shift < 64; shift += digitBits {
-			var next [1<<digitBits + 1]int32
-			for _, k := range keys {
-				next[k>>shift&(1<<digitBits-1)+1]++
-			}
-			for d := 1; d < len(next); d++ {
-				next[d] += next[d-1]
-			}
-			for _, k := range keys {
-				d := k >> shift & (1<<digitBits - 1)
-				spare[next[d]] = k
-				next[d]++
-			}
-			keys, spare = spare, keys
-		}
-	}
-	order := make([]int32, n)
-	for i, k := range keys {
-		order[i] = int32(k & (1<<indexBits - 1))
-	}
-	return order
-}
-
-// holders lists the appliances that hold each item.
-type holders struct{ start, appliances []int32 }
-
-func newHolders(items int, copies []Copy) holders {
-	h := holders{make([]int32, items+2), make([]int32, len(copies))}
-	for _, c := range copies {
-		h.start[c.Item+2]++
-	}
-	for i := 2; i < len(h.start); i++ {
-		h.start[i] += h.start[i-1]
-	}
-	for _, c := range copies {
-		h.appliances[h.start[c.Item+1]] = int32(c.Appliance)
-		h.start[c.Item+1]++
-	}
-	return h
-}
-
-func (h holders) of(item int32) []int32 { return h.appliances[h.start[item]:h.start[item+1]] }
-func (h holders) any(item int32) bool   { return h.start[item] < h.start[item+1] }
-func (h holders) on(item int32, appliance int) bool {
-	return slices.Contains(h.of(item), int32(appliance))
 }
