@@ -48,7 +48,11 @@ func (d *DB) ImportReleases(ctx context.Context, releases iter.Seq2[catalog.Rele
 
 // syncFileless gives a title that has a size and no other rendition one of
 // that size, and retires that rendition when either stops being so.
+//
+// Straight after a first import, Postgres still takes the tables to be nearly empty.
+// It would then compare every title with every other, which takes many minutes.
 const syncFileless = `
+	SET LOCAL enable_nestloop = off;
 	WITH wanted AS (
 		SELECT title_id, size_bytes FROM title t
 		WHERE size_bytes > 0 AND NOT EXISTS (
@@ -61,7 +65,8 @@ const syncFileless = `
 	INSERT INTO rendition AS old (rendition_id, title_id, kind, size_bytes)
 	SELECT rendition_id_of(title_id, '', 'video', '', 0), title_id, 'video', size_bytes FROM wanted w
 	WHERE NOT EXISTS (SELECT FROM rendition r WHERE r.title_id = w.title_id AND r.size_bytes = w.size_bytes AND NOT retired)
-	ON CONFLICT (title_id, episode_id, kind, track, bitrate_kbps) DO UPDATE SET size_bytes = excluded.size_bytes, retired = false;`
+	ON CONFLICT (title_id, episode_id, kind, track, bitrate_kbps) DO UPDATE SET size_bytes = excluded.size_bytes, retired = false;
+	SET LOCAL enable_nestloop TO DEFAULT;`
 
 // SyncCatalog derives what an import would have from rows that users wrote to
 // pop, appliance and title themselves: the appliance of a PoP that lists none,
