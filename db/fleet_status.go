@@ -76,16 +76,19 @@ func (d *DB) FleetStatus(ctx context.Context, popID string, now time.Time) (s Fl
 	if popID != "" {
 		only = []string{storable(popID)}
 	}
-	if s.PoPs, err = d.PoPStatuses(ctx, only, now); err != nil {
+	s.PoPs, err = d.PoPStatuses(ctx, only, now)
+	if err != nil {
 		return s, err
 	}
 	if popID != "" && len(s.PoPs) == 0 {
 		return s, notFound(pgx.ErrNoRows, "PoP", popID)
 	}
-	if s.Appliances, err = d.ApplianceStatuses(ctx, popID, now); err != nil {
+	s.Appliances, err = d.ApplianceStatuses(ctx, popID, now)
+	if err != nil {
 		return s, err
 	}
-	if s.WaitingPurges, err = d.Purges(ctx, PurgeFilter{OnlyWaiting: true}, now); err != nil {
+	s.WaitingPurges, err = d.Purges(ctx, PurgeFilter{OnlyWaiting: true}, now)
+	if err != nil {
 		return s, err
 	}
 	err = d.pool.QueryRow(ctx, `SELECT (SELECT count(*) FROM outbox), (SELECT count(*) FROM rejected_event WHERE rejected_at > $1)`,

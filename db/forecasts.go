@@ -69,7 +69,8 @@ func (d *DB) TitleSlots(ctx context.Context) (TitleSlots, error) {
 
 // AddForecast stores a nightly plan's choices.
 func (t *PoPTx) AddForecast(ctx context.Context, p Plan, slots TitleSlots, f Forecast) error {
-	records, verdicts := make([]byte, len(slots)*recordSize), []string{f.Otherwise}
+	records := make([]byte, len(slots)*recordSize)
+	verdicts := []string{f.Otherwise}
 	for title, c := range f.Choices {
 		slot, known := slots[title]
 		if !known {
@@ -77,7 +78,8 @@ func (t *PoPTx) AddForecast(ctx context.Context, p Plan, slots TitleSlots, f For
 		}
 		verdict := slices.Index(verdicts, c.Verdict)
 		if verdict < 0 {
-			verdict, verdicts = len(verdicts), append(verdicts, c.Verdict)
+			verdict = len(verdicts)
+			verdicts = append(verdicts, c.Verdict)
 		}
 		record := records[slot*recordSize:]
 		binary.BigEndian.PutUint32(record, math.Float32bits(float32(c.ExpectedViews)))

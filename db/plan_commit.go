@@ -14,7 +14,8 @@ import (
 // and numbers. A nightly plan, one with no NightNumber, supersedes any that is
 // still staged.
 func (t *PoPTx) Add(ctx context.Context, p *Plan, placements []Placement) error {
-	p.PoPID, p.State = t.popID, PlanStaged
+	p.PoPID = t.popID
+	p.State = PlanStaged
 	err := t.tx.QueryRow(ctx, `
 		WITH overtaken AS (UPDATE plan SET state = 'superseded' WHERE pop_id = $1 AND state = 'staged' AND $2 = 0)
 		INSERT INTO plan (pop_id, plan_number, night_number, day, state, reason, policy, planned_bytes, expected_hit_rate,
@@ -124,7 +125,8 @@ func (t *PoPTx) Activate(ctx context.Context, p *Plan, old Plan, shortfalls map[
 	if err := t.tx.SendBatch(ctx, &statements).Close(); err != nil {
 		return fmt.Errorf("write the queue: %w", err)
 	}
-	p.State, p.ActivatedAt = PlanActive, now
+	p.State = PlanActive
+	p.ActivatedAt = now
 	return t.Update(ctx, *p)
 }
 

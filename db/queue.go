@@ -27,7 +27,7 @@ type Fill struct {
 	// PlannedBytes is how much of the rendition's start is planned. It equals
 	// SizeBytes for a whole one. The fill is done when BytesDone reaches it.
 	PlannedBytes int64 `json:"planned_bytes"`
-	// ChanceOfUse is the chance that a viewer asks for the rendition on the day.
+	// ChanceOfUse is the chance that the rendition's average byte is asked for on the day.
 	// Only then does the fill spare a fetch at the first request.
 	ChanceOfUse float64 `json:"chance_of_use"`
 	// Score is the bytes that it is expected to serve per byte stored, and CutOff is

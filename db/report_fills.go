@@ -48,7 +48,9 @@ const plannedForUnqueued = `
 			item.n <= pa.hot_count AS hot
 		FROM plan p JOIN plan_appliance pa USING (plan_id),
 			unnest(pa.rendition_ids, pa.priorities, pa.start_bytes) WITH ORDINALITY item (rendition_id, priority, start_bytes, n)
-		WHERE p.state = 'active' AND (p.pop_id, pa.appliance_id) IN (SELECT pop_id, appliance_id FROM unqueued))`
+		WHERE p.state = 'active' AND (p.pop_id, pa.appliance_id) IN (SELECT pop_id, appliance_id FROM unqueued)
+			-- IS TRUE makes this a hashed look-up, whatever the planner thinks of the sizes.
+			AND (item.rendition_id IN (SELECT rendition_id FROM unqueued)) IS TRUE)`
 
 // forgetUnheld spares a start that is being lengthened.
 const forgetUnheld = reported + `

@@ -21,7 +21,10 @@ func newHotFillCommand() *cobra.Command {
 		Args:    cobra.NoArgs,
 	}
 	var order hotfill.Order
-	settings, flags, asJSON, kafka := hotfill.Defaults(), cmd.Flags(), cli.JSONFlag(cmd), publisherFlags(cmd)
+	settings := hotfill.Defaults()
+	flags := cmd.Flags()
+	asJSON := cli.JSONFlag(cmd)
+	kafka := publisherFlags(cmd)
 	flags.StringVar(&order.TitleID, "title", "", "`id` of the title")
 	flags.StringVar(&order.EpisodeID, "episode", "", "fill only the episode with this `id`")
 	flags.StringVar(&order.Reason, "reason", "by hand", "`text` for the journal")
@@ -35,7 +38,8 @@ func newHotFillCommand() *cobra.Command {
 		}
 		orders := make([]hotfill.Order, len(sites))
 		for i, site := range sites {
-			orders[i], orders[i].PoPID = order, site.ID
+			orders[i] = order
+			orders[i].PoPID = site.ID
 		}
 		results, err := settings.Fill(cmd.Context(), store, orders, time.Now())
 		table := cli.NewTable("POP", "PLAN", "RENDITIONS", "TO FILL", "")

@@ -20,7 +20,8 @@ func pinFlags(cmd *cobra.Command, p *db.Pin) {
 
 func newPinCommand(kind db.PinKind, short string) *cobra.Command {
 	cmd := &cobra.Command{Use: string(kind) + " --title T", Short: short, Args: cobra.NoArgs}
-	pin, asJSON := db.Pin{Kind: kind}, cli.JSONFlag(cmd)
+	pin := db.Pin{Kind: kind}
+	asJSON := cli.JSONFlag(cmd)
 	var until catalog.Day
 	pinFlags(cmd, &pin)
 	dayFlag(cmd.Flags(), &until, "until", "last `day` to which it applies, as YYYY-MM-DD")

@@ -24,7 +24,9 @@ func newReleasesCommand() *cobra.Command {
 		Args:    cobra.NoArgs,
 	}
 	var filter db.ReleaseFilter
-	days, flags, asJSON := 14, cmd.Flags(), cli.JSONFlag(cmd)
+	days := 14
+	flags := cmd.Flags()
+	asJSON := cli.JSONFlag(cmd)
 	dayFlag(flags, &filter.From, "date", "first release `day` to show, as YYYY-MM-DD (default: today)")
 	flags.Var(parsedFlag(&days, within(strconv.Atoi, 1, 3660)), "days", "`number` of days to show")
 	flags.StringVar(&filter.PoPID, "pop", "", "show only the PoP with this `id`")

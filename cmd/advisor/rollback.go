@@ -20,7 +20,9 @@ func newRollbackCommand() *cobra.Command {
 		Args:  cobra.NoArgs,
 	}
 	var undo activation.Undo
-	flags, asJSON, kafka := cmd.Flags(), cli.JSONFlag(cmd), publisherFlags(cmd)
+	flags := cmd.Flags()
+	asJSON := cli.JSONFlag(cmd)
+	kafka := publisherFlags(cmd)
 	flags.StringArrayVar(&undo.PoPIDs, "pop", nil, "roll back the PoP with this `id`; may be repeated")
 	all := flags.Bool("all", false, "roll back every PoP that has an earlier plan")
 	flags.Var(parsedFlag(&undo.To, within(strconv.Atoi, 1, math.MaxInt32)), "to", "go back to the plan with this `number`")

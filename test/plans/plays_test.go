@@ -1,15 +1,23 @@
 package plans
 
 import (
+	"encoding/json"
 	"fmt"
+	"net/http"
+	"sync/atomic"
 	"testing"
 	"time"
 
 	"cacheadvisor/db"
 	"cacheadvisor/internal/appliance/demand"
 	"cacheadvisor/internal/control/hotfill"
+	"cacheadvisor/internal/control/server"
+	"cacheadvisor/internal/shared/bus"
 	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/event"
+	"cacheadvisor/internal/shared/protocol"
+	"cacheadvisor/internal/shared/score"
+	"cacheadvisor/internal/testenv"
 	"cacheadvisor/internal/testenv/harness"
 )
 
@@ -73,4 +81,39 @@ func TestOneViewerIsOneViewAndNoSurge(t *testing.T) {
 			f.equal("the bytes filled", harness.Value[int](f.Site, `SELECT sum(fill_bytes)::int FROM pop_traffic`), 2*segmentCount)
 		})
 	}
+}
+
+func TestAnApplianceLearnsWhatTheFleetStarts(t *testing.T) {
+	f := newFleet(t)
+	var config bus.Config
+	config.Brokers, config.TopicPrefix = testenv.Kafka(t)
+	kafka, err := bus.Open(config)
+	f.must(err)
+	t.Cleanup(kafka.Close)
+	var elapsed atomic.Int64
+	now := func() time.Time { return f.now.Add(time.Duration(elapsed.Load())) }
+	advisor, err := server.New(t.Context(), f.store, kafka, server.Config{Listen: "127.0.0.1:0", Now: now})
+	f.must(err)
+	stopped := make(chan error)
+	go func() { stopped <- advisor.Run(t.Context()) }()
+	t.Cleanup(func() { <-stopped })
+
+	id := videoOf("t39").ID()
+	report, err := json.Marshal(event.Status{ApplianceID: "south", At: f.now, Seq: 1, Demand: []event.Demand{{RenditionID: id, Requests: 300, Starts: 3}}})
+	f.must(err)
+	testenv.EventuallyNil(t, func() error {
+		return kafka.Publish(t.Context(), bus.Message{Topic: kafka.StatusTopic(), Value: report})
+	})
+	testenv.Eventually(t, "the report to be read", func() bool {
+		return harness.Value[bool](f.Site, `SELECT EXISTS (SELECT FROM topic_offset WHERE topic = $1 AND next_offset > 0)`, kafka.StatusTopic())
+	})
+	elapsed.Store(int64(score.Sample))
+	client, err := protocol.NewClient(advisor.URL(), "north", "", http.DefaultClient)
+	f.must(err)
+	samples, err := client.Plays(t.Context(), time.Time{})
+	f.must(err)
+	f.equal("the samples", samples, []protocol.Plays{{Start: f.now, Renditions: []catalog.RenditionPlays{{RenditionID: id, Plays: 3, NewPlaces: 1}}}})
+	samples, err = client.Plays(t.Context(), f.now)
+	f.must(err)
+	f.equal("later samples", len(samples), 0)
 }

@@ -13,8 +13,9 @@ import (
 )
 
 const (
-	// Logs are compared with the days before the trouble: two weeks, and at least five days.
-	baselineDays, minBaselineDays = 14, 5
+	// A day's logs are compared with the baselineDays before it, if minBaselineDays of them are known.
+	baselineDays    = 14
+	minBaselineDays = 5
 	// minDailyViews is where a silent day can no longer be chance.
 	minDailyViews = 20
 	// collapseFactor is how far under its quiet days a day must fall.
