@@ -2,6 +2,7 @@ package plans
 
 import (
 	"fmt"
+	"net/http"
 	"slices"
 	"testing"
 	"time"
@@ -126,6 +127,25 @@ func TestAPlanOfStartsReachesTheAppliance(t *testing.T) {
 		return nil
 	}))
 	f.equal("the files of the start", len(paths), starts["t20"]*filesPerTitle/titleBytes)
+}
+
+func TestAMissPastTheStartIsNotPlanned(t *testing.T) {
+	f := newSegmentedFleet(t)
+	f.viewersStopEarly()
+	f.run(inNorth, db.Planned)
+	row := f.rowOf("t20")
+	f.fillStarts()
+	client, err := protocol.NewClient(f.AdvisorURL, "north", "", http.DefaultClient)
+	f.must(err)
+	var listing protocol.Listing
+	serve := f.Serve()
+	serve.Until("the listing", func() bool {
+		listing, err = client.Rendition(t.Context(), row.ID)
+		return err == nil
+	})
+	serve.Stop()
+	f.equal("within the start", []any{listing.Plans(row.PlannedBytes - 1), listing.HoldersOf(0)}, []any{true, []string{"north"}})
+	f.equal("past it", []any{listing.Plans(row.PlannedBytes), listing.HoldersOf(row.PlannedBytes)}, []any{false, []string{}})
 }
 
 func TestAStartIsQueuedAgainOnlyIfItGrowsOrIsLost(t *testing.T) {

@@ -145,12 +145,13 @@ func hasCredentials(request http.Header) bool {
 	return request["Cookie"] != nil || request["Authorization"] != nil
 }
 
-func (e *Edge) cause(l *protocol.Listing) event.MissCause {
+// cause says why the file at an offset in its rendition had to come from outside the PoP.
+func (e *Edge) cause(l *protocol.Listing, offset int64) event.MissCause {
 	isOther := func(p protocol.Peer) bool { return p.ApplianceID != e.config.ApplianceID }
 	switch {
-	case l == nil || len(l.Planned) == 0:
+	case l == nil || !l.Plans(offset):
 		return event.NotPlanned
-	case slices.ContainsFunc(named(e.fleet.Load().Siblings, l.Held), isOther):
+	case slices.ContainsFunc(named(e.fleet.Load().Siblings, l.HoldersOf(offset)), isOther):
 		return event.HolderUnhealthy
 	default:
 		return event.NotFilled

@@ -78,7 +78,7 @@ func (e *Edge) share(ctx context.Context, j *job) (object, error) {
 			o.cookies, o.stream = h.cookies, h.stream
 		}
 		if !h.inPoP {
-			o.cause = e.cause(j.listing)
+			o.cause = e.cause(j.listing, j.item.Offset)
 			o.result = missed
 		}
 		o.cacheStatus = e.missStatus(&h, joined, o.cause)

@@ -127,7 +127,7 @@ func (w *warmer) countLine(line string) {
 		served.Rendition = owner.Listing.Rendition
 		served.FileOffset = owner.Offset
 		served.FileOffset = owner.Offset
-		if len(owner.Listing.Planned) > 0 {
+		if owner.Listing.Plans(owner.Offset) {
 			served.Cause = event.NotFilled
 		}
 	}

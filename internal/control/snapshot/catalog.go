@@ -16,6 +16,7 @@ import (
 	"cacheadvisor/db"
 	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/protocol"
+	"cacheadvisor/internal/sqlstore"
 )
 
 // lookupPatience is how long a viewer's miss waits for an announced change to be read.
@@ -52,6 +53,7 @@ func keyOf(path string) pathKey {
 
 type holdings struct {
 	db.Holdings
+	starts sqlstore.ApplianceStarts
 	// What they were read at.
 	revision, inventorySeq int64
 }
@@ -140,16 +142,21 @@ func (x *catalogIndex) loadHoldings(ctx context.Context, store *db.DB, f *fleet)
 	for id, a := range f.Appliances {
 		known, found := x.holdings[id]
 		stale[id] = !found || known.revision != a.State.Revision || known.inventorySeq != a.InventorySeq
-		next[id] = holdings{known.Holdings, a.State.Revision, a.InventorySeq}
+		next[id] = holdings{known.Holdings, known.starts, a.State.Revision, a.InventorySeq}
 	}
 	maps.DeleteFunc(stale, func(_ string, isStale bool) bool { return !isStale })
 	if len(stale) > 0 {
-		read, err := store.ApplianceHoldings(ctx, slices.Collect(maps.Keys(stale)))
+		ids := slices.Collect(maps.Keys(stale))
+		read, err := store.ApplianceHoldings(ctx, ids)
+		if err != nil {
+			return err
+		}
+		starts, err := store.Internal().Starts(ctx, ids)
 		if err != nil {
 			return err
 		}
 		for id := range stale {
-			next[id] = holdings{read[id], next[id].revision, next[id].inventorySeq}
+			next[id] = holdings{read[id], starts[id], next[id].revision, next[id].inventorySeq}
 		}
 	}
 	x.mu.Lock()
@@ -192,15 +199,25 @@ func (s *Snapshots) listing(applianceID, kind, name string, find func(*catalogIn
 	if err != nil {
 		return Listing{}, err
 	}
-	listing := Listing{Listing: protocol.Listing{Rendition: r.Rendition, Planned: []string{}, Held: []string{}}}
+	listing := Listing{Listing: protocol.Listing{Rendition: r.Rendition, Planned: []string{}, Held: []string{}, HeldStarts: map[string]int64{}}}
+	plannedWhole := false
 	for _, peer := range slices.Concat(asker.State.Siblings, asker.State.Shields) {
 		has := holdings[peer.ApplianceID]
 		if _, planned := slices.BinarySearch(has.Planned, int64(r.ID)); planned && peer.PoPID == asker.State.PoPID {
 			listing.Planned = append(listing.Planned, peer.ApplianceID)
+			start := has.starts.Planned.Of(r.ID)
+			listing.StartBytes = max(listing.StartBytes, start)
+			plannedWhole = plannedWhole || start == 0
 		}
 		if _, held := slices.BinarySearch(has.HeldVersions, r.versionKey); held {
 			listing.Held = append(listing.Held, peer.ApplianceID)
+			if start := has.starts.Held.Of(r.ID); start > 0 {
+				listing.HeldStarts[peer.ApplianceID] = start
+			}
 		}
+	}
+	if plannedWhole {
+		listing.StartBytes = 0
 	}
 	slices.Sort(listing.Held)
 	listing.Files, err = s2.Decode(nil, r.packedFiles)

@@ -175,4 +175,8 @@ type Listing struct {
 	// Planned and Held are appliance ids. Held covers the PoP and its shields.
 	Planned []string `json:"planned"`
 	Held    []string `json:"held"`
+	// StartBytes is the longest start that is planned in the PoP, or 0 if a copy is planned whole.
+	StartBytes int64 `json:"start_bytes,omitempty"`
+	// HeldStarts has the bytes held by those of Held that have only the start.
+	HeldStarts map[string]int64 `json:"held_starts,omitempty"`
 }
