@@ -155,7 +155,8 @@ func (a *goAPI) addNamed(typ *types.Named) string {
 	}
 	name := object.Pkg().Name() + "." + object.Name()
 	if strings.HasPrefix(object.Pkg().Path(), "cacheadvisor/internal/") {
-		// No other module can name the package, so the type is free to move.
+		// No other module can name the type, so it is free to move. If it is renamed, rename
+		// it in testdata/released too; its members are still compared.
 		name = "internal." + object.Name()
 	}
 	if !strings.HasPrefix(object.Pkg().Path(), "cacheadvisor/") || a.described[object] {
