@@ -21,7 +21,7 @@ const reencodeHorizon = 7 * 24 * time.Hour
 func coverQuery(p purge.Directive, now time.Time) (string, pgx.NamedArgs) {
 	under := `s.path = @path`
 	if p.TitleID != "" {
-		under = `s.rendition_id IN (SELECT rendition_id FROM rendition WHERE title_id = @title)`
+		under = `s.title_id = @title AND s.rendition_id = ANY(ARRAY(SELECT rendition_id FROM rendition WHERE title_id = @title))`
 	} else if p.Prefix != "" {
 		// '0' is the character after '/'.
 		under = `s.path > @prefix AND s.path < left(@prefix, -1) || '0'`
@@ -47,12 +47,16 @@ func coverQuery(p purge.Directive, now time.Time) (string, pgx.NamedArgs) {
 
 // recordCover follows coverQuery, and records the files and renditions that a
 // purge covers. A prefix is listed too, for caches that can purge only exact paths.
+//
+// The LATERAL, and the ARRAY in coverQuery, force look-ups by index. After an
+// import, before statistics exist, a plain join reads the whole catalogue for each purge.
 const recordCover = `,
 	whole AS (
 		INSERT INTO purge_rendition
 		SELECT @id, r.rendition_id, r.rendition_version
 		FROM (SELECT rendition_id, count(*) FROM covered WHERE is_current GROUP BY rendition_id) c
-		JOIN rendition r USING (rendition_id) WHERE c.count = r.file_count
+		CROSS JOIN LATERAL (SELECT * FROM rendition WHERE rendition_id = c.rendition_id LIMIT 1) r
+		WHERE c.count = r.file_count
 		ON CONFLICT DO NOTHING)
 	INSERT INTO purge_file
 	SELECT DISTINCT @id, path, CASE WHEN @reencode THEN tag ELSE '' END FROM covered WHERE @reencode OR @path = ''

@@ -96,7 +96,9 @@ func (d *DB) changePurges(ctx context.Context, prepare func(*purgeChange) error)
 	}
 	defer conn.Release()
 	// The time-out frees the rows of the purges themselves, and the topic's position.
-	_, err = conn.Exec(ctx, `BEGIN; SET LOCAL idle_in_transaction_session_timeout = '10s'; SET LOCAL jit = off`)
+	// Scans are off because a plan that was made while the purges were few is kept as they grow.
+	_, err = conn.Exec(ctx, `
+		BEGIN; SET LOCAL idle_in_transaction_session_timeout = '10s'; SET LOCAL jit = off; SET LOCAL enable_seqscan = off`)
 	if err != nil {
 		return err
 	}
