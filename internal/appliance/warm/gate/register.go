@@ -150,7 +150,7 @@ func (r *register) holds(bucket, key, value []byte) (same bool) {
 func (r *register) add(c Copy, now time.Time) error {
 	key := c.registerKey()
 	if len(key) > bolt.MaxKeySize {
-		return bolt.ErrKeyTooLarge
+		return errors.New("the request is too long to record")
 	}
 	value, err := json.Marshal(entry{Day: dayOf(now), TitleID: c.TitleID, OwnerUnknown: c.OwnerUnknown})
 	if err != nil || r.holds(copiesBucket, key, value) {

@@ -249,7 +249,7 @@ func (f *Follower) adopt(e entry, s *source, now time.Time) bool {
 		p = files[same]
 	case e.isCurrent:
 		p = &position{}
-		f.state.Files = append(files, p)
+		f.state.Files = append(f.state.Files, p)
 	case original >= 0 && files[original].source != nil:
 		return false
 	case original >= 0:
@@ -260,7 +260,7 @@ func (f *Follower) adopt(e entry, s *source, now time.Time) bool {
 		}
 	case e.modified.After(f.state.Since) && now.Sub(e.modified) > quietTime:
 		p = &position{}
-		f.state.Files = append(files, p)
+		f.state.Files = append(f.state.Files, p)
 	default:
 		return false
 	}
