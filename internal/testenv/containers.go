@@ -91,6 +91,11 @@ func kafkaContainer() (service, error) {
 				"KAFKA_AUTO_CREATE_TOPICS_ENABLE":        "false",
 				"KAFKA_OFFSETS_TOPIC_REPLICATION_FACTOR": "1",
 				"KAFKA_OFFSETS_TOPIC_NUM_PARTITIONS":     "1",
+				// The defaults need three brokers, and a transaction would wait for them for ever.
+				"KAFKA_TRANSACTION_STATE_LOG_REPLICATION_FACTOR": "1",
+				"KAFKA_TRANSACTION_STATE_LOG_MIN_ISR":            "1",
+				"KAFKA_TRANSACTION_STATE_LOG_NUM_PARTITIONS":     "1",
+
 				"KAFKA_GROUP_INITIAL_REBALANCE_DELAY_MS": "0",
 			}),
 			testcontainers.WithWaitStrategyAndDeadline(containerTimeout,
