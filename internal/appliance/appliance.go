@@ -65,6 +65,8 @@ type Backend struct {
 	Front  Front
 	// ServesViewers says that viewers reach the holder's content only through Front.
 	ServesViewers bool
+	// FetchesNoMisses says that viewers get only what has been filled.
+	FetchesNoMisses bool
 	// Close, if set, is called after everything has stopped.
 	Close func() error
 }
@@ -104,6 +106,7 @@ func New(config Config) (_ *Appliance, err error) {
 	if a.backend, err = config.Backend(parts); err != nil {
 		return nil, err
 	}
+	config.Fill.WholeRenditions = a.backend.FetchesNoMisses
 	a.agent = agent.New(agent.Config{
 		ID: config.ID, Advisor: parts.Advisor, Bus: a.bus, Store: a.store,
 		Disk: parts.Disk, Holder: a.backend.Holder, Front: a.backend.Front, FrontBlocks: a.backend.ServesViewers,

@@ -37,5 +37,5 @@ func (e Edge) Backend(parts Parts) (Backend, error) {
 	holder.Peers = front.FillSources
 	holder.Kept = front.OpenKept
 	holder.Scrub = e.Scrub
-	return Backend{Holder: holder, Front: front, ServesViewers: true}, nil
+	return Backend{Holder: holder, Front: front, ServesViewers: true, FetchesNoMisses: e.Settings.Misses == edge.MissesOff}, nil
 }

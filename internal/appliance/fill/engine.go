@@ -31,6 +31,9 @@ const (
 // Settings are the operator's choices. The zero value works.
 type Settings struct {
 	IgnoreWindow bool
+	// WholeRenditions is for an appliance that fetches no misses. It could not
+	// serve the rest of a start, so it fills as many whole renditions as fit.
+	WholeRenditions bool
 	// Streams bounds the files fetched at once; hot fills have as many again.
 	Streams int
 	// BytesPerSecond lowers the rate that the advisor gives; 0 leaves it.

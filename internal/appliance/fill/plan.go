@@ -118,8 +118,15 @@ func (e *Engine) newPlan(next protocol.Plan) *plan {
 		stated[expected.RenditionID] = expected
 	}
 	warmingThreshold := score.WarmingThreshold(e.state.CapacityBytes, next.Upstream)
+	wanted := slices.Concat(next.Wanted, next.More)
+	if e.WholeRenditions {
+		wanted = wanted[:len(next.Wanted)]
+		for i := range wanted {
+			wanted[i].StartBytes = 0
+		}
+	}
 	for _, hot := range []bool{true, false} {
-		for _, w := range slices.Concat(next.Wanted, next.More) {
+		for _, w := range wanted {
 			if w.Hot != hot || p.byID[w.ID] != nil {
 				continue
 			}
@@ -160,7 +167,7 @@ func (e *Engine) progressOf(it *item, next protocol.Plan) progress {
 	switch h := e.Holder.Holding(it.ID); {
 	case !it.worthFilling:
 		p.decline(causeNotWarming)
-	case h.Version == it.Version && (h.Whole() || it.Queued == "" && holdsStart(h, next)):
+	case h.Version == it.Version && (h.Whole() || it.Queued == "" && it.planned < it.SizeBytes && holdsStart(h, next)):
 		p.state = event.Completed
 		p.settled = true
 	case it.Queued == event.Failed:

@@ -50,6 +50,17 @@ func TestOnlyThePlannedStartIsFilled(t *testing.T) {
 	}
 }
 
+func TestAnApplianceThatFetchesNoMissesFillsWholeRenditions(t *testing.T) {
+	r := newRig(t, "a", "b")
+	r.start(fill.Settings{WholeRenditions: true, Streams: 1})
+	plan := r.planOf("b", "a")
+	plan.Wanted[1].StartBytes = fileBytes
+	plan.More, plan.Wanted = plan.Wanted[:1], plan.Wanted[1:]
+	r.engine.SetPlan(plan)
+	r.await("a", event.Completed)
+	r.expectHeld("a")
+}
+
 func TestAStartSurvivesARestartWithoutItsListing(t *testing.T) {
 	r := newRig(t, "a")
 	r.start(fill.Settings{})

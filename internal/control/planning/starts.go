@@ -74,8 +74,11 @@ func (o *Outlook) cutStarts(state State, site fillplan.Site) *cut {
 	if !reach.Flat() {
 		c.boundary = c.findBoundary(site)
 	}
+	mayCut := !reach.Flat() || c.minScore > 0
 	for i := range c.items {
-		c.cutItem(i)
+		if mayCut {
+			c.cutItem(i)
+		}
 		c.growth += c.growthOf(i)
 	}
 	return c
@@ -110,7 +113,8 @@ func (c *cut) findBoundary(site fillplan.Site) score.Boundary {
 	var parts score.Histogram
 	room := float64(site.Capacity) / float64(max(min(site.Replicas, len(site.Appliances)), 1))
 	for i := range c.items {
-		size, mean := float64(c.items[i].Size), c.score(i)
+		size := float64(c.items[i].Size)
+		mean := c.score(i)
 		switch {
 		case c.items[i].Class == fillplan.Forced:
 			room -= size
@@ -129,9 +133,12 @@ func (c *cut) findBoundary(site fillplan.Site) score.Boundary {
 // cutItem shortens an item to its parts that fit on the disks and are worth
 // filling. It keeps one part at least, so that the planner still ranks the item.
 func (c *cut) cutItem(i int) {
-	item, score := &c.items[i], c.score(i)
+	item := &c.items[i]
+	score := c.score(i)
 	if c.isDeferred(i) {
-		item.Demand, item.Later, item.Class = 0, 0, fillplan.Ranked
+		item.Demand = 0
+		item.Later = 0
+		item.Class = fillplan.Ranked
 		if score*c.density[0] >= c.boundary.Least {
 			c.deferred++
 		}

@@ -1,6 +1,8 @@
 // Package cachepolicy decides what a cache keeps. The appliance and the
 // simulator run the same code, so what is measured is what is deployed.
 //
+// To add a policy, implement rule in a file of its own, and list it in kinds.
+//
 // A policy holds no content, does no I/O and reads no clock.
 package cachepolicy
 
