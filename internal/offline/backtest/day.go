@@ -120,7 +120,7 @@ func (s *site) takeRequests(d *siteDay) []request {
 }
 
 // distribute gives each sample its requests, in order of time. It returns those
-// that come after the day, in the memory of the slice that it was given.
+// that come after the day. It overwrites the slice that it was given.
 func (d *siteDay) distribute(requests []request) (later []request) {
 	midnight, end := d.samples[0].start, d.end()
 	counts := make([]int, len(d.samples))
@@ -156,5 +156,5 @@ func (d *siteDay) distribute(requests []request) (later []request) {
 			return cmp.Or(cmp.Compare(a.rendition, b.rendition), cmp.Compare(a.index, b.index))
 		})
 	}
-	return later
+	return slices.Clone(later) // The rest of the memory can be freed.
 }

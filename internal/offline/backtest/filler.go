@@ -91,7 +91,7 @@ func (f *filler) receivePlan(forecast catalog.Forecast, bytesOf func(catalog.Exp
 	for _, e := range forecast.Renditions {
 		expected[e.RenditionID] = e
 	}
-	f.queue = nil
+	f.queue = f.queue[:0]
 	for _, a := range f.next.Appliances {
 		for i, id := range a.Renditions {
 			rendition := f.site.index[id]
@@ -108,8 +108,9 @@ func (f *filler) receivePlan(forecast catalog.Forecast, bytesOf func(catalog.Exp
 				rendition: rendition, start: start, chunks: f.site.layout.planned(rendition, start),
 				required: expected[id].Required, applianceID: a.ApplianceID, priority: a.Priorities[i],
 			}
+			w.settled = f.completed[rendition] >= w.chunks
 			f.queue = append(f.queue, w)
-			if f.shielded && f.completed[rendition] < w.chunks {
+			if f.shielded && !w.settled {
 				f.toFill = append(f.toFill, id)
 			}
 		}
@@ -159,7 +160,7 @@ func (f *filler) fillSample(d *siteDay, s *sample, to disk) {
 func (f *filler) dropSettled() {
 	kept := 0
 	for i, w := range f.queue {
-		if !w.settled && f.completed[w.rendition] < w.chunks {
+		if !w.settled {
 			f.queue[kept] = w
 			f.starts[kept] = f.starts[i]
 			kept++

@@ -110,22 +110,41 @@ type numbering struct {
 	// Neighbouring chunks are numbered together, in runs. runs has the number of each run's first.
 	runs  map[chunk]int32
 	sizes []int64 // by number
+	// The run that was last asked for, which is usually the next one too.
+	lastRun   chunk
+	lastFirst int32
 }
 
 const chunksPerRun = 4
 
-func (n *numbering) of(c chunk) int32 {
+// find returns a chunk's number, unless it has none yet.
+func (n *numbering) find(c chunk) (number int32, known bool) {
 	place := c.index % chunksPerRun
 	c.index -= place
-	first, known := n.runs[c]
-	if !known {
-		first = int32(len(n.sizes))
-		n.runs[c] = first
-		for end := min(c.index+chunksPerRun, n.layout.cuts[c.rendition].count); c.index < end; c.index++ {
-			n.sizes = append(n.sizes, n.layout.size(c))
+	if c != n.lastRun || len(n.sizes) == 0 {
+		first, known := n.runs[c]
+		if !known {
+			return 0, false
 		}
+		n.lastRun = c
+		n.lastFirst = first
 	}
-	return first + place
+	return n.lastFirst + place, true
+}
+
+// of returns a chunk's number, and gives it one if need be.
+func (n *numbering) of(c chunk) int32 {
+	if number, known := n.find(c); known {
+		return number
+	}
+	n.lastRun = chunk{c.rendition, c.index - c.index%chunksPerRun}
+	n.lastFirst = int32(len(n.sizes))
+	n.runs[n.lastRun] = n.lastFirst
+	end := min(n.lastRun.index+chunksPerRun, n.layout.cuts[c.rendition].count)
+	for index := n.lastRun.index; index < end; index++ {
+		n.sizes = append(n.sizes, n.layout.size(chunk{c.rendition, index}))
+	}
+	return n.lastFirst + c.index%chunksPerRun
 }
 
 // request returns a request for all of a chunk.

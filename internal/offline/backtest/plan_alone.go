@@ -54,6 +54,9 @@ func (c *planAlone) beginDay(d *siteDay) error {
 	if c.rest != nil {
 		c.rest.resize(max(c.capacity()-plan.PlannedBytes, 0))
 	}
+	if d.totals == nil {
+		c.indexHeld()
+	}
 	c.fillPerSample = 0
 	if d.fillsScored {
 		c.writtenBytes += filled
@@ -96,11 +99,23 @@ func (c *planAlone) hold(d *siteDay, plan *planning.Plan) (filled float64) {
 	return max(filled, 0)
 }
 
+// indexHeld copies what is held into the site's array, which is much quicker to ask at each request.
+func (c *planAlone) indexHeld() {
+	if c.site.heldChunks == nil {
+		c.site.heldChunks = make([]int32, len(c.site.renditions))
+	}
+	clear(c.site.heldChunks)
+	for rendition, h := range c.held {
+		c.site.heldChunks[rendition] = h.chunks
+	}
+}
+
 // takeFromLRU moves the given chunks of a rendition to the plan's share of the disk, and returns their size.
 func (c *planAlone) takeFromLRU(rendition, from, to int32) (bytes float64) {
 	for index := from; index < to && c.rest != nil; index++ {
 		planned := chunk{rendition, index}
-		if c.rest.remove(c.site.numbers.of(planned)) {
+		number, known := c.site.numbers.find(planned)
+		if known && c.rest.remove(number) {
 			bytes += float64(c.site.layout.size(planned))
 		}
 	}
@@ -108,10 +123,9 @@ func (c *planAlone) takeFromLRU(rendition, from, to int32) (bytes float64) {
 }
 
 func (c *planAlone) serve(r *request) outcome {
-	h := c.held[r.rendition]
 	switch {
-	case r.index < h.chunks:
-		if r.starts || h.unwatched > 0 {
+	case r.index < c.site.heldChunks[r.rendition]:
+		if r.starts {
 			c.markWatched(r.rendition)
 		}
 		return hit

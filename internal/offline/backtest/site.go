@@ -27,7 +27,9 @@ type site struct {
 	weights map[catalog.Day]float64 // of generated views; see request.weight
 
 	outlooks map[Policy]*planning.Outlook // of the day under way
-	split    []planning.Load
+	// heldChunks has, by rendition, what the plan of the row under way holds.
+	heldChunks []int32
+	split      []planning.Load
 	// loggedHits is what the real cache did on the scored days, where its log says.
 	loggedHits hitCount
 	// rangesOfSlices is set if the log asks for parts of files that are replayed in slices.
@@ -112,7 +114,11 @@ func (s *site) listOf(e eve, p Policy) (loads []planning.Load) {
 // play plans one night for every row, and serves the day that follows.
 func (s *site) play(e eve) error {
 	s.outlooks = map[Policy]*planning.Outlook{}
-	defer clear(s.outlooks)
+	defer func() {
+		// A large fleet cannot keep these for every PoP at once.
+		s.outlooks = nil
+		s.heldChunks = nil
+	}()
 	d := s.dayOf(e)
 	s.later = d.distribute(s.takeRequests(d))
 	for _, r := range s.rows {

@@ -30,6 +30,7 @@ func (m *Model) NextRound(starts []Start, bytes float64, stay time.Duration) {
 	lasting := m.lastingScale(stay)
 	scores := make([]float64, len(starts))
 	held := make([]int, len(starts))
+	planned := make([]int, len(starts))
 	var missing Histogram
 	for i, s := range starts {
 		it := m.item(s.Item)
@@ -41,7 +42,8 @@ func (m *Model) NextRound(starts []Start, bytes float64, stay time.Duration) {
 		}
 		// Kept misses are taken to be the start, as they mostly are.
 		held[i] = s.partsIn(max(s.Done, it.bytes))
-		for part := held[i]; part < s.partsIn(s.Planned) && it.class != required; part++ {
+		planned[i] = s.partsIn(s.Planned)
+		for part := held[i]; part < planned[i] && it.class != required; part++ {
 			missing.Add(scores[i]*m.reach[part], float64(s.Size)/catalog.WatchParts)
 		}
 	}
@@ -52,11 +54,11 @@ func (m *Model) NextRound(starts []Start, bytes float64, stay time.Duration) {
 	for i := range starts {
 		s := &starts[i]
 		parts := held[i]
-		for parts < s.partsIn(s.Planned) && float32(scores[i]*m.reach[parts]) >= threshold {
+		for parts < planned[i] && float32(scores[i]*m.reach[parts]) >= threshold {
 			parts++
 		}
 		switch {
-		case parts >= s.partsIn(s.Planned):
+		case parts >= planned[i]:
 			s.Target = s.Planned
 		case parts > held[i]:
 			s.Target = max(int64(float64(s.Size)*float64(parts)/catalog.WatchParts), s.Done+1)
