@@ -51,7 +51,8 @@ type loader[T any] struct {
 
 func (l loader[T]) load(ctx context.Context, d *DB, rows iter.Seq2[T, error]) (done Imported, err error) {
 	err = d.inTx(ctx, func(tx pgx.Tx) error {
-		if done.Rows, err = stage(ctx, tx, l.table, l.table, l.columns, rows, l.values); err != nil {
+		done.Rows, err = stage(ctx, tx, l.table, l.table, l.columns, rows, l.values)
+		if err != nil {
 			return err
 		}
 		if err := lockUntilCommit(ctx, tx, l.lock); err != nil {
@@ -66,7 +67,8 @@ func (l loader[T]) load(ctx context.Context, d *DB, rows iter.Seq2[T, error]) (d
 		if err != nil {
 			return fmt.Errorf("import into %s: %w", l.table, err)
 		}
-		if done.Changed = merged.RowsAffected(); l.after == nil {
+		done.Changed = merged.RowsAffected()
+		if l.after == nil {
 			return nil
 		}
 		return l.after(ctx, tx)

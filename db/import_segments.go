@@ -67,7 +67,8 @@ func (d *DB) importSegments(ctx context.Context, segments iter.Seq2[catalog.Segm
 		if err := before(ctx, tx); err != nil {
 			return err
 		}
-		if done.Changed, done.Removed, err = mergeSegments(ctx, tx, replace); err != nil {
+		done.Changed, done.Removed, err = mergeSegments(ctx, tx, replace)
+		if err != nil {
 			return fmt.Errorf("import segments: %w", err)
 		}
 		return noteCatalogChange(ctx, tx)

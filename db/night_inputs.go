@@ -48,24 +48,28 @@ func (d *DB) ReadNight(ctx context.Context, from, day catalog.Day, now time.Time
 		if err != nil {
 			return err
 		}
-		if in.Sites, err = readSites(ctx, tx, nil); err != nil {
+		in.Sites, err = readSites(ctx, tx, nil)
+		if err != nil {
 			return err
 		}
-		if in.Pins, err = readPins(ctx, tx); err != nil {
+		in.Pins, err = readPins(ctx, tx)
+		if err != nil {
 			return err
 		}
 		in.Licences, err = readLicences(ctx, tx, "")
 		if err != nil {
 			return err
 		}
-		if in.Renditions, in.Purged, err = readRenditions(ctx, tx, now, sum); err != nil {
+		in.Renditions, in.Purged, err = readRenditions(ctx, tx, now, sum)
+		if err != nil {
 			return err
 		}
 		in.Plannable = plannable(in.Renditions, in.Purged)
 		if err := in.readTitlesAndHints(ctx, tx, from, day, sum); err != nil {
 			return err
 		}
-		if in.WatchThrough, err = readWatchThrough(ctx, tx, day-watchThroughDays, day, sum); err != nil {
+		in.WatchThrough, err = readWatchThrough(ctx, tx, day-watchThroughDays, day, sum)
+		if err != nil {
 			return err
 		}
 		add, err := start(in)

@@ -74,7 +74,8 @@ func copyDemand(ctx context.Context, tx pgx.Tx, demand []catalog.Demand, isSum b
 
 // announceLateViews tells WatchLateViews the span of the rows that are over a minute old.
 func announceLateViews(ctx context.Context, tx pgx.Tx, demand []catalog.Demand) error {
-	first, last := int64(math.MaxInt64), int64(math.MinInt64)
+	first := int64(math.MaxInt64)
+	last := int64(math.MinInt64)
 	for i := range demand {
 		first = min(first, demand[i].At.Unix())
 		last = max(last, demand[i].At.Unix())

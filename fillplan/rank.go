@@ -161,7 +161,8 @@ func (r *ranking) addGroup(from, to int32, extras []extra) []extra {
 		r.essentialOf[i] = essential
 	}
 	for _, e := range rest {
-		e.from, e.to = int32(len(r.members)), int32(len(r.members)+1)
+		e.from = int32(len(r.members))
+		e.to = int32(len(r.members) + 1)
 		r.members = append(r.members, e.item)
 		r.units = append(r.units, e.unit)
 	}

@@ -110,7 +110,8 @@ func (in *popInputs) appendFeatures(values []float32, c *candidate, kinds int) [
 	for i := range features {
 		values = append(values, features[i].value(t))
 	}
-	here, fleet := in.ownSignals.of(c.title), in.fleetSignals.of(c.title)
+	here := in.ownSignals.of(c.title)
+	fleet := in.fleetSignals.of(c.title)
 	for kind := range kinds {
 		for _, f := range signalFeatures {
 			values = append(values, f.value(t, here[kind], fleet[kind]))

@@ -72,7 +72,8 @@ func (x *Incremental) Forecast(from, day int32, fitted []byte, archive Archive) 
 	var m *model
 	if fitted != nil {
 		var err error
-		if m, err = decodeModel(fitted); err != nil {
+		m, err = decodeModel(fitted)
+		if err != nil {
 			return nil, err
 		}
 	}

@@ -111,7 +111,8 @@ func (p *placeStats) addLags(days series, day int32) {
 	// The two weekdays are only ever compared, so a week counts if both are known.
 	var sameWeekday, lastWeekday []*knownDay
 	for back := int32(week); back < detailDays; back += week {
-		same, last := days.on(day-back), days.on(latest.day-back)
+		same := days.on(day - back)
+		last := days.on(latest.day - back)
 		if same != nil && last != nil {
 			sameWeekday = append(sameWeekday, same)
 			lastWeekday = append(lastWeekday, last)

@@ -170,7 +170,8 @@ func (f csvFile) writeMove(m backtest.Move) error {
 func nightsProgress() func(done, nights int) {
 	const barDelay, logEvery = time.Second, 10 * time.Second
 	var bar *progressbar.ProgressBar
-	last, terminal := time.Now(), term.IsTerminal(int(os.Stderr.Fd()))
+	last := time.Now()
+	terminal := term.IsTerminal(int(os.Stderr.Fd()))
 	return func(done, nights int) {
 		switch {
 		case bar != nil:

@@ -17,7 +17,8 @@ func newGenerateCommand() *cobra.Command {
 		Example: "  advisor generate --releases releases.csv > traffic.csv",
 		Args:    cobra.NoArgs,
 	}
-	config, flags := synth.DefaultConfig(), cmd.Flags()
+	config := synth.DefaultConfig()
+	flags := cmd.Flags()
 	flags.Uint64Var(&config.Seed, "seed", config.Seed, "`number` that seeds all randomness")
 	flags.IntVar(&config.Days, "days", config.Days, "length of the trace, in `days`")
 	flags.IntVar(&config.Titles, "titles", config.Titles, "`number` of titles on the first day")

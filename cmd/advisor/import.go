@@ -84,7 +84,8 @@ func needFiles(_ *cobra.Command, args []string) error {
 
 // importTables makes cmd run load. With no kind it gets the flags of every kind.
 func importTables(cmd *cobra.Command, kind records.Kind, load func(*importer.Importer, []string) ([]importer.Result, error)) {
-	im, asJSON := importerFlags(cmd), cli.JSONFlag(cmd)
+	im := importerFlags(cmd)
+	asJSON := cli.JSONFlag(cmd)
 	if kind == "" || kind == records.KindSegments {
 		cmd.Flags().StringVar((*string)(&im.Replace), "replace", string(db.ReplaceRenditions),
 			"`what` the segments are the complete list of: files, renditions, episodes or titles")

@@ -26,7 +26,8 @@ func newLiveAddCommand() *cobra.Command {
 		Args:    cobra.ExactArgs(1),
 	}
 	var e protocol.LiveEvent
-	asJSON, flags := cli.JSONFlag(cmd), cmd.Flags()
+	asJSON := cli.JSONFlag(cmd)
+	flags := cmd.Flags()
 	flags.StringVar(&e.Prefix, "prefix", "", "`folder` of the event's playlists and segments")
 	start := flags.String("start", "0s", "`when` it starts: an RFC 3339 time, or a duration from now")
 	end := flags.String("end", "", "`when` rewinding ends: an RFC 3339 time, or a duration from the start")
@@ -35,13 +36,16 @@ func newLiveAddCommand() *cobra.Command {
 	cmd.RunE = databaseFlag(cmd).run(func(cmd *cobra.Command, store *db.DB, args []string) (err error) {
 		now := time.Now()
 		e.ID, e.CutoffSeconds = args[0], int(cutoff.Seconds())
-		if e.Start, err = parseWhen("start", *start, now.Truncate(time.Second)); err != nil {
+		e.Start, err = parseWhen("start", *start, now.Truncate(time.Second))
+		if err != nil {
 			return err
 		}
-		if e.End, err = parseWhen("end", *end, e.Start); err != nil {
+		e.End, err = parseWhen("end", *end, e.Start)
+		if err != nil {
 			return err
 		}
-		if e, err = e.Normalize(); err != nil {
+		e, err = e.Normalize()
+		if err != nil {
 			return err
 		}
 		if !e.End.After(now) {
@@ -68,7 +72,8 @@ func parseWhen(flag, text string, from time.Time) (time.Time, error) {
 
 func newLiveListCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "list", Short: "List the running and coming live events", Args: cobra.NoArgs}
-	asJSON, all := cli.JSONFlag(cmd), cmd.Flags().Bool("all", false, "list those that have ended too")
+	asJSON := cli.JSONFlag(cmd)
+	all := cmd.Flags().Bool("all", false, "list those that have ended too")
 	cmd.RunE = databaseFlag(cmd).run(func(cmd *cobra.Command, store *db.DB, _ []string) error {
 		now := time.Now()
 		after := now

@@ -14,7 +14,8 @@ func newMigrateCommand() *cobra.Command {
 		Short: "Bring the database schema up to date",
 		Args:  cobra.NoArgs,
 	}
-	database, asJSON := databaseFlag(cmd), cli.JSONFlag(cmd)
+	database := databaseFlag(cmd)
+	asJSON := cli.JSONFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		store, err := database.connect(cmd.Context())
 		if err != nil {

@@ -43,7 +43,8 @@ func newPurgeCommand() *cobra.Command {
 		Args:  cobra.NoArgs,
 	}
 	c := &purgeCommand{asJSON: cli.JSONFlag(cmd), kafka: publisherFlags(cmd)}
-	database, flags := databaseFlag(cmd), cmd.Flags()
+	database := databaseFlag(cmd)
+	flags := cmd.Flags()
 	flags.StringVar(&c.directive.TitleID, "title", "", "purge every file of the title with this `id`")
 	flags.StringVar(&c.directive.Prefix, "prefix", "", "purge every file under this `folder`")
 	flags.StringVar(&c.directive.Path, "path", "", "purge this one `file`")
@@ -81,7 +82,8 @@ func (c *purgeCommand) bounded(run func(*cobra.Command, []string) error) func(*c
 }
 
 func (c *purgeCommand) run(cmd *cobra.Command, store *db.DB, _ []string) error {
-	ctx, now := cmd.Context(), time.Now()
+	ctx := cmd.Context()
+	now := time.Now()
 	if c.expires < 0 || c.wait < 0 {
 		return errors.New("--expires and --wait cannot be negative")
 	}
@@ -209,7 +211,8 @@ func newPurgeListCommand() *cobra.Command {
 
 func newPurgeRevokeCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "revoke PURGE", Short: "Lift a purge, so that its content may fill again", Args: cobra.ExactArgs(1)}
-	asJSON, kafka := cli.JSONFlag(cmd), publisherFlags(cmd)
+	asJSON := cli.JSONFlag(cmd)
+	kafka := publisherFlags(cmd)
 	cmd.RunE = databaseFlag(cmd).run(func(cmd *cobra.Command, store *db.DB, args []string) error {
 		if err := store.RevokePurge(cmd.Context(), args[0], operator(), time.Now()); err != nil {
 			return err

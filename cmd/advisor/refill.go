@@ -35,7 +35,8 @@ func newRefillTrainCommand() *cobra.Command {
 	cmd.RunE = func(cmd *cobra.Command, paths []string) (err error) {
 		var traces []*outage.Trace
 		if len(paths) > 0 {
-			if traces, err = outage.ReadTraces(paths); err != nil {
+			traces, err = outage.ReadTraces(paths)
+			if err != nil {
 				return err
 			}
 		}
@@ -59,7 +60,9 @@ func newRefillEvaluateCommand() *cobra.Command {
 		Short: "Score the refill policies on throughput traces, beside the exact optimum",
 		Args:  cobra.MinimumNArgs(1),
 	}
-	v, flags, asJSON := outage.DefaultEvaluation(), cmd.Flags(), cli.JSONFlag(cmd)
+	v := outage.DefaultEvaluation()
+	flags := cmd.Flags()
+	asJSON := cli.JSONFlag(cmd)
 	var defaultWeights []string
 	for _, w := range v.Weights {
 		defaultWeights = append(defaultWeights, w.String())
@@ -79,7 +82,8 @@ func newRefillEvaluateCommand() *cobra.Command {
 				return fmt.Errorf("--weights: %w", err)
 			}
 		}
-		if v.Model, err = decide.LoadModel(*model); err != nil {
+		v.Model, err = decide.LoadModel(*model)
+		if err != nil {
 			return err
 		}
 		traces, err := outage.ReadTraces(paths)

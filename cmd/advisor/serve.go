@@ -20,7 +20,8 @@ func newServeCommand() *cobra.Command {
 	}
 	var config server.Config
 	var kafkaConfig bus.Config
-	database, flags := databaseFlag(cmd), cmd.Flags()
+	database := databaseFlag(cmd)
+	flags := cmd.Flags()
 	kafkaConfig.AddFlags(flags)
 	config.TLS.AddFlags(flags)
 	config.Steering.AddFlags(flags)
@@ -29,7 +30,8 @@ func newServeCommand() *cobra.Command {
 	cli.Env(flags, "token", "ADVISOR_TOKEN")
 	flags.BoolVar(&config.RequireSignedReports, "require-signed-reports", false,
 		"reject unsigned reports even from appliances that have never signed; set it once every filler is upgraded")
-	addUpkeep, addViewFeed := upkeepFlags(cmd), viewFeedFlags(cmd)
+	addUpkeep := upkeepFlags(cmd)
+	addViewFeed := viewFeedFlags(cmd)
 
 	cmd.RunE = database.run(func(cmd *cobra.Command, store *db.DB, _ []string) error {
 		ctx := cmd.Context()

@@ -21,7 +21,8 @@ func newSignCommand() *cobra.Command {
 		Args:    cobra.ExactArgs(1),
 	}
 	var keys signedurl.Keys
-	asJSON, flags := cli.JSONFlag(cmd), cmd.Flags()
+	asJSON := cli.JSONFlag(cmd)
+	flags := cmd.Flags()
 	keys.AddFlags(flags)
 	scope := flags.String("scope", "", "`folder` or file that the signature opens (default: the path's own folder)")
 	life := flags.Duration("expires", 6*time.Hour, "how long it is valid; this must outlast the viewing")

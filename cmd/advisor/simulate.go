@@ -34,7 +34,8 @@ func newSimulateCommand() *cobra.Command {
 		Example: "  advisor simulate traffic.csv --policy lru,xlru,cafe --capacity 10GB,50GB --alpha 1,2 --html report.html",
 		Args:    cobra.MinimumNArgs(1),
 	}
-	f, asJSON := addSimulateFlags(cmd), cli.JSONFlag(cmd)
+	f := addSimulateFlags(cmd)
+	asJSON := cli.JSONFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, paths []string) error {
 		f.source.Paths = paths
 		if err := f.complete(); err != nil {
@@ -57,7 +58,8 @@ func newSimulateCommand() *cobra.Command {
 }
 
 func addSimulateFlags(cmd *cobra.Command) *simulateFlags {
-	f, flags := &simulateFlags{}, cmd.Flags()
+	f := &simulateFlags{}
+	flags := cmd.Flags()
 	flags.StringVar(&f.source.Format, "format", "",
 		"oracle-general, csv, combined, varnishncsa, cloudfront, json, or a server's log `format` string (default: tell by the file)")
 	flags.StringToStringVar(&f.source.LogFields, "log-field", nil, "an access log's own name for a field, as `field=name`")

@@ -31,7 +31,8 @@ type applianceFlags struct {
 
 func addApplianceFlags(cmd *cobra.Command) *applianceFlags {
 	a := &applianceFlags{}
-	c, flags := &a.config, cmd.Flags()
+	c := &a.config
+	flags := cmd.Flags()
 	flags.StringVar(&c.ID, "appliance", "", "`id` of this appliance; that of its PoP if the PoP lists none")
 	flags.StringVar(&c.StoreDir, "store", "", "`folder` for this appliance's data, created if need be")
 	flags.StringVar(&a.listen, "listen", "127.0.0.1:8471", "`address` to serve on")

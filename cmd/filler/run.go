@@ -21,8 +21,10 @@ func newRunCommand() *cobra.Command {
 		Example: "  filler run --appliance ams-1 --store /srv/cache --origin https://origin.example.com --listen :8080",
 		Args:    cobra.NoArgs,
 	}
-	common, flags := addApplianceFlags(cmd), cmd.Flags()
-	settings, refillConfig := edgeFlags(flags), refillFlags(flags)
+	common := addApplianceFlags(cmd)
+	flags := cmd.Flags()
+	settings := edgeFlags(flags)
+	refillConfig := refillFlags(flags)
 	var originConfig origin.Config
 	originConfig.AddFlags(flags)
 	primary := flags.String("origin", "", "where the content is: an http, https or s3 `URL`, or a folder")

@@ -103,7 +103,8 @@ func New(config Config) (_ *Appliance, err error) {
 	if err != nil {
 		return nil, err
 	}
-	if a.backend, err = config.Backend(parts); err != nil {
+	a.backend, err = config.Backend(parts)
+	if err != nil {
 		return nil, err
 	}
 	config.Fill.WholeRenditions = a.backend.FetchesNoMisses
@@ -128,13 +129,16 @@ func (a *Appliance) open(config Config) (parts Parts, err error) {
 
 	a.advisor = http.DefaultTransport.(*http.Transport).Clone()
 	a.advisor.MaxIdleConnsPerHost = 16 // The edge looks paths up too.
-	if a.advisor.TLSClientConfig, err = secure.ClientTLS(config.AdvisorCA); err != nil {
+	a.advisor.TLSClientConfig, err = secure.ClientTLS(config.AdvisorCA)
+	if err != nil {
 		return parts, err
 	}
-	if parts.Advisor, err = protocol.NewClient(config.AdvisorURL, config.ID, config.Token, &http.Client{Transport: a.advisor}); err != nil {
+	parts.Advisor, err = protocol.NewClient(config.AdvisorURL, config.ID, config.Token, &http.Client{Transport: a.advisor})
+	if err != nil {
 		return parts, err
 	}
-	if a.bus, err = bus.Open(config.Kafka); err != nil {
+	a.bus, err = bus.Open(config.Kafka)
+	if err != nil {
 		return parts, err
 	}
 	a.bus = a.bus.Only(a.bus.PurgeTopic(), a.bus.StatusTopic())

@@ -72,10 +72,13 @@ func (s Store) StageTotals(ctx context.Context, read func(stage func(catalog.Dai
 
 // PlayBytes returns the size of one whole play of each thing watched, where that is known.
 func (s Store) PlayBytes(ctx context.Context, watched []catalog.Watched) (map[catalog.Watched]float64, error) {
-	titles, episodes := make([]string, len(watched)), make([]string, len(watched))
+	titles := make([]string, len(watched))
+	episodes := make([]string, len(watched))
 	bitrates := make([]int, len(watched))
 	for i, w := range watched {
-		titles[i], episodes[i], bitrates[i] = w.TitleID, w.EpisodeID, w.BitrateKbps
+		titles[i] = w.TitleID
+		episodes[i] = w.EpisodeID
+		bitrates[i] = w.BitrateKbps
 	}
 	found, err := collect(ctx, s, "the sizes of what was watched", pgx.RowTo[float64], `
 		SELECT coalesce(play_bytes(title, episode, kbps), 0)

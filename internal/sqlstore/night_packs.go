@@ -70,7 +70,8 @@ type Name struct{ TitleID, EpisodeID string }
 // NumberNames returns the numbers of some names, and gives new names the next ones.
 // It must run in a transaction.
 func (s Store) NumberNames(ctx context.Context, names []Name) ([]int32, error) {
-	titles, episodes := make([]string, len(names)), make([]string, len(names))
+	titles := make([]string, len(names))
+	episodes := make([]string, len(names))
 	for i, name := range names {
 		titles[i], episodes[i] = name.TitleID, name.EpisodeID
 	}

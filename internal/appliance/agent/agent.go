@@ -201,7 +201,8 @@ func (a *Agent) Run(ctx context.Context) {
 // turns away at once and the queue shows nothing in progress.
 func (a *Agent) startReporting(ctx context.Context) (stop func()) {
 	ctx, cancel := context.WithCancel(context.WithoutCancel(ctx))
-	closing, done := make(chan struct{}), make(chan struct{})
+	closing := make(chan struct{})
+	done := make(chan struct{})
 	go func() {
 		defer close(done)
 		a.reporter.run(ctx, closing)

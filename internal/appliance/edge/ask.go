@@ -148,7 +148,8 @@ func (a *reply) buffered() *reply {
 		page = nil
 		a.Header.Del("Content-Encoding")
 	}
-	a.Body, a.Length = io.NopCloser(bytes.NewReader(page)), int64(len(page))
+	a.Body = io.NopCloser(bytes.NewReader(page))
+	a.Length = int64(len(page))
 	return a
 }
 

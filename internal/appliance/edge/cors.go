@@ -45,7 +45,8 @@ func allowAnySite(h http.Header, r *http.Request) {
 // requesting site in its answer, as it must where cookies are sent, the copy
 // cannot say what this site would be told. So the origin is asked.
 func (e *Edge) allowSite(r *http.Request, d *delivery) {
-	h, q := d.Header(), &d.request
+	h := d.Header()
+	q := &d.request
 	if h[allowOrigin] != nil || q.asked != byViewer {
 		return
 	}

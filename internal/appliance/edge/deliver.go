@@ -129,7 +129,8 @@ func (d *delivery) learnSize(ctx context.Context) error {
 
 // respond evaluates the request's conditions and range, and sends what they select.
 func (d *delivery) respond(r *http.Request) error {
-	o, h := &d.object, d.Header()
+	o := &d.object
+	h := d.Header()
 	recode := d.chooseEncoding()
 	if o.Status == http.StatusOK || o.Status == http.StatusPartialContent {
 		if status := httpcache.Precondition(r.Header, h); status != 0 {

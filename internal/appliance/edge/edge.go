@@ -169,7 +169,8 @@ func (e *Edge) SetState(state protocol.State) {
 // Health fills in the edge's part of a report.
 func (e *Edge) Health(h *event.Health) {
 	h.Load = min(1, float64(e.load.bytesPerSecond.Load())/float64(e.config.ServeRate))
-	h.Connections, h.MaxConnections = e.server.Connections(), e.config.MaxConnections
+	h.Connections = e.server.Connections()
+	h.MaxConnections = e.config.MaxConnections
 	if h.Problem == "" && e.copies.liveOverflowed() {
 		h.Problem = "a live event has outgrown --live-size, and its oldest segments were dropped"
 	}

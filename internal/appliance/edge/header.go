@@ -118,7 +118,9 @@ func (d *delivery) describeVersion() {
 // chooseEncoding returns the function that sends the body, if the viewer needs
 // it in another encoding than the stored one. It changes the header to match.
 func (d *delivery) chooseEncoding() (send func(context.Context) error) {
-	o, q, h := &d.object, &d.request, d.Header()
+	o := &d.object
+	q := &d.request
+	h := d.Header()
 	if q.asked != byViewer || o.Status == http.StatusPartialContent {
 		return nil
 	}

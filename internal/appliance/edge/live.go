@@ -120,7 +120,8 @@ func (u *liveUpstream) Playlist(ctx context.Context, path string) ([]byte, error
 		return nil, err
 	}
 	defer o.close()
-	header, body := o.Fields.Header(), o.reader(ctx)
+	header := o.Fields.Header()
+	body := o.reader(ctx)
 	if origin.IsGzipped(header) {
 		body = origin.Gunzip(header, body)
 	}

@@ -19,7 +19,8 @@ const anyReencode = math.MaxInt64
 // returns nil, no fetch, response or copy of a purged file is left. The
 // directives must not be changed afterwards.
 func (e *Edge) ApplyPurges(directives []purge.Directive) error {
-	p, now := newPurges(directives), e.config.Now()
+	p := newPurges(directives)
+	now := e.config.Now()
 	// From here on nothing purged can start, so one pass over each of the rest is enough.
 	e.purges.Store(p)
 	e.listings.Expire()

@@ -89,7 +89,8 @@ func (s *Settings) complete() error {
 }
 
 func positive[T ~int | ~int64 | ~float64](flag string, value *T, fallback T) error {
-	if *value = cmp.Or(*value, fallback); *value > 0 {
+	*value = cmp.Or(*value, fallback)
+	if *value > 0 {
 		return nil
 	}
 	return fmt.Errorf("--%s must be above zero", flag)

@@ -26,9 +26,11 @@ func verify(body io.Reader, want *catalog.File) io.Reader {
 	v := &verifier{body: body, left: want.SizeBytes}
 	switch {
 	case want.SHA256 != "":
-		v.hash, v.sum = sha256.New(), want.SHA256
+		v.hash = sha256.New()
+		v.sum = want.SHA256
 	case want.MD5 != "":
-		v.hash, v.sum = md5.New(), want.MD5 //nolint:gosec // It is the checksum that the catalogue has.
+		v.hash = md5.New()
+		v.sum = want.MD5 //nolint:gosec // It is the checksum that the catalogue has.
 	}
 	return v
 }

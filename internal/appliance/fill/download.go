@@ -45,7 +45,8 @@ func (d *download) round(ctx context.Context) error {
 	}
 	errs := make([]error, len(d.sources))
 	for _, i := range d.health.order(d.sources) {
-		if errs[i] = d.refusals[i]; errs[i] != nil {
+		errs[i] = d.refusals[i]
+		if errs[i] != nil {
 			continue
 		}
 		err := d.try(ctx, i)

@@ -78,7 +78,8 @@ func (j *job) start(ctx context.Context) error {
 
 func (j *job) prepare(ctx context.Context) (missing []catalog.File, err error) {
 	e := j.engine
-	if j.listing, err = e.List(ctx, j.wanted.ID); err == nil && j.listing.Version != j.wanted.Version {
+	j.listing, err = e.List(ctx, j.wanted.ID)
+	if err == nil && j.listing.Version != j.wanted.Version {
 		err = protocol.ErrNotFound
 	}
 	if errors.Is(err, protocol.ErrNotFound) {
@@ -133,7 +134,8 @@ func (j *job) shortfall() (lack shortfall, err error) {
 	e := j.engine
 	missing, err := e.Holder.Prepare(j.listing.Rendition, j.listing.Files)
 	e.mu.Lock()
-	purges, now := e.purges, e.Now()
+	purges := e.purges
+	now := e.Now()
 	e.mu.Unlock()
 	for _, f := range missing {
 		if _, wanted := j.offsets[f.Path]; !wanted {

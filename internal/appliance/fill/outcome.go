@@ -76,13 +76,18 @@ func (e *Engine) conclude(it *item, held store.Holding, o outcome) {
 		it.state = event.Pending
 		it.cause = ""
 	case o.done && held.Files == 0 && o.blocker != nil:
-		it.settled, it.state, it.cause = true, event.Pending, "blocked by purge "+o.blocker.ID
+		it.settled = true
+		it.state = event.Pending
+		it.cause = "blocked by purge " + o.blocker.ID
 	case o.done:
 		if it.state != event.Completed {
 			e.metrics.completed.Inc()
 			e.Logger.Info("filled", "rendition", it.RenditionKey, "files", held.Files, "size", units.FormatBytes(held.Bytes))
 		}
-		it.settled, it.doubtful, it.state, it.cause = true, false, event.Completed, ""
+		it.settled = true
+		it.doubtful = false
+		it.state = event.Completed
+		it.cause = ""
 	case o.outranked && it.expected.Required:
 		it.postpone()
 		it.state = event.Failed

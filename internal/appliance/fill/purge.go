@@ -22,7 +22,8 @@ func (e *Engine) SetPurges(all []purge.Directive, eased bool) {
 	list := purge.NewList(all)
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	e.purges, e.anyPurges = list, len(all) > 0
+	e.purges = list
+	e.anyPurges = len(all) > 0
 	if e.plan == nil || !eased {
 		return
 	}

@@ -32,7 +32,8 @@ func retryWith(ctx context.Context, backoff retry.Backoff, attempt func() error)
 	for failures := 1; ; failures++ {
 		began := time.Now()
 		err := attempt()
-		if wasted += time.Since(began); errors.Is(err, errProgress) {
+		wasted += time.Since(began)
+		if errors.Is(err, errProgress) {
 			failures, wasted = 1, 0
 			backoff.Reset()
 		}

@@ -52,7 +52,8 @@ func (h *sourceHealth) throttled(source origin.Origin) error {
 		return nil
 	}
 	record := h.byName[source.String()]
-	if record.throttle.RetryAfter = time.Until(record.quietUntil); record.throttle.RetryAfter > 0 {
+	record.throttle.RetryAfter = time.Until(record.quietUntil)
+	if record.throttle.RetryAfter > 0 {
 		return new(record.throttle)
 	}
 	return nil

@@ -102,7 +102,8 @@ func (c *Cache) Remove(path string) {
 func (c *Cache) Sweep(now time.Time, running func(eventID string) bool) (evicted []string) {
 	for element := c.high.Back(); element != nil; {
 		e := entryOf(element)
-		if element = element.Prev(); !e.nearLive(now) {
+		element = element.Prev()
+		if !e.nearLive(now) {
 			e.unlink()
 			c.place(e, now)
 		}

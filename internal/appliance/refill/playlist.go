@@ -57,7 +57,8 @@ func parsePlaylist(text []byte) *playlist {
 			return nil
 		}
 		if isURI {
-			next.uri, next.end = string(line), offset
+			next.uri = string(line)
+			next.end = offset
 			p.segments = append(p.segments, next)
 			next = segment{sequence: next.sequence + 1, info: -1}
 		}

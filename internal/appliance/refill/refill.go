@@ -82,7 +82,8 @@ func New(config Config) (*Refiller, error) {
 		if model, err := decide.LoadModel(config.Model); err != nil {
 			slog.Warn("refill falls back to the threshold policy", "threshold", config.Threshold, "error", err)
 		} else {
-			r.policy, r.timesLink = model.Policy(config.Weights, r.policy), true
+			r.policy = model.Policy(config.Weights, r.policy)
+			r.timesLink = true
 		}
 	default:
 		return nil, fmt.Errorf("unknown refill policy %q: choose from %s, %s, %s and %s", config.Policy,

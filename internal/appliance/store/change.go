@@ -20,7 +20,8 @@ func (s *Store) Prepare(summary catalog.Rendition, files []catalog.File) (missin
 	defer s.changing.Unlock()
 	r := s.index.renditions[summary.ID]
 	if r == nil || r.Rendition != summary {
-		if r, err = s.declare(r, summary, files); err != nil {
+		r, err = s.declare(r, summary, files)
+		if err != nil {
 			return nil, fmt.Errorf("update the store: %w", err)
 		}
 	}

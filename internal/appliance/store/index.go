@@ -93,7 +93,9 @@ func (x *index) declare(summary catalog.Rendition) *rendition {
 		x.renditions[summary.ID] = r
 	}
 	// The id and the key never change, so they may be read without a lock.
-	r.SizeBytes, r.FileCount, r.Version = summary.SizeBytes, summary.FileCount, summary.Version
+	r.SizeBytes = summary.SizeBytes
+	r.FileCount = summary.FileCount
+	r.Version = summary.Version
 	r.summary = &summary
 	return r
 }

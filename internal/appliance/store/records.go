@@ -87,11 +87,13 @@ func (x *index) replayFile(rest []byte) (err error) {
 	e := &entry{}
 	for _, number := range [...]*int64{&id, &e.size, &crc, &e.stored, &e.changed} {
 		word, rest = cutWord(rest)
-		if *number, err = strconv.ParseInt(string(word), 10, 64); err != nil {
+		*number, err = strconv.ParseInt(string(word), 10, 64)
+		if err != nil {
 			return err
 		}
 	}
-	if word, rest = cutWord(rest); string(word) != "-" {
+	word, rest = cutWord(rest)
+	if string(word) != "-" {
 		e.digest, err = parseDigest(word)
 	}
 	e.path, e.crc, e.rendition = string(rest), uint32(crc), x.renditions[catalog.RenditionID(id)]

@@ -83,7 +83,8 @@ func (s *Store) load() (err error) {
 	}
 	path := filepath.Join(s.dir, indexName)
 	s.index = newIndex(expectedFiles(path))
-	if s.journal, err = openJournal(path, s.index.replay); err != nil {
+	s.journal, err = openJournal(path, s.index.replay)
+	if err != nil {
 		return err
 	}
 	if err := s.purges.open(filepath.Join(s.dir, purgesName)); err != nil {

@@ -37,7 +37,8 @@ func (s *Store) Create(id catalog.RenditionID, f catalog.File) (*Writer, error) 
 		return nil, err
 	}
 	w := &Writer{store: s, entry: &entry{path: path, size: f.SizeBytes}}
-	if w.entry.digest, err = parseDigest([]byte(cmp.Or(f.SHA256, f.MD5))); err != nil {
+	w.entry.digest, err = parseDigest([]byte(cmp.Or(f.SHA256, f.MD5)))
+	if err != nil {
 		return nil, err
 	}
 	switch w.entry.digest.length {
@@ -61,7 +62,8 @@ func (w *Writer) register(id catalog.RenditionID) error {
 	name := folderName(id) + "-" + fileName(e.path, e.tag())
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if e.rendition = s.index.renditions[id]; e.rendition == nil {
+	e.rendition = s.index.renditions[id]
+	if e.rendition == nil {
 		return fmt.Errorf("rendition %d is not prepared", id)
 	}
 	e.summary = e.rendition.summary
@@ -95,7 +97,8 @@ func (w *Writer) open() (err error) {
 
 // promise states how much this Writer has yet to write, and returns that of all of them.
 func (w *Writer) promise(bytes int64) (total int64) {
-	total, w.promised = w.store.promised.Add(bytes-w.promised), bytes
+	total = w.store.promised.Add(bytes - w.promised)
+	w.promised = bytes
 	return total
 }
 
@@ -110,7 +113,8 @@ func (w *Writer) resume() error {
 		return w.Reset()
 	}
 	sum := crc32.New(castagnoli)
-	if w.offset, err = io.Copy(io.MultiWriter(w.hash, sum), io.NewSectionReader(w.file, 0, size)); err != nil {
+	w.offset, err = io.Copy(io.MultiWriter(w.hash, sum), io.NewSectionReader(w.file, 0, size))
+	if err != nil {
 		return w.Reset()
 	}
 	w.entry.crc = sum.Sum32()

@@ -81,7 +81,8 @@ func (l *ledger) load(tx *bolt.Tx) error {
 			return err
 		}
 	}
-	meta, key := tx.Bucket(metaBucket), []byte("version")
+	meta := tx.Bucket(metaBucket)
+	key := []byte("version")
 	if version := meta.Get(key); version != nil && string(version) != ledgerVersion {
 		return fmt.Errorf("it has format %q, which a newer release wrote", version)
 	}
@@ -235,7 +236,8 @@ func fileKey(id catalog.RenditionID, path string) []byte {
 }
 
 func readFiles(tx *bolt.Tx, id catalog.RenditionID) (files []heldFile) {
-	prefix, cursor := fileKey(id, ""), tx.Bucket(filesBucket).Cursor()
+	prefix := fileKey(id, "")
+	cursor := tx.Bucket(filesBucket).Cursor()
 	for key, value := cursor.Seek(prefix); bytes.HasPrefix(key, prefix); key, value = cursor.Next() {
 		files = append(files, decodeFile(key, value))
 	}

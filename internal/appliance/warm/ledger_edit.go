@@ -84,7 +84,8 @@ func (e *edit) put(f warmedFile) error {
 }
 
 func (e *edit) remove(id catalog.RenditionID, path string) (held bool, err error) {
-	files, key := e.tx.Bucket(filesBucket), fileKey(id, path)
+	files := e.tx.Bucket(filesBucket)
+	key := fileKey(id, path)
 	value := files.Get(key)
 	if value == nil {
 		return false, nil

@@ -50,7 +50,8 @@ func bearerToken(r *http.Request) string {
 
 // Holder returns the credential that a token stands for.
 func (a *Auth) Holder(ctx context.Context, token string) (db.Credential, error) {
-	given, secret := sha256.Sum256([]byte(token)), sha256.Sum256([]byte(a.secret))
+	given := sha256.Sum256([]byte(token))
+	secret := sha256.Sum256([]byte(a.secret))
 	if a.secret != "" && subtle.ConstantTimeCompare(given[:], secret[:]) == 1 {
 		return db.Credential{Name: "admin", Role: db.RoleWrite}, nil
 	}

@@ -76,7 +76,8 @@ func (s *Service) due(ctx context.Context, now time.Time) (nightjob.Request, err
 			s.tried[site.ID] = a
 		}
 		if !a.settled && !now.Before(a.next) && !nightjob.Settles(latest[site.ID], night) {
-			req.PoPIDs, req.Due[site.ID] = append(req.PoPIDs, site.ID), night
+			req.PoPIDs = append(req.PoPIDs, site.ID)
+			req.Due[site.ID] = night
 		}
 	}
 	return req, nil

@@ -89,7 +89,8 @@ func plannerInputs(read *db.NightInputs, day catalog.Day, now time.Time) plannin
 		Licences: read.Licences, Now: now,
 	}
 	for _, site := range read.Sites {
-		in.PoPs, in.Appliances = append(in.PoPs, site.PoP), append(in.Appliances, site.Appliances...)
+		in.PoPs = append(in.PoPs, site.PoP)
+		in.Appliances = append(in.Appliances, site.Appliances...)
 		for title, kind := range read.Pins.For(site.ID, day) {
 			in.Pins = append(in.Pins, planning.Pin{TitleID: title, PoPID: site.ID, Exclude: kind == db.Excluded})
 		}

@@ -103,7 +103,8 @@ type Explanation struct {
 
 // Standings returns every title that has demand or a rule, in order of rank.
 func (p *Plan) Standings() []Standing {
-	standings, item := make([]Standing, len(p.outlook.views)), 0
+	standings := make([]Standing, len(p.outlook.views))
+	item := 0
 	for i, d := range p.outlook.views {
 		standings[i], item = p.standing(d.Title, item, nil)
 		standings[i].ExpectedViews = d.Views
@@ -126,10 +127,13 @@ func (p *Plan) Standings() []Standing {
 // end. It tells each, if that is set, of every rendition; item is then -1 for one that has none.
 func (p *Plan) standing(title int32, item int, each func(rendition int32, item int, v Verdict)) (Standing, int) {
 	o := p.outlook
-	s, all, rules := Standing{TitleID: o.titles[title].id, Verdict: NoSize}, o.renditionsOf(title), o.rules[title]
+	s := Standing{TitleID: o.titles[title].id, Verdict: NoSize}
+	all := o.renditionsOf(title)
+	rules := o.rules[title]
 	ranked := false
 	for r := all.from; r < all.to; r++ {
-		v, at := ruling(rules, &o.episodes[o.parts[r].episode]), -1
+		v := ruling(rules, &o.episodes[o.parts[r].episode])
+		at := -1
 		switch {
 		case item < len(o.indices) && o.indices[item] == r:
 			if made := p.made.Verdicts[item]; v == "" || !made.In() {
@@ -138,11 +142,15 @@ func (p *Plan) standing(title int32, item int, each func(rendition int32, item i
 			if p.cut.isDeferred(item) && !v.Planned() {
 				v = OnDemand
 			}
-			score, in := float64(p.made.Scores[item]), v.Planned()
+			score := float64(p.made.Scores[item])
+			in := v.Planned()
 			if was := s.Verdict.Planned(); !ranked || in && !was || in == was && score > s.Score {
 				s.Verdict = v
 			}
-			s.Score, ranked, at, item = max(s.Score, score), true, item, item+1
+			s.Score = max(s.Score, score)
+			ranked = true
+			at = item
+			item = item + 1
 		case o.parts[r].purged:
 			v = Purged
 		case v != Excluded:

@@ -108,7 +108,8 @@ func newLibrary(in Inputs) (*library, error) {
 	}
 	for _, r := range in.Releases {
 		if i, ok := l.titleIndex[r.TitleID]; ok {
-			if l.titles[i].releases = append(l.titles[i].releases, r); r.Force {
+			l.titles[i].releases = append(l.titles[i].releases, r)
+			if r.Force {
 				l.forced = append(l.forced, i)
 			}
 		}

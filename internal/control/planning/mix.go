@@ -149,7 +149,9 @@ func (sp *splitter) split(d forecast.Demand, add func(rendition int32, today, la
 	t := &sp.titles[d.Title]
 	sp.splitEpisodes(t, d)
 	for i := range sp.episodesOf(t) {
-		e, today, later := &sp.episodesOf(t)[i], sp.today[i], sp.later[i]
+		e := &sp.episodesOf(t)[i]
+		today := sp.today[i]
+		later := sp.later[i]
 		if e.ladder.len() == 0 {
 			today, later = d.Views, d.LaterViews
 		}
@@ -186,7 +188,8 @@ func (sp *splitter) splitEpisodes(t *title, d forecast.Demand) {
 		if episodes[i].ladder.len() == 0 {
 			continue
 		}
-		own, fleet := sp.own.episodes[int(t.episodes.from)+i], sp.fleet.episodes[int(t.episodes.from)+i]
+		own := sp.own.episodes[int(t.episodes.from)+i]
+		fleet := sp.fleet.episodes[int(t.episodes.from)+i]
 		day, listed := releaseDay(t, episodes[i].id, sp.site.Region)
 		switch {
 		case !listed || day <= sp.lastSeen || day > sp.day && own > 0:

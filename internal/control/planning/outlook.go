@@ -112,7 +112,9 @@ func (o *Outlook) setViews(views []forecast.Demand) {
 	for _, d := range views {
 		items += o.renditionsOf(d.Title).len()
 	}
-	o.views, o.items, o.indices = views, make([]fillplan.Item, 0, items), make([]int32, 0, items)
+	o.views = views
+	o.items = make([]fillplan.Item, 0, items)
+	o.indices = make([]int32, 0, items)
 }
 
 func findTitle(views []forecast.Demand, title int32) (int, bool) {
@@ -152,7 +154,8 @@ func (o *Outlook) addEdge(edge *site) error {
 
 func (o *Outlook) addEdges(edges []*site) error {
 	titles := make([]forecast.Demand, len(o.titles))
-	today, later := make([]float64, len(o.parts)), make([]float64, len(o.parts))
+	today := make([]float64, len(o.parts))
+	later := make([]float64, len(o.parts))
 	for _, edge := range edges {
 		demand, sp, err := o.forecastEdge(edge)
 		if err != nil {
@@ -169,7 +172,8 @@ func (o *Outlook) addEdges(edges []*site) error {
 	}
 	o.setViews(slices.DeleteFunc(titles, func(d forecast.Demand) bool { return d.Views+d.LaterViews == 0 }))
 	for _, d := range o.views {
-		all, rules := o.renditionsOf(d.Title), o.rules[d.Title]
+		all := o.renditionsOf(d.Title)
+		rules := o.rules[d.Title]
 		for r := all.from; r < all.to; r++ {
 			o.addItem(r, today[r], later[r], d.DaysAhead, rules)
 		}
@@ -181,7 +185,8 @@ func (o *Outlook) addEdges(edges []*site) error {
 // All that lies beside a ladder is essential to playing it, as is its lowest rung.
 func (o *Outlook) addItem(r int32, today, later float64, daysAhead int, rules []rule) {
 	p := &o.parts[r]
-	size, e := float64(max(p.size, 1)), &o.episodes[p.episode]
+	size := float64(max(p.size, 1))
+	e := &o.episodes[p.episode]
 	o.demand += today * size
 	verdict := ruling(rules, e)
 	if p.purged || verdict == Excluded {
@@ -198,7 +203,8 @@ func (o *Outlook) addItem(r int32, today, later float64, daysAhead int, rules []
 	if verdict != "" {
 		item.Class = fillplan.Forced
 	}
-	o.items, o.indices = append(o.items, item), append(o.indices, r)
+	o.items = append(o.items, item)
+	o.indices = append(o.indices, r)
 }
 
 // Given returns an outlook whose demand the caller states, such as yesterday's.
@@ -210,7 +216,8 @@ func (n *Night) Given(popID string, loads []Load) (*Outlook, error) {
 	}
 	o := &Outlook{Night: n, site: s, given: true}
 	loads = SumLoads(loads)
-	o.items, o.indices = make([]fillplan.Item, 0, len(loads)), make([]int32, 0, len(loads))
+	o.items = make([]fillplan.Item, 0, len(loads))
+	o.indices = make([]int32, 0, len(loads))
 	for len(loads) > 0 {
 		all := n.episodes[n.parts[loads[0].Rendition].episode].all
 		for r := all.from; r < all.to; r++ {

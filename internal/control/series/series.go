@@ -108,19 +108,23 @@ func (c *Cache) Get(ctx context.Context, s db.Series, span db.Span) ([]db.Bucket
 // claim gives each key either its cached totals or a flight to wait for. It
 // starts one for the keys that no other is fetching.
 func (c *Cache) claim(ctx context.Context, keys []key) (known []totals, awaited []*flight) {
-	known, awaited = make([]totals, len(keys)), make([]*flight, len(keys))
-	own, now := &flight{done: make(chan struct{})}, c.now()
+	known = make([]totals, len(keys))
+	awaited = make([]*flight, len(keys))
+	own := &flight{done: make(chan struct{})}
+	now := c.now()
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for i, k := range keys {
 		if e, ok := c.entries.Get(k); ok && now.Before(e.expires) {
-			if known[i] = e.totals; e.totals != (totals{}) {
+			known[i] = e.totals
+			if e.totals != (totals{}) {
 				own.lastData = k.start
 			}
 			continue
 		}
 		if c.flights[k] == nil {
-			c.flights[k], own.keys = own, append(own.keys, k)
+			c.flights[k] = own
+			own.keys = append(own.keys, k)
 		}
 		awaited[i] = c.flights[k]
 	}

@@ -85,7 +85,8 @@ func New(ctx context.Context, store *db.DB, kafka *bus.Bus, c Config) (*Server, 
 		fleet.Collector{Store: store, Kafka: kafka, Now: c.Now})
 
 	var err error
-	if s.steering, err = steering.New(store, kafka, c.Steering, c.Now, s.Metrics); err != nil {
+	s.steering, err = steering.New(store, kafka, c.Steering, c.Now, s.Metrics)
+	if err != nil {
 		return nil, err
 	}
 	s.steering.Mount(s.mux)
@@ -126,7 +127,8 @@ func (s *Server) listen(ctx context.Context, c Config) error {
 	if err != nil {
 		return err
 	}
-	if s.listener, err = new(net.ListenConfig).Listen(ctx, "tcp", c.Listen); err != nil {
+	s.listener, err = new(net.ListenConfig).Listen(ctx, "tcp", c.Listen)
+	if err != nil {
 		return err
 	}
 	s.url = "http://" + s.listener.Addr().String()

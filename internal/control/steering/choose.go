@@ -67,7 +67,8 @@ func (s *Steering) choose(r *http.Request, among func(pathway string) bool) (tar
 	if !s.Ready() {
 		return target{}, nil, &api.Error{Status: http.StatusServiceUnavailable, Message: "steering is starting"}
 	}
-	fleet, content := s.fleet.Load(), s.content.Load()
+	fleet := s.fleet.Load()
+	content := s.content.Load()
 	owner := content.owner(path)
 	file := purge.Object{Path: path, TitleID: owner.TitleID}
 	v := s.locator.viewer(r)

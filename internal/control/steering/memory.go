@@ -88,7 +88,8 @@ func (s *Steering) loadFleet(ctx context.Context, old *fleetView) (*fleetView, e
 	if err != nil {
 		return nil, err
 	}
-	if view.pops, err = s.store.PoPLocations(ctx); err != nil {
+	view.pops, err = s.store.PoPLocations(ctx)
+	if err != nil {
 		return nil, err
 	}
 	s.pulses.seed(statuses)
@@ -109,7 +110,8 @@ func (s *Steering) loadPurges(ctx context.Context, view, old *fleetView) (err er
 	if content := s.content.Load(); content != nil {
 		view.catalogVersion = content.Catalog
 	}
-	if view.purgeSeq, err = s.store.PurgeSeq(ctx); err != nil {
+	view.purgeSeq, err = s.store.PurgeSeq(ctx)
+	if err != nil {
 		return err
 	}
 	if old != nil && old.purgeSeq == view.purgeSeq && old.catalogVersion == view.catalogVersion {
@@ -144,7 +146,8 @@ func attachWires(ctx context.Context, appliances []appliance, old map[string]*tr
 	wires := map[string]*tripwire{}
 	for i, a := range appliances {
 		if wires[a.URL] == nil {
-			if wires[a.URL] = old[a.URL]; old[a.URL] == nil {
+			wires[a.URL] = old[a.URL]
+			if old[a.URL] == nil {
 				wires[a.URL] = newTripwire(ctx, a.URL)
 			}
 		}
@@ -179,7 +182,8 @@ func (s *Steering) loadContent(ctx context.Context, old *contentView) (*contentV
 	}
 	if old == nil || old.Catalog != changes.Catalog {
 		old = &contentView{}
-		if old.owners, err = s.store.PathOwners(ctx); err != nil {
+		old.owners, err = s.store.PathOwners(ctx)
+		if err != nil {
 			return nil, err
 		}
 	}

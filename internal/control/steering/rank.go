@@ -70,7 +70,9 @@ func (v viewer) home(pops []catalog.PoP) *catalog.PoP {
 		}
 		n := v.nearness(pop)
 		if order := n.compare(best); home == nil || order < 0 {
-			home, best, tied = pop, n, false
+			home = pop
+			best = n
+			tied = false
 		} else if order == 0 {
 			tied = true
 		}

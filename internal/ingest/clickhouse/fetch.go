@@ -31,7 +31,8 @@ type Request struct {
 
 // isDue reports whether a PoP's day should be read. `last` is zero if it never was.
 func (r Request) isDue(pop localPoP, day catalog.Day, last time.Time) bool {
-	start, end := time.Unix(pop.startOf(day), 0), time.Unix(pop.startOf(day+1), 0)
+	start := time.Unix(pop.startOf(day), 0)
+	end := time.Unix(pop.startOf(day+1), 0)
 	switch {
 	case r.Now.Before(start):
 		return false
@@ -74,7 +75,8 @@ func Fetch(ctx context.Context, store sqlstore.Store, c Config, req Request) (do
 				return err
 			}
 			if s == nil {
-				if s, err = open(ctx, c); err != nil {
+				s, err = open(ctx, c)
+				if err != nil {
 					return err
 				}
 			}

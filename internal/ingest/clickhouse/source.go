@@ -77,11 +77,14 @@ func (s *source) number(column, otherwise string) string {
 // local day. Their columns start with an underscore, so that they hide none of the table's.
 func (s *source) dayQuery(day catalog.Day, pops []localPoP, sql string) query {
 	days := sentTable{name: "pop_days", structure: "_pop String, _start Int64, _end Int64"}
-	first, last := pops[0].startOf(day), pops[0].startOf(day+1)
+	first := pops[0].startOf(day)
+	last := pops[0].startOf(day + 1)
 	for _, pop := range pops {
-		start, end := pop.startOf(day), pop.startOf(day+1)
+		start := pop.startOf(day)
+		end := pop.startOf(day + 1)
 		days.rows = append(days.rows, []any{pop.id, start, end})
-		first, last = min(first, start), max(last, end)
+		first = min(first, start)
+		last = max(last, end)
 	}
 	// A row is one play, unless it says otherwise or is a request for a later part.
 	plays := "1"

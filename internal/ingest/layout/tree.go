@@ -241,8 +241,10 @@ func (n *node) childrenAreLadder() bool {
 // and 4210, by their segments' sizes being in proportion.
 func sizesFollowNumbers(nodes []*node) bool {
 	const tolerance, leastSpread = 1.3, 1.7
-	lowest, highest := math.Inf(1), 0.0
-	leastRatio, mostRatio := math.Inf(1), 0.0
+	lowest := math.Inf(1)
+	highest := 0.0
+	leastRatio := math.Inf(1)
+	mostRatio := 0.0
 	for _, n := range nodes {
 		rate := float64(n.number())
 		if n.segments == 0 || rate < 64 {

@@ -217,14 +217,17 @@ func (m *mpd) periodLengths() ([]time.Duration, error) {
 	starts := make([]time.Duration, n+1)
 	lengths := make([]time.Duration, n)
 	var err error
-	if starts[n], err = parseDuration(m.Duration); err != nil {
+	starts[n], err = parseDuration(m.Duration)
+	if err != nil {
 		return nil, err
 	}
 	for i, p := range m.Periods {
-		if starts[i], err = parseDuration(p.Start); err != nil {
+		starts[i], err = parseDuration(p.Start)
+		if err != nil {
 			return nil, err
 		}
-		if lengths[i], err = parseDuration(p.Duration); err != nil {
+		lengths[i], err = parseDuration(p.Duration)
+		if err != nil {
 			return nil, err
 		}
 		if starts[i] == unknown && i == 0 {

@@ -51,7 +51,8 @@ func openSource(ctx context.Context, location string, opts Options) (*source, er
 	}
 	root := defaultRoot(at, s.isFolder, opts.TitleID)
 	if opts.Root != "" {
-		if root, err = parseLocation(opts.Root); err != nil {
+		root, err = parseLocation(opts.Root)
+		if err != nil {
 			return nil, fmt.Errorf("--root: %w", err)
 		}
 		root.User = cmp.Or(root.User, at.User)
@@ -69,10 +70,12 @@ func openSource(ctx context.Context, location string, opts Options) (*source, er
 		}
 		s.others = append(s.others, otherPath)
 	}
-	if s.roots, err = playerRoots(root, opts.BaseURLs); err != nil {
+	s.roots, err = playerRoots(root, opts.BaseURLs)
+	if err != nil {
 		return nil, err
 	}
-	if s.Origin, err = origin.New(locationOf(root), opts.Origin); err != nil {
+	s.Origin, err = origin.New(locationOf(root), opts.Origin)
+	if err != nil {
 		return nil, err
 	}
 	switch {

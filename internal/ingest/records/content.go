@@ -58,7 +58,8 @@ func attributes(t *table.Reader) map[string][]string {
 	all := map[string][]string{}
 	for _, column := range t.Others() {
 		for v := range strings.SplitSeq(t.Text(column), "|") {
-			if v = strings.TrimSpace(v); v != "" && !slices.Contains(all[column], v) {
+			v = strings.TrimSpace(v)
+			if v != "" && !slices.Contains(all[column], v) {
 				all[column] = append(all[column], v)
 			}
 		}

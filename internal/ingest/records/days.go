@@ -82,7 +82,8 @@ func (f *Folder) AddEvents(events []catalog.Demand, unlisted *time.Location) err
 		key := viewKey{e.Watched, dayAt(e.PoPID, e.At)}
 		sums[key] = sums[key].plus(e.Views, e.Bytes)
 	}
-	f.Views, f.Events = dailyViews(sums), append(f.Events, events...)
+	f.Views = dailyViews(sums)
+	f.Events = append(f.Events, events...)
 	return nil
 }
 

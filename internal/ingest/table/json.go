@@ -32,7 +32,8 @@ func (o *objects) cells(cells []string, object string) ([]string, error) {
 	var err error
 	gjson.Parse(object).ForEach(func(key, v gjson.Result) bool {
 		var place int
-		if place, err = o.place(key.Str); err != nil {
+		place, err = o.place(key.Str)
+		if err != nil {
 			return false
 		}
 		cells = append(cells, make([]string, o.header.width-len(cells))...)

@@ -37,7 +37,8 @@ func (o *Options) AddFlags(flags *pflag.FlagSet) {
 		return nil
 	})
 	flags.Func("date-order", "the `order`, dmy or mdy, of dates such as 03/04/2026, where a file does not show it", func(s string) error {
-		if o.DateOrder = value.Order(strings.ToLower(s)); o.DateOrder != value.DayFirst && o.DateOrder != value.MonthFirst {
+		o.DateOrder = value.Order(strings.ToLower(s))
+		if o.DateOrder != value.DayFirst && o.DateOrder != value.MonthFirst {
 			return errors.New("write dmy or mdy")
 		}
 		return nil

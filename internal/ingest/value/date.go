@@ -89,13 +89,25 @@ func splitDate(s string, order Order) (day catalog.Day, rest string, err error) 
 	text := weekday.ReplaceAllString(fold(s), "")
 	var y, m, d int
 	if p := firstMatch(text, yearFirst, compact); p != nil {
-		y, m, d, rest = atoi(p[1]), atoi(p[2]), atoi(p[3]), p[4]
+		y = atoi(p[1])
+		m = atoi(p[2])
+		d = atoi(p[3])
+		rest = p[4]
 	} else if p := dayMonth.FindStringSubmatch(text); p != nil {
-		y, m, d, rest = fullYear(p[3]), monthNamed(p[2]), atoi(p[1]), p[4]
+		y = fullYear(p[3])
+		m = monthNamed(p[2])
+		d = atoi(p[1])
+		rest = p[4]
 	} else if p := monthDay.FindStringSubmatch(text); p != nil {
-		y, m, d, rest = atoi(p[3]), monthNamed(p[1]), atoi(p[2]), p[4]
+		y = atoi(p[3])
+		m = monthNamed(p[1])
+		d = atoi(p[2])
+		rest = p[4]
 	} else if p := yearLast.FindStringSubmatch(text); p != nil {
-		y, m, d, rest = fullYear(p[4]), atoi(p[3]), atoi(p[1]), p[5]
+		y = fullYear(p[4])
+		m = atoi(p[3])
+		d = atoi(p[1])
+		rest = p[5]
 		switch {
 		case order == MonthFirst:
 			m, d = d, m

@@ -30,7 +30,8 @@ var layouts = []string{time.RFC3339, "2006-01-02 15:04:05Z07:00", "2006-01-02 15
 // microseconds or nanoseconds. zone is for those that name none, and may be nil.
 func Instant(s string, order Order, zone *time.Location) (time.Time, error) {
 	t, err := instant(s, order, zone)
-	if t = t.UTC(); err == nil && !Plausible(t) {
+	t = t.UTC()
+	if err == nil && !Plausible(t) {
 		return time.Time{}, fmt.Errorf("%s is not in the years %d to %d", Quote(s), minYear, maxYear)
 	}
 	return t, err
@@ -56,7 +57,8 @@ func instant(s string, order Order, zone *time.Location) (time.Time, error) {
 		return time.Time{}, err
 	}
 	if zoneName != "" {
-		if zone = fixedZone(zoneName); zone == nil {
+		zone = fixedZone(zoneName)
+		if zone == nil {
 			return time.Time{}, fmt.Errorf("%s ends in a zone that is not an offset: write one such as Z or +05:30", Quote(s))
 		}
 	}
@@ -101,7 +103,9 @@ func unixTime(s string) (time.Time, bool) {
 func Minute(s string) (int, error) {
 	clock, zone, ok := splitClock(fold(s))
 	if m := dayFraction.FindStringSubmatch(s); m != nil {
-		clock, zone, ok = fractionOf(m[1], 24*time.Hour), "", true
+		clock = fractionOf(m[1], 24*time.Hour)
+		zone = ""
+		ok = true
 	}
 	if !ok || zone != "" {
 		return 0, fmt.Errorf("%s is not a local time of day: write it as 02:00", Quote(s))
@@ -119,12 +123,15 @@ func splitClock(s string) (clock time.Duration, zone string, ok bool) {
 	if m == nil {
 		return 0, "", false
 	}
-	hour, minute, second := atoi(m[1]), atoi(m[2]), atoi(m[3])
+	hour := atoi(m[1])
+	minute := atoi(m[2])
+	second := atoi(m[3])
 	if half := strings.ToLower(m[5]); half != "" {
 		if hour > 12 {
 			return 0, "", false
 		}
-		if hour %= 12; half == "p" {
+		hour %= 12
+		if half == "p" {
 			hour += 12
 		}
 	}

@@ -63,7 +63,9 @@ func (f *Feed) Run(ctx context.Context) error {
 		return nil
 	}
 	config := f.kafka.GroupConfig(f.kafka.Topic("advisor"), f.topic)
-	config.SessionTimeout, config.HeartbeatInterval, config.JoinGroupBackoff = sessionTimeout, pollInterval, pollInterval
+	config.SessionTimeout = sessionTimeout
+	config.HeartbeatInterval = pollInterval
+	config.JoinGroupBackoff = pollInterval
 	group, err := kafka.NewConsumerGroup(config)
 	if err != nil {
 		return err

@@ -122,7 +122,8 @@ func (s *site) takeRequests(d *siteDay) []request {
 // distribute gives each sample its requests, in order of time. It returns those
 // that come after the day. It overwrites the slice that it was given.
 func (d *siteDay) distribute(requests []request) (later []request) {
-	midnight, end := d.samples[0].start, d.end()
+	midnight := d.samples[0].start
+	end := d.end()
 	counts := make([]int, len(d.samples))
 	total := 0
 	for i := range requests {

@@ -104,7 +104,8 @@ func (r *row) serve(d *siteDay, req *request) {
 	if req.rendition >= 0 {
 		result = r.cache.serve(req)
 	}
-	bytes, size := req.bytes*req.weight, float64(req.size)*req.weight
+	bytes := req.bytes * req.weight
+	size := float64(req.size) * req.weight
 	if d.scored {
 		r.count(bytes, result == hit, len(d.openings) > 0 && d.openings[req.rendition])
 	}

@@ -18,7 +18,8 @@ func newReplay(data Data, options Options) (*replay, error) {
 	r.Peak = cmp.Or(r.Peak, DefaultPeak)
 	r.setCapacity(&data)
 	var err error
-	if r.planner, err = planning.New(data.Inputs); err != nil {
+	r.planner, err = planning.New(data.Inputs)
+	if err != nil {
 		return nil, err
 	}
 	for _, v := range data.Views {
@@ -127,7 +128,8 @@ func (r *replay) setCapacity(data *Data) {
 
 func (r *replay) indexRenditions() {
 	r.renditions = r.planner.Renditions()
-	r.index, r.episodeOf = make(map[catalog.RenditionID]int32, len(r.renditions)), make([]int32, len(r.renditions))
+	r.index = make(map[catalog.RenditionID]int32, len(r.renditions))
+	r.episodeOf = make([]int32, len(r.renditions))
 	first := 0
 	for i, rendition := range r.renditions {
 		if rendition.TitleID != r.renditions[first].TitleID || rendition.EpisodeID != r.renditions[first].EpisodeID {

@@ -125,7 +125,9 @@ var gainHeadings = []string{"hit rate today", "peak today", "warmed", "appliance
 
 // gainCells shows today's traffic, and how warming and an appliance would change it.
 func (s Scores) gainCells() []string {
-	today, warmed, appliance := s.Of(LRU), s.Of(Warmed), s.Of(Appliance)
+	today := s.Of(LRU)
+	warmed := s.Of(Warmed)
+	appliance := s.Of(Appliance)
 	return []string{
 		units.FormatPercent(today.HitRate),
 		size(today.PeakBytes), change(warmed.PeakBytes, today.PeakBytes), change(appliance.PeakBytes, today.PeakBytes),

@@ -41,7 +41,8 @@ type request struct {
 // Add appends a request for the given number of bytes. One that is not counted
 // is part of the warm-up, and is free to fill or redirect.
 func (p *Problem) Add(r cachepolicy.Request, bytes int64, counted bool) error {
-	if p.accesses += r.More + 1; p.accesses > maxAccesses {
+	p.accesses += r.More + 1
+	if p.accesses > maxAccesses {
 		return errTooLarge
 	}
 	if p.sizes == nil {
@@ -109,7 +110,8 @@ func (p *Problem) writeRequest(out io.Writer, t, n int, r request, kept map[cach
 }
 
 func (p *Problem) writeTotals(out io.Writer) {
-	filled, redirected := []byte("- filled\n"), []byte("- redirected\n")
+	filled := []byte("- filled\n")
+	redirected := []byte("- redirected\n")
 	n := 0
 	for t, r := range p.requests {
 		for key := range r.Keys() {

@@ -61,7 +61,8 @@ func (s Solver) Solve(ctx context.Context, p *Problem, capacity int64, alpha flo
 	log, err := cmd.CombinedOutput()
 	if err == nil {
 		var solution Solution
-		if solution, err = s.readSolution(filepath.Join(dir, solutionFile), p.unit()); err == nil {
+		solution, err = s.readSolution(filepath.Join(dir, solutionFile), p.unit())
+		if err == nil {
 			return solution, nil
 		}
 	}

@@ -57,11 +57,13 @@ type demo struct {
 // Run tells the story to out. Being cancelled is no error once it is told.
 func Run(ctx context.Context, config Config, out io.Writer) (err error) {
 	d := &demo{Config: config, out: out, temporary: config.Dir == ""}
-	if d.world, err = newWorld(time.Now()); err != nil {
+	d.world, err = newWorld(time.Now())
+	if err != nil {
 		return err
 	}
 	if d.temporary {
-		if d.Dir, err = os.MkdirTemp("", "cacheadvisor-demo-"); err != nil {
+		d.Dir, err = os.MkdirTemp("", "cacheadvisor-demo-")
+		if err != nil {
 			return err
 		}
 		defer func() { err = errors.Join(err, os.RemoveAll(d.Dir)) }()
@@ -74,7 +76,8 @@ func Run(ctx context.Context, config Config, out io.Writer) (err error) {
 		return err
 	}
 	defer func() { err = errors.Join(err, d.stack.Stop()) }()
-	if d.store, err = db.Open(ctx, d.stack.DatabaseURL); err != nil {
+	d.store, err = db.Open(ctx, d.stack.DatabaseURL)
+	if err != nil {
 		return err
 	}
 	defer d.store.Close()

@@ -97,7 +97,8 @@ func (d *demo) plan(ctx context.Context) error {
 	table := cli.NewTable("   POP", "HITS TO EXPECT", "FIRST TO FILL", "VIEWS", "MAINLY FROM")
 	explainer := nightjob.NewExplainer(d.store, time.Now())
 	for _, result := range results {
-		pop, hits := result.PoPID, fmt.Sprintf("%.0f%%", 100*result.ExpectedHitRate)
+		pop := result.PoPID
+		hits := fmt.Sprintf("%.0f%%", 100*result.ExpectedHitRate)
 		for _, title := range result.FillTitles[:min(titlesShown, len(result.FillTitles))] {
 			e, err := explainer.Explain(ctx, nightjob.Question{PoPID: result.PoPID, TitleID: title})
 			if err != nil {
@@ -123,7 +124,8 @@ func (d *demo) fill(ctx context.Context) (fills []db.Fill, err error) {
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
 	for {
-		if fills, err = d.store.Queue(ctx, db.QueueFilter{Closed: true}); err != nil {
+		fills, err = d.store.Queue(ctx, db.QueueFilter{Closed: true})
+		if err != nil {
 			return nil, err
 		}
 		open := slices.IndexFunc(fills, func(f db.Fill) bool { return f.Status != string(event.Completed) })
@@ -178,7 +180,8 @@ func (d *demo) purge(ctx context.Context, fills []db.Fill) error {
 	if err != nil {
 		return err
 	}
-	if directive, err = d.store.AcceptPurge(ctx, directive, time.Now()); err != nil {
+	directive, err = d.store.AcceptPurge(ctx, directive, time.Now())
+	if err != nil {
 		return err
 	}
 	progress, err := fleet.AwaitPurge(ctx, d.store, directive.ID, patience)

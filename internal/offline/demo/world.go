@@ -134,7 +134,8 @@ func (w *world) count(mean float64) int {
 
 // viewers calls start for each viewer who begins a title in a short span from at.
 func (w *world) viewers(at time.Time, span time.Duration, start func(pop, title)) {
-	day, share := catalog.DayOf(at), shareOfDay(at, span)
+	day := catalog.DayOf(at)
+	share := shareOfDay(at, span)
 	for _, p := range pops {
 		for _, t := range w.titles {
 			for range w.count(t.meanViews(p, day) * share) {

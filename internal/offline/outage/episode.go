@@ -72,7 +72,8 @@ func (e episode) start() progress {
 
 func (e episode) step(p progress, action decide.Action) progress {
 	if action == decide.Skip {
-		p.state, p.loss = p.state.Skipped(), p.loss+segmentLength
+		p.state = p.state.Skipped()
+		p.loss = p.loss + segmentLength
 		return p
 	}
 	unpublished := max(-p.state.Lag, 0)
@@ -122,7 +123,8 @@ func (e episode) optimum(w decide.Weights) progress {
 	}
 	best := e.settle(byFetched[0])
 	for _, p := range byFetched[1:] {
-		if p = e.settle(p); p.qoe(w) > best.qoe(w) {
+		p = e.settle(p)
+		if p.qoe(w) > best.qoe(w) {
 			best = p
 		}
 	}

@@ -39,8 +39,10 @@ func newNetwork(random *rand.Rand, batch int, widths ...int) *network {
 			mean: make([]float64, size), variance: make([]float64, size),
 			out: mat.NewDense(batch, outputs, nil), err: mat.NewDense(batch, outputs, nil),
 		}
-		l.weights, l.biases = mat.NewDense(outputs, inputs, l.parameters[:split]), l.parameters[split:]
-		l.weightSlope, l.biasSlope = mat.NewDense(outputs, inputs, l.gradient[:split]), l.gradient[split:]
+		l.weights = mat.NewDense(outputs, inputs, l.parameters[:split])
+		l.biases = l.parameters[split:]
+		l.weightSlope = mat.NewDense(outputs, inputs, l.gradient[:split])
+		l.biasSlope = l.gradient[split:]
 		for j := range split {
 			l.parameters[j] = random.NormFloat64() / math.Sqrt(float64(inputs))
 		}

@@ -132,9 +132,11 @@ func generateTraces(count int, seed uint64) []*Trace {
 	random := rand.New(rand.NewPCG(seed, 1))
 	traces := make([]*Trace, count)
 	for i := range traces {
-		spread, memory := 0.1+0.9*random.Float64(), math.Exp(-1/(2+58*random.Float64()))
+		spread := 0.1 + 0.9*random.Float64()
+		memory := math.Exp(-1 / (2 + 58*random.Float64()))
 		collapseRate := 0.01 * random.Float64()
-		level, collapsed := random.NormFloat64(), 0
+		level := random.NormFloat64()
+		collapsed := 0
 		periods := make([]period, 600)
 		for second := range periods {
 			level = memory*level + math.Sqrt(1-memory*memory)*random.NormFloat64()

@@ -74,7 +74,8 @@ func (d *demand) planner(capacity int64) (*planning.Planner, map[catalog.Renditi
 		PoPs:       []catalog.PoP{{ID: popID, Timezone: "UTC", Role: catalog.Edge, CapacityBytes: capacity}},
 		Appliances: []catalog.Appliance{{ID: popID, PoPID: popID, CapacityBytes: capacity}},
 	}
-	ids, videoOf := slices.Sorted(maps.Keys(d.videos)), map[catalog.RenditionID]uint64{}
+	ids := slices.Sorted(maps.Keys(d.videos))
+	videoOf := map[catalog.RenditionID]uint64{}
 	for _, id := range ids {
 		in.Titles = append(in.Titles, catalog.Title{ID: titleID(id), SizeBytes: d.videos[id].size})
 		videoOf[catalog.RenditionKey{TitleID: titleID(id), Kind: catalog.Video}.ID()] = id
@@ -82,7 +83,9 @@ func (d *demand) planner(capacity int64) (*planning.Planner, map[catalog.Renditi
 	in.Renditions = records.Renditions(in.Titles, nil)
 	for _, release := range d.releases {
 		if id := trace.VideoOf(release.TitleID); d.videos[id] != nil {
-			release.TitleID, release.EpisodeID, release.Region = titleID(id), "", ""
+			release.TitleID = titleID(id)
+			release.EpisodeID = ""
+			release.Region = ""
 			in.Releases = append(in.Releases, release)
 		}
 	}
@@ -91,7 +94,8 @@ func (d *demand) planner(capacity int64) (*planning.Planner, map[catalog.Renditi
 		return nil, nil, err
 	}
 	for _, id := range ids {
-		v, watched := d.videos[id], catalog.Watched{PoPID: popID, TitleID: titleID(id)}
+		v := d.videos[id]
+		watched := catalog.Watched{PoPID: popID, TitleID: titleID(id)}
 		for day, bytes := range v.daily {
 			planner.AddViews(catalog.DailyViews{Watched: watched, Day: day, Views: 1 + bytes/max(v.size, 1), Bytes: bytes})
 		}
@@ -132,7 +136,8 @@ func (d *demand) plan(ctx context.Context, capacity int64) (schedule, error) {
 func (d *demand) follow(ctx context.Context, capacity int64, share float64) (_ *plannedShare, err error) {
 	planned := max(int64(share*float64(capacity)), 1)
 	if d.schedules[planned] == nil {
-		if d.schedules[planned], err = d.plan(ctx, planned); err != nil {
+		d.schedules[planned], err = d.plan(ctx, planned)
+		if err != nil {
 			return nil, fmt.Errorf("plan the nights: %w", err)
 		}
 	}
@@ -159,7 +164,8 @@ func (p *plannedShare) advance(at time.Duration, policy cachepolicy.Policy) (fil
 		// In a fixed order, since that of removals can settle a policy's ties.
 		for _, id := range slices.Sorted(maps.Keys(p.days[p.today])) {
 			v := p.demand.videos[id]
-			if used += v.size; p.days[p.today-1][id] {
+			used += v.size
+			if p.days[p.today-1][id] {
 				continue
 			}
 			filled += v.size

@@ -86,7 +86,8 @@ func (w *warmUpClock) count(batch []trace.Request) int {
 		if w.seen == 0 {
 			w.start = batch[i].At
 		}
-		if w.over = w.over || w.seen >= w.Requests && max(batch[i].At-w.start, 0) >= w.Time; w.over {
+		w.over = w.over || w.seen >= w.Requests && max(batch[i].At-w.start, 0) >= w.Time
+		if w.over {
 			return i
 		}
 		w.seen++

@@ -149,7 +149,8 @@ func (s *simulation) casesByAlpha(ctx context.Context, kind cachepolicy.Kind, ca
 			}
 			c = &cache{policy: policy}
 			if share > 0 {
-				if c.plan, err = s.found.demand.follow(ctx, capacity, share); err != nil {
+				c.plan, err = s.found.demand.follow(ctx, capacity, share)
+				if err != nil {
 					return nil, err
 				}
 			}

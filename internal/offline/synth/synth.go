@@ -84,7 +84,8 @@ func New(c Config) (*Traffic, error) {
 	for i := range t.titles {
 		rank, release := i+1, 0
 		if i >= c.Titles {
-			rank, release = 1+random.IntN(c.Titles), 1+(i-c.Titles)/c.ReleasesPerDay
+			rank = 1 + random.IntN(c.Titles)
+			release = 1 + (i-c.Titles)/c.ReleasesPerDay
 		}
 		size := float64(c.TitleBytes) * math.Exp(0.7*random.NormFloat64())
 		t.titles[i] = title{
@@ -146,7 +147,8 @@ func (t *Traffic) requests() iter.Seq[viewer] {
 
 // arrive adds the viewers who start in an hour.
 func (t *Traffic) arrive(random *rand.Rand, hour int, watching *viewers) {
-	cumulative, total := make([]float64, len(t.titles)), 0.0
+	cumulative := make([]float64, len(t.titles))
+	total := 0.0
 	for i, title := range t.titles {
 		total += title.drawAt(hour)
 		cumulative[i] = total

@@ -105,7 +105,8 @@ func (r *reader) addRow(f *csvFile) error {
 		}
 		return r.addObject(key, size, at, cachepolicy.Never)
 	}
-	first, last := f.bytes(firstColumn), f.bytes(lastColumn)
+	first := f.bytes(firstColumn)
+	last := f.bytes(lastColumn)
 	if last < first {
 		f.Fail(lastColumn, fmt.Errorf("%d is before first_byte, %d", last, first))
 	}

@@ -21,7 +21,8 @@ func (r *reader) readLog(name string, content io.Reader, format string) error {
 	var ranges, rangesFromStart int
 	options := accesslog.Options{Reading: r.Options, Lines: logline.Options{Format: format, Fields: r.LogFields}}
 	stats, err := accesslog.Read(name, content, options, func(number int, line *logline.Request) error {
-		key, at := keyOfPath(line.Path), time.Duration(line.At.UnixNano())
+		key := keyOfPath(line.Path)
+		at := time.Duration(line.At.UnixNano())
 		if max(line.Bytes, line.Offset, line.FileSize) > maxObjectBytes {
 			return fmt.Errorf("line %d: an object may be 10 TB at most", number)
 		}

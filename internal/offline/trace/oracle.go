@@ -24,7 +24,8 @@ func (r *reader) readOracle(packed io.Reader) error {
 		return err
 	}
 	defer content.Close()
-	buffer, filled := make([]byte, 4096*oracleRecord), 0
+	buffer := make([]byte, 4096*oracleRecord)
+	filled := 0
 	for {
 		n, readErr := content.Read(buffer[filled:])
 		rest, err := r.addRecords(buffer[:filled+n])
@@ -55,7 +56,8 @@ func (r *reader) addRecords(data []byte) ([]byte, error) {
 		if next < 0 {
 			next = cachepolicy.Never
 		}
-		key, at := cachepolicy.Key{Video: le.Uint64(data[4:])}, time.Duration(le.Uint32(data))*time.Second
+		key := cachepolicy.Key{Video: le.Uint64(data[4:])}
+		at := time.Duration(le.Uint32(data)) * time.Second
 		if err := r.addObject(key, int64(le.Uint32(data[12:])), at, next); err != nil {
 			return nil, err
 		}

@@ -169,12 +169,18 @@ func (r *reader) addRange(key cachepolicy.Key, first, length int64, at time.Dura
 // add fills the request in where it lies, as copying one in slows a replay by a tenth.
 func (r *reader) add(key cachepolicy.Key, more int, size, bytes int64, at time.Duration, next int64) error {
 	r.count++
-	if r.bytes += size * int64(more+1); r.bytes < 0 {
+	r.bytes += size * int64(more+1)
+	if r.bytes < 0 {
 		return errors.New("the requests add up to more than the limit of 9 EB")
 	}
 	r.batch = r.batch[:len(r.batch)+1]
 	q := &r.batch[len(r.batch)-1]
-	q.Key, q.More, q.Size, q.Bytes, q.At, q.Next = key, more, size, bytes, at, next
+	q.Key = key
+	q.More = more
+	q.Size = size
+	q.Bytes = bytes
+	q.At = at
+	q.Next = next
 	if len(r.batch) == batchSize {
 		return r.flush()
 	}

@@ -52,7 +52,8 @@ type Bus struct {
 func Open(c Config) (*Bus, error) {
 	b := &Bus{prefix: cmp.Or(c.TopicPrefix, DefaultTopicPrefix), progress: &progress{watches: map[*watch]string{}}}
 	for _, broker := range c.Brokers {
-		if broker = strings.TrimSpace(broker); broker != "" {
+		broker = strings.TrimSpace(broker)
+		if broker != "" {
 			b.brokers = append(b.brokers, broker)
 		}
 	}
@@ -140,7 +141,8 @@ func (b *Bus) write(ctx context.Context, records []kafka.Message) (failed []kafk
 	}
 	for i, cause := range each {
 		if cause != nil {
-			failed, err = append(failed, records[i]), cause
+			failed = append(failed, records[i])
+			err = cause
 		}
 	}
 	return failed, err
@@ -154,7 +156,8 @@ func IsTooLarge(err error) bool {
 // awaitLeader repeats a request while it fails for want of a leader, as it does
 // for a moment after its topic was created or its leader moved.
 func awaitLeader(ctx context.Context, request func() error) error {
-	backoff, started := retry.Backoff{Min: 20 * time.Millisecond, Max: time.Second}, time.Now()
+	backoff := retry.Backoff{Min: 20 * time.Millisecond, Max: time.Second}
+	started := time.Now()
 	for {
 		err := request()
 		if !leaderless(err) || time.Since(started) > leaderPatience || !retry.Sleep(ctx, backoff.Next()) {

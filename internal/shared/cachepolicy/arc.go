@@ -22,7 +22,8 @@ func (a *arc) hit(id ref) { a.move(id, protected) }
 
 func (a *arc) miss(id ref) {
 	e := a.chunks.at(id)
-	once, often := float64(max(a.lists[probationGhost].bytes, 1)), float64(max(a.lists[protectedGhost].bytes, 1))
+	once := float64(max(a.lists[probationGhost].bytes, 1))
+	often := float64(max(a.lists[protectedGhost].bytes, 1))
 	switch e.segment {
 	case probationGhost:
 		a.target = min(a.target+max(often/once, 1), float64(a.Capacity))
@@ -61,7 +62,8 @@ func (a *arc) release(id ref) {
 		a.chunks.delete(id)
 		return
 	}
-	ghosts, e := protectedGhost, a.chunks.at(id)
+	ghosts := protectedGhost
+	e := a.chunks.at(id)
 	if e.segment == probation {
 		ghosts = probationGhost
 	}

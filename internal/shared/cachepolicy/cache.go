@@ -47,7 +47,9 @@ type cache struct {
 
 func (c *cache) Access(r Request) Outcome {
 	// Field by field: copying r whole goes through the stack, and stalls.
-	c.request.More, c.request.Size, c.request.Next = r.More, r.Size, r.Next
+	c.request.More = r.More
+	c.request.Size = r.Size
+	c.request.Next = r.Next
 	c.begin(r.Key, r.At)
 	var present, absent int64
 	for key, i := r.Key, 0; i <= r.More; i++ {

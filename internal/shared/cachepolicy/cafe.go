@@ -42,7 +42,8 @@ func virtualTime(e *entry) int64 { return int64(e.last - (smoothing-1)*e.span) }
 
 func (c *cafe) hit(id ref) {
 	e := c.chunks.at(id)
-	e.span, e.last = interArrival(e, c.now), c.now
+	e.span = interArrival(e, c.now)
+	e.last = c.now
 	e.rank = virtualTime(e)
 }
 

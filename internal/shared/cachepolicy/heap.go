@@ -50,7 +50,8 @@ func (h *heap) lower(t *table, id ref) {
 }
 
 func (h *heap) remove(id ref) {
-	i, n := int((*h.places)[id]), len(h.items)-1
+	i := int((*h.places)[id])
+	n := len(h.items) - 1
 	removed, last := h.items[i], h.items[n]
 	h.items = h.items[:n]
 	switch {

@@ -35,12 +35,16 @@ func (p *popularity) score(e *entry) {
 
 func (p *popularity) miss(id ref) {
 	e := p.chunks.at(id)
-	e.segment, e.hits, e.span, e.last = probation, 1, p.now, p.now
+	e.segment = probation
+	e.hits = 1
+	e.span = p.now
+	e.last = p.now
 }
 
 func (p *popularity) hit(id ref) {
 	e := p.chunks.at(id)
-	e.hits, e.last = max(e.hits+1, e.hits), p.now // the count stops rather than wrap
+	e.hits = max(e.hits+1, e.hits)
+	e.last = p.now // the count stops rather than wrap
 	p.score(e)
 }
 

@@ -77,14 +77,17 @@ func DecodePurge(payload []byte, partition int, offset int64, written time.Time)
 	}
 	if p.ID == "" {
 		sum := sha256.Sum256(fmt.Appendf(nil, "%d %d %d %s", partition, offset, written.UnixMilli(), payload))
-		p.ID, p.Seq = hex.EncodeToString(sum[:8]), 0
+		p.ID = hex.EncodeToString(sum[:8])
+		p.Seq = 0
 	}
 	if p.Seq <= 0 {
 		if p.Revoked {
 			return purge.Directive{}, errors.New("only the advisor can revoke a purge")
 		}
 		// Only the advisor knows the catalogue.
-		p.Seq, p.Files, p.FileCount = 0, nil, 0
+		p.Seq = 0
+		p.Files = nil
+		p.FileCount = 0
 	}
 	return p.Normalize()
 }

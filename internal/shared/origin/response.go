@@ -82,7 +82,8 @@ func describe(h http.Header) (info Info, offset int64, err error) {
 	info = Info{Size: -1, ContentType: h.Get("Content-Type"), CacheControl: h.Get("Cache-Control"), Header: h}
 	info.LastModified, _ = http.ParseTime(h.Get("Last-Modified"))
 	// A weak ETag does not promise equal bytes, and If-Range refuses it.
-	if info.Version = h.Get("ETag"); info.Version == "" || strings.HasPrefix(info.Version, "W/") {
+	info.Version = h.Get("ETag")
+	if info.Version == "" || strings.HasPrefix(info.Version, "W/") {
 		info.Version = h.Get("Last-Modified")
 	}
 	if contentRange := h.Get("Content-Range"); contentRange != "" {

@@ -99,7 +99,8 @@ func (d Directive) HoldsIn(region string) bool {
 // Normalize checks a directive from outside and puts its paths in canonical form.
 func (d Directive) Normalize() (Directive, error) {
 	var err error
-	if d.Target, err = d.Clean(); err != nil {
+	d.Target, err = d.Clean()
+	if err != nil {
 		return d, err
 	}
 	d.Reason = Reason(strings.ToLower(strings.TrimSpace(string(d.Reason))))

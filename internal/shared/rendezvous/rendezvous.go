@@ -41,7 +41,8 @@ func Key(name string) uint64 { return xxhash.Sum64String(name) }
 
 // Rank returns every node, the key's owner first and its stand-ins after it.
 func (s *Set) Rank(key uint64) []int {
-	order, costs := make([]int, len(s.nodes)), make([]float64, len(s.nodes))
+	order := make([]int, len(s.nodes))
+	costs := make([]float64, len(s.nodes))
 	for i := range order {
 		order[i], costs[i] = i, s.cost(i, key)
 	}

@@ -69,7 +69,8 @@ func (k KeyPair) ServerTLS() (*tls.Config, error) {
 		return nil, err
 	}
 	var mu sync.Mutex
-	current, loaded := &first, time.Now()
+	current := &first
+	loaded := time.Now()
 	return &tls.Config{
 		MinVersion: tls.VersionTLS12,
 		NextProtos: []string{"h2", "http/1.1"},

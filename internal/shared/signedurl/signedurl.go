@@ -50,7 +50,8 @@ func (k *Keys) AddFlags(flags *pflag.FlagSet) {
 func (k *Keys) Set(list string) error {
 	var secrets [][]byte
 	for secret := range strings.SplitSeq(list, ",") {
-		if secret = strings.TrimSpace(secret); len(secret) < minKeyBytes {
+		secret = strings.TrimSpace(secret)
+		if len(secret) < minKeyBytes {
 			return fmt.Errorf("a signing key needs at least %d characters: make one with 'openssl rand -hex 32'", minKeyBytes)
 		}
 		secrets = append(secrets, []byte(secret))
@@ -90,10 +91,12 @@ func GrantFor(path, scope string, expires time.Time) (Grant, string, error) {
 	case "/":
 		g.Scope = scope
 	default:
-		if scope, err = catalog.CleanPath(scope); err != nil {
+		scope, err = catalog.CleanPath(scope)
+		if err != nil {
 			return Grant{}, "", err
 		}
-		if g.Scope = firstParts(path, strings.Count(scope, "/")); strings.TrimSuffix(g.Scope, "/") != scope {
+		g.Scope = firstParts(path, strings.Count(scope, "/"))
+		if strings.TrimSuffix(g.Scope, "/") != scope {
 			return Grant{}, "", fmt.Errorf("%s lies outside the scope %s", path, scope)
 		}
 	}

@@ -154,7 +154,9 @@ func (f *Flight[H]) AwaitUnattended(ctx context.Context) {
 func (f *Flight[H]) wait(ctx context.Context, ready func() bool) error {
 	for {
 		f.mu.Lock()
-		over, err, changed := ready() || f.done, f.err, f.changed
+		over := ready() || f.done
+		err := f.err
+		changed := f.changed
 		f.mu.Unlock()
 		if over {
 			return err
