@@ -71,6 +71,9 @@ type Options struct {
 	Peak   window.Window
 	Prices planning.Prices
 
+	// plansOnly leaves out the caches, for the tests that judge only the forecast over months.
+	plansOnly bool
+
 	// OnPlan is given our plans, in order of day and PoP.
 	OnPlan func(day catalog.Day, popID string, titleIDs []string) error
 	// OnMove is given all that the row Appliance adds and drops, in order of time within each PoP.

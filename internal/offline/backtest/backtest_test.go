@@ -17,7 +17,10 @@ import (
 	"cacheadvisor/internal/testenv"
 )
 
-var noSweep = Options{Sweep: []float64{1}}
+var (
+	noSweep   = Options{Sweep: []float64{1}}
+	onlyPlans = Options{Sweep: []float64{1}, plansOnly: true}
+)
 
 func run(t *testing.T, data Data, options Options) *Result {
 	t.Helper()
@@ -124,7 +127,7 @@ func TestAccessLogsNeedNothingElse(t *testing.T) {
 func TestLaterDaysChangeNoEarlierPlan(t *testing.T) {
 	const change = firstDay + 40
 	plans := func(data Data) (early, late []string) {
-		options := noSweep
+		options := onlyPlans
 		options.OnPlan = func(day catalog.Day, pop string, titles []string) error {
 			if plan := fmt.Sprint(day, pop, titles); day <= change {
 				early = append(early, plan)
@@ -183,7 +186,7 @@ func TestNeverFarBelowYesterdaysList(t *testing.T) {
 			return zipf(title) * (1.5 + math.Sin(2*math.Pi*float64(day+title)/3))
 		},
 	} {
-		result := run(t, generate(r, 3, 60, 84, 8, 20_000), Options{Sweep: []float64{0.25, 3}})
+		result := run(t, generate(r, 3, 60, 84, 8, 20_000), Options{Sweep: []float64{0.25, 3}, plansOnly: true})
 		for _, point := range result.Sweep {
 			ours, yesterday := 100*point.Of(Ours).HitRate, 100*point.Of(Yesterday).HitRate
 			if t.Logf("%s, %v times the disk: %.2f%% against %.2f%%", name, point.Scale, ours, yesterday); ours < yesterday-0.2 {
@@ -195,8 +198,8 @@ func TestNeverFarBelowYesterdaysList(t *testing.T) {
 
 func TestRankingByRenditionSavesDisk(t *testing.T) {
 	slow(t)
-	byTitle := run(t, shows(true), noSweep).Of(Ours).HitRate
-	sweep := run(t, shows(false), Options{Sweep: []float64{0.5, 0.55}}).Sweep
+	byTitle := run(t, shows(true), onlyPlans).Of(Ours).HitRate
+	sweep := run(t, shows(false), Options{Sweep: []float64{0.5, 0.55}, plansOnly: true}).Sweep
 	for _, point := range sweep {
 		t.Logf("by rendition, %v times the disk: %s; by title: %s", point.Scale, units.FormatPercent(point.Of(Ours).HitRate), units.FormatPercent(byTitle))
 	}
@@ -224,7 +227,7 @@ func TestRealData(t *testing.T) {
 			if c.noSignals {
 				data.Signals = nil
 			}
-			ours := run(t, data, noSweep).Of(Ours)
+			ours := run(t, data, onlyPlans).Of(Ours)
 			if t.Logf("%.2f%% at %.2f fills a night", 100*ours.HitRate, ours.FillsPerNight); ours.HitRate < c.hitRate || ours.FillsPerNight > c.fills {
 				t.Errorf("want %s at %v", units.FormatPercent(c.hitRate), c.fills)
 			}

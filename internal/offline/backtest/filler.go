@@ -131,7 +131,9 @@ func (f *filler) receivePlan(forecast catalog.Forecast, bytesOf func(catalog.Exp
 // hearFleet tells the model what the fleet played in a sample that has just ended.
 func (f *filler) hearFleet(s *sample) {
 	f.model.Advance(time.Unix(s.start+sampleSeconds, 0))
-	f.model.PlayedInFleet(f.site.plays[s.start])
+	if plays := f.site.plays[s.start]; plays != nil {
+		f.model.PlayedInFleet(plays)
+	}
 }
 
 // fillSample makes the fills that a sample has room for.

@@ -10,10 +10,10 @@ import (
 
 // Without --chunk-size, a rendition whose files are not replayed is cut into so
 // many equal chunks. Views with generated times have no stopping points of their
-// own, so a few chunks are enough for them.
+// own, so two chunks are enough for them.
 const (
 	chunksOfEvents = 32
-	chunksOfTotals = 4
+	chunksOfTotals = 2
 )
 
 // chunk is the unit that a replayed cache keeps: a file, or a slice of a file or rendition.

@@ -226,7 +226,7 @@ func (r *replay) addSites(data Data) error {
 func (r *replay) addDemand(data Data, files []loggedFile) {
 	if r.timed {
 		r.addTimedDemand(data, files)
-	} else {
+	} else if !r.plansOnly {
 		for _, s := range r.edges {
 			for _, day := range r.days {
 				s.generateViews(day)
@@ -236,7 +236,10 @@ func (r *replay) addDemand(data Data, files []loggedFile) {
 	for _, s := range r.edges {
 		slices.SortStableFunc(s.views, func(a, b view) int { return cmp.Compare(a.at, b.at) })
 	}
-	r.plays = r.fleetPlays()
+	if r.timed {
+		// Generated times would bring news from the fleet that the totals do not hold.
+		r.plays = r.fleetPlays()
+	}
 }
 
 func (r *replay) addTimedDemand(data Data, files []loggedFile) {

@@ -2,7 +2,6 @@ package score
 
 import (
 	"math"
-	"slices"
 	"time"
 
 	"cacheadvisor/internal/shared/catalog"
@@ -37,6 +36,13 @@ var halfLives = [estimates]time.Duration{
 	fleetLastWeek:   128 * time.Hour,
 	fleetSteadily:   1024 * time.Hour,
 }
+
+var halfLifeHours = func() (hours [estimates]float64) {
+	for e, halfLife := range halfLives {
+		hours[e] = halfLife.Hours()
+	}
+	return hours
+}()
 
 // firstWeights hold until the appliance has seen plays to learn from.
 var firstWeights = [estimates]float64{0.4, 0.075, 0.075, 0.075, 0.075, 0.075, 0.075, 0.075, 0.075}
@@ -198,7 +204,7 @@ func (m *Model) add(it *item, estimate int, plays float64) {
 // restart would be all of the recent demand, and outrank the whole plan.
 func (m *Model) rescale() {
 	for e := range estimates {
-		least := max(m.playsPerDay*halfLives[e].Hours()/24, 1) * m.growth[e]
+		least := max(m.playsPerDay*halfLifeHours[e]/24, 1) * m.growth[e]
 		m.scale[e] = m.weights[e] / max(m.totals[e], least)
 	}
 }
@@ -239,60 +245,6 @@ func (m *Model) refit() {
 		m.offered[e] *= 1 - refitPlays/memoryPlays
 	}
 	m.unfitted = 0
-}
-
-// Advance lets the counts fade until now. Call it every few minutes.
-func (m *Model) Advance(now time.Time) {
-	elapsed := now.Sub(m.now)
-	first := m.now.IsZero()
-	m.now = now
-	if first || elapsed <= 0 {
-		return
-	}
-	// Past this many half-lives a count is as good as zero.
-	const mostHalfLives = 80
-	for e := hereLastMinutes; e < estimates; e++ {
-		m.growth[e] *= math.Exp2(min(float64(elapsed)/float64(halfLives[e]), mostHalfLives))
-	}
-	if m.growth[hereLastMinutes] >= 1<<mostHalfLives {
-		m.fade(forgottenCount)
-	}
-	m.rescale()
-}
-
-// forgetWeakest brings the number of items down to half of maxItems, unless more
-// than that are on the disk or in the forecast.
-func (m *Model) forgetWeakest() {
-	for least := 2.0; len(m.items) > maxItems/2 && least < 1e12; least *= 16 {
-		m.fade(least)
-	}
-	m.itemLimit = max(maxItems, 2*len(m.items))
-}
-
-// fade divides the counts by their growth, and forgets the items that are not
-// needed and whose counts are all below least.
-func (m *Model) fade(least float64) {
-	m.items = slices.DeleteFunc(m.items, func(it *item) bool {
-		var highest float64
-		for e := hereLastMinutes; e < estimates; e++ {
-			count := float64(it.counts[e]) / m.growth[e]
-			if count < 1e-9 {
-				count = 0 // Arithmetic on numbers close to underflow is slow.
-			}
-			it.counts[e] = float32(count)
-			highest = max(highest, count)
-		}
-		it.watched /= float32(m.growth[hereLastWeek])
-		forget := highest < least && it.bytes == 0 && it.class == scored && it.counts[byForecast] == 0
-		if forget {
-			delete(m.byID, it.id)
-		}
-		return forget
-	})
-	for e := hereLastMinutes; e < estimates; e++ {
-		m.totals[e] /= m.growth[e]
-		m.growth[e] = 1
-	}
 }
 
 // score is the share of the coming plays that will ask for a part of an item.

@@ -47,10 +47,16 @@ func UpstreamOf(samples []float64) catalog.Upstream {
 	}
 }
 
-// Percentile95 returns the highest sample that is billed. There must be at least one.
+// Percentile95 returns the highest sample that is billed.
 func Percentile95(samples []float64) float64 {
-	sorted := slices.Sorted(slices.Values(samples))
-	return sorted[len(sorted)-1-FreeSamples(len(sorted))]
+	// The percentile is near the top, so the idle samples need no sorting.
+	busy := slices.DeleteFunc(slices.Clone(samples), func(bytes float64) bool { return bytes == 0 })
+	free := FreeSamples(len(samples))
+	if len(busy) <= free {
+		return 0
+	}
+	slices.Sort(busy)
+	return busy[len(busy)-1-free]
 }
 
 // FreeSamples is how many of n samples lie above their 95th percentile, and so are not billed.
