@@ -25,7 +25,7 @@ func (f fleetFixture) expectBlocks(want ...string) {
 
 func TestLicencesBecomePurgesAndFollowTheirChanges(t *testing.T) {
 	f := newFleetFixture(t)
-	inDays := func(days time.Duration) time.Time { return f.now.Add(days * 24 * time.Hour) }
+	inDays := func(days float64) time.Time { return f.now.Add(time.Duration(days * float64(24*time.Hour))) }
 
 	f.license(catalog.Licence{TitleID: "t1", From: inDays(1), Until: inDays(5)}, catalog.Licence{TitleID: "t1", From: inDays(20), Until: inDays(40)})
 	first := []string{"embargo,,,1", "takedown,,5,18", "embargo,,5,20"}

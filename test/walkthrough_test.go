@@ -50,7 +50,8 @@ func newMachine(t *testing.T, originURL string) *machine {
 		os.WriteFile(m.root+"/etc/cacheadvisor/"+program+".conf", nil, 0o644)
 	}
 	advisor := harness.Command(t, "advisor")
-	m.env = append(advisor.Env,
+	m.env = advisor.Env
+	m.env = append(m.env,
 		"PATH="+filepath.Dir(advisor.Path)+":"+os.Getenv("PATH"),
 		"ADVISOR_CONFIG="+m.root+"/etc/cacheadvisor/advisor.conf", "FILLER_CONFIG="+m.root+"/etc/cacheadvisor/filler.conf",
 		"ADVISOR_KAFKA_TOPIC_PREFIX="+site.TopicPrefix, "ADVISOR_URL="+site.AdvisorURL,

@@ -181,7 +181,7 @@ func printCover(w io.Writer, p db.PurgePreview) error {
 func printPurges(w io.Writer, purges []db.PurgeProgress) error {
 	table := cli.NewTable("PURGE", "ISSUED", "BY", "TARGET", "REASON", "STATE", "ACKNOWLEDGED", "LAGGING")
 	for _, p := range purges {
-		target := p.Target.String()
+		target := p.String()
 		if p.Region != "" {
 			target += " in region " + p.Region
 		}

@@ -95,8 +95,8 @@ func (db *database) accept(d purge.Directive) {
 		d.IssuedBy = ""
 		d.Files = []purge.File{{Path: "/" + d.TitleID + "/0.ts"}}
 		d.FileCount = 1
-		others := slices.DeleteFunc(slices.Clone(db.purges), func(p purge.Directive) bool { return p.ID == d.ID })
-		db.purges = append(others, d)
+		db.purges = slices.DeleteFunc(slices.Clone(db.purges), func(p purge.Directive) bool { return p.ID == d.ID })
+		db.purges = append(db.purges, d)
 	}
 	if (isNews || d.Seq == 0) && !slices.Contains(db.outbox, d.ID) {
 		db.outbox = append(slices.Clip(db.outbox), d.ID)
@@ -175,7 +175,9 @@ func (w *world) asks(i int) {
 		w.advisorReads()
 	}
 	log := protocol.NewPurgeLog(w.db.seq, slices.Clone(w.db.purges), noon)
-	if !a.mirror.Apply(log.Since(a.mirror.Seq(), "")) && !a.mirror.Apply(log.Since(a.mirror.Seq(), "")) {
+	poll := func() bool { return a.mirror.Apply(log.Since(a.mirror.Seq(), "")) }
+	caughtUp := poll()
+	if !caughtUp && !poll() {
 		panic("the mirror cannot catch up")
 	}
 	a.answer = &protocol.State{PurgeSeq: log.Seq(), Purges: a.mirror.Purges(nil)}

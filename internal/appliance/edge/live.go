@@ -50,7 +50,7 @@ func (e *Edge) refillPlaylist(ctx context.Context, q request) (object, error) {
 	up.header.Del("Accept-Encoding")
 	text, err := e.config.Refiller.Playlist(ctx, *q.event, q.path, up)
 	last := up.lastPlaylist.Load()
-	if other, ok := errors.AsType[*otherAnswer](err); ok {
+	if other, ok := errors.AsType[*otherAnswerError](err); ok {
 		last, text = &other.object, other.body
 	} else if err != nil {
 		return object{}, err
@@ -88,15 +88,17 @@ type liveUpstream struct {
 	lastPlaylist atomic.Pointer[object]
 }
 
-// otherAnswer is a response that is not the file, such as a refusal or a redirect.
-type otherAnswer struct {
+// otherAnswerError is a response that is not the file, such as a refusal or a redirect.
+type otherAnswerError struct {
 	object object
 	body   []byte
 }
 
-func (a *otherAnswer) Error() string { return fmt.Sprintf("upstream answered %d", a.object.Status) }
+func (a *otherAnswerError) Error() string {
+	return fmt.Sprintf("upstream answered %d", a.object.Status)
+}
 
-func (a *otherAnswer) Is(target error) bool {
+func (a *otherAnswerError) Is(target error) bool {
 	return target == live.ErrOutage && isOutage(a.object.Status)
 }
 
@@ -135,7 +137,7 @@ func (u *liveUpstream) Playlist(ctx context.Context, path string) ([]byte, error
 	described := object{Item: o.Item, result: o.result, cacheStatus: o.cacheStatus, cause: o.cause, cookies: o.cookies}
 	described.Fields = httpcache.FieldsOf(header)
 	if o.Status != http.StatusOK {
-		return nil, &otherAnswer{described, text}
+		return nil, &otherAnswerError{described, text}
 	}
 	u.lastPlaylist.Store(&described)
 	return text, nil
@@ -148,7 +150,7 @@ func (u *liveUpstream) Prefetch(ctx context.Context, segment *url.URL) (int64, e
 	}
 	defer o.close()
 	if o.Status != http.StatusOK {
-		return 0, &otherAnswer{object: object{Item: shelf.Item{Response: o.Response}}}
+		return 0, &otherAnswerError{object: object{Item: shelf.Item{Response: o.Response}}}
 	}
 	return io.Copy(io.Discard, o.reader(ctx))
 }

@@ -14,7 +14,7 @@ func TestRowsComeBackWholeOrNotAtAll(t *testing.T) {
 	if err != nil || !slices.Equal(got, rows) {
 		t.Errorf("got %v, %v, want %v", got, err, rows)
 	}
-	for cut := range len(data) {
+	for cut := range data {
 		if _, err := AppendRows(nil, data[:cut]); !errors.Is(err, ErrDamaged) {
 			t.Errorf("the first %d bytes give %v", cut, err)
 		}

@@ -24,7 +24,7 @@ type inMemory struct {
 func (*inMemory) forecastFor(n *Night, _ *site) (*forecast.Forecast, error) { return n.forecast, nil }
 
 func (*inMemory) mixOf(n *Night, edge *site) (*mix, error) {
-	return n.resolver.mixOf(edge.history.recent(n.from, n.day, mixDays), n.fleetMix), nil
+	return n.mixOf(edge.history.recent(n.from, n.day, mixDays), n.fleetMix), nil
 }
 
 // Night forecasts `day` from the views and signals before it, training if it has to.

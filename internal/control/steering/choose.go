@@ -19,7 +19,7 @@ const (
 	maxChoices = 5
 	// cdnRole and cdnPathway mark the choice that is not an appliance.
 	cdnRole    catalog.Role = "cdn"
-	cdnPathway              = "cdn"
+	cdnPathway string       = "cdn"
 )
 
 var errRemoved = &api.Error{Status: http.StatusGone, Message: "this content has been removed"}

@@ -74,7 +74,8 @@ func (s *site) dayOf(e eve) *siteDay {
 	}
 	if !s.timed {
 		loads, other := s.planner.Watched(s.pop.ID, e.day)
-		d.totals = append(loads, planning.Load{Rendition: -1, Bytes: float64(other)})
+		d.totals = loads
+		d.totals = append(d.totals, planning.Load{Rendition: -1, Bytes: float64(other)})
 	}
 	return d
 }

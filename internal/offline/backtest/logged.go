@@ -51,7 +51,7 @@ func (r *replay) layOutFiles(segments []catalog.Segment, log *accesslog.Trace) [
 		return cmp.Or(cmp.Compare(a.Sequence, b.Sequence), cmp.Compare(a.Path, b.Path))
 	})
 	for _, segment := range segments {
-		if rendition, known := r.index[segment.RenditionKey.ID()]; known {
+		if rendition, known := r.index[segment.ID()]; known {
 			byPath[segment.Path] = place(rendition, segment.SizeBytes)
 		}
 	}

@@ -1,6 +1,7 @@
 package server
 
 import (
+	"errors"
 	"io"
 	"net/http"
 	"slices"
@@ -100,7 +101,7 @@ func (p *filePart) Read(into []byte) (int, error) {
 	n, err := p.file.ReadAt(into[:min(int64(len(into)), p.length)], p.offset)
 	p.offset += int64(n)
 	p.length -= int64(n)
-	if err == io.EOF {
+	if errors.Is(err, io.EOF) {
 		err = io.ErrUnexpectedEOF
 	}
 	return n, err

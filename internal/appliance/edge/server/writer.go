@@ -123,7 +123,8 @@ func (w *plainWriter) writeHeader() {
 	} else if w.oldClient {
 		out = appendField(out, "Connection", "keep-alive")
 	}
-	w.output = append(out, "\r\n"...)
+	out = append(out, "\r\n"...)
+	w.output = out
 	w.writeBody(w.held)
 }
 
