@@ -150,7 +150,7 @@ func (p *Plan) standing(title int32, item int, each func(rendition int32, item i
 			s.Score = max(s.Score, score)
 			ranked = true
 			at = item
-			item = item + 1
+			item++
 		case o.parts[r].purged:
 			v = Purged
 		case v != Excluded:

@@ -73,7 +73,7 @@ func (e episode) start() progress {
 func (e episode) step(p progress, action decide.Action) progress {
 	if action == decide.Skip {
 		p.state = p.state.Skipped()
-		p.loss = p.loss + segmentLength
+		p.loss += segmentLength
 		return p
 	}
 	unpublished := max(-p.state.Lag, 0)
