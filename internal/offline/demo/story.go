@@ -22,6 +22,7 @@ import (
 	"cacheadvisor/internal/offline/backtest"
 	"cacheadvisor/internal/offline/stack"
 	"cacheadvisor/internal/shared/bus"
+	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/cli"
 	"cacheadvisor/internal/shared/event"
 	"cacheadvisor/internal/shared/purge"
@@ -60,18 +61,18 @@ func (d *demo) tell(ctx context.Context, events *bus.Bus) error {
 	if err := d.purge(ctx, fills); err != nil {
 		return fmt.Errorf("purge: %w", err)
 	}
-	comparison, err := d.compare(ctx)
-	if err != nil {
-		return fmt.Errorf("backtest: %w", err)
-	}
 	d.invite()
-	d.say("\n5. Replayed this generated history, to see what it would have saved:")
-	if err := comparison.PrintHeadline(d.out); err != nil {
+	if d.Once {
+		return d.compare(ctx)
+	}
+	d.services.Go(func() error {
+		d.keepWatching(ctx)
+		return nil
+	})
+	if err := d.compare(ctx); err != nil && ctx.Err() == nil {
 		return err
 	}
-	if !d.Once {
-		d.keepWatching(ctx)
-	}
+	<-ctx.Done()
 	return nil
 }
 
@@ -201,13 +202,21 @@ func (d *demo) purge(ctx context.Context, fills []db.Fill) error {
 	return nil
 }
 
-// compare replays the demo's history, as 'advisor backtest' would an operator's.
-func (d *demo) compare(ctx context.Context) (*backtest.Result, error) {
+// compare replays the demo's last three weeks, as 'advisor backtest' would an
+// operator's history. All eight weeks would train the forecast many times over.
+func (d *demo) compare(ctx context.Context) error {
+	const days, warmUpDays = 21, 14
 	data, err := backtest.Load(ctx, []string{filepath.Join(d.Dir, inputsDir)}, nil, accesslog.Options{})
 	if err != nil {
-		return nil, err
+		return fmt.Errorf("backtest: %w", err)
 	}
-	return backtest.Run(ctx, data, backtest.Options{Sweep: []float64{1}})
+	data.Views = slices.DeleteFunc(data.Views, func(v catalog.DailyViews) bool { return v.Day < d.world.tomorrow-days })
+	result, err := backtest.Run(ctx, data, backtest.Options{Sweep: []float64{1}, WarmUp: new(warmUpDays)})
+	if err != nil {
+		return fmt.Errorf("backtest: %w", err)
+	}
+	d.say("\n5. Replayed this generated history, to see what it would have saved:")
+	return result.PrintHeadline(d.out)
 }
 
 func (d *demo) invite() {
