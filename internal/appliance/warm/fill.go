@@ -16,6 +16,9 @@ import (
 // keep it. Some caches admit a file only on its second or third request.
 const maxRequests = 3
 
+// longestStoreDelay is the last of the pauses in which a cache may still store a file.
+const longestStoreDelay = 16 * cacheclient.StoreDelay
+
 var errWrongContent = errors.New("not the catalogue's file")
 
 // Fill implements fill.Holder.
@@ -90,10 +93,14 @@ func (w *warmer) discard(ctx context.Context, path string, size int64) error {
 	return nil
 }
 
-// confirm looks for a file that has just passed through the cache.
+// confirm looks for a file that has just passed through the cache. A busy cache
+// stores it a while after the last byte, and giving up early costs a second fetch.
 func (w *warmer) confirm(ctx context.Context, file catalog.File) (cacheclient.Status, error) {
 	found, err := w.look(ctx, file.Path, file.SizeBytes)
-	if err == nil && found.Status != cacheclient.Hit && !found.Fetched && retry.Sleep(ctx, cacheclient.StoreDelay) {
+	for delay := cacheclient.StoreDelay; delay <= longestStoreDelay; delay *= 4 {
+		if err != nil || found.Status == cacheclient.Hit || found.Fetched || !retry.Sleep(ctx, delay) {
+			break
+		}
 		found, err = w.look(ctx, file.Path, file.SizeBytes)
 	}
 	return found.Status, err
