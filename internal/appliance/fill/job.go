@@ -217,9 +217,14 @@ func (j *job) item() *item {
 	return nil
 }
 
-// reportProgress is called with mu held.
+// reportProgress is called with mu held. A rendition that was evicted in mid-fill
+// keeps that cause, even if more of its files arrive.
 func (j *job) reportProgress() {
-	if it := j.item(); it != nil && (it.state != event.InProgress || time.Since(j.reportedAt) >= progressInterval) {
+	it := j.item()
+	if it == nil || it.declined {
+		return
+	}
+	if it.state != event.InProgress || time.Since(j.reportedAt) >= progressInterval {
 		it.state, it.cause, j.reportedAt = event.InProgress, "", time.Now()
 		j.engine.report(it)
 	}

@@ -1,6 +1,7 @@
 package fill_test
 
 import (
+	"fmt"
 	"net/http"
 	"os"
 	"path/filepath"
@@ -99,6 +100,40 @@ func TestMissesAndPlannedFilesShareTheDiskByScore(t *testing.T) {
 	r.expectHeld("a")
 	if fetched := r.origin.Requests("/b/"); fetched != titleFiles {
 		t.Errorf("%d requests for the evicted title: it was filled again", fetched)
+	}
+}
+
+func TestATitleEvictedInMidFillDoesNotStayInProgress(t *testing.T) {
+	r := newRig(t, "a")
+	r.state.CapacityBytes = titleBytes
+	second := r.listing("a").Files[1].Path
+	asked, evicted := make(chan struct{}, 1), make(chan struct{})
+	r.origin.Misbehave(func(_ http.ResponseWriter, request *http.Request, _ []byte) bool {
+		if request.URL.Path == second {
+			asked <- struct{}{}
+			<-evicted
+		}
+		return false
+	})
+	r.start(fill.Settings{Streams: 1})
+	opening := expecting(r.planOf("a"), 50)
+	opening.Wanted[0].StartBytes = fileBytes
+	r.engine.SetPlan(opening)
+	r.await("a", event.Completed)
+	r.engine.SetPlan(expecting(r.planOf("a"), 50))
+	<-asked
+	for i := range titleFiles {
+		r.keepMiss(fmt.Sprint("news", i), 1000)
+	}
+	r.awaitCause("a", "evicted to make room")
+	reportsBefore := len(r.history("a"))
+	close(evicted)
+
+	testenv.Eventually(t, "the fill to end", func() bool { return len(r.history("a")) > reportsBefore })
+	for _, status := range r.history("a")[reportsBefore:] {
+		if status.State == event.InProgress || status.Cause == "" {
+			t.Errorf("after the eviction it reported %+v", status)
+		}
 	}
 }
 
