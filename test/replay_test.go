@@ -139,6 +139,11 @@ func (tr trace) throughFiller(t *testing.T, pops string) float64 {
 	const often = 50 * time.Millisecond
 	config := appliance.Config{ID: "p", Now: now, Intervals: agent.Intervals{State: often, Health: often}}
 	<-site.RunAppliance(config, edge.Settings{}, origin.URL, address)
+	// Until the advisor has read the catalogue, the edge would keep files without a score.
+	testenv.Eventually(t, "the advisor to know the catalogue", func() bool {
+		status, _ := harness.Get(site.AdvisorURL + "/v1/appliances/p/lookup?path=" + tr.files[0].Path)
+		return status == http.StatusOK
+	})
 
 	schedule := background.New(store, background.Defaults(), nil)
 	for sent, r := range tr.requests {
@@ -189,6 +194,9 @@ func (tr trace) throughBacktest(t *testing.T, pops string) *backtest.Result {
 }
 
 func TestTheBacktestMatchesRealNginxAndARealFiller(t *testing.T) {
+	if testing.Short() {
+		t.Skip("the filler must keep up with a clock that runs days in a minute")
+	}
 	t.Parallel()
 	tr := newTrace()
 	nginxBytes, capacity := tr.throughNginx(t)
