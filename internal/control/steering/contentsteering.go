@@ -2,7 +2,6 @@ package steering
 
 import (
 	"fmt"
-	"log/slog"
 	"net/http"
 	"net/url"
 	"slices"
@@ -33,36 +32,13 @@ func pathwayID(applianceID string) string {
 // the best appliances declared as pathways. From then on the player fetches from
 // them directly, and comes back only to ask for their order.
 func (s *Steering) start(w http.ResponseWriter, r *http.Request) error {
-	t, choices, err := s.choose(r, nil)
-	if err != nil {
-		return err
-	}
-	mediaType := manifestType(t.path)
-	if mediaType == "" {
-		redirect(w, choices[0].URL)
-		return nil
-	}
-	manifest, err := s.fetchManifest(r, t, choices)
-	if err != nil {
-		return err
-	}
-	if manifest.location != "" {
-		redirect(w, manifest.locationUnder("/start"))
-		return nil
-	}
-	steering := declare(t, choices)
-	edit := steering.HLS
-	if mediaType == dashType {
-		edit = steering.DASH
-	}
-	text, err := edit(manifest.text)
-	if err != nil {
-		slog.Debug("sending a player to one appliance", "path", t.path, "reason", err)
-		redirect(w, choices[0].URL)
-		return nil
-	}
-	writeManifest(w, mediaType, text)
-	return nil
+	return s.relay(w, r, "/start", func(t target, choices []choice, text []byte) ([]byte, error) {
+		steering := declare(t, choices)
+		if manifestType(t.path) == dashType {
+			return steering.DASH(text)
+		}
+		return steering.HLS(text)
+	})
 }
 
 func declare(t target, choices []choice) pathways.Steering {

@@ -1,6 +1,7 @@
 package steering
 
 import (
+	"log/slog"
 	"net/http"
 	"strings"
 
@@ -58,6 +59,15 @@ func redirect(w http.ResponseWriter, location string) {
 // playlist's URLs against where it was last redirected, so this brings even one
 // without Content Steering back for each segment, and an appliance can fail in the middle of a film.
 func (s *Steering) play(w http.ResponseWriter, r *http.Request) error {
+	return s.relay(w, r, "/play", func(_ target, _ []choice, text []byte) ([]byte, error) { return text, nil })
+}
+
+// manifestEdit returns the text of a manifest as the player should get it.
+type manifestEdit func(t target, choices []choice, text []byte) ([]byte, error)
+
+// relay answers a request under the given route with the edited manifest. Any other
+// file, and a manifest that cannot be edited, is redirected to the best appliance.
+func (s *Steering) relay(w http.ResponseWriter, r *http.Request, route string, edit manifestEdit) error {
 	t, choices, err := s.choose(r, nil)
 	if err != nil {
 		return err
@@ -72,9 +82,15 @@ func (s *Steering) play(w http.ResponseWriter, r *http.Request) error {
 		return err
 	}
 	if manifest.location != "" {
-		redirect(w, manifest.locationUnder("/play"))
-	} else {
-		writeManifest(w, mediaType, manifest.text)
+		redirect(w, manifest.locationUnder(route))
+		return nil
 	}
+	text, err := edit(t, choices, manifest.text)
+	if err != nil {
+		slog.Debug("sending a player to one appliance", "path", t.path, "reason", err)
+		redirect(w, choices[0].URL)
+		return nil
+	}
+	writeManifest(w, mediaType, text)
 	return nil
 }
