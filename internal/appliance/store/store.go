@@ -1,5 +1,5 @@
 // Package store keeps an appliance's planned files and its purges on disk; see
-// docs/store-format.md. A file is visible only once it has been checked and is
+// docs/stored-data.md. A file is visible only once it has been checked and is
 // durable, and one that changes afterwards is checked again before it is served.
 //
 // The index lives in memory and is rebuilt at start from one journal, so neither

@@ -80,7 +80,7 @@ const (
 	ThresholdName  = "threshold"
 	DQNName        = "dqn"
 
-	// Default is the policy that measures best; see docs/outage-refill.md.
+	// Default is the policy that measures best; see docs/live.md.
 	Default = DQNName
 	// DefaultThreshold is also the rule that stands in for a bad model.
 	DefaultThreshold = 10 * time.Second
