@@ -28,7 +28,7 @@ type Activity struct {
 // RecentActivity returns, for each PoP with an active plan, its most watched
 // episodes of the hour before now, at most top of them and the busiest first.
 func (d *DB) RecentActivity(ctx context.Context, top int, now time.Time) ([]Activity, error) {
-	activity, err := collect(ctx, d.pool, pgx.RowToStructByPos[Activity], `
+	activity, err := collect(ctx, d.pool, pgx.RowToStructByName[Activity], `
 		WITH by_bitrate AS (
 			-- The other tables' indexes are in the default collation.
 			SELECT pop_id COLLATE "default", title_id COLLATE "default", coalesce(episode_id, '') COLLATE "default" AS episode_id,
@@ -43,10 +43,10 @@ func (d *DB) RecentActivity(ctx context.Context, top int, now time.Time) ([]Acti
 			SELECT pop_id, sum(not_filled_bytes) /
 				nullif(sum(hit_bytes + not_planned_bytes + not_filled_bytes + holder_unhealthy_bytes), 0) AS not_filled
 			FROM pop_traffic WHERE minute > $1::timestamptz - interval '1 hour' GROUP BY 1)
-		SELECT r.pop_id, r.title_id, r.episode_id, capped(r.views), capped(r.pop_views),
+		SELECT r.pop_id, r.title_id, r.episode_id, capped(r.views) AS views, capped(r.pop_views) AS pop_views,
 			(SELECT coalesce(sum(views), 0)::float8 / 7 FROM view_daily v
 				WHERE (v.pop_id, v.title_id, v.episode_id) = (r.pop_id, r.title_id, r.episode_id) AND v.day = ANY(ARRAY(
-					SELECT ($1 AT TIME ZONE pop.timezone)::date - back FROM generate_series(1, 7) back))),
+					SELECT ($1 AT TIME ZONE pop.timezone)::date - back FROM generate_series(1, 7) back))) AS daily_views,
 			r.bitrates,
 			EXISTS (SELECT FROM unnest(r.bitrates) kbps WHERE NOT EXISTS (
 				SELECT FROM rendition n
@@ -56,9 +56,9 @@ func (d *DB) RecentActivity(ctx context.Context, top int, now time.Time) ([]Acti
 						WHERE (title_id, pop_id) = (r.title_id, r.pop_id) AND start_bytes = 0
 						UNION ALL
 						SELECT rendition_id, rendition_version FROM pop_fill_queue q
-						WHERE q.title_id = r.title_id AND q.plan_id = p.plan_id AND q.hot AND q.`+openFill+`))),
-			EXISTS (SELECT FROM pop_fill_queue q WHERE q.title_id = r.title_id AND q.plan_id = p.plan_id AND NOT q.hot AND q.`+openFill+`),
-			coalesce(traffic.not_filled, 0)::float8
+						WHERE q.title_id = r.title_id AND q.plan_id = p.plan_id AND q.hot AND q.`+openFill+`))) AS missing,
+			EXISTS (SELECT FROM pop_fill_queue q WHERE q.title_id = r.title_id AND q.plan_id = p.plan_id AND NOT q.hot AND q.`+openFill+`) AS waiting,
+			coalesce(traffic.not_filled, 0)::float8 AS not_filled_share
 		FROM recent r JOIN pop USING (pop_id) JOIN plan p USING (pop_id) LEFT JOIN traffic USING (pop_id)
 		WHERE r.place <= $2 AND p.state = 'active' AND is_time_zone(pop.timezone) ORDER BY r.pop_id, r.place`, now, top)
 	if err != nil {

@@ -66,7 +66,7 @@ func (d *DB) AppliancePlan(ctx context.Context, applianceID string, now time.Tim
 }
 
 func readPlanned(ctx context.Context, q querier, applianceID string) (planned, error) {
-	rows, _ := q.Query(ctx, `
+	a, err := collectOne(ctx, q, pgx.RowToStructByName[planned], `
 		SELECT a.appliance_id, a.pop_id, a.capacity_bytes, coalesce(r.revision, 0) AS revision,
 			least(a.capacity_bytes / (
 				SELECT nullif(sum(capacity_bytes), 0) FROM appliance WHERE pop_id = a.pop_id AND NOT draining), 1)::float8 AS share,
@@ -75,16 +75,12 @@ func readPlanned(ctx context.Context, q querier, applianceID string) (planned, e
 		LEFT JOIN appliance_revision r USING (appliance_id)
 		LEFT JOIN plan p ON p.pop_id = a.pop_id AND p.state = 'active'
 		WHERE a.appliance_id = $1`, storable(applianceID))
-	a, err := pgx.CollectOneRow(rows, pgx.RowToStructByName[planned])
 	return a, notFound(err, "appliance", applianceID)
 }
 
 func wantedOn(ctx context.Context, q querier, planID int64, applianceID string, now time.Time) ([]protocol.Wanted, error) {
-	return collect(ctx, q, func(row pgx.CollectableRow) (w protocol.Wanted, err error) {
-		err = row.Scan(append(renditionFields(&w.Rendition), &w.StartBytes, &w.Hot, &w.Queued)...)
-		return w, err
-	}, `
-		SELECT `+renditionColumns+`, `+plannedStart+`, item.n <= pa.hot_count, coalesce(q.status, '')
+	rows, _ := q.Query(ctx, `
+		SELECT `+renditionColumns+`, `+plannedStart+` AS start_bytes, item.n <= pa.hot_count AS hot, coalesce(q.status, '') AS queued
 		FROM plan_appliance pa
 		CROSS JOIN unnest(pa.rendition_ids, pa.start_bytes) WITH ORDINALITY item (rendition_id, start_bytes, n)
 		JOIN rendition r USING (rendition_id)
@@ -92,6 +88,12 @@ func wantedOn(ctx context.Context, q querier, planID int64, applianceID string, 
 		WHERE (pa.plan_id, pa.appliance_id) = ($1, $2) AND NOT r.retired AND r.file_count > 0
 			AND r.rendition_id NOT IN (SELECT rendition_id FROM purged_renditions($3))
 		ORDER BY item.n`, planID, applianceID, now)
+	wanted := []protocol.Wanted{}
+	err := sqlstore.ForEachNamed(rows, func(w *protocol.Wanted) error {
+		wanted = append(wanted, *w)
+		return nil
+	})
+	return wanted, err
 }
 
 // splitAtCapacity ends the first list where whole renditions would pass the
@@ -144,15 +146,19 @@ func require(f *catalog.Forecast, id catalog.RenditionID) {
 func (a planned) addInventory(ctx context.Context, q querier, plan *protocol.Plan) error {
 	plan.Inventory = map[catalog.RenditionID]string{}
 	plan.InventoryStarts = map[catalog.RenditionID]int64{}
-	var id, heldBytes int64
-	var version string
-	var isStart bool
+	type entry struct {
+		RenditionID      catalog.RenditionID
+		RenditionVersion string
+		SizeBytes        int64
+		IsStart          bool
+	}
 	rows, _ := q.Query(ctx, `
-		SELECT rendition_id, rendition_version, size_bytes, start_bytes > 0 FROM pop_cache_entry WHERE appliance_id = $1`, a.ApplianceID)
-	_, err := pgx.ForEachRow(rows, []any{&id, &version, &heldBytes, &isStart}, func() error {
-		plan.Inventory[catalog.RenditionID(id)] = version
-		if isStart {
-			plan.InventoryStarts[catalog.RenditionID(id)] = heldBytes
+		SELECT rendition_id, rendition_version, size_bytes, start_bytes > 0 AS is_start
+		FROM pop_cache_entry WHERE appliance_id = $1`, a.ApplianceID)
+	err := sqlstore.ForEachNamed(rows, func(e *entry) error {
+		plan.Inventory[e.RenditionID] = e.RenditionVersion
+		if e.IsStart {
+			plan.InventoryStarts[e.RenditionID] = e.SizeBytes
 		}
 		return nil
 	})
@@ -187,13 +193,6 @@ func awaitedByRoomy(ctx context.Context, q querier, planID int64, moving []catal
 		SELECT unnest(queued) FROM roomy INTERSECT SELECT unnest($2::bigint[]) ORDER BY 1`, planID, convertIDs[int64](moving))
 }
 
-// renditionColumns are those of the table "r" that renditionFields receives.
-const renditionColumns = `r.rendition_id, r.title_id, r.episode_id, r.kind, r.track, r.bitrate_kbps,
-	r.size_bytes, r.file_count, r.rendition_version`
-
-func renditionFields(r *catalog.Rendition) []any {
-	return []any{
-		(*int64)(&r.ID), &r.TitleID, &r.EpisodeID, (*string)(&r.Kind), &r.Track, &r.BitrateKbps,
-		&r.SizeBytes, &r.FileCount, &r.Version,
-	}
-}
+// renditionColumns selects a catalog.Rendition from the table "r".
+const renditionColumns = `r.rendition_id AS id, r.title_id, r.episode_id, r.kind, r.track, r.bitrate_kbps,
+	r.size_bytes, r.file_count, r.rendition_version AS version`

@@ -40,6 +40,6 @@ func (d *DB) Audited(ctx context.Context, e AuditEntry, write func() error) erro
 
 // AuditLog returns entries, newest first.
 func (d *DB) AuditLog(ctx context.Context, offset, limit int) ([]AuditEntry, error) {
-	return collect(ctx, d.pool, pgx.RowToStructByPos[AuditEntry],
+	return collect(ctx, d.pool, pgx.RowToStructByName[AuditEntry],
 		`SELECT at, actor, action, subject, outcome FROM audit_log ORDER BY audit_id DESC OFFSET $1 LIMIT $2`, offset, limit)
 }

@@ -7,17 +7,23 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"cacheadvisor/internal/shared/catalog"
+	"cacheadvisor/internal/sqlstore"
 )
 
 // TitleIDs lists the catalogue's titles, and reports whether every one of them was
 // inferred from access logs.
 func (d *DB) TitleIDs(ctx context.Context) (ids []string, allInferred bool, err error) {
-	err = d.pool.QueryRow(ctx, `SELECT coalesce(array_agg(title_id), '{}'), coalesce(bool_and(attributes ? $1), true) FROM title`,
-		inferredAttribute).Scan(&ids, &allInferred)
+	type titles struct {
+		IDs         []string
+		AllInferred bool
+	}
+	found, err := collectOne(ctx, d.pool, pgx.RowToStructByName[titles], `
+		SELECT coalesce(array_agg(title_id), '{}') AS ids, coalesce(bool_and(attributes ? $1), true) AS all_inferred
+		FROM title`, inferredAttribute)
 	if err != nil {
 		return nil, false, fmt.Errorf("list titles: %w", err)
 	}
-	return ids, allInferred, nil
+	return found.IDs, found.AllInferred, nil
 }
 
 // ForEachSegment calls use with each file that is or was in the catalogue, without
@@ -26,32 +32,39 @@ func (d *DB) TitleIDs(ctx context.Context) (ids []string, allInferred bool, err 
 func (d *DB) ForEachSegment(ctx context.Context, use func(s catalog.Segment, stated bool)) error {
 	// Renditions are read apart, because a join would send their names with every file.
 	// One snapshot makes sure that each file's rendition is among them.
-	options := pgx.TxOptions{IsoLevel: pgx.RepeatableRead, AccessMode: pgx.ReadOnly}
-	err := pgx.BeginTxFunc(ctx, d.pool, options, func(tx pgx.Tx) error {
-		type rendition struct {
-			key        catalog.RenditionKey
-			isInferred bool
-		}
+	type rendition struct {
+		RenditionID int64
+		catalog.RenditionKey
+		IsInferred bool
+	}
+	type file struct {
+		RenditionID int64
+		Path        string
+		SizeBytes   int64
+		Sequence    int
+	}
+	err := d.inSnapshot(ctx, func(tx pgx.Tx) error {
 		renditions := map[int64]rendition{}
-		var id int64
-		var r rendition
 		rows, _ := tx.Query(ctx, `
-			SELECT rendition_id, title_id, episode_id, kind, track, bitrate_kbps, attributes ? $1
+			SELECT rendition_id, title_id, episode_id, kind, track, bitrate_kbps, attributes ? $1 AS is_inferred
 			FROM rendition JOIN title USING (title_id)`, inferredAttribute)
-		_, err := pgx.ForEachRow(rows, []any{&id, &r.key.TitleID, &r.key.EpisodeID, &r.key.Kind, &r.key.Track, &r.key.BitrateKbps, &r.isInferred},
-			func() error {
-				renditions[id] = r
-				return nil
-			})
+		err := sqlstore.ForEachNamed(rows, func(r *rendition) error {
+			renditions[r.RenditionID] = *r
+			return nil
+		})
 		if err != nil {
 			return err
 		}
-		for _, from := range []string{"(SELECT *, 0 AS sequence FROM retired_segment) retired", "cdn_segment"} {
-			var file catalog.File
-			rows, _ := tx.Query(ctx, `SELECT rendition_id, path, size_bytes, sequence FROM `+from)
-			_, err := pgx.ForEachRow(rows, []any{&id, &file.Path, &file.SizeBytes, &file.Sequence}, func() error {
-				r := renditions[id]
-				use(catalog.Segment{RenditionKey: r.key, File: file}, from == "cdn_segment" && !r.isInferred)
+		for _, table := range []string{"(SELECT *, 0 AS sequence FROM retired_segment) retired", "cdn_segment"} {
+			isCurrent := table == "cdn_segment"
+			rows, _ := tx.Query(ctx, `SELECT rendition_id, path, size_bytes, sequence FROM `+table)
+			err := sqlstore.ForEachNamed(rows, func(f *file) error {
+				r := renditions[f.RenditionID]
+				segment := catalog.Segment{
+					RenditionKey: r.RenditionKey,
+					File:         catalog.File{Path: f.Path, SizeBytes: f.SizeBytes, Sequence: f.Sequence},
+				}
+				use(segment, isCurrent && !r.IsInferred)
 				return nil
 			})
 			if err != nil {

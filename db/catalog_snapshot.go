@@ -8,6 +8,7 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"cacheadvisor/internal/shared/catalog"
+	"cacheadvisor/internal/sqlstore"
 )
 
 // CatalogVersion says what a reader with a copy of the catalogue has. The zero value is nothing.
@@ -40,13 +41,16 @@ func (d *DB) CatalogChanges(ctx context.Context, known CatalogVersion,
 			present = known
 			return err
 		}
-		var id, stamp int64
+		type stamped struct {
+			RenditionID catalog.RenditionID
+			Stamp       int64
+		}
 		var stale []int64
-		rows, _ := tx.Query(ctx, `SELECT rendition_id, `+renditionStamp+` FROM rendition r WHERE NOT retired`)
-		_, err = pgx.ForEachRow(rows, []any{&id, &stamp}, func() error {
-			present.stamps[catalog.RenditionID(id)] = stamp
-			if known.stamps[catalog.RenditionID(id)] != stamp {
-				stale = append(stale, id)
+		rows, _ := tx.Query(ctx, `SELECT rendition_id, `+renditionStamp+` AS stamp FROM rendition r WHERE NOT retired`)
+		err = sqlstore.ForEachNamed(rows, func(r *stamped) error {
+			present.stamps[r.RenditionID] = r.Stamp
+			if known.stamps[r.RenditionID] != r.Stamp {
+				stale = append(stale, int64(r.RenditionID))
 			}
 			return nil
 		})
@@ -65,27 +69,31 @@ func (d *DB) CatalogChanges(ctx context.Context, known CatalogVersion,
 
 func readRenditionFiles(ctx context.Context, q querier, ids []int64, use func(catalog.Rendition, int64, []catalog.File)) error {
 	files := map[catalog.RenditionID][]catalog.File{}
-	var id int64
-	var f catalog.File
+	type file struct {
+		RenditionID catalog.RenditionID
+		catalog.File
+	}
 	rows, _ := q.Query(ctx, `
 		SELECT rendition_id, path, size_bytes, sequence, sha256, md5 FROM cdn_segment
 		WHERE rendition_id = ANY($1) ORDER BY rendition_id, sequence, path`, ids)
-	_, err := pgx.ForEachRow(rows, []any{&id, &f.Path, &f.SizeBytes, &f.Sequence, &f.SHA256, &f.MD5}, func() error {
-		files[catalog.RenditionID(id)] = append(files[catalog.RenditionID(id)], f)
+	err := sqlstore.ForEachNamed(rows, func(f *file) error {
+		files[f.RenditionID] = append(files[f.RenditionID], f.File)
 		return nil
 	})
 	if err != nil {
 		return err
 	}
-	var r catalog.Rendition
-	var versionKey int64
+	type rendition struct {
+		catalog.Rendition
+		VersionKey int64
+	}
 	rows, _ = q.Query(ctx, `
-		SELECT `+renditionColumns+`, hashtextextended(r.rendition_version, r.rendition_id) FROM rendition r WHERE rendition_id = ANY($1)`, ids)
-	_, err = pgx.ForEachRow(rows, append(renditionFields(&r), &versionKey), func() error {
-		use(r, versionKey, append([]catalog.File{}, files[r.ID]...))
+		SELECT `+renditionColumns+`, hashtextextended(r.rendition_version, r.rendition_id) AS version_key
+		FROM rendition r WHERE rendition_id = ANY($1)`, ids)
+	return sqlstore.ForEachNamed(rows, func(r *rendition) error {
+		use(r.Rendition, r.VersionKey, append([]catalog.File{}, files[r.ID]...))
 		return nil
 	})
-	return err
 }
 
 // Holdings is what an appliance should hold and what it holds, each in ascending order.
@@ -99,19 +107,21 @@ type Holdings struct {
 // ApplianceHoldings returns the holdings of the given appliances.
 func (d *DB) ApplianceHoldings(ctx context.Context, applianceIDs []string) (map[string]Holdings, error) {
 	all := map[string]Holdings{}
-	var id string
-	var h Holdings
+	type appliance struct {
+		ApplianceID string
+		Holdings
+	}
 	rows, _ := d.pool.Query(ctx, `
 		SELECT a.appliance_id,
 			coalesce((SELECT pa.rendition_ids FROM plan p JOIN plan_appliance pa USING (plan_id)
-				WHERE p.pop_id = a.pop_id AND p.state = 'active' AND pa.appliance_id = a.appliance_id), '{}'),
-			ARRAY(SELECT hashtextextended(rendition_version, rendition_id) FROM pop_cache_entry e WHERE e.appliance_id = a.appliance_id)
+				WHERE p.pop_id = a.pop_id AND p.state = 'active' AND pa.appliance_id = a.appliance_id), '{}') AS planned,
+			ARRAY(SELECT hashtextextended(rendition_version, rendition_id)
+				FROM pop_cache_entry e WHERE e.appliance_id = a.appliance_id) AS held_versions
 		FROM appliance a WHERE a.appliance_id = ANY($1)`, applianceIDs)
-	_, err := pgx.ForEachRow(rows, []any{&id, &h.Planned, &h.HeldVersions}, func() error {
-		slices.Sort(h.Planned)
-		slices.Sort(h.HeldVersions)
-		all[id] = h
-		h = Holdings{}
+	err := sqlstore.ForEachNamed(rows, func(a *appliance) error {
+		slices.Sort(a.Planned)
+		slices.Sort(a.HeldVersions)
+		all[a.ApplianceID] = a.Holdings
 		return nil
 	})
 	if err != nil {

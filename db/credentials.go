@@ -53,14 +53,14 @@ func (d *DB) CreateCredential(ctx context.Context, c Credential) (string, error)
 
 // CredentialFor returns the credential that a token stands for.
 func (d *DB) CredentialFor(ctx context.Context, token string) (Credential, error) {
-	rows, _ := d.pool.Query(ctx, `SELECT `+credentialColumns+` FROM credential WHERE token_sha256 = $1`, tokenHash(token))
-	c, err := pgx.CollectOneRow(rows, pgx.RowToStructByPos[Credential])
+	c, err := collectOne(ctx, d.pool, pgx.RowToStructByName[Credential],
+		`SELECT `+credentialColumns+` FROM credential WHERE token_sha256 = $1`, tokenHash(token))
 	return c, notFound(err, "credential", "(hidden)")
 }
 
 // Credentials lists the credentials by name.
 func (d *DB) Credentials(ctx context.Context) ([]Credential, error) {
-	return collect(ctx, d.pool, pgx.RowToStructByPos[Credential], `SELECT `+credentialColumns+` FROM credential ORDER BY name`)
+	return collect(ctx, d.pool, pgx.RowToStructByName[Credential], `SELECT `+credentialColumns+` FROM credential ORDER BY name`)
 }
 
 // RevokeCredential deletes a credential; its token stops working within a second.

@@ -116,12 +116,22 @@ func (d *DB) inSnapshot(ctx context.Context, fn func(pgx.Tx) error) error {
 }
 
 // collect runs a query and turns each row into a T.
+//
+// A result of several columns is read into a struct by name, with pgx.RowToStructByName
+// or, for very many rows, sqlstore.ForEachNamed. Names match without regard to case
+// and underscores, and package sqlscan checks them against the schema.
 func collect[T any](ctx context.Context, q querier, scan pgx.RowToFunc[T], sql string, args ...any) ([]T, error) {
 	rows, err := q.Query(ctx, sql, args...)
 	if err != nil {
 		return nil, err
 	}
 	return pgx.CollectRows(rows, scan)
+}
+
+// collectOne is like collect for a query's first row. It returns pgx.ErrNoRows if there is none.
+func collectOne[T any](ctx context.Context, q querier, scan pgx.RowToFunc[T], sql string, args ...any) (T, error) {
+	rows, _ := q.Query(ctx, sql, args...) // CollectOneRow returns the error.
+	return pgx.CollectOneRow(rows, scan)
 }
 
 // notFound turns pgx's "no rows" into ErrNotFound, naming what was sought.

@@ -33,7 +33,7 @@ func (d *DB) DemandBuckets(ctx context.Context, s Series, spans []Span) (buckets
 	var queries pgx.Batch
 	for _, span := range spans {
 		sql := `
-			SELECT date_bin(@step, viewed_at, to_timestamp(0)), capped(sum(views)), capped(coalesce(sum(bytes), 0))
+			SELECT date_bin(@step, viewed_at, to_timestamp(0)) AS start, capped(sum(views)) AS views, capped(coalesce(sum(bytes), 0)) AS bytes
 			FROM view_event WHERE viewed_at >= @from AND viewed_at < @to`
 		// A condition that is not there lets a prepared plan use the right index.
 		if s.PoPID != "" {
@@ -44,7 +44,7 @@ func (d *DB) DemandBuckets(ctx context.Context, s Series, spans []Span) (buckets
 		}
 		args := pgx.NamedArgs{"step": s.Step, "from": span.From, "to": span.To, "pop": s.PoPID, "title": s.TitleID}
 		queries.Queue(sql+` GROUP BY 1 ORDER BY 1`, args).Query(func(rows pgx.Rows) (err error) {
-			buckets, err = pgx.AppendRows(buckets, rows, pgx.RowToStructByPos[Bucket])
+			buckets, err = pgx.AppendRows(buckets, rows, pgx.RowToStructByName[Bucket])
 			return err
 		})
 	}

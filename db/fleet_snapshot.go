@@ -13,6 +13,7 @@ import (
 	"cacheadvisor/internal/shared/event"
 	"cacheadvisor/internal/shared/protocol"
 	"cacheadvisor/internal/shared/purge"
+	"cacheadvisor/internal/sqlstore"
 )
 
 // FleetSnapshot is all that appliances poll for, as of one moment. It is
@@ -95,31 +96,39 @@ func (d *DB) FleetSnapshot(ctx context.Context, previous *FleetSnapshot, now tim
 }
 
 func (s *FleetSnapshot) readPurges(ctx context.Context, q querier, previous *FleetSnapshot, now time.Time) error {
-	var latestSeq int64
-	err := q.QueryRow(ctx, `SELECT seq, seq || ' ' || stamp, secret FROM purge_counter, signing_secret`).
-		Scan(&latestSeq, &s.purgeStamp, (*[]byte)(&s.Secret))
+	type purgeCounter struct {
+		Seq    int64
+		Stamp  string
+		Secret []byte
+	}
+	counter, err := collectOne(ctx, q, pgx.RowToStructByName[purgeCounter],
+		`SELECT seq, seq || ' ' || stamp AS stamp, secret FROM purge_counter, signing_secret`)
 	if err != nil {
 		return err
 	}
+	s.purgeStamp = counter.Stamp
+	s.Secret = counter.Secret
 	if s.purgeStamp == previous.purgeStamp {
 		s.Purges = previous.Purges.At(now)
 		return nil
 	}
 	var unchanged []purge.Directive
 	var changedIDs []string
-	var id string
-	var seq int64
+	type recorded struct {
+		PurgeID string
+		Seq     int64
+	}
 	stillOnRecord := 0
 	rows, _ := q.Query(ctx, `SELECT purge_id, seq FROM cache_purge_directive`)
-	_, err = pgx.ForEachRow(rows, []any{&id, &seq}, func() error {
-		known, found := previous.Purges.Find(id)
-		if found && seq >= known.Seq {
+	err = sqlstore.ForEachNamed(rows, func(p *recorded) error {
+		known, found := previous.Purges.Find(p.PurgeID)
+		if found && p.Seq >= known.Seq {
 			stillOnRecord++
 		}
-		if found && seq == known.Seq {
+		if found && p.Seq == known.Seq {
 			unchanged = append(unchanged, known)
 		} else {
-			changedIDs = append(changedIDs, id)
+			changedIDs = append(changedIDs, p.PurgeID)
 		}
 		return nil
 	})
@@ -127,7 +136,7 @@ func (s *FleetSnapshot) readPurges(ctx context.Context, q querier, previous *Fle
 		return err
 	}
 	changed, err := readPurges(ctx, q, changedIDs, anyFileCount)
-	s.Purges = protocol.NewPurgeLog(latestSeq, append(unchanged, changed...), now)
+	s.Purges = protocol.NewPurgeLog(counter.Seq, append(unchanged, changed...), now)
 	s.Restored = stillOnRecord < previous.Purges.Len()
 	return err
 }
@@ -137,39 +146,43 @@ func (s *FleetSnapshot) readAppliances(ctx context.Context, q querier, now time.
 	if err != nil {
 		return err
 	}
-	row := ApplianceSnapshot{State: protocol.State{Version: event.Version, LiveEvents: events}}
-	state := &row.State
-	var url string
-	var fit bool
-	siblings := map[string][]protocol.Peer{}
-	shieldRegions := map[string]string{} // by PoP
+	type appliance struct {
+		protocol.State
+		fillWindowRow
+		InventorySeq int64
+		URL          string
+		Fit, Signs   bool
+	}
 	// The PoP's rate is shared by capacity, as its content is.
-	rows, _ := q.Query(ctx, `
-		SELECT a.appliance_id, p.pop_id, p.role, p.region, a.draining, a.capacity_bytes, p.timezone,
-			extract(epoch FROM p.fill_start)::int / 60, extract(epoch FROM p.fill_end)::int / 60,
+	appliances, err := collect(ctx, q, pgx.RowToStructByNameLax[appliance], `
+		SELECT a.appliance_id, p.pop_id, p.role, p.region, a.draining, a.capacity_bytes, p.timezone, `+fillWindowColumns+`,
 			coalesce(ceil(p.fill_bytes_per_second::numeric * a.capacity_bytes / nullif(
 				sum(a.capacity_bytes) FILTER (WHERE NOT a.draining) OVER (PARTITION BY p.pop_id), 0))::bigint,
-				p.fill_bytes_per_second),
-			coalesce(r.revision, 0), coalesce(h.report_seq, 0), coalesce(h.inventory_seq, 0), a.url, a.unfit = '',
-			a.appliance_id IN (SELECT appliance_id FROM signing_appliance), coalesce(extract(epoch FROM active.activated_at)::text, '')
+				p.fill_bytes_per_second) AS fill_bytes_per_second,
+			coalesce(r.revision, 0) AS revision, coalesce(h.report_seq, 0) AS report_seq, coalesce(h.inventory_seq, 0) AS inventory_seq,
+			a.url, a.unfit = '' AS fit, a.appliance_id IN (SELECT appliance_id FROM signing_appliance) AS signs,
+			coalesce(extract(epoch FROM active.activated_at)::text, '') AS plan_stamp
 		FROM appliance_status($1) a JOIN pop p USING (pop_id)
 		LEFT JOIN appliance_revision r USING (appliance_id) LEFT JOIN appliance_health h USING (appliance_id)
 		LEFT JOIN plan active ON active.pop_id = p.pop_id AND active.state = 'active'
 		ORDER BY p.pop_id, a.appliance_id`, now)
-	_, err = pgx.ForEachRow(rows, []any{
-		&state.ApplianceID, &state.PoPID, &state.Role, &state.Region, &state.Draining, &state.CapacityBytes, &state.Timezone,
-		&state.FillWindow.Start, &state.FillWindow.End, &state.FillBytesPerSecond,
-		&state.Revision, &state.ReportSeq, &row.InventorySeq, &url, &fit, &row.Signs, &state.PlanStamp,
-	}, func() error {
-		s.Appliances[state.ApplianceID] = new(row)
-		siblings[state.PoPID] = append(siblings[state.PoPID], protocol.Peer{
-			ApplianceID: state.ApplianceID, PoPID: state.PoPID, URL: url, CapacityBytes: state.CapacityBytes, Draining: state.Draining, Fit: fit,
+	if err != nil {
+		return err
+	}
+	siblings := map[string][]protocol.Peer{}
+	shieldRegions := map[string]string{} // by PoP
+	for _, a := range appliances {
+		a.Version = event.Version
+		a.LiveEvents = events
+		a.FillWindow = a.fillWindow()
+		s.Appliances[a.ApplianceID] = &ApplianceSnapshot{State: a.State, InventorySeq: a.InventorySeq, Signs: a.Signs}
+		siblings[a.PoPID] = append(siblings[a.PoPID], protocol.Peer{
+			ApplianceID: a.ApplianceID, PoPID: a.PoPID, URL: a.URL, CapacityBytes: a.CapacityBytes, Draining: a.Draining, Fit: a.Fit,
 		})
-		if state.Role == catalog.Shield {
-			shieldRegions[state.PoPID] = state.Region
+		if a.Role == catalog.Shield {
+			shieldRegions[a.PoPID] = a.Region
 		}
-		return nil
-	})
+	}
 
 	shieldsByRegion := map[string][]protocol.Peer{}
 	for _, a := range s.Appliances {
@@ -183,7 +196,7 @@ func (s *FleetSnapshot) readAppliances(ctx context.Context, q querier, now time.
 		}
 		a.State.Shields = shieldsByRegion[a.State.Region]
 	}
-	return err
+	return nil
 }
 
 // shieldsFor lists the shields of a region, and then those of the others as fallbacks.
@@ -204,27 +217,29 @@ func shieldsFor(region string, shieldRegions map[string]string, appliancesByPoP 
 }
 
 func (s *FleetSnapshot) readAcksDue(ctx context.Context, q querier, now time.Time) error {
-	var applianceID, purgeID string
+	type dueAck struct{ ApplianceID, PurgeID string }
 	rows, _ := q.Query(ctx, `
 		SELECT appliance_id, purge_id FROM purge_ack JOIN appliance USING (appliance_id) JOIN purges_in_force($1) USING (purge_id)
 		WHERE acknowledged_at IS NULL`, now)
-	_, err := pgx.ForEachRow(rows, []any{&applianceID, &purgeID}, func() error {
-		a := s.Appliances[applianceID]
-		a.AcksDue = append(a.AcksDue, purgeID)
+	return sqlstore.ForEachNamed(rows, func(due *dueAck) error {
+		a := s.Appliances[due.ApplianceID]
+		a.AcksDue = append(a.AcksDue, due.PurgeID)
 		return nil
 	})
-	return err
 }
 
 func (s *FleetSnapshot) readCredentials(ctx context.Context, q querier) error {
-	var hash []byte
-	var c Credential
+	type credential struct {
+		TokenSHA256 []byte
+		Name        string
+		Role        Role
+		ApplianceID string
+	}
 	rows, _ := q.Query(ctx, `SELECT token_sha256, name, role, appliance_id FROM credential`)
-	_, err := pgx.ForEachRow(rows, []any{&hash, &c.Name, &c.Role, &c.ApplianceID}, func() error {
-		s.credentials[string(hash)] = c
+	return sqlstore.ForEachNamed(rows, func(c *credential) error {
+		s.credentials[string(c.TokenSHA256)] = Credential{Name: c.Name, Role: c.Role, ApplianceID: c.ApplianceID}
 		return nil
 	})
-	return err
 }
 
 // SigningSecret returns the secret from which the installation's keys are derived.

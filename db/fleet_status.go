@@ -91,15 +91,19 @@ func (d *DB) FleetStatus(ctx context.Context, popID string, now time.Time) (s Fl
 	if err != nil {
 		return s, err
 	}
-	err = d.pool.QueryRow(ctx, `SELECT (SELECT count(*) FROM outbox), (SELECT count(*) FROM rejected_event WHERE rejected_at > $1)`,
-		now.Add(-trafficSpan)).Scan(&s.OutboxEvents, &s.RejectedEvents)
+	type eventCounts struct{ Outbox, Rejected int64 }
+	counts, err := collectOne(ctx, d.pool, pgx.RowToStructByName[eventCounts], `
+		SELECT (SELECT count(*) FROM outbox) AS outbox, (SELECT count(*) FROM rejected_event WHERE rejected_at > $1) AS rejected`,
+		now.Add(-trafficSpan))
+	s.OutboxEvents = counts.Outbox
+	s.RejectedEvents = counts.Rejected
 	return s, err
 }
 
 // ApplianceStatuses lists the appliances of one PoP or, if popID is empty, of all.
 func (d *DB) ApplianceStatuses(ctx context.Context, popID string, now time.Time) ([]ApplianceStatus, error) {
-	appliances, err := collect(ctx, d.pool, pgx.RowToStructByPos[ApplianceStatus], `
-		SELECT *, unfit = '' FROM appliance_status($2) WHERE $1 IN ('', pop_id) ORDER BY pop_id, appliance_id`, storable(popID), now)
+	appliances, err := collect(ctx, d.pool, pgx.RowToStructByName[ApplianceStatus], `
+		SELECT *, unfit = '' AS fit FROM appliance_status($2) WHERE $1 IN ('', pop_id) ORDER BY pop_id, appliance_id`, storable(popID), now)
 	if err != nil {
 		return nil, fmt.Errorf("read the appliances' health: %w", err)
 	}
@@ -108,22 +112,28 @@ func (d *DB) ApplianceStatuses(ctx context.Context, popID string, now time.Time)
 
 // PoPStatuses lists the given PoPs or, for nil, all. It counts each one's queue.
 func (d *DB) PoPStatuses(ctx context.Context, popIDs []string, now time.Time) ([]PoPStatus, error) {
-	pops, err := collect(ctx, d.pool, pgx.RowToStructByPos[PoPStatus], `
-		SELECT p.pop_id, coalesce(a.plan_number, 0), coalesce(to_char(a.day, 'YYYY-MM-DD'), ''),
-			coalesce(a.planned_bytes, 0), coalesce(a.expected_hit_rate, 0),
+	pops, err := collect(ctx, d.pool, pgx.RowToStructByName[PoPStatus], `
+		SELECT p.pop_id, coalesce(a.plan_number, 0) AS plan_number, coalesce(to_char(a.day, 'YYYY-MM-DD'), '') AS day,
+			coalesce(a.planned_bytes, 0) AS planned_bytes, coalesce(a.expected_hit_rate, 0) AS expected_hit_rate,
 			coalesce((SELECT CASE WHEN outcome IN ('held', 'failed') THEN outcome || ': ' || detail END FROM run
-				WHERE pop_id = p.pop_id AND outcome <> 'hot_fill' ORDER BY run_id DESC LIMIT 1), ''),
-			q.*, t.hit::float8 / nullif(t.hit + t.not_planned + t.not_filled + t.unhealthy, 0), t.*
+				WHERE pop_id = p.pop_id AND outcome <> 'hot_fill' ORDER BY run_id DESC LIMIT 1), '') AS attention,
+			q.*, t.*,
+			t.hit_bytes::float8 / nullif(t.hit_bytes + t.not_planned_bytes + t.not_filled_bytes + t.holder_unhealthy_bytes, 0) AS hit_rate
 		FROM pop p
 		LEFT JOIN plan a ON a.pop_id = p.pop_id AND a.state = 'active',
 		LATERAL (
-			SELECT count(*) FILTER (WHERE status = 'pending'), count(*) FILTER (WHERE status = 'in_progress'),
-				count(*) FILTER (WHERE status = 'completed'), count(*) FILTER (WHERE status = 'failed'),
-				coalesce(sum(bytes_done), 0)::bigint, coalesce(sum(size_bytes - bytes_done), 0)::bigint
+			SELECT count(*) FILTER (WHERE status = 'pending') AS pending,
+				count(*) FILTER (WHERE status = 'in_progress') AS in_progress,
+				count(*) FILTER (WHERE status = 'completed') AS completed,
+				count(*) FILTER (WHERE status = 'failed') AS failed,
+				coalesce(sum(bytes_done), 0)::bigint AS filled_bytes,
+				coalesce(sum(size_bytes - bytes_done), 0)::bigint AS remaining_bytes
 			FROM pop_fill_queue WHERE plan_id = a.plan_id AND status NOT IN ('superseded', 'purged')) q,
 		LATERAL (
-			SELECT coalesce(sum(hit_bytes), 0)::bigint AS hit, coalesce(sum(not_planned_bytes), 0)::bigint AS not_planned,
-				coalesce(sum(not_filled_bytes), 0)::bigint AS not_filled, coalesce(sum(holder_unhealthy_bytes), 0)::bigint AS unhealthy
+			SELECT coalesce(sum(hit_bytes), 0)::bigint AS hit_bytes,
+				coalesce(sum(not_planned_bytes), 0)::bigint AS not_planned_bytes,
+				coalesce(sum(not_filled_bytes), 0)::bigint AS not_filled_bytes,
+				coalesce(sum(holder_unhealthy_bytes), 0)::bigint AS holder_unhealthy_bytes
 			FROM pop_traffic WHERE pop_id = p.pop_id AND minute > $2) t
 		WHERE $1::text[] IS NULL OR p.pop_id = ANY($1) ORDER BY p.pop_id`, popIDs, now.Add(-trafficSpan))
 	if err != nil {

@@ -11,6 +11,7 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"cacheadvisor/internal/shared/catalog"
+	"cacheadvisor/internal/sqlstore"
 )
 
 // A record of format 1 is, in big-endian order: the expected views and the score
@@ -52,14 +53,15 @@ func (d *DB) TitleSlots(ctx context.Context) (TitleSlots, error) {
 		if err != nil {
 			return err
 		}
-		var id string
-		var slot int
+		type titleSlot struct {
+			TitleID string
+			Slot    int
+		}
 		rows, _ := tx.Query(ctx, `SELECT title_id, slot FROM title_slot`)
-		_, err = pgx.ForEachRow(rows, []any{&id, &slot}, func() error {
-			slots[id] = slot
+		return sqlstore.ForEachNamed(rows, func(t *titleSlot) error {
+			slots[t.TitleID] = t.Slot
 			return nil
 		})
-		return err
 	})
 	if err != nil {
 		return nil, fmt.Errorf("number the titles: %w", err)
@@ -133,25 +135,27 @@ func (t *PoPTx) Choice(ctx context.Context, p Plan, titleID string) (TitleForeca
 }
 
 func titleForecasts(ctx context.Context, q querier, titleID, plans string, args ...any) ([]TitleForecast, error) {
-	forecasts, err := collect(ctx, q, func(row pgx.CollectableRow) (f TitleForecast, err error) {
-		var record []byte
-		if err := row.Scan(&f.PoPID, (*int32)(&f.Day), &f.PlanNumber, &f.Ranked, &f.CutOff, &f.Verdict, &record); err != nil {
-			return f, err
-		}
-		f.ExpectedViews = float64(math.Float32frombits(binary.BigEndian.Uint32(record)))
-		f.Score = float64(math.Float32frombits(binary.BigEndian.Uint32(record[4:])))
-		f.Rank = int(binary.BigEndian.Uint32(record[8:]))
-		return f, nil
-	}, `
+	type storedForecast struct {
+		TitleForecast
+		Record []byte
+	}
+	stored, err := collect(ctx, q, pgx.RowToStructByNameLax[storedForecast], `
 		WITH found AS MATERIALIZED (
 			SELECT p.pop_id, p.day, p.plan_number, f.ranked, f.cut_off, f.verdicts, substring(f.records FROM s.slot * $2 + 1 FOR $2) AS record
 			FROM (`+plans+`) p JOIN plan_forecast f USING (plan_id), title_slot s
 			WHERE s.title_id = $1 AND f.format = $3)
-		SELECT pop_id, day - date '1970-01-01', plan_number, ranked, cut_off, verdicts[get_byte(record, $2 - 1) + 1], record
+		SELECT pop_id, day - date '1970-01-01' AS day, plan_number, ranked, cut_off, verdicts[get_byte(record, $2 - 1) + 1] AS verdict, record
 		FROM found WHERE length(record) = $2 ORDER BY pop_id, day`,
 		append([]any{storable(titleID), recordSize, forecastFormat}, args...)...)
 	if err != nil {
 		return nil, fmt.Errorf("read the forecasts for %s: %w", titleID, err)
+	}
+	forecasts := make([]TitleForecast, len(stored))
+	for i, f := range stored {
+		f.ExpectedViews = float64(math.Float32frombits(binary.BigEndian.Uint32(f.Record)))
+		f.Score = float64(math.Float32frombits(binary.BigEndian.Uint32(f.Record[4:])))
+		f.Rank = int(binary.BigEndian.Uint32(f.Record[8:]))
+		forecasts[i] = f.TitleForecast
 	}
 	return forecasts, nil
 }
@@ -174,7 +178,7 @@ func (d *DB) TitleWhereabouts(ctx context.Context, titleID, popID string) ([]Whe
 	if err := d.checkNames(ctx, popID, titleID); err != nil {
 		return nil, err
 	}
-	places, err := collect(ctx, d.pool, pgx.RowToStructByPos[Whereabouts], `
+	places, err := collect(ctx, d.pool, pgx.RowToStructByName[Whereabouts], `
 		SELECT w.pop_id, w.appliance_id, r.title_id, r.episode_id, r.kind, r.track, r.bitrate_kbps, r.size_bytes, w.status, w.hot,
 			w.start_bytes
 		FROM (

@@ -136,11 +136,11 @@ func (d *DB) Sizeless(ctx context.Context, titleIDs []string) ([]string, error) 
 
 // Unlisted returns, in order, those of the names that are not in the fleet or the catalogue.
 func (d *DB) Unlisted(ctx context.Context, names Names) (unlisted Names, err error) {
-	err = d.pool.QueryRow(ctx, `
-		SELECT ARRAY(SELECT unnest($1::text[]) EXCEPT SELECT pop_id FROM pop ORDER BY 1),
-			ARRAY(SELECT unnest($2::text[]) EXCEPT SELECT region FROM pop ORDER BY 1),
-			ARRAY(SELECT unnest($3::text[]) EXCEPT SELECT title_id FROM title ORDER BY 1)`,
-		names.PoPs, names.Regions, names.Titles).Scan(&unlisted.PoPs, &unlisted.Regions, &unlisted.Titles)
+	unlisted, err = collectOne(ctx, d.pool, pgx.RowToStructByName[Names], `
+		SELECT ARRAY(SELECT unnest($1::text[]) EXCEPT SELECT pop_id FROM pop ORDER BY 1) AS pops,
+			ARRAY(SELECT unnest($2::text[]) EXCEPT SELECT region FROM pop ORDER BY 1) AS regions,
+			ARRAY(SELECT unnest($3::text[]) EXCEPT SELECT title_id FROM title ORDER BY 1) AS titles`,
+		names.PoPs, names.Regions, names.Titles)
 	if err != nil {
 		return unlisted, fmt.Errorf("look up PoPs and titles: %w", err)
 	}

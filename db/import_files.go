@@ -35,8 +35,8 @@ func (f *FileImport) Find(ctx context.Context, head int64) ([]checkpoint.Checkpo
 	if err := lockUntilCommit(ctx, f.tx, fmt.Sprint("cacheadvisor file ", head)); err != nil {
 		return nil, err
 	}
-	entries, err := collect(ctx, f.tx, pgx.RowToStructByPos[checkpoint.Checkpoint],
-		`SELECT file_id, head, name, fingerprint, sketch FROM imported_file WHERE head = $1`, head)
+	entries, err := collect(ctx, f.tx, pgx.RowToStructByName[checkpoint.Checkpoint],
+		`SELECT file_id AS id, head, name, fingerprint, sketch FROM imported_file WHERE head = $1`, head)
 	if err != nil {
 		return nil, fmt.Errorf("look up earlier imports: %w", err)
 	}

@@ -83,12 +83,13 @@ func mergeSegments(ctx context.Context, tx pgx.Tx, replace Replace) (changed, re
 	if _, err := tx.Exec(ctx, findIncoming(replace)+findOutgoing(replace)); err != nil {
 		return 0, 0, err
 	}
-	err = tx.QueryRow(ctx, `SELECT (SELECT count(*) FROM changed_segment), (SELECT count(*) FROM outgoing_segment WHERE removed)`).
-		Scan(&changed, &removed)
-	if err == nil && changed+removed > 0 {
+	type fileCounts struct{ Changed, Removed int64 }
+	counts, err := collectOne(ctx, tx, pgx.RowToStructByName[fileCounts], `
+		SELECT (SELECT count(*) FROM changed_segment) AS changed, (SELECT count(*) FROM outgoing_segment WHERE removed) AS removed`)
+	if err == nil && counts.Changed+counts.Removed > 0 {
 		_, err = tx.Exec(ctx, swapSegments+summarizeRenditions+syncFileless)
 	}
-	return changed, removed, err
+	return counts.Changed, counts.Removed, err
 }
 
 // findIncoming settles each staged file's rendition, and picks out the files

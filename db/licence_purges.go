@@ -12,6 +12,7 @@ import (
 
 	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/purge"
+	"cacheadvisor/internal/sqlstore"
 )
 
 // Licences are enforced as purges, so that they share the guarantees of a takedown.
@@ -69,7 +70,7 @@ func (c *purgeChange) enforceSomeLicences(ctx context.Context, now time.Time) (m
 	if err != nil {
 		return false, err
 	}
-	standing, err := collect(ctx, c, func(row pgx.CollectableRow) (purge.Directive, error) { return scanDirective(row) },
+	standing, err := collect(ctx, c, pgx.RowToStructByNameLax[purge.Directive],
 		`SELECT `+directiveColumns+` FROM purges_standing($1) d WHERE issued_by = $2 AND starts_with(purge_id, $3)`,
 		now, licenceIssuer, licencePrefix)
 	if err != nil {
@@ -127,14 +128,14 @@ func wantedLicenceBlocks(ctx context.Context, q querier, now time.Time) (map[lic
 
 func readZonesByRegion(ctx context.Context, q querier) (map[string][]*time.Location, error) {
 	zones := map[string][]*time.Location{}
-	var region, name string
+	type regionZone struct{ Region, Timezone string }
 	rows, _ := q.Query(ctx, `SELECT DISTINCT region, timezone FROM pop`)
-	_, err := pgx.ForEachRow(rows, []any{&region, &name}, func() error {
-		zone, err := time.LoadLocation(name)
+	err := sqlstore.ForEachNamed(rows, func(row *regionZone) error {
+		zone, err := time.LoadLocation(row.Timezone)
 		if err != nil {
 			zone = time.UTC // One PoP's bad zone must not leave every licence unenforced.
 		}
-		zones[region] = append(zones[region], zone)
+		zones[row.Region] = append(zones[row.Region], zone)
 		return nil
 	})
 	return zones, err

@@ -10,7 +10,8 @@ import (
 	"cacheadvisor/internal/shared/protocol"
 )
 
-const liveColumns = `event_id, prefix, starts_at, ends_at, cutoff_seconds, owners`
+// liveColumns selects a protocol.LiveEvent.
+const liveColumns = `event_id AS id, prefix, starts_at AS start, ends_at AS "end", cutoff_seconds, owners`
 
 // DeclareLiveEvent stores a normalized event, in place of any with its id. It
 // refuses a second event in the same folder at the same time.
@@ -30,7 +31,7 @@ func (d *DB) DeclareLiveEvent(ctx context.Context, e protocol.LiveEvent) error {
 			return fmt.Errorf("live event %q already covers %s at that time: end it, or declare it again to change it", rivals[0], e.Prefix)
 		}
 		_, err = tx.Exec(ctx, `
-			INSERT INTO live_event (`+liveColumns+`) VALUES ($1, $2, $3, $4, $5, $6)
+			INSERT INTO live_event (event_id, prefix, starts_at, ends_at, cutoff_seconds, owners) VALUES ($1, $2, $3, $4, $5, $6)
 			ON CONFLICT (event_id) DO UPDATE SET (prefix, starts_at, ends_at, cutoff_seconds, owners) = ($2, $3, $4, $5, $6)`,
 			e.ID, e.Prefix, e.Start, e.End, e.CutoffSeconds, e.Owners)
 		if err != nil {
@@ -42,10 +43,9 @@ func (d *DB) DeclareLiveEvent(ctx context.Context, e protocol.LiveEvent) error {
 
 // EndLiveEvent ends an event now, or calls off one that has yet to start.
 func (d *DB) EndLiveEvent(ctx context.Context, id string, now time.Time) (protocol.LiveEvent, error) {
-	rows, _ := d.pool.Query(ctx, `
+	e, err := collectOne(ctx, d.pool, pgx.RowToStructByName[protocol.LiveEvent], `
 		UPDATE live_event SET starts_at = least(starts_at, $2), ends_at = least(ends_at, $2)
 		WHERE event_id = $1 RETURNING `+liveColumns, storable(id), now)
-	e, err := pgx.CollectOneRow(rows, pgx.RowToStructByPos[protocol.LiveEvent])
 	return e, notFound(err, "live event", id)
 }
 
@@ -56,7 +56,7 @@ func (d *DB) LiveEvents(ctx context.Context, after time.Time) ([]protocol.LiveEv
 
 // liveEvents includes coming events, so that they start on time on an appliance that has lost the advisor.
 func liveEvents(ctx context.Context, q querier, after time.Time) ([]protocol.LiveEvent, error) {
-	events, err := collect(ctx, q, pgx.RowToStructByPos[protocol.LiveEvent],
+	events, err := collect(ctx, q, pgx.RowToStructByName[protocol.LiveEvent],
 		`SELECT `+liveColumns+` FROM live_event WHERE ends_at > $1 ORDER BY starts_at, event_id`, after)
 	if err != nil {
 		return nil, fmt.Errorf("read the live events: %w", err)

@@ -48,21 +48,25 @@ func (d *DB) Migrate() (version uint, err error) {
 	return latest, nil
 }
 
+// schemaVersion is the one row of the table schema_migrations.
+type schemaVersion struct {
+	Version uint
+	Dirty   bool // The migration to this version began and did not finish.
+}
+
 // CheckSchema fails, and says what to do, unless the schema is this release's.
 func (d *DB) CheckSchema(ctx context.Context) error {
 	latest, err := latestVersion()
 	if err != nil {
 		return err
 	}
-	var found uint
-	var dirty bool
-	err = d.pool.QueryRow(ctx, `SELECT version, dirty FROM schema_migrations`).Scan(&found, &dirty)
+	found, err := collectOne(ctx, d.pool, pgx.RowToStructByName[schemaVersion], `SELECT version, dirty FROM schema_migrations`)
 	var pgErr *pgconn.PgError
 	empty := errors.Is(err, pgx.ErrNoRows) || errors.As(err, &pgErr) && pgErr.Code == undefinedTable
 	if err != nil && !empty {
 		return fmt.Errorf("read the schema version: %w", err)
 	}
-	return schemaError(found, latest, dirty)
+	return schemaError(found.Version, latest, found.Dirty)
 }
 
 func schemaError(found, latest uint, dirty bool) error {

@@ -65,11 +65,12 @@ func (m *migrationDriver) SetVersion(version int, dirty bool) error {
 // Version takes 0 for an empty schema. That is what an operator is told to set
 // after the first release has failed in its first migration.
 func (m *migrationDriver) Version() (version int, dirty bool, err error) {
-	err = m.tx.QueryRow(m.ctx, `SELECT version, dirty FROM schema_migrations WHERE version > 0`).Scan(&version, &dirty)
+	found, err := collectOne(m.ctx, m.tx, pgx.RowToStructByName[schemaVersion],
+		`SELECT version, dirty FROM schema_migrations WHERE version > 0`)
 	if errors.Is(err, pgx.ErrNoRows) {
 		return database.NilVersion, false, nil
 	}
-	return version, dirty, err
+	return int(found.Version), found.Dirty, err
 }
 
 func (*migrationDriver) Open(string) (database.Driver, error) { return nil, errors.ErrUnsupported }

@@ -8,9 +8,9 @@ import (
 
 	"github.com/cespare/xxhash/v2"
 	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/pgtype"
 
 	"cacheadvisor/internal/shared/catalog"
+	"cacheadvisor/internal/sqlstore"
 )
 
 // NightInputs is all that a day is planned from, but for views and inventories.
@@ -86,27 +86,36 @@ func (d *DB) ReadNight(ctx context.Context, from, day catalog.Day, now time.Time
 }
 
 func (in *NightInputs) readTitlesAndHints(ctx context.Context, q querier, from, day catalog.Day, sum *digest) (err error) {
-	in.Titles, err = collect(ctx, q, digested(sum, func(row pgx.CollectableRow) (t catalog.Title, err error) {
-		err = row.Scan(&t.ID, &t.SizeBytes, &t.Attributes)
-		return t, err
-	}), `SELECT title_id, size_bytes, attributes FROM title ORDER BY title_id COLLATE "C"`)
+	type title struct {
+		TitleID    string
+		SizeBytes  int64
+		Attributes map[string][]string
+	}
+	rows, _ := q.Query(ctx, `SELECT title_id, size_bytes, attributes FROM title ORDER BY title_id COLLATE "C"`)
+	in.Titles = []catalog.Title{}
+	err = sqlstore.ForEachNamed(rows, func(t *title) error {
+		sum.add(rows.RawValues())
+		in.Titles = append(in.Titles, catalog.Title{ID: t.TitleID, SizeBytes: t.SizeBytes, Attributes: t.Attributes})
+		return nil
+	})
 	if err != nil {
 		return fmt.Errorf("read the titles: %w", err)
 	}
-	in.Releases, err = collect(ctx, q, digested(sum, pgx.RowToStructByPos[catalog.Release]), `
-		SELECT title_id, episode_id, region, release_date - date '1970-01-01', force, expected_views
+	in.Releases, err = collect(ctx, q, digested(sum, pgx.RowToStructByName[catalog.Release]), `
+		SELECT title_id, episode_id, region, release_date - date '1970-01-01' AS day, force, expected_views
 		FROM release ORDER BY title_id, episode_id, region`)
 	if err != nil {
 		return fmt.Errorf("read the calendar: %w", err)
 	}
-	var s catalog.Signal
-	fields := []any{(*int32)(&s.Day), &s.TitleID, &s.Kind, &s.PoPID, &s.Region, &s.Value}
-	in.Signals, err = collect(ctx, q, digested(sum, func(row pgx.CollectableRow) (catalog.Signal, error) {
-		err := row.Scan(fields...)
-		return s, err
-	}), `
-		SELECT day - date '1970-01-01', title_id, kind, pop_id, region, value
-		FROM signal WHERE day >= $1 AND day < $2 ORDER BY day, title_id, kind, pop_id, region`, from.Time(), day.Time())
+	rows, _ = q.Query(ctx, `
+		SELECT day - date '1970-01-01' AS day, title_id, kind, pop_id, region, value
+		FROM signal WHERE day >= $1 AND day < $2 ORDER BY signal.day, title_id, kind, pop_id, region`, from.Time(), day.Time())
+	in.Signals = []catalog.Signal{}
+	err = sqlstore.ForEachNamed(rows, func(s *catalog.Signal) error {
+		sum.add(rows.RawValues())
+		in.Signals = append(in.Signals, *s)
+		return nil
+	})
 	if err != nil {
 		return fmt.Errorf("read the signals: %w", err)
 	}
@@ -116,13 +125,22 @@ func (in *NightInputs) readTitlesAndHints(ctx context.Context, q querier, from, 
 // streamViews allocates nothing for a row, since there may be tens of millions.
 func streamViews(ctx context.Context, q querier, from, day catalog.Day, sum *digest, add func(catalog.DailyViews)) error {
 	rows, _ := q.Query(ctx, `
-		SELECT day - date '1970-01-01', pop_id, title_id, episode_id, bitrate_kbps, views, bytes
+		SELECT day - date '1970-01-01' AS day, pop_id, title_id, episode_id, bitrate_kbps, views, bytes
 		FROM view_daily WHERE day >= $1 AND day < $2`, from.Time(), day.Time())
-	var v catalog.DailyViews
-	var pop, title, episode pgtype.DriverBytes
-	_, err := pgx.ForEachRow(rows, []any{(*int32)(&v.Day), &pop, &title, &episode, &v.BitrateKbps, &v.Views, &v.Bytes}, func() error {
+	type dailyRow struct {
+		Day catalog.Day
+		sqlstore.DailyRow
+	}
+	err := sqlstore.ForEachNamed(rows, func(r *dailyRow) error {
 		sum.add(rows.RawValues())
-		v.PoPID, v.TitleID, v.EpisodeID = borrowed(pop), borrowed(title), borrowed(episode)
+		var v catalog.DailyViews
+		v.Day = r.Day
+		v.PoPID = borrowed(r.PoPID)
+		v.TitleID = borrowed(r.TitleID)
+		v.EpisodeID = borrowed(r.EpisodeID)
+		v.BitrateKbps = int(r.BitrateKbps)
+		v.Views = r.Views
+		v.Bytes = r.Bytes
 		add(v)
 		return nil
 	})

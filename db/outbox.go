@@ -11,6 +11,7 @@ import (
 
 	"cacheadvisor/internal/shared/event"
 	"cacheadvisor/internal/shared/purge"
+	"cacheadvisor/internal/sqlstore"
 )
 
 // announceFills raises the revision of each event's appliance and puts the
@@ -131,18 +132,23 @@ func (d *DB) SendOutbox(ctx context.Context, lane Lane, publish func([]OutboxEve
 
 // takeEvents locks and returns a lane's next events after the given one.
 func takeEvents(ctx context.Context, tx pgx.Tx, lane Lane, after int64) (ids []int64, events []OutboxEvent, err error) {
-	events, err = collect(ctx, tx, func(row pgx.CollectableRow) (e OutboxEvent, err error) {
-		var id int64
-		err = row.Scan(&id, &e.PoPID, &e.Key, &e.Payload)
-		ids = append(ids, id)
-		return e, err
-	}, `
-		SELECT outbox_id, coalesce(pop_id, ''), key, payload FROM outbox
+	type outboxRow struct {
+		OutboxID   int64
+		PoPID, Key string
+		Payload    []byte
+	}
+	rows, _ := tx.Query(ctx, `
+		SELECT outbox_id, coalesce(pop_id, '') AS pop_id, key, payload FROM outbox
 		WHERE outbox_id > $2 AND $1 = CASE
 			WHEN pop_id IS NULL THEN 'purge'
 			WHEN pop_id IN (SELECT pop_id FROM outbox WHERE refused) THEN 'retry'
 			ELSE 'fill' END
 		ORDER BY outbox_id LIMIT $3 FOR UPDATE SKIP LOCKED`, string(lane), after, outboxBatch)
+	err = sqlstore.ForEachNamed(rows, func(row *outboxRow) error {
+		ids = append(ids, row.OutboxID)
+		events = append(events, OutboxEvent{PoPID: row.PoPID, Key: row.Key, Payload: row.Payload})
+		return nil
+	})
 	if err == nil && lane == PurgeLane && len(events) > 0 {
 		err = writePurgeEvents(ctx, tx, events)
 	}

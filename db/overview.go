@@ -31,30 +31,35 @@ type PoPGlance struct {
 
 // PoPGlances covers one PoP or, if popID is empty, all.
 func (d *DB) PoPGlances(ctx context.Context, popID string, now time.Time) ([]PoPGlance, error) {
-	glances, err := collect(ctx, d.pool, func(row pgx.CollectableRow) (g PoPGlance, err error) {
-		err = row.Scan(&g.PoPID, &g.Region, &g.Timezone, &g.Shield, &g.Window.Start, &g.Window.End, (*int32)(&g.Day),
-			&g.ActivatedAt, &g.ExpectedHitRate, &g.LastOutcome, &g.Queued, &g.Failing, &g.HitBytes, &g.ServedBytes)
-		return g, err
-	}, `
-		SELECT p.pop_id, p.region, p.timezone, p.role = 'shield',
-			extract(epoch FROM p.fill_start)::int / 60, extract(epoch FROM p.fill_end)::int / 60,
-			coalesce(a.day - date '1970-01-01', 0), coalesce(a.activated_at, `+noTime+`), coalesce(a.expected_hit_rate, 0),
-			coalesce((SELECT outcome FROM run WHERE pop_id = p.pop_id AND outcome <> 'hot_fill' ORDER BY run_id DESC LIMIT 1), ''),
+	type glanceRow struct {
+		PoPGlance
+		fillWindowRow
+	}
+	rows, err := collect(ctx, d.pool, pgx.RowToStructByNameLax[glanceRow], `
+		SELECT p.pop_id, p.region, p.timezone, p.role = 'shield' AS shield, `+fillWindowColumns+`,
+			coalesce(a.day - date '1970-01-01', 0) AS day, coalesce(a.activated_at, `+noTime+`) AS activated_at,
+			coalesce(a.expected_hit_rate, 0) AS expected_hit_rate,
+			coalesce((SELECT outcome FROM run WHERE pop_id = p.pop_id AND outcome <> 'hot_fill' ORDER BY run_id DESC LIMIT 1), '') AS last_outcome,
 			(SELECT count((SELECT rendition_id FROM pop_fill_queue q WHERE q.appliance_id = b.appliance_id AND q.`+openFill+`
-				ORDER BY rendition_id LIMIT 1)) > 0 FROM appliance b WHERE b.pop_id = p.pop_id),
-			(SELECT true FROM pop_fill_queue WHERE pop_id = p.pop_id AND status = 'failed' LIMIT 1) IS NOT NULL,
+				ORDER BY rendition_id LIMIT 1)) > 0 FROM appliance b WHERE b.pop_id = p.pop_id) AS queued,
+			(SELECT true FROM pop_fill_queue WHERE pop_id = p.pop_id AND status = 'failed' LIMIT 1) IS NOT NULL AS failing,
 			t.*
 		FROM pop p LEFT JOIN plan a ON a.pop_id = p.pop_id AND a.state = 'active',
 		LATERAL (
-			SELECT coalesce(sum(hit_bytes), 0)::bigint,
-				coalesce(sum(hit_bytes + not_planned_bytes + not_filled_bytes + holder_unhealthy_bytes), 0)::bigint
+			SELECT coalesce(sum(hit_bytes), 0)::bigint AS hit_bytes,
+				coalesce(sum(hit_bytes + not_planned_bytes + not_filled_bytes + holder_unhealthy_bytes), 0)::bigint AS served_bytes
 			FROM pop_traffic WHERE pop_id = p.pop_id AND minute > $2) t
 		WHERE $1 IN ('', p.pop_id) ORDER BY p.pop_id`, storable(popID), now.Add(-trafficSpan))
 	if err != nil {
 		return nil, fmt.Errorf("read the PoPs: %w", err)
 	}
-	if popID != "" && len(glances) == 0 {
+	if popID != "" && len(rows) == 0 {
 		return nil, notFound(pgx.ErrNoRows, "PoP", popID)
+	}
+	glances := make([]PoPGlance, len(rows))
+	for i, row := range rows {
+		row.Window = row.fillWindow()
+		glances[i] = row.PoPGlance
 	}
 	return glances, nil
 }
@@ -82,7 +87,8 @@ func (d *DB) Turnover(ctx context.Context, popID string, limit int) (coming, goi
 				SELECT title_id, (SELECT name FROM title t WHERE t.title_id = top.title_id), bytes
 				FROM (SELECT * FROM ` + table + ` ORDER BY bytes DESC, title_id LIMIT $2) top) m)) FROM ` + table + `)`
 	}
-	err = d.pool.QueryRow(ctx, `
+	type turnover struct{ Coming, Going Movements }
+	found, err := collectOne(ctx, d.pool, pgx.RowToStructByName[turnover], `
 		WITH active AS (SELECT plan_id FROM plan WHERE pop_id = $1 AND state = 'active'),
 		coming AS (
 			SELECT title_id, sum(size_bytes) AS bytes FROM pop_fill_queue
@@ -94,11 +100,11 @@ func (d *DB) Turnover(ctx context.Context, popID string, limit int) (coming, goi
 					SELECT unnest(rendition_ids) FROM plan_appliance WHERE plan_id = (TABLE active) AND appliance_id = a.appliance_id)
 				OFFSET 0) unplanned
 			WHERE a.pop_id = $1 GROUP BY 1)
-		SELECT `+summary("coming")+`, `+summary("going"), storable(popID), limit).Scan(&coming, &going)
+		SELECT `+summary("coming")+` AS coming, `+summary("going")+` AS going`, storable(popID), limit)
 	if err != nil {
 		err = fmt.Errorf("read what comes and goes: %w", err)
 	}
-	return coming, going, err
+	return found.Coming, found.Going, err
 }
 
 // TitleSummary is a title with the size of its current renditions.
@@ -113,20 +119,21 @@ type TitleSummary struct {
 func selectTitleSummaries(titles string) string {
 	return `
 		SELECT t.title_id, t.name, t.attributes, r.* FROM (` + titles + `) t, LATERAL (
-			SELECT count(*), capped(coalesce(sum(size_bytes), 0)) FROM rendition WHERE title_id = t.title_id AND NOT retired) r
+			SELECT count(*) AS renditions, capped(coalesce(sum(size_bytes), 0)) AS size_bytes
+			FROM rendition WHERE title_id = t.title_id AND NOT retired) r
 		ORDER BY t.title_id`
 }
 
 // SearchTitles returns, in order of id, the titles whose id or name holds the text in any case.
 func (d *DB) SearchTitles(ctx context.Context, text string, offset, limit int) ([]TitleSummary, error) {
-	return collect(ctx, d.pool, pgx.RowToStructByPos[TitleSummary], selectTitleSummaries(`
+	return collect(ctx, d.pool, pgx.RowToStructByName[TitleSummary], selectTitleSummaries(`
 		SELECT * FROM title WHERE strpos(lower(title_id || ' ' || name), lower($1)) > 0 ORDER BY title_id OFFSET $2 LIMIT $3`),
 		storable(text), offset, limit)
 }
 
 // TitleSummary returns one title.
 func (d *DB) TitleSummary(ctx context.Context, id string) (TitleSummary, error) {
-	rows, _ := d.pool.Query(ctx, selectTitleSummaries(`SELECT * FROM title WHERE title_id = $1`), storable(id))
-	title, err := pgx.CollectOneRow(rows, pgx.RowToStructByPos[TitleSummary])
+	title, err := collectOne(ctx, d.pool, pgx.RowToStructByName[TitleSummary],
+		selectTitleSummaries(`SELECT * FROM title WHERE title_id = $1`), storable(id))
 	return title, notFound(err, "title", id)
 }

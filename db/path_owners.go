@@ -7,6 +7,7 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"cacheadvisor/internal/shared/catalog"
+	"cacheadvisor/internal/sqlstore"
 )
 
 // OtherOwners returns those of the paths that the catalogue lists under any
@@ -19,10 +20,9 @@ func (d *DB) OtherOwners(ctx context.Context, titleID, episodeID string, paths [
 		WHERE s.path = ANY($3) AND (r.title_id, r.episode_id) <> ($1, $2) AND NOT t.attributes ? $4`,
 		titleID, episodeID, paths, inferredAttribute)
 	owners := map[string]catalog.RenditionKey{}
-	var path string
-	var owner catalog.RenditionKey
-	_, err := pgx.ForEachRow(rows, []any{&path, &owner.TitleID, &owner.EpisodeID}, func() error {
-		owners[path] = owner
+	type ownedPath struct{ Path, TitleID, EpisodeID string }
+	err := sqlstore.ForEachNamed(rows, func(p *ownedPath) error {
+		owners[p.Path] = catalog.RenditionKey{TitleID: p.TitleID, EpisodeID: p.EpisodeID}
 		return nil
 	})
 	if err != nil {

@@ -78,8 +78,8 @@ func (d *DB) RemovePin(ctx context.Context, titleID, popID string) error {
 func (d *DB) Pins(ctx context.Context) (Pins, error) { return readPins(ctx, d.pool) }
 
 func readPins(ctx context.Context, q querier) (Pins, error) {
-	pins, err := collect(ctx, q, pgx.RowToStructByPos[Pin], `
-		SELECT title_id, pop_id, kind, last_day - date '1970-01-01', note FROM pin ORDER BY title_id, pop_id`)
+	pins, err := collect(ctx, q, pgx.RowToStructByName[Pin], `
+		SELECT title_id, pop_id, kind, last_day - date '1970-01-01' AS last_day, note FROM pin ORDER BY title_id, pop_id`)
 	if err != nil {
 		return nil, fmt.Errorf("read pins: %w", err)
 	}
@@ -88,16 +88,17 @@ func readPins(ctx context.Context, q querier) (Pins, error) {
 
 // checkNames makes a mistyped PoP or title an error, not an empty result. Either may be empty.
 func (d *DB) checkNames(ctx context.Context, popID, titleID string) error {
-	var pop, title bool
-	err := d.pool.QueryRow(ctx, `
-		SELECT $1 = '' OR EXISTS (SELECT FROM pop WHERE pop_id = $1), $2 = '' OR EXISTS (SELECT FROM title WHERE title_id = $2)`,
-		storable(popID), storable(titleID)).Scan(&pop, &title)
+	type knownNames struct{ PoP, Title bool }
+	known, err := collectOne(ctx, d.pool, pgx.RowToStructByName[knownNames], `
+		SELECT $1 = '' OR EXISTS (SELECT FROM pop WHERE pop_id = $1) AS pop,
+			$2 = '' OR EXISTS (SELECT FROM title WHERE title_id = $2) AS title`,
+		storable(popID), storable(titleID))
 	switch {
 	case err != nil:
 		return fmt.Errorf("look up the PoP and the title: %w", err)
-	case !pop:
+	case !known.PoP:
 		return notFound(pgx.ErrNoRows, "PoP", popID)
-	case !title:
+	case !known.Title:
 		return notFound(pgx.ErrNoRows, "title", titleID)
 	}
 	return nil

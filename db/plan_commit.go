@@ -16,7 +16,11 @@ import (
 func (t *PoPTx) Add(ctx context.Context, p *Plan, placements []Placement) error {
 	p.PoPID = t.popID
 	p.State = PlanStaged
-	err := t.tx.QueryRow(ctx, `
+	type planNumbers struct {
+		PlanID                  int64
+		PlanNumber, NightNumber int
+	}
+	stored, err := collectOne(ctx, t.tx, pgx.RowToStructByName[planNumbers], `
 		WITH overtaken AS (UPDATE plan SET state = 'superseded' WHERE pop_id = $1 AND state = 'staged' AND $2 = 0)
 		INSERT INTO plan (pop_id, plan_number, night_number, day, state, reason, policy, planned_bytes, expected_hit_rate,
 			created_at, hot_bytes, input_digest, inputs_read_at)
@@ -24,10 +28,13 @@ func (t *PoPTx) Add(ctx context.Context, p *Plan, placements []Placement) error 
 		FROM (SELECT coalesce(max(plan_number), 0) + 1 AS next FROM plan WHERE pop_id = $1) numbers
 		RETURNING plan_id, plan_number, night_number`,
 		t.popID, p.NightNumber, p.Day.Time(), storable(p.Reason), p.Policy, p.PlannedBytes, p.ExpectedHitRate,
-		p.CreatedAt, p.HotBytes, p.InputDigest, p.InputsReadAt).Scan(&p.ID, &p.Number, &p.NightNumber)
+		p.CreatedAt, p.HotBytes, p.InputDigest, p.InputsReadAt)
 	if err != nil {
 		return fmt.Errorf("store the plan: %w", err)
 	}
+	p.ID = stored.PlanID
+	p.Number = stored.PlanNumber
+	p.NightNumber = stored.NightNumber
 	var statements pgx.Batch
 	for _, a := range placements {
 		statements.Queue(`INSERT INTO plan_appliance VALUES ($1, $2, $3, coalesce($4, '{}'::real[]), $5, $6)`,

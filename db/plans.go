@@ -64,16 +64,17 @@ const noTime = `timestamptz '0001-01-01 00:00Z'`
 
 // selectPlans starts a query for Plans, whose table is "p".
 const selectPlans = `
-	SELECT p.plan_id, p.pop_id, p.plan_number, p.day - date '1970-01-01', p.state, p.reason, p.policy, p.planned_bytes,
-		p.expected_hit_rate, p.created_at, coalesce(p.activated_at, ` + noTime + `), p.night_number, p.fallback_number,
-		p.hot_bytes, p.trial, p.input_digest, coalesce(p.inputs_read_at, ` + noTime + `)
+	SELECT p.plan_id AS id, p.pop_id, p.plan_number AS number, p.day - date '1970-01-01' AS day, p.state, p.reason, p.policy,
+		p.planned_bytes, p.expected_hit_rate, p.created_at, coalesce(p.activated_at, ` + noTime + `) AS activated_at,
+		p.night_number, p.fallback_number, p.hot_bytes, p.trial, p.input_digest,
+		coalesce(p.inputs_read_at, ` + noTime + `) AS inputs_read_at
 	FROM plan p `
 
 // isNightly is true of the plans "p" that are not hot fills.
 const isNightly = `p.night_number = p.plan_number`
 
 func readPlans(ctx context.Context, q querier, clauses string, args ...any) ([]Plan, error) {
-	plans, err := collect(ctx, q, pgx.RowToStructByPos[Plan], selectPlans+clauses, args...)
+	plans, err := collect(ctx, q, pgx.RowToStructByName[Plan], selectPlans+clauses, args...)
 	if err != nil {
 		return nil, fmt.Errorf("read plans: %w", err)
 	}
@@ -151,8 +152,8 @@ func (d *DB) Runs(ctx context.Context, f RunFilter) ([]Run, error) {
 	if err := d.checkNames(ctx, f.PoPID, ""); err != nil {
 		return nil, err
 	}
-	runs, err := collect(ctx, d.pool, pgx.RowToStructByPos[Run], `
-		SELECT run_id, pop_id, day - date '1970-01-01', started_at, outcome, plan_number, detail FROM run
+	runs, err := collect(ctx, d.pool, pgx.RowToStructByName[Run], `
+		SELECT run_id AS id, pop_id, day - date '1970-01-01' AS day, started_at, outcome, plan_number, detail FROM run
 		WHERE ($1 = '' OR pop_id = $1) AND ($2::bigint = 0 OR run_id < $2) ORDER BY run_id DESC LIMIT $3`,
 		pgx.QueryExecModeCacheDescribe, storable(f.PoPID), f.BeforeID, f.Limit)
 	if err != nil {

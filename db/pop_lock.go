@@ -88,11 +88,11 @@ type Traffic struct {
 
 // Traffic sums the PoP's minutes from the one that contains from, up to the one that contains to.
 func (t *PoPTx) Traffic(ctx context.Context, from, to time.Time) (sum Traffic, err error) {
-	err = t.tx.QueryRow(ctx, `
-		SELECT coalesce(sum(requests), 0)::bigint, coalesce(sum(hit_bytes), 0)::bigint, coalesce(sum(not_planned_bytes), 0)::bigint,
-			coalesce(sum(plays), 0)::bigint
+	sum, err = collectOne(ctx, t.tx, pgx.RowToStructByName[Traffic], `
+		SELECT coalesce(sum(requests), 0)::bigint AS requests, coalesce(sum(hit_bytes), 0)::bigint AS hit_bytes,
+			coalesce(sum(not_planned_bytes), 0)::bigint AS not_planned_bytes, coalesce(sum(plays), 0)::bigint AS plays
 		FROM pop_traffic WHERE pop_id = $1 AND minute >= $2 AND minute < $3`,
-		t.popID, from.Truncate(time.Minute), to.Truncate(time.Minute)).Scan(&sum.Requests, &sum.HitBytes, &sum.NotPlannedBytes, &sum.Plays)
+		t.popID, from.Truncate(time.Minute), to.Truncate(time.Minute))
 	if err != nil {
 		return sum, fmt.Errorf("read the PoP's traffic: %w", err)
 	}
@@ -128,14 +128,20 @@ func (p Placement) storedStarts() []int64 {
 
 // Placements returns a plan's lists.
 func (t *PoPTx) Placements(ctx context.Context, p Plan) ([]Placement, error) {
-	placements, err := collect(ctx, t.tx, func(row pgx.CollectableRow) (p Placement, err error) {
-		var ids []int64
-		err = row.Scan(&p.ApplianceID, &ids, &p.Priorities, &p.Hot, &p.Starts)
-		p.Renditions = convertIDs[catalog.RenditionID](ids)
-		return p, err
-	}, `SELECT appliance_id, rendition_ids, priorities, hot_count, start_bytes FROM plan_appliance WHERE plan_id = $1 ORDER BY 1`, p.ID)
+	type placementRow struct {
+		Placement
+		RenditionIDs []int64
+	}
+	rows, err := collect(ctx, t.tx, pgx.RowToStructByNameLax[placementRow], `
+		SELECT appliance_id, rendition_ids, priorities, hot_count AS hot, start_bytes AS starts
+		FROM plan_appliance WHERE plan_id = $1 ORDER BY appliance_id`, p.ID)
 	if err != nil {
 		return nil, fmt.Errorf("read plan %d: %w", p.Number, err)
+	}
+	placements := make([]Placement, len(rows))
+	for i, row := range rows {
+		row.Renditions = convertIDs[catalog.RenditionID](row.RenditionIDs)
+		placements[i] = row.Placement
 	}
 	return placements, nil
 }

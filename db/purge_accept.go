@@ -127,7 +127,7 @@ func (c *purgeChange) recorded(ctx context.Context, purges []purge.Directive) (m
 	for i, p := range purges {
 		ids[i] = p.ID
 	}
-	found, err := collect(ctx, c, func(row pgx.CollectableRow) (purge.Directive, error) { return scanDirective(row) },
+	found, err := collect(ctx, c, pgx.RowToStructByNameLax[purge.Directive],
 		`SELECT `+directiveColumns+` FROM cache_purge_directive d WHERE purge_id = ANY($1)`, ids)
 	recorded := make(map[string]purge.Directive, len(purges))
 	for _, p := range found {

@@ -104,15 +104,16 @@ type PurgePreview struct {
 // PreviewPurge says what a normalized purge would cover, and changes nothing.
 func (d *DB) PreviewPurge(ctx context.Context, p purge.Directive, now time.Time) (PurgePreview, error) {
 	with, args := coverQuery(p, now)
-	rows, _ := d.pool.Query(ctx, with+`
-		SELECT greatest(count(DISTINCT title_id), (SELECT count(*) FROM title WHERE title_id = @title)),
-			count(*) FILTER (WHERE is_current), count(*) FILTER (WHERE NOT is_current), coalesce(sum(size_bytes), 0)::bigint,
+	preview, err := collectOne(ctx, d.pool, pgx.RowToStructByName[PurgePreview], with+`
+		SELECT greatest(count(DISTINCT title_id), (SELECT count(*) FROM title WHERE title_id = @title)) AS titles,
+			count(*) FILTER (WHERE is_current) AS current_files,
+			count(*) FILTER (WHERE NOT is_current) AS replaced_files,
+			coalesce(sum(size_bytes), 0)::bigint AS bytes,
 			(SELECT count(DISTINCT appliance_id) FROM pop_cache_entry
-				WHERE (title_id, rendition_id) IN (SELECT title_id, rendition_id FROM covered)),
-			(SELECT count(*) FROM appliance JOIN pop USING (pop_id) WHERE @region IN ('', coalesce(nullif(region, ''), '-'))),
-			ARRAY(SELECT DISTINCT path FROM covered ORDER BY path LIMIT 10)
+				WHERE (title_id, rendition_id) IN (SELECT title_id, rendition_id FROM covered)) AS holders,
+			(SELECT count(*) FROM appliance JOIN pop USING (pop_id) WHERE @region IN ('', coalesce(nullif(region, ''), '-'))) AS appliances,
+			ARRAY(SELECT DISTINCT path FROM covered ORDER BY path LIMIT 10) AS sample_paths
 		FROM covered`, args)
-	preview, err := pgx.CollectOneRow(rows, pgx.RowToStructByPos[PurgePreview])
 	if err != nil {
 		return preview, fmt.Errorf("preview the purge: %w", err)
 	}

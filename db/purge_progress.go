@@ -28,22 +28,7 @@ type PurgeFilter struct {
 
 // Purges returns purges, newest first.
 func (d *DB) Purges(ctx context.Context, f PurgeFilter, now time.Time) ([]PurgeProgress, error) {
-	purges, err := collect(ctx, d.pool, func(row pgx.CollectableRow) (p PurgeProgress, err error) {
-		p.Directive, err = scanDirective(row, &p.Appliances, &p.Acknowledged, &p.Lagging)
-		switch {
-		case p.Revoked:
-			p.State = "revoked"
-		case p.Ended(now):
-			p.State = "expired"
-		case !p.InForce(now):
-			p.State = "scheduled"
-		case len(p.Lagging) > 0:
-			p.State = "waiting"
-		default:
-			p.State = "acknowledged"
-		}
-		return p, err
-	}, `
+	purges, err := collect(ctx, d.pool, pgx.RowToStructByNameLax[PurgeProgress], `
 		SELECT `+directiveColumns+`, acks.*
 		FROM (
 			SELECT * FROM cache_purge_directive
@@ -52,15 +37,33 @@ func (d *DB) Purges(ctx context.Context, f PurgeFilter, now time.Time) ([]PurgeP
 				WHERE acknowledged_at IS NULL))
 			ORDER BY issued_at DESC, purge_id LIMIT nullif($4::bigint, 0) OFFSET $5
 		) d, LATERAL (
-			SELECT count(*), count(acknowledged_at), coalesce(array_agg(a.appliance_id ORDER BY a.appliance_id)
-				FILTER (WHERE acknowledged_at IS NULL AND a.appliance_id IS NOT NULL), '{}')
+			SELECT count(*) AS appliances, count(acknowledged_at) AS acknowledged, coalesce(array_agg(a.appliance_id ORDER BY a.appliance_id)
+				FILTER (WHERE acknowledged_at IS NULL AND a.appliance_id IS NOT NULL), '{}') AS lagging
 			FROM purge_ack k LEFT JOIN appliance a USING (appliance_id) WHERE k.purge_id = d.purge_id
 		) acks
 		ORDER BY d.issued_at DESC, d.purge_id`, storable(f.ID), f.OnlyWaiting, now, f.Limit, f.Offset)
 	if err != nil {
 		return nil, fmt.Errorf("list purges: %w", err)
 	}
+	for i := range purges {
+		purges[i].State = purges[i].stateAt(now)
+	}
 	return purges, nil
+}
+
+func (p PurgeProgress) stateAt(now time.Time) string {
+	switch {
+	case p.Revoked:
+		return "revoked"
+	case p.Ended(now):
+		return "expired"
+	case !p.InForce(now):
+		return "scheduled"
+	case len(p.Lagging) > 0:
+		return "waiting"
+	default:
+		return "acknowledged"
+	}
 }
 
 // PurgeProgress returns one purge.
@@ -83,7 +86,7 @@ type Acknowledgement struct {
 
 // Acknowledgements lists who had to acknowledge a purge: those that have not, and then the latest.
 func (d *DB) Acknowledgements(ctx context.Context, purgeID string, offset, limit int) ([]Acknowledgement, error) {
-	return collect(ctx, d.pool, pgx.RowToStructByPos[Acknowledgement], `
+	return collect(ctx, d.pool, pgx.RowToStructByName[Acknowledgement], `
 		SELECT appliance_id, acknowledged_at FROM purge_ack WHERE purge_id = $1
 		ORDER BY acknowledged_at DESC NULLS FIRST, appliance_id OFFSET $2 LIMIT $3`, storable(purgeID), offset, limit)
 }

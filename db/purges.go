@@ -11,25 +11,10 @@ import (
 	"cacheadvisor/internal/shared/purge"
 )
 
-const directiveColumns = `d.purge_id, d.seq, d.title_id, d.prefix, d.path, d.reason, d.issued_by,
-	d.issued_at, d.starts_at, d.expires_at, d.region, d.revoked_at IS NOT NULL, d.file_count`
-
-// scanDirective reads directiveColumns, and then any further columns into rest.
-func scanDirective(row pgx.Row, rest ...any) (purge.Directive, error) {
-	var p purge.Directive
-	var starts, expires *time.Time
-	err := row.Scan(append([]any{
-		&p.ID, &p.Seq, &p.TitleID, &p.Prefix, &p.Path, &p.Reason, &p.IssuedBy,
-		&p.IssuedAt, &starts, &expires, &p.Region, &p.Revoked, &p.FileCount,
-	}, rest...)...)
-	if starts != nil {
-		p.StartsAt = *starts
-	}
-	if expires != nil {
-		p.ExpiresAt = *expires
-	}
-	return p, err
-}
+// directiveColumns selects a purge.Directive, without its files, from the table "d".
+const directiveColumns = `d.purge_id AS id, d.seq, d.title_id, d.prefix, d.path, d.reason, d.issued_by, d.issued_at,
+	coalesce(d.starts_at, ` + noTime + `) AS starts_at, coalesce(d.expires_at, ` + noTime + `) AS expires_at,
+	d.region, d.revoked_at IS NOT NULL AS revoked, d.file_count`
 
 // Purge returns a purge with all its files.
 func (d *DB) Purge(ctx context.Context, id string) (purge.Directive, error) {
@@ -53,19 +38,27 @@ func readPurge(ctx context.Context, q querier, id string, maxFiles int) (purge.D
 // readPurges returns purges in the order of their numbers. It leaves out the
 // files of a purge that is revoked, or has more than maxFiles.
 func readPurges(ctx context.Context, q querier, ids []string, maxFiles int) ([]purge.Directive, error) {
-	return collect(ctx, q, func(row pgx.CollectableRow) (purge.Directive, error) {
-		var paths, tags []string
-		p, err := scanDirective(row, &paths, &tags)
-		for i, path := range paths {
-			p.Files = append(p.Files, purge.File{Path: path, Tag: tags[i]})
-		}
-		return p, err
-	}, `
+	type purgeRow struct {
+		purge.Directive
+		Paths, Tags []string
+	}
+	rows, err := collect(ctx, q, pgx.RowToStructByNameLax[purgeRow], `
 		SELECT `+directiveColumns+`, files.*
 		FROM cache_purge_directive d, LATERAL (
-			SELECT array_agg(path ORDER BY path, tag), array_agg(tag ORDER BY path, tag) FROM purge_file f
+			SELECT array_agg(path ORDER BY path, tag) AS paths, array_agg(tag ORDER BY path, tag) AS tags FROM purge_file f
 			WHERE f.purge_id = d.purge_id AND d.revoked_at IS NULL AND d.file_count <= $2) files
 		WHERE d.purge_id = ANY($1) ORDER BY d.seq`, ids, maxFiles)
+	if err != nil {
+		return nil, err
+	}
+	purges := make([]purge.Directive, len(rows))
+	for i, row := range rows {
+		for j, path := range row.Paths {
+			row.Files = append(row.Files, purge.File{Path: path, Tag: row.Tags[j]})
+		}
+		purges[i] = row.Directive
+	}
+	return purges, nil
 }
 
 // A purgeChange is a transaction that changes purges. No frozen process can make
@@ -186,7 +179,7 @@ func (d *DB) SettlePurges(ctx context.Context, now time.Time) error {
 // catalogue, and reports whether there may be more.
 func (c *purgeChange) relistFiles(ctx context.Context, now time.Time) (more bool, err error) {
 	const atOnce = 100
-	stale, err := collect(ctx, c, func(row pgx.CollectableRow) (purge.Directive, error) { return scanDirective(row) }, `
+	stale, err := collect(ctx, c, pgx.RowToStructByNameLax[purge.Directive], `
 		UPDATE cache_purge_directive d SET catalog_generation = (SELECT generation FROM catalog_generation)
 		WHERE purge_id = ANY(ARRAY(
 			SELECT purge_id FROM cache_purge_directive

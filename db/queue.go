@@ -7,6 +7,7 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"cacheadvisor/internal/shared/catalog"
+	"cacheadvisor/internal/sqlstore"
 )
 
 // Fill is a row of pop_fill_queue.
@@ -62,41 +63,42 @@ const selectQueue = `
 			AND (@closed OR q.` + openFill + `)
 		ORDER BY ` + inFillOrder + ` OFFSET @offset LIMIT nullif(@limit::bigint, 0))`
 
-// queryQueue is planned anew on each call, so that the filters left empty cost nothing.
-func (d *DB) queryQueue(ctx context.Context, f QueueFilter, now time.Time, sql string) (pgx.Rows, error) {
-	if err := d.checkNames(ctx, f.PoPID, f.TitleID); err != nil {
-		return nil, err
-	}
-	return d.pool.Query(ctx, selectQueue+sql, pgx.QueryExecModeCacheDescribe, pgx.NamedArgs{
+// args returns the arguments of a query that starts with selectQueue. They have it
+// planned anew on each call, so that the filters left empty cost nothing.
+func (f QueueFilter) args(now time.Time) []any {
+	return []any{pgx.QueryExecModeCacheDescribe, pgx.NamedArgs{
 		"pop": f.PoPID, "appliance": storable(f.ApplianceID), "title": f.TitleID,
 		"closed": f.Closed, "offset": f.Offset, "limit": f.Limit, "now": now,
-	})
+	}}
 }
 
 // Queue returns rows of the queue by PoP, and within a PoP in the order of filling.
 func (d *DB) Queue(ctx context.Context, f QueueFilter) ([]Fill, error) {
-	rows, err := d.queryQueue(ctx, f, time.Time{}, `
-		SELECT r.rendition_id, r.title_id, r.episode_id, r.kind, r.track, r.bitrate_kbps,
-			CASE q.start_bytes WHEN 0 THEN q.size_bytes ELSE r.size_bytes END, r.file_count,
-			q.rendition_version, q.pop_id, q.appliance_id, q.plan_number, t.name, q.fill_priority, q.hot, q.status,
-			q.bytes_done, q.cause, q.scheduled_at, coalesce(q.completed_at, `+noTime+`), q.size_bytes,
-			coalesce(f.cut_off, 0), coalesce(o.p95_bytes_per_second, 0), q.night_number
+	if err := d.checkNames(ctx, f.PoPID, f.TitleID); err != nil {
+		return nil, err
+	}
+	rows, _ := d.pool.Query(ctx, selectQueue+`
+		SELECT r.rendition_id AS id, r.title_id, r.episode_id, r.kind, r.track, r.bitrate_kbps,
+			CASE q.start_bytes WHEN 0 THEN q.size_bytes ELSE r.size_bytes END AS size_bytes, r.file_count,
+			q.rendition_version AS version, q.pop_id, q.appliance_id, q.plan_number, t.name AS title_name,
+			q.fill_priority AS priority, q.hot, q.status, q.bytes_done, q.cause, q.scheduled_at,
+			coalesce(q.completed_at, `+noTime+`) AS completed_at, q.size_bytes AS planned_bytes,
+			coalesce(f.cut_off, 0) AS cut_off, coalesce(o.p95_bytes_per_second, 0) AS pace_bytes_per_second, q.night_number
 		FROM q JOIN rendition r USING (rendition_id) JOIN title t ON t.title_id = r.title_id
 		LEFT JOIN plan night ON (night.pop_id, night.plan_number) = (q.pop_id, q.night_number)
 		LEFT JOIN plan_forecast f ON f.plan_id = night.plan_id
 		LEFT JOIN plan_outlook o ON o.plan_id = night.plan_id
-		ORDER BY `+inFillOrder)
-	if err != nil {
-		return nil, err
+		ORDER BY `+inFillOrder, f.args(time.Time{})...)
+	type fillRow struct {
+		Fill
+		NightNumber int
 	}
+	fills := []Fill{}
 	nightOf := map[string]int{}
-	fills, err := pgx.CollectRows(rows, func(row pgx.CollectableRow) (f Fill, err error) {
-		var night int
-		err = row.Scan(append(renditionFields(&f.Rendition), &f.PoPID, &f.ApplianceID, &f.PlanNumber, &f.TitleName,
-			&f.Priority, &f.Hot, &f.Status, &f.BytesDone, &f.Cause, &f.ScheduledAt, &f.CompletedAt, &f.PlannedBytes,
-			&f.CutOff, &f.PaceBytesPerSecond, &night)...)
-		nightOf[f.PoPID] = night
-		return f, err
+	err := sqlstore.ForEachNamedLax(rows, func(row *fillRow) error {
+		fills = append(fills, row.Fill)
+		nightOf[row.PoPID] = row.NightNumber
+		return nil
 	})
 	if err != nil {
 		return nil, err
@@ -144,7 +146,10 @@ func (d *DB) weighFills(ctx context.Context, fills []Fill, nightOf map[string]in
 // however many appliances want it, and the most urgent first. It leaves out the
 // files past a planned start, and those that a purge blocks.
 func (d *DB) QueuedPaths(ctx context.Context, f QueueFilter, now time.Time, visit func(path string) error) error {
-	rows, err := d.queryQueue(ctx, f, now, `,
+	if err := d.checkNames(ctx, f.PoPID, f.TitleID); err != nil {
+		return err
+	}
+	rows, err := d.pool.Query(ctx, selectQueue+`,
 		wanted AS (
 			SELECT rendition_id, bool_or(hot) AS hot, max(fill_priority) AS priority,
 				CASE WHEN min(start_bytes) > 0 THEN max(start_bytes) END AS start_bytes
@@ -160,7 +165,7 @@ func (d *DB) QueuedPaths(ctx context.Context, f QueueFilter, now time.Time, visi
 			AND NOT EXISTS (
 				SELECT FROM purge JOIN purge_file f USING (purge_id)
 				WHERE (f.path, f.tag) = (s.path, file_tag(s.sha256, s.md5, s.size_bytes)))
-		ORDER BY w.hot DESC, w.priority DESC, rendition_id, s.sequence, s.path`)
+		ORDER BY w.hot DESC, w.priority DESC, rendition_id, s.sequence, s.path`, f.args(now)...)
 	if err != nil {
 		return err
 	}

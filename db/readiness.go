@@ -65,14 +65,15 @@ func (d *DB) ReleaseReadiness(ctx context.Context, f ReleaseFilter) ([]ReleaseRe
 	if err := d.checkNames(ctx, f.PoPID, ""); err != nil {
 		return nil, err
 	}
-	releases, err := collect(ctx, d.pool, pgx.RowToStructByPos[ReleaseReadiness], `
+	releases, err := collect(ctx, d.pool, pgx.RowToStructByName[ReleaseReadiness], `
 		WITH page AS (
 			SELECT l.*, coalesce(t.name, '') AS name FROM release l LEFT JOIN title t USING (title_id)
 			WHERE l.release_date BETWEEN $1 AND $2 AND $4 IN ('', l.title_id)
 				AND (strpos(lower(l.title_id), lower($5)) > 0 OR strpos(lower(t.name), lower($5)) > 0)
 				AND EXISTS (SELECT FROM pop p WHERE $3 IN ('', p.pop_id) AND l.region IN ('', p.region))
 			ORDER BY l.release_date, l.title_id, l.episode_id, l.region OFFSET $6 LIMIT nullif($7::bigint, 0))
-		SELECT l.title_id, l.name, l.episode_id, l.region, l.release_date - date '1970-01-01', l.force, pops.list
+		SELECT l.title_id, l.name AS title_name, l.episode_id, l.region, l.release_date - date '1970-01-01' AS day, l.force,
+			pops.list AS pops
 		FROM page l,
 		LATERAL (
 			WITH part AS (

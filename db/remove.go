@@ -61,25 +61,26 @@ func (d *DB) Remove(ctx context.Context, kind, id string, now time.Time) (r Remo
 }
 
 func previewRemoval(ctx context.Context, tx pgx.Tx, kind, id string, now time.Time) (Removal, error) {
-	var exists, isOnlyAppliance bool
-	err := tx.QueryRow(ctx, `
+	type lookup struct{ Found, IsOnlyAppliance bool }
+	target, err := collectOne(ctx, tx, pgx.RowToStructByName[lookup], `
 		SELECT
 			CASE $1::text
 				WHEN 'appliance' THEN EXISTS (SELECT FROM appliance WHERE appliance_id = $2)
 				WHEN 'pop' THEN EXISTS (SELECT FROM pop WHERE pop_id = $2)
-				ELSE $1 = 'title' AND EXISTS (SELECT FROM title WHERE title_id = $2) END,
-			$1 = 'appliance' AND 1 = (SELECT count(*) FROM appliance a JOIN appliance USING (pop_id) WHERE a.appliance_id = $2)`,
-		kind, id).Scan(&exists, &isOnlyAppliance)
+				ELSE $1 = 'title' AND EXISTS (SELECT FROM title WHERE title_id = $2) END AS found,
+			$1 = 'appliance' AND 1 = (SELECT count(*) FROM appliance a JOIN appliance USING (pop_id) WHERE a.appliance_id = $2)
+				AS is_only_appliance`,
+		kind, id)
 	switch {
 	case err != nil:
 		return Removal{}, fmt.Errorf("look up the %s: %w", kind, err)
-	case !exists:
+	case !target.Found:
 		return Removal{}, notFound(pgx.ErrNoRows, kind, id)
-	case isOnlyAppliance:
+	case target.IsOnlyAppliance:
 		// A PoP with no appliance is given one, which would owe acknowledgements in its turn.
 		return Removal{}, errors.New("it is its PoP's only appliance: import its successor first, or remove the PoP")
 	}
-	rows, _ := tx.Query(ctx, `
+	removal, err := collectOne(ctx, tx, pgx.RowToStructByName[Removal], `
 		WITH going AS (
 			SELECT appliance_id FROM appliance WHERE $1::text = 'appliance' AND appliance_id = $2 OR $1 = 'pop' AND pop_id = $2),
 		title AS (SELECT $2 AS title_id WHERE $1 = 'title')
@@ -96,7 +97,6 @@ func previewRemoval(ctx context.Context, tx pgx.Tx, kind, id string, now time.Ti
 			(SELECT count(*) FROM pop_fill_queue
 				WHERE `+openFill+` AND (appliance_id = ANY(ARRAY(TABLE going)) OR title_id = (TABLE title))) AS queued_fills`,
 		kind, id, now)
-	removal, err := pgx.CollectOneRow(rows, pgx.RowToStructByName[Removal])
 	if err != nil {
 		return removal, fmt.Errorf("count what would be removed: %w", err)
 	}

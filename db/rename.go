@@ -85,15 +85,15 @@ func (d *DB) RenamePoP(ctx context.Context, oldID, newID string) error {
 
 // copyPoP adds the row to which the other tables' foreign keys can move.
 func copyPoP(ctx context.Context, tx pgx.Tx, oldID, newID string) error {
-	var found, taken bool
-	err := tx.QueryRow(ctx, `SELECT EXISTS (SELECT FROM pop WHERE pop_id = $1), EXISTS (SELECT FROM pop WHERE pop_id = $2)`,
-		oldID, newID).Scan(&found, &taken)
+	type idsInUse struct{ OldID, NewID bool }
+	inUse, err := collectOne(ctx, tx, pgx.RowToStructByName[idsInUse], `
+		SELECT EXISTS (SELECT FROM pop WHERE pop_id = $1) AS old_id, EXISTS (SELECT FROM pop WHERE pop_id = $2) AS new_id`, oldID, newID)
 	switch {
 	case err != nil:
 		return fmt.Errorf("look up the PoP: %w", err)
-	case !found:
+	case !inUse.OldID:
 		return notFound(pgx.ErrNoRows, "PoP", oldID)
-	case taken:
+	case inUse.NewID:
 		return fmt.Errorf("there is already a PoP %q", newID)
 	}
 	_, err = tx.Exec(ctx, `

@@ -9,6 +9,7 @@ import (
 
 	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/event"
+	"cacheadvisor/internal/sqlstore"
 )
 
 // bookDemand books each row to the viewer's own PoP. What that PoP's viewers were
@@ -71,7 +72,7 @@ const estimatePlays = `
 		INSERT INTO open_play
 		SELECT appliance_id, episode_key, ceil(max(uncounted)) - max(uncounted), max(at) FROM running GROUP BY 1, 2
 		ON CONFLICT (appliance_id, episode_key) DO UPDATE SET unwatched = excluded.unwatched, seen_at = excluded.seen_at)
-	SELECT n - 1, (ceil(uncounted) - ceil(uncounted - share))::bigint FROM running`
+	SELECT n - 1 AS index, (ceil(uncounted) - ceil(uncounted - share))::bigint AS plays FROM running`
 
 // closeIdlePlays ends a play after the same silence as package plays does.
 const closeIdlePlays = `
@@ -125,13 +126,12 @@ func (c *reportedDemand) estimateMissingPlays(ctx context.Context, tx pgx.Tx) er
 	if _, err := tx.Exec(ctx, closeIdlePlays, c.args()); err != nil {
 		return err
 	}
-	var index, plays int64
+	type estimate struct{ Index, Plays int64 }
 	rows, _ := tx.Query(ctx, estimatePlays, c.args())
-	_, err := pgx.ForEachRow(rows, []any{&index, &plays}, func() error {
-		c.plays[index] = plays
+	return sqlstore.ForEachNamed(rows, func(e *estimate) error {
+		c.plays[e.Index] = e.Plays
 		return nil
 	})
-	return err
 }
 
 // applyDemand adds what viewers asked for and what fills fetched to the PoPs'

@@ -11,6 +11,7 @@ import (
 
 	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/event"
+	"cacheadvisor/internal/sqlstore"
 )
 
 // reporter is an appliance whose reports are being applied.
@@ -134,13 +135,16 @@ func lockReporters(ctx context.Context, tx pgx.Tx, reports []event.Status) (map[
 		return nil, err
 	}
 	rows, _ := tx.Query(ctx, `
-		SELECT appliance_id, pop_id, report_seq, appliance_id IN (SELECT appliance_id FROM deferred_report)
+		SELECT appliance_id, pop_id, report_seq, appliance_id IN (SELECT appliance_id FROM deferred_report) AS has_deferred
 		FROM appliance JOIN appliance_health USING (appliance_id) WHERE appliance_id = ANY($1)`, ids)
 	reporters := map[string]*reporter{}
-	var id string
-	var row reporter
-	_, err = pgx.ForEachRow(rows, []any{&id, &row.popID, &row.seq, &row.hasDeferred}, func() error {
-		reporters[id] = new(row)
+	type reporterRow struct {
+		ApplianceID, PoPID string
+		ReportSeq          int64
+		HasDeferred        bool
+	}
+	err = sqlstore.ForEachNamed(rows, func(row *reporterRow) error {
+		reporters[row.ApplianceID] = &reporter{popID: row.PoPID, seq: row.ReportSeq, hasDeferred: row.HasDeferred}
 		return nil
 	})
 	return reporters, err

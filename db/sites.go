@@ -8,6 +8,8 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"cacheadvisor/internal/shared/catalog"
+	"cacheadvisor/internal/shared/window"
+	"cacheadvisor/internal/sqlstore"
 )
 
 // Site is a PoP as far as planning needs it, with its appliances in order of id.
@@ -26,19 +28,34 @@ func (d *DB) Sites(ctx context.Context, popIDs ...string) ([]Site, error) {
 	return readSites(ctx, d.pool, popIDs)
 }
 
+// fillWindowColumns selects a fillWindowRow from the PoP "p".
+const fillWindowColumns = `extract(epoch FROM p.fill_start)::int / 60 AS fill_start_minute,
+	extract(epoch FROM p.fill_end)::int / 60 AS fill_end_minute`
+
+// fillWindowRow is the part of a row that holds a PoP's fill window.
+type fillWindowRow struct{ FillStartMinute, FillEndMinute int }
+
+func (r fillWindowRow) fillWindow() window.Window {
+	return window.Window{Start: r.FillStartMinute, End: r.FillEndMinute}
+}
+
 func readSites(ctx context.Context, q querier, popIDs []string) ([]Site, error) {
-	sites, err := collect(ctx, q, func(row pgx.CollectableRow) (s Site, err error) {
-		err = row.Scan(&s.ID, &s.Region, &s.Timezone, &s.Role, &s.CapacityBytes, &s.FillWindow.Start, &s.FillWindow.End,
-			&s.FillBytesPerSecond, &s.Canary, &s.Replicas, &s.Appliances)
-		return s, err
-	}, `
-		SELECT pop_id, region, timezone, role, capacity_bytes,
-			extract(epoch FROM fill_start)::int / 60, extract(epoch FROM fill_end)::int / 60, fill_bytes_per_second, canary, replicas,
+	type siteRow struct {
+		Site
+		fillWindowRow
+	}
+	rows, err := collect(ctx, q, pgx.RowToStructByNameLax[siteRow], `
+		SELECT pop_id AS id, region, timezone, role, capacity_bytes, `+fillWindowColumns+`, fill_bytes_per_second, canary, replicas,
 			(SELECT jsonb_agg(jsonb_build_object('ID', appliance_id, 'PoPID', pop_id, 'CapacityBytes', capacity_bytes, 'Draining', draining)
-				ORDER BY appliance_id COLLATE "C") FROM appliance a WHERE a.pop_id = pop.pop_id)
-		FROM pop WHERE coalesce(cardinality($1::text[]), 0) = 0 OR pop_id = ANY($1) ORDER BY pop_id COLLATE "C"`, popIDs)
+				ORDER BY appliance_id COLLATE "C") FROM appliance a WHERE a.pop_id = p.pop_id) AS appliances
+		FROM pop p WHERE coalesce(cardinality($1::text[]), 0) = 0 OR pop_id = ANY($1) ORDER BY pop_id COLLATE "C"`, popIDs)
 	if err != nil {
 		return nil, fmt.Errorf("read the PoPs: %w", err)
+	}
+	sites := make([]Site, len(rows))
+	for i, row := range rows {
+		row.FillWindow = row.fillWindow()
+		sites[i] = row.Site
 	}
 	return sites, nil
 }
@@ -64,19 +81,23 @@ func plannable(all []catalog.Rendition, purged []catalog.RenditionID) Renditions
 }
 
 func readRenditions(ctx context.Context, q querier, now time.Time, sum *digest) ([]catalog.Rendition, []catalog.RenditionID, error) {
-	var r catalog.Rendition
-	var isPurged bool
+	type rendition struct {
+		catalog.Rendition
+		IsPurged bool
+	}
+	all := []catalog.Rendition{}
 	var purged []catalog.RenditionID
-	fields := append(renditionFields(&r), &isPurged)
-	all, err := collect(ctx, q, digested(sum, func(row pgx.CollectableRow) (catalog.Rendition, error) {
-		err := row.Scan(fields...)
-		if isPurged {
+	rows, _ := q.Query(ctx, `
+		SELECT `+renditionColumns+`, r.rendition_id IN (SELECT rendition_id FROM purged_renditions($1)) AS is_purged
+		FROM rendition r WHERE NOT retired`, now)
+	err := sqlstore.ForEachNamed(rows, func(r *rendition) error {
+		sum.add(rows.RawValues())
+		all = append(all, r.Rendition)
+		if r.IsPurged {
 			purged = append(purged, r.ID)
 		}
-		return r, err
-	}), `
-		SELECT `+renditionColumns+`, r.rendition_id IN (SELECT rendition_id FROM purged_renditions($1))
-		FROM rendition r WHERE NOT retired`, now)
+		return nil
+	})
 	if err != nil {
 		return nil, nil, fmt.Errorf("read the renditions: %w", err)
 	}

@@ -9,6 +9,7 @@ import (
 
 	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/purge"
+	"cacheadvisor/internal/sqlstore"
 )
 
 // Changes is a cheap summary that tells a reader with a copy in memory which
@@ -28,11 +29,13 @@ func (d *DB) Changes(ctx context.Context) (Changes, error) {
 		return c, fmt.Errorf("look for changes: %w", err)
 	}
 	rows, _ := d.pool.Query(ctx, `
-		SELECT appliance_id, coalesce(inventory_seq, 0) FROM appliance LEFT JOIN appliance_health USING (appliance_id)`)
-	var id string
-	var seq int64
-	_, err = pgx.ForEachRow(rows, []any{&id, &seq}, func() error {
-		c.Inventory[id] = seq
+		SELECT appliance_id, coalesce(inventory_seq, 0) AS inventory_seq FROM appliance LEFT JOIN appliance_health USING (appliance_id)`)
+	type appliance struct {
+		ApplianceID  string
+		InventorySeq int64
+	}
+	err = sqlstore.ForEachNamed(rows, func(a *appliance) error {
+		c.Inventory[a.ApplianceID] = a.InventorySeq
 		return nil
 	})
 	return c, err
@@ -54,14 +57,16 @@ func (d *DB) PathOwners(ctx context.Context) (map[string]PathOwner, error) {
 		folder AS (
 			SELECT folder, min(rendition_id) AS rendition_id, min(title_id) AS title_id, min(rendition_id) < max(rendition_id) AS mixed
 			FROM file GROUP BY folder)
-		SELECT folder, rendition_id, title_id FROM folder WHERE NOT mixed
+		SELECT folder AS path, rendition_id, title_id FROM folder WHERE NOT mixed
 		UNION ALL
 		SELECT path, rendition_id, title_id FROM file WHERE folder IN (SELECT folder FROM folder WHERE mixed)`)
 	owners := map[string]PathOwner{}
-	var path, title string
-	var id int64
-	_, err := pgx.ForEachRow(rows, []any{&path, &id, &title}, func() error {
-		owners[path] = PathOwner{catalog.RenditionID(id), title}
+	type ownedPath struct {
+		Path string
+		PathOwner
+	}
+	err := sqlstore.ForEachNamed(rows, func(p *ownedPath) error {
+		owners[p.Path] = p.PathOwner
 		return nil
 	})
 	if err != nil {
@@ -89,31 +94,48 @@ func (d *DB) PurgeSeq(ctx context.Context) (seq int64, err error) {
 // title but not its version: a re-encode lists only the paths that have no new
 // version yet, and a title's takedown those that are no longer the title's.
 func (d *DB) PurgesByPath(ctx context.Context, now time.Time) ([]purge.Directive, error) {
-	return collect(ctx, d.pool, func(row pgx.CollectableRow) (purge.Directive, error) {
-		var paths []string
-		p, err := scanDirective(row, &paths)
-		for _, path := range paths {
-			p.Files = append(p.Files, purge.File{Path: path})
-		}
-		p.FileCount = len(paths)
-		return p, err
-	}, `
+	type purgeRow struct {
+		purge.Directive
+		Paths []string
+	}
+	rows, err := collect(ctx, d.pool, pgx.RowToStructByNameLax[purgeRow], `
 		SELECT `+directiveColumns+`, ARRAY(
 			SELECT f.path FROM purge_file f LEFT JOIN cdn_segment s USING (path)
 			WHERE (d.reason = 'reencode' OR d.title_id <> '') AND f.purge_id = d.purge_id AND CASE
 				WHEN d.reason = 'reencode' THEN s.path IS NULL OR file_tag(s.sha256, s.md5, s.size_bytes) = f.tag
-				ELSE s.title_id IS DISTINCT FROM d.title_id END)
+				ELSE s.title_id IS DISTINCT FROM d.title_id END) AS paths
 		FROM purges_standing($1) d`, now)
+	if err != nil {
+		return nil, err
+	}
+	purges := make([]purge.Directive, len(rows))
+	for i, row := range rows {
+		for _, path := range row.Paths {
+			row.Files = append(row.Files, purge.File{Path: path})
+		}
+		row.FileCount = len(row.Paths)
+		purges[i] = row.Directive
+	}
+	return purges, nil
 }
 
 // PoPLocations returns the PoPs with what places them: region, role, ASN and position.
 func (d *DB) PoPLocations(ctx context.Context) ([]catalog.PoP, error) {
-	return collect(ctx, d.pool, func(row pgx.CollectableRow) (p catalog.PoP, err error) {
-		var latitude, longitude *float64
-		err = row.Scan(&p.ID, &p.Region, &p.Role, &p.ASN, &latitude, &longitude)
-		if latitude != nil && longitude != nil {
-			p.Position = &catalog.Position{Latitude: *latitude, Longitude: *longitude}
+	type popRow struct {
+		catalog.PoP
+		Latitude, Longitude *float64
+	}
+	rows, err := collect(ctx, d.pool, pgx.RowToStructByNameLax[popRow],
+		`SELECT pop_id AS id, region, role, asn, latitude, longitude FROM pop ORDER BY pop_id`)
+	if err != nil {
+		return nil, err
+	}
+	pops := make([]catalog.PoP, len(rows))
+	for i, row := range rows {
+		if row.Latitude != nil && row.Longitude != nil {
+			row.Position = &catalog.Position{Latitude: *row.Latitude, Longitude: *row.Longitude}
 		}
-		return p, err
-	}, `SELECT pop_id, region, role, asn, latitude, longitude FROM pop ORDER BY pop_id`)
+		pops[i] = row.PoP
+	}
+	return pops, nil
 }

@@ -8,6 +8,7 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"cacheadvisor/internal/shared/bus"
+	"cacheadvisor/internal/sqlstore"
 )
 
 // maxRejectedBytes is how much of a rejected message, and of the cause, is kept.
@@ -23,10 +24,12 @@ type Rejection struct {
 func (d *DB) TopicOffsets(ctx context.Context, topic string) (bus.Offsets, error) {
 	rows, _ := d.pool.Query(ctx, `SELECT partition, next_offset FROM topic_offset WHERE topic = $1`, topic)
 	offsets := bus.Offsets{}
-	var partition int
-	var next int64
-	_, err := pgx.ForEachRow(rows, []any{&partition, &next}, func() error {
-		offsets[partition] = next
+	type offset struct {
+		Partition  int
+		NextOffset int64
+	}
+	err := sqlstore.ForEachNamed(rows, func(o *offset) error {
+		offsets[o.Partition] = o.NextOffset
 		return nil
 	})
 	if err != nil {
@@ -37,8 +40,7 @@ func (d *DB) TopicOffsets(ctx context.Context, topic string) (bus.Offsets, error
 
 // TopicPosition returns where reading of a partition left off.
 func (d *DB) TopicPosition(ctx context.Context, topic string, partition int) (bus.Position, error) {
-	var p bus.Position
-	err := d.pool.QueryRow(ctx, selectPosition, topic, partition, bus.Oldest).Scan(&p.Next, &p.Mark)
+	p, err := collectOne(ctx, d.pool, pgx.RowToStructByName[bus.Position], selectPosition, topic, partition, bus.Oldest)
 	if err != nil {
 		return p, fmt.Errorf("read the offset of %s: %w", topic, err)
 	}
@@ -46,7 +48,8 @@ func (d *DB) TopicPosition(ctx context.Context, topic string, partition int) (bu
 }
 
 const selectPosition = `
-	SELECT coalesce(max(next_offset), $3), coalesce(max(mark), '') FROM topic_offset WHERE topic = $1 AND partition = $2`
+	SELECT coalesce(max(next_offset), $3) AS next, coalesce(max(mark), '') AS mark
+	FROM topic_offset WHERE topic = $1 AND partition = $2`
 
 // holdPosition locks a partition's position until the commit, and returns
 // ErrOffsetMoved unless it is the given one.
@@ -54,8 +57,10 @@ func holdPosition(ctx context.Context, q querier, batch bus.Batch, from bus.Posi
 	var stored bus.Position
 	var statements pgx.Batch
 	statements.Queue(`SELECT pg_advisory_xact_lock(hashtextextended($1, 0))`, fmt.Sprint("cacheadvisor partition ", batch.Partition, " of ", batch.Topic))
-	statements.Queue(selectPosition, batch.Topic, batch.Partition, bus.Oldest).
-		QueryRow(func(row pgx.Row) error { return row.Scan(&stored.Next, &stored.Mark) })
+	statements.Queue(selectPosition, batch.Topic, batch.Partition, bus.Oldest).Query(func(rows pgx.Rows) (err error) {
+		stored, err = pgx.CollectOneRow(rows, pgx.RowToStructByName[bus.Position])
+		return err
+	})
 	if err := q.SendBatch(ctx, &statements).Close(); err != nil {
 		return fmt.Errorf("read the offset of %s: %w", batch.Topic, err)
 	}

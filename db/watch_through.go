@@ -7,6 +7,7 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"cacheadvisor/internal/shared/catalog"
+	"cacheadvisor/internal/sqlstore"
 )
 
 // watchThroughDays is how many days of watch-through a night reads.
@@ -30,18 +31,24 @@ func addWatchThrough(ctx context.Context, tx pgx.Tx, watched []catalog.TimedWatc
 // readWatchThrough returns every PoP's watch-through on the days from `from` up to `until`.
 // A PoP's day comes twice if both the roll-up and ClickHouse have given it one.
 func readWatchThrough(ctx context.Context, q querier, from, until catalog.Day, sum *digest) ([]catalog.DailyWatchThrough, error) {
-	scan := func(row pgx.CollectableRow) (catalog.DailyWatchThrough, error) {
-		var w catalog.DailyWatchThrough
-		var parts []float64
-		err := row.Scan(&w.PoPID, (*int32)(&w.Day), &parts)
-		copy(w.Parts[:], parts)
-		return w, err
-	}
-	watched, err := collect(ctx, q, digested(sum, scan), `
-		SELECT pop_id, day - date '1970-01-01', parts
+	rows, _ := q.Query(ctx, `
+		SELECT pop_id, day - date '1970-01-01' AS day, parts
 		FROM (SELECT pop_id, day, parts FROM watch_through_daily UNION ALL SELECT pop_id, day, watch_through FROM fetched_day) both_sources
 		WHERE day >= $1 AND day < $2 AND parts IS NOT NULL`,
 		from.Time(), until.Time())
+	type dailyParts struct {
+		PoPID string
+		Day   catalog.Day
+		Parts []float64
+	}
+	watched := []catalog.DailyWatchThrough{}
+	err := sqlstore.ForEachNamed(rows, func(row *dailyParts) error {
+		sum.add(rows.RawValues())
+		w := catalog.DailyWatchThrough{PoPID: row.PoPID, Day: row.Day}
+		copy(w.Parts[:], row.Parts)
+		watched = append(watched, w)
+		return nil
+	})
 	if err != nil {
 		return nil, fmt.Errorf("read the watch-through: %w", err)
 	}

@@ -26,21 +26,24 @@ func (s Store) Inventory(ctx context.Context, popID string, current map[catalog.
 	if err != nil {
 		return inventory, err
 	}
+	type entry struct {
+		RenditionID catalog.RenditionID
+		// A night reads millions of these rows, so the version is not copied.
+		RenditionVersion pgtype.DriverBytes
+		StartBytes       int64
+	}
 	for _, appliance := range appliances {
 		var held []catalog.RenditionID
 		starts := map[catalog.RenditionID]int64{}
-		var id, start int64
-		// A night reads millions of these rows, so the version is not copied.
-		var version pgtype.DriverBytes
 		rows, _ := s.conn.Query(ctx, `SELECT rendition_id, rendition_version, start_bytes FROM pop_cache_entry WHERE appliance_id = $1`, appliance)
-		_, err := pgx.ForEachRow(rows, []any{&id, &version, &start}, func() error {
-			r := current[catalog.RenditionID(id)]
-			if r == nil || r.Version != string(version) {
+		err := ForEachNamed(rows, func(e *entry) error {
+			r := current[e.RenditionID]
+			if r == nil || r.Version != string(e.RenditionVersion) {
 				return nil
 			}
 			held = append(held, r.ID)
-			if start > 0 {
-				starts[r.ID] = start
+			if e.StartBytes > 0 {
+				starts[r.ID] = e.StartBytes
 			}
 			return nil
 		})
@@ -74,23 +77,27 @@ type ApplianceStarts struct{ Planned, Held Starts }
 // Starts returns the starts of the given appliances.
 func (s Store) Starts(ctx context.Context, applianceIDs []string) (map[string]ApplianceStarts, error) {
 	all := map[string]ApplianceStarts{}
-	var id string
-	var starts ApplianceStarts
+	type appliance struct {
+		ApplianceID              string
+		PlannedIDs, PlannedBytes []int64
+		HeldIDs, HeldBytes       []int64
+	}
 	rows, _ := s.conn.Query(ctx, `
 		SELECT a.appliance_id, planned.*, held.* FROM appliance a,
 		LATERAL (
-			SELECT array_agg(item.id ORDER BY item.id), array_agg(item.bytes ORDER BY item.id)
+			SELECT array_agg(item.id ORDER BY item.id) AS planned_ids, array_agg(item.bytes ORDER BY item.id) AS planned_bytes
 			FROM plan p JOIN plan_appliance pa USING (plan_id), unnest(pa.rendition_ids, pa.start_bytes) item (id, bytes)
 			WHERE p.pop_id = a.pop_id AND p.state = 'active' AND pa.appliance_id = a.appliance_id
 				AND pa.start_bytes <> '{}' AND item.bytes > 0) planned,
 		LATERAL (
-			SELECT array_agg(rendition_id ORDER BY rendition_id), array_agg(start_bytes ORDER BY rendition_id)
+			SELECT array_agg(rendition_id ORDER BY rendition_id) AS held_ids, array_agg(start_bytes ORDER BY rendition_id) AS held_bytes
 			FROM pop_cache_entry e WHERE e.appliance_id = a.appliance_id AND start_bytes > 0) held
 		WHERE a.appliance_id = ANY($1)`, applianceIDs)
-	columns := []any{&id, &starts.Planned.RenditionIDs, &starts.Planned.Bytes, &starts.Held.RenditionIDs, &starts.Held.Bytes}
-	_, err := pgx.ForEachRow(rows, columns, func() error {
-		all[id] = starts
-		starts = ApplianceStarts{}
+	err := ForEachNamed(rows, func(a *appliance) error {
+		all[a.ApplianceID] = ApplianceStarts{
+			Planned: Starts{RenditionIDs: a.PlannedIDs, Bytes: a.PlannedBytes},
+			Held:    Starts{RenditionIDs: a.HeldIDs, Bytes: a.HeldBytes},
+		}
 		return nil
 	})
 	if err != nil {

@@ -50,12 +50,11 @@ type DailyRow struct {
 
 // EachDailyRow calls each for the rows of some PoPs' day, in no order.
 func (s Store) EachDailyRow(ctx context.Context, day catalog.Day, popIDs []string, each func(*DailyRow)) error {
-	var r DailyRow
 	rows, _ := s.conn.Query(ctx, `
 		SELECT pop_id, title_id, episode_id, bitrate_kbps, views, bytes FROM view_daily WHERE day = $1 AND pop_id = ANY($2)`,
 		day.Time(), popIDs)
-	_, err := pgx.ForEachRow(rows, []any{&r.PoPID, &r.TitleID, &r.EpisodeID, &r.BitrateKbps, &r.Views, &r.Bytes}, func() error {
-		each(&r)
+	err := ForEachNamed(rows, func(r *DailyRow) error {
+		each(r)
 		return nil
 	})
 	if err != nil {
@@ -124,16 +123,19 @@ func (s Store) SavePacks(ctx context.Context, format int, day catalog.Day, packs
 // EachPack calls each for a PoP's packs from `from` up to `until`, oldest first.
 func (s Store) EachPack(ctx context.Context, popID string, from, until catalog.Day, each func(catalog.Day, []byte) error) error {
 	return s.eachPacked(ctx, "the history of "+popID, each, `
-		SELECT day - date '1970-01-01', packed FROM night_pack WHERE pop_id = $1 AND day >= $2 AND day < $3 ORDER BY day`,
+		SELECT day - date '1970-01-01' AS day, packed FROM night_pack
+		WHERE pop_id = $1 AND day >= $2 AND day < $3 ORDER BY night_pack.day`,
 		popID, from.Time(), until.Time())
 }
 
 // eachPacked runs a query for days and packed values. A value is valid only during its call.
 func (s Store) eachPacked(ctx context.Context, what string, each func(catalog.Day, []byte) error, sql string, args ...any) error {
-	var day int32
-	var data pgtype.DriverBytes
+	type packedRow struct {
+		Day    catalog.Day
+		Packed pgtype.DriverBytes
+	}
 	rows, _ := s.conn.Query(ctx, sql, args...)
-	_, err := pgx.ForEachRow(rows, []any{&day, &data}, func() error { return each(catalog.Day(day), data) })
+	err := ForEachNamed(rows, func(row *packedRow) error { return each(row.Day, row.Packed) })
 	if err != nil {
 		return fmt.Errorf("read %s: %w", what, err)
 	}

@@ -81,7 +81,8 @@ func (s Store) SaveSummary(ctx context.Context, summary Summary, regions map[str
 // EachRegionDay calls each for a region's views from `from` up to `until`, oldest first.
 func (s Store) EachRegionDay(ctx context.Context, region string, from, until catalog.Day, each func(catalog.Day, []byte) error) error {
 	return s.eachPacked(ctx, "the history of a region", each, `
-		SELECT day - date '1970-01-01', packed FROM night_region WHERE region = $1 AND day >= $2 AND day < $3 ORDER BY day`,
+		SELECT day - date '1970-01-01' AS day, packed FROM night_region
+		WHERE region = $1 AND day >= $2 AND day < $3 ORDER BY night_region.day`,
 		region, from.Time(), until.Time())
 }
 

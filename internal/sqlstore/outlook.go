@@ -3,7 +3,6 @@ package sqlstore
 import (
 	"context"
 	"encoding/binary"
-	"errors"
 	"fmt"
 	"math"
 	"slices"
@@ -48,32 +47,37 @@ func (s Store) AddOutlook(ctx context.Context, planID int64, o Outlook) error {
 
 // Terms returns the terms of a PoP's nightly plan. They are zero for a plan of the first release.
 func (s Store) Terms(ctx context.Context, popID string, nightNumber int) (Terms, error) {
-	var t Terms
-	err := s.conn.QueryRow(ctx, `
-		SELECT p95_bytes_per_second, mean_bytes_per_second, price_per_mbps, price_per_gb
-		FROM plan JOIN plan_outlook USING (plan_id) WHERE (pop_id, plan_number) = ($1, $2)`, popID, nightNumber).
-		Scan(&t.Upstream.P95BytesPerSecond, &t.Upstream.MeanBytesPerSecond, &t.PricePerMbps, &t.PricePerGB)
-	if err != nil && !errors.Is(err, pgx.ErrNoRows) {
-		return t, fmt.Errorf("read the plan's terms: %w", err)
+	type termsRow struct {
+		catalog.Upstream
+		PricePerMbps, PricePerGB float64
 	}
-	return t, nil
+	found, err := collect(ctx, s, "the plan's terms", pgx.RowToStructByName[termsRow], `
+		SELECT p95_bytes_per_second, mean_bytes_per_second, price_per_mbps, price_per_gb
+		FROM plan JOIN plan_outlook USING (plan_id) WHERE (pop_id, plan_number) = ($1, $2)`, popID, nightNumber)
+	if len(found) == 0 {
+		return Terms{}, err
+	}
+	row := found[0]
+	return Terms{Upstream: row.Upstream, PricePerMbps: row.PricePerMbps, PricePerGB: row.PricePerGB}, nil
 }
 
 // Forecast returns the forecast of a PoP's nightly plan.
 func (s Store) Forecast(ctx context.Context, popID string, nightNumber int) (catalog.Forecast, error) {
-	var records []byte
-	var reach []float64
-	err := s.conn.QueryRow(ctx, `
+	type forecastRow struct {
+		Renditions []byte
+		Reach      []float64
+	}
+	found, err := collect(ctx, s, "the plan's forecast", pgx.RowToStructByName[forecastRow], `
 		SELECT renditions, reach FROM plan JOIN plan_outlook USING (plan_id)
-		WHERE (pop_id, plan_number, format) = ($1, $2, $3)`, popID, nightNumber, outlookFormat).Scan(&records, &reach)
-	if errors.Is(err, pgx.ErrNoRows) {
+		WHERE (pop_id, plan_number, format) = ($1, $2, $3)`, popID, nightNumber, outlookFormat)
+	if err != nil {
+		return catalog.Forecast{}, err
+	}
+	if len(found) == 0 {
 		return s.forecastFromPriorities(ctx, popID, nightNumber)
 	}
-	if err != nil {
-		return catalog.Forecast{}, fmt.Errorf("read the plan's forecast: %w", err)
-	}
-	forecast := catalog.Forecast{Renditions: decodeExpected(records)}
-	copy(forecast.Reach[:], reach)
+	forecast := catalog.Forecast{Renditions: decodeExpected(found[0].Renditions)}
+	copy(forecast.Reach[:], found[0].Reach)
 	return forecast, nil
 }
 

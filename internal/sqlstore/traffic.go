@@ -28,13 +28,15 @@ func (s Store) Misses(ctx context.Context, popID string, from, to time.Time, sam
 	}
 	to = to.Truncate(sample)
 	samples := make([]float64, max(to.Sub(from)/sample, 0))
-	var start time.Time
-	var bytes float64
+	type missed struct {
+		Start time.Time
+		Bytes float64
+	}
 	rows, _ := s.conn.Query(ctx, `
-		SELECT date_bin($4, minute, $2), sum(not_planned_bytes::float8 + not_filled_bytes + holder_unhealthy_bytes)
+		SELECT date_bin($4, minute, $2) AS start, sum(not_planned_bytes::float8 + not_filled_bytes + holder_unhealthy_bytes) AS bytes
 		FROM pop_traffic WHERE pop_id = $1 AND minute >= $2 AND minute < $3 GROUP BY 1`, popID, from, to, sample)
-	_, err = pgx.ForEachRow(rows, []any{&start, &bytes}, func() error {
-		samples[start.Sub(from)/sample] = bytes
+	err = ForEachNamed(rows, func(m *missed) error {
+		samples[m.Start.Sub(from)/sample] = m.Bytes
 		return nil
 	})
 	if err != nil {
