@@ -11,6 +11,9 @@
 // The variable table has two possible values. If condition is a parameter, it has
 // one value for each caller. Every combination is a statement of its own.
 //
+// Where a statement's rows are scanned into a struct by name, the package also finds
+// that struct, so that the test can compare its fields with the statement's columns.
+//
 // A statement that depends on a value known only at run time is an error, unless
 // its function has a comment that starts with "Not prepared:" and gives the reason.
 package sqlscan
@@ -25,7 +28,6 @@ import (
 	"strings"
 
 	"golang.org/x/tools/go/packages"
-	"golang.org/x/tools/go/types/typeutil"
 )
 
 const (
@@ -34,35 +36,75 @@ const (
 )
 
 // Statement is one SQL statement, and the place in the source that sends it.
-type Statement struct{ SQL, Position string }
+type Statement struct {
+	SQL, Position string
+	// Result is nil unless the statement's rows are scanned into a struct by name.
+	Result *Result
+}
 
 // Find returns the statements of those packages that match the pattern and import
-// pgx. It leaves out the packages that exist only to support tests.
+// pgx. It leaves out the packages that exist only to support tests. A statement
+// whose rows are scanned by name is listed again with each struct that takes them.
 func Find(pattern string) ([]Statement, error) {
 	loaded, err := load(pattern)
 	if err != nil {
 		return nil, err
 	}
-	source := newIndex(loaded)
-	var statements []Statement
-	var problems []error
-	seen := map[string]bool{}
+	f := &finder{index: newIndex(loaded), seen: map[string]bool{}}
 	for _, pkg := range loaded {
-		for _, argument := range sqlArguments(pkg) {
-			position := pkg.Fset.Position(argument.Pos()).String()
-			texts, err := source.possibleTexts(argument, choices{})
-			if err != nil {
-				problems = append(problems, fmt.Errorf("%s: %w; make it constant, or add a comment %q to the function", position, err, exemption+" why"))
-			}
-			for _, sql := range split(strings.Join(texts, "\n;")) {
-				if !seen[sql] {
-					seen[sql] = true
-					statements = append(statements, Statement{SQL: sql, Position: position})
+		for _, file := range pkg.Syntax {
+			for _, declaration := range file.Decls {
+				if !isExempt(file, declaration) {
+					f.search(pkg, declaration)
 				}
 			}
 		}
 	}
-	return statements, errors.Join(problems...)
+	return f.statements, errors.Join(f.problems...)
+}
+
+// finder collects the results of Find.
+type finder struct {
+	*index
+	statements []Statement
+	problems   []error
+	// seen holds the statements that have been listed without a Result.
+	seen map[string]bool
+}
+
+func (f *finder) search(pkg *packages.Package, declaration ast.Decl) {
+	for node := range ast.Preorder(declaration) {
+		if sql := f.sqlArgument(node); sql != nil {
+			f.add(sql, pkg.Fset.Position(sql.Pos()).String(), nil)
+		}
+	}
+	for _, scan := range namedScans(pkg, declaration) {
+		position := pkg.Fset.Position(scan.function.Pos()).String()
+		sql := f.queryOf(scan)
+		if sql == nil {
+			f.problems = append(f.problems, fmt.Errorf("%s: cannot tell which query these rows come from; run it in the same function", position))
+			continue
+		}
+		f.add(sql, position, &scan.result)
+	}
+}
+
+// add lists every statement that an expression can stand for.
+func (f *finder) add(expr ast.Expr, position string, result *Result) {
+	texts, err := f.possibleTexts(expr, choices{})
+	if err != nil {
+		f.problems = append(f.problems,
+			fmt.Errorf("%s: %w; make it constant, or add a comment %q to the function", position, err, exemption+" why"))
+	}
+	for _, sql := range split(strings.Join(texts, "\n;")) {
+		if result == nil {
+			if f.seen[sql] {
+				continue
+			}
+			f.seen[sql] = true
+		}
+		f.statements = append(f.statements, Statement{SQL: sql, Position: position, Result: result})
+	}
 }
 
 // load type-checks the packages that use the driver. Listing them first is much
@@ -88,38 +130,25 @@ func load(pattern string) ([]*packages.Package, error) {
 	return loaded, err
 }
 
-// sqlArguments returns the expressions that a package passes to the driver as SQL.
-func sqlArguments(pkg *packages.Package) []ast.Expr {
-	var arguments []ast.Expr
-	for _, file := range pkg.Syntax {
-		for _, declaration := range file.Decls {
-			if isExempt(file, declaration) {
-				continue
-			}
-			for node := range ast.Preorder(declaration) {
-				call, ok := node.(*ast.CallExpr)
-				if !ok {
-					continue
-				}
-				if position := sqlParameter(typeutil.Callee(pkg.TypesInfo, call)); position >= 0 {
-					arguments = append(arguments, call.Args[position])
-				}
-			}
+// sqlArgument returns the SQL that a node passes to the driver, or nil if the node is
+// no such call. It goes by the method's name, so that it also knows the interfaces
+// that stand for a pool or a transaction.
+func (x *index) sqlArgument(node ast.Node) ast.Expr {
+	call, ok := node.(*ast.CallExpr)
+	if !ok {
+		return nil
+	}
+	method, ok := x.callee(call).(*types.Func)
+	if !ok || !slices.Contains([]string{"Exec", "Query", "QueryRow", "Queue"}, method.Name()) {
+		return nil
+	}
+	parameters := method.Signature().Params()
+	for i := range parameters.Len() {
+		if parameters.At(i).Type() == types.Typ[types.String] {
+			return call.Args[i]
 		}
 	}
-	return arguments
-}
-
-// sqlParameter returns which parameter of a method takes SQL, or -1. It goes by
-// names, so that it also knows the interfaces that stand for a pool or a transaction.
-func sqlParameter(callee types.Object) int {
-	method, ok := callee.(*types.Func)
-	if !ok || !slices.Contains([]string{"Exec", "Query", "QueryRow", "Queue"}, method.Name()) {
-		return -1
-	}
-	return slices.IndexFunc(slices.Collect(method.Signature().Params().Variables()), func(parameter *types.Var) bool {
-		return parameter.Type() == types.Typ[types.String]
-	})
+	return nil
 }
 
 func isExempt(file *ast.File, declaration ast.Decl) bool {
