@@ -18,7 +18,7 @@ import (
 // ErrPurgeIDTaken means that a client gave a new purge the id of another.
 var ErrPurgeIDTaken = errors.New("the id belongs to another purge")
 
-// AcceptPurge records a normalized purge, fixes who must acknowledge it, closes
+// AcceptPurge records a normalized purge, notes who must acknowledge it, closes
 // the fills that it forbids and announces it, all in one commit. It waits for no
 // plan and no import. A purge with no id is given one. If the id is known,
 // nothing changes but that the purge is announced again as it now stands.
@@ -26,7 +26,8 @@ func (d *DB) AcceptPurge(ctx context.Context, p purge.Directive, now time.Time) 
 	if p.ID == "" {
 		p.ID = strings.ToLower(rand.Text()[:16])
 	}
-	p.Seq, p.Revoked = 0, false
+	p.Seq = 0
+	p.Revoked = false
 	err := d.changePurges(ctx, func(c *purgeChange) error {
 		refusals, err := c.accept(ctx, []purge.Directive{p}, now)
 		return errors.Join(err, refusals[0])
@@ -84,7 +85,8 @@ func (d *DB) AcceptPurgeBatch(ctx context.Context, batch bus.Batch, read func(bu
 	return rejected, nil
 }
 
-// accept records the purges that are new. It returns, by their places, those whose id is another purge's.
+// accept records the purges that are new. It refuses a purge whose id belongs to
+// another, and returns those errors by the purges' indexes.
 func (c *purgeChange) accept(ctx context.Context, purges []purge.Directive, now time.Time) (refusals map[int]error, err error) {
 	recorded, err := c.recorded(ctx, purges)
 	if err != nil {
@@ -116,7 +118,7 @@ func (c *purgeChange) accept(ctx context.Context, purges []purge.Directive, now 
 			INSERT INTO purge_ack (purge_id, appliance_id)
 			SELECT d.purge_id, a.appliance_id FROM cache_purge_directive d, appliance a JOIN pop p USING (pop_id)
 			WHERE d.purge_id = ANY($1) AND d.region IN ('', coalesce(nullif(p.region, ''), '-')) ON CONFLICT DO NOTHING`, added)
-		c.last.Queue(closePurgedFills, now)
+		c.last.Queue(closeFillsOfNewPurges, now, added)
 	}
 	return refusals, nil
 }
@@ -136,8 +138,9 @@ func (c *purgeChange) recorded(ctx context.Context, purges []purge.Directive) (m
 	return recorded, err
 }
 
-// queueNew notes the catalogue's generation before it lists the files. If an
-// import commits in between, SettlePurges lists them again.
+// queueNew queues the statements that record a purge and list its files. They note the
+// catalogue's generation first. If an import commits in between, SettlePurges lists
+// the files again.
 func (c *purgeChange) queueNew(p purge.Directive, now time.Time) {
 	c.last.Queue(`
 		INSERT INTO cache_purge_directive (purge_id, seq, title_id, prefix, path, reason, issued_by, issued_at,

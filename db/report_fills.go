@@ -13,7 +13,7 @@ import (
 //
 // Take a plan that wants the first 300 MB of a film whose files have 7 MB each.
 // The appliance fills 42 files and reports "completed" with 294 MB. Only it knows
-// where the files end, so its word closes the row. The inventory notes both
+// where the files end, so its report closes the row. The inventory notes both
 // figures: size_bytes is 294 MB, and start_bytes is 300 MB. The next night compares
 // its plan with start_bytes. If it compared with size_bytes, it would queue the
 // last 6 MB again every night.
@@ -22,7 +22,7 @@ import (
 // the inventory while the appliance reports its progress, so viewers are still
 // steered to it.
 
-// reported starts each statement with the table "reported": the last word on each
+// reported starts each statement with the table "reported": the newest report on each
 // version of a rendition. is_current is false for a version that the catalogue has
 // replaced, which may be in the inventory but never in the queue. queued_start is
 // NULL if the rendition has no open row.
@@ -52,15 +52,17 @@ const plannedForUnqueued = `
 			-- IS TRUE makes this a hashed look-up, whatever the planner thinks of the sizes.
 			AND (item.rendition_id IN (SELECT rendition_id FROM unqueued)) IS TRUE)`
 
-// forgetUnheld spares a start that is being lengthened.
+// forgetUnheld takes out of the inventory what is no longer complete. It keeps a start
+// that is being lengthened.
 const forgetUnheld = reported + `
 	DELETE FROM pop_cache_entry e USING reported s
 	WHERE (e.appliance_id, e.rendition_id, e.rendition_version) = (s.appliance_id, s.rendition_id, s.version)
 		AND s.state <> 'completed'
 		AND NOT (e.start_bytes > 0 AND s.queued_start IS NOT NULL AND s.state <> 'dropped' AND s.bytes_done >= e.size_bytes)`
 
-// recordHeld takes a short rendition for a start, unless it is planned whole. In
-// that case it lacks only files that are purged.
+// recordHeld puts what is complete in the inventory. A rendition that is complete with
+// fewer bytes than its size counts as a start, unless it is planned whole. In that case
+// it lacks only files that are purged.
 const recordHeld = reported + `,
 	completed AS MATERIALIZED (
 		SELECT DISTINCT ON (appliance_id, rendition_id) *, bytes_done > 0 AND bytes_done < size_bytes AS is_short
@@ -93,6 +95,7 @@ const reopenMissing = reported + `,
 // queuedBytes is the size of the row "q" for the reported version "s".
 const queuedBytes = `least(nullif(q.start_bytes, 0), s.size_bytes)`
 
+// advanceQueue gives each open row the reported status and progress.
 const advanceQueue = reported + `
 	UPDATE pop_fill_queue q SET
 		status = CASE s.state WHEN 'dropped' THEN 'pending' ELSE s.state END,

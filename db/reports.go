@@ -46,15 +46,19 @@ func (d *DB) ApplyReports(ctx context.Context, reports []event.Status, now time.
 		}
 		var fresh []event.Status
 		for _, r := range reports {
-			if from := reporters[r.ApplianceID]; from == nil {
+			from := reporters[r.ApplianceID]
+			if from == nil {
 				unknown = append(unknown, r.ApplianceID)
-			} else if r.Seq > from.seq {
-				from.seq = r.Seq
-				if r.At.After(now) {
-					r.At = now
-				}
-				fresh = append(fresh, r)
+				continue
 			}
+			if r.Seq <= from.seq {
+				continue
+			}
+			from.seq = r.Seq
+			if r.At.After(now) {
+				r.At = now
+			}
+			fresh = append(fresh, r)
 		}
 		if len(reporters) == 0 {
 			return nil

@@ -106,8 +106,33 @@ func (s Store) Starts(ctx context.Context, applianceIDs []string) (map[string]Ap
 	return all, nil
 }
 
-// HeldStarts returns, in ascending order, the renditions of which an appliance holds only the start.
-func (s Store) HeldStarts(ctx context.Context, applianceID string) ([]int64, error) {
-	return collect(ctx, s, "the starts that are held", pgx.RowTo[int64],
-		`SELECT rendition_id FROM pop_cache_entry WHERE appliance_id = $1 AND start_bytes > 0 ORDER BY 1`, applianceID)
+// HeldRenditions lists what one appliance holds. Both lists are in ascending order.
+type HeldRenditions struct {
+	// Current has the renditions that it holds in their current version.
+	Current []int64
+	// OnlyStart has the renditions of which it holds only the start.
+	OnlyStart []int64
+}
+
+// HeldRenditions returns what each of the given appliances holds.
+func (s Store) HeldRenditions(ctx context.Context, applianceIDs []string) (map[string]HeldRenditions, error) {
+	type appliance struct {
+		ApplianceID string
+		HeldRenditions
+	}
+	all := map[string]HeldRenditions{}
+	rows, _ := s.conn.Query(ctx, `
+		SELECT appliance_id,
+			array_agg(e.rendition_id ORDER BY e.rendition_id) FILTER (WHERE e.rendition_version = r.rendition_version) AS current,
+			array_agg(e.rendition_id ORDER BY e.rendition_id) FILTER (WHERE e.start_bytes > 0) AS only_start
+		FROM pop_cache_entry e JOIN rendition r USING (rendition_id)
+		WHERE appliance_id = ANY($1) GROUP BY appliance_id`, applianceIDs)
+	err := ForEachNamed(rows, func(a *appliance) error {
+		all[a.ApplianceID] = a.HeldRenditions
+		return nil
+	})
+	if err != nil {
+		return nil, fmt.Errorf("read what the appliances hold: %w", err)
+	}
+	return all, nil
 }

@@ -1,9 +1,9 @@
-// Package agent is an appliance's side of the conversation with the advisor.
-// It catches up before anything is served, keeps the purges, hands the plan to
-// the fill engine, and reports back.
+// Package agent keeps an appliance in step with the advisor. It catches up before
+// anything is served, enforces the purges, hands the plan to the fill engine, and
+// reports back. Start at Agent.Run. The purge protocol is explained in purges.go.
 //
-// The advisor's API is the truth, and polling it is enough to converge. Kafka
-// makes that quicker, and carries the reports.
+// Polling the advisor's API is enough to learn of every plan and purge. Kafka
+// brings the news sooner, and carries the reports.
 package agent
 
 import (
@@ -57,16 +57,27 @@ type Front interface {
 	TakeDemand() []event.Demand
 }
 
-// Intervals are an agent's rhythms. Zero fields take the defaults.
+// Intervals says how often an agent does each thing. Zero fields take the defaults.
 type Intervals struct {
 	State  time.Duration // between polls of the state
 	Plan   time.Duration // the longest between comparisons of the plan with the disk
-	Health time.Duration
+	Health time.Duration // between reports of health
 	// Confirm is how long the advisor may go without confirming a purge before it is published again.
 	Confirm time.Duration
 	// Removal is how long an acknowledgement waits for purged content to be
 	// deleted, where Config.FrontBlocks.
 	Removal time.Duration
+}
+
+func (i Intervals) withDefaults(offlineLimit time.Duration) Intervals {
+	return Intervals{
+		// Several polls must fit in the lease, or it would lapse while the advisor is up.
+		State:   min(cmp.Or(i.State, DefaultStateInterval), offlineLimit/3),
+		Plan:    cmp.Or(i.Plan, 4*time.Minute),
+		Health:  cmp.Or(i.Health, event.HealthInterval),
+		Confirm: cmp.Or(i.Confirm, 5*time.Minute),
+		Removal: cmp.Or(i.Removal, 20*time.Second),
+	}
 }
 
 // Config is what an Agent works with. All but the settings are required.
@@ -106,8 +117,9 @@ type Agent struct {
 	lease       lease
 	ready       chan struct{}
 
+	// purging guards tracker, and orders the steps of purges.
 	purging sync.Mutex
-	ledger  *ledger
+	tracker *tracker
 
 	wakeSync, wakePlanner, wakeRemover, wakeRetrier, wakeHealth signal
 }
@@ -127,22 +139,16 @@ func (s signal) send() {
 // New returns an Agent that is not running yet.
 func New(config Config) *Agent {
 	config.OfflineLimit = cmp.Or(config.OfflineLimit, DefaultOfflineLimit)
-	every := &config.Intervals
-	// Several polls must fit in the lease, or it would lapse with the advisor up.
-	every.State = min(cmp.Or(every.State, DefaultStateInterval), config.OfflineLimit/3)
-	every.Plan = cmp.Or(every.Plan, 4*time.Minute)
-	every.Health = cmp.Or(every.Health, event.HealthInterval)
-	every.Confirm = cmp.Or(every.Confirm, 5*time.Minute)
-	every.Removal = cmp.Or(every.Removal, 20*time.Second)
+	config.Intervals = config.Intervals.withDefaults(config.OfflineLimit)
 
 	a := &Agent{
-		Config: config, ledger: newLedger(config.Store.Purges()), ready: make(chan struct{}),
+		Config: config, tracker: newTracker(config.Store.Purges()), ready: make(chan struct{}),
 		rejections: rate.Sometimes{First: rejectionsLogged, Interval: time.Minute},
 		wakeSync:   newSignal(), wakePlanner: newSignal(), wakeRemover: newSignal(), wakeRetrier: newSignal(), wakeHealth: newSignal(),
 	}
 	a.state.Store(&protocol.State{})
 	start := protocol.Restarted
-	if len(a.ledger.records) == 0 {
+	if len(a.tracker.records) == 0 {
 		start = protocol.Blank
 	}
 	a.Advisor.SetStart(start)
@@ -177,14 +183,14 @@ func (a *Agent) Run(ctx context.Context) {
 	}
 	every(time.Hour, a.wakeRemover, "remove purged content", func() error { return a.remove(ctx, notTried) })
 	every(time.Hour, a.wakeRetrier, "remove purged content", func() error { return a.remove(ctx, failed) })
-	every(clockInterval, nil, "apply purges", a.keepTime)
+	every(clockInterval, nil, "apply purges", a.applyStarted)
 	if !retry.Until(ctx, "catch up with the advisor, so not serving yet", func() error { return a.sync(ctx) }) {
 		return
 	}
 	close(a.ready)
 	stopReporting := a.startReporting(ctx)
 
-	plans := &planner{Agent: a}
+	plans := &planFetcher{Agent: a}
 	every(a.Intervals.Plan, a.wakePlanner, "fetch the plan", func() error { return plans.step(ctx) })
 	every(a.Intervals.Health, a.wakeHealth, "report health", a.reportHealth)
 	a.tasks.Go(func() { a.engine.Run(ctx) })
@@ -197,8 +203,9 @@ func (a *Agent) Run(ctx context.Context) {
 	stopReporting()
 }
 
-// startReporting returns a function that sends the last word, so that steering
-// turns away at once and the queue shows nothing in progress.
+// startReporting starts the reporter. The function that it returns sends a final
+// report, so that steering stops sending viewers at once and the queue shows no
+// fill in progress.
 func (a *Agent) startReporting(ctx context.Context) (stop func()) {
 	ctx, cancel := context.WithCancel(context.WithoutCancel(ctx))
 	closing := make(chan struct{})
@@ -216,7 +223,7 @@ func (a *Agent) startReporting(ctx context.Context) (stop func()) {
 	}
 }
 
-// followFills moves to another topic if the appliance is moved to another PoP.
+// followFills reads the PoP's fill topic. It changes topic if the appliance is moved to another PoP.
 func (a *Agent) followFills(ctx context.Context) {
 	for ctx.Err() == nil {
 		pop := a.State().PoPID
@@ -227,7 +234,8 @@ func (a *Agent) followFills(ctx context.Context) {
 			defer kafka.Close()
 			a.follow(topicCtx, kafka, topic, nil, a.handleFills)
 		})
-		for a.State().PoPID == pop && retry.Sleep(ctx, a.Intervals.State) {
+		for a.State().PoPID == pop && ctx.Err() == nil {
+			retry.Sleep(ctx, a.Intervals.State)
 		}
 		cancel()
 	}
@@ -246,7 +254,8 @@ func (a *Agent) reportHealth() error {
 	if a.Bus.Stalls()[a.Bus.PurgeTopic()] > bus.StallLimit {
 		problems = append(problems, "cannot read the purge topic")
 	}
-	health.Problem = clip(strings.Join(slices.DeleteFunc(problems, func(p string) bool { return p == "" }), "; "))
+	problems = slices.DeleteFunc(problems, func(p string) bool { return p == "" })
+	health.Problem = clip(strings.Join(problems, "; "))
 	a.reporter.periodic(health, a.Front.TakeDemand(), a.engine.FillBytes())
 	return nil
 }

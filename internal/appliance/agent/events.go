@@ -11,8 +11,8 @@ import (
 	"cacheadvisor/internal/shared/retry"
 )
 
-// follow reads a topic from the given offsets or, if they are nil, from its end
-// once Kafka can be reached. A state fetched after that covers all that went before.
+// follow reads a topic from the given offsets. If they are nil, it waits for Kafka,
+// starts at the topic's end, and has the advisor polled for whatever came before.
 func (a *Agent) follow(ctx context.Context, kafka *bus.Bus, topic string, from bus.Offsets, handle func(context.Context, []bus.Message)) {
 	if from == nil {
 		found := retry.Until(ctx, "find the end of topic "+topic, func() (err error) {
@@ -80,8 +80,8 @@ func (a *Agent) reject(m bus.Message, err error) {
 	})
 }
 
-// republish offers the advisor purges that it has not confirmed, in the
-// background. After a failure the ledger comes up with them again.
+// republish publishes, in the background, purges that the advisor has not confirmed.
+// If that fails, the tracker returns them again after a later poll.
 func (a *Agent) republish(ctx context.Context, unconfirmed []purge.Directive) {
 	for _, d := range unconfirmed {
 		a.tasks.Go(func() {

@@ -182,7 +182,7 @@ func explore(bug plantedBug, appliances, maxFaults int) (worlds int, trace []str
 	}
 	start := &world{bug: bug, messages: messages{}}
 	for i := range start.fleet {
-		start.fleet[i] = appliance{ledger: newLedger(nil), serving: true}
+		start.fleet[i] = appliance{tracker: newTracker(nil), serving: true}
 	}
 	trace = visit(start, xxhash.Sum64String(start.key()))
 	return len(seen), trace

@@ -5,8 +5,8 @@ import (
 	"time"
 )
 
-// lease is the right to serve. Each sync renews it; without one, an appliance
-// cannot know what has been purged.
+// lease is the right to serve. Each successful poll of the advisor renews it. It runs
+// out because an appliance that is cut off cannot know what has been purged.
 type lease struct {
 	mu      sync.Mutex
 	serving bool
@@ -50,7 +50,7 @@ func (a *Agent) endLease() {
 	l.serving = false
 }
 
-// setServing is called with the lease's lock held.
+// setServing tells the front and the advisor of the change. The caller holds the lease's lock.
 func (a *Agent) setServing(serving bool) {
 	a.lease.serving = serving
 	a.Front.SetServing(serving)

@@ -22,21 +22,37 @@ const (
 	clockInterval = time.Second
 )
 
-// A purge goes through three steps, and is acknowledged after the last. It is
-// blocked: nothing that it covers is served or filled. It is saved. Its
-// content is removed by the holder, which may be slow or fail, and so has a loop
-// of its own. Where the block alone keeps viewers away, the
-// last step gets a limited time: deleting a long series must not make every
-// appliance that holds it unfit.
+// How a purge reaches an appliance, and what its acknowledgement means
+//
+// Suppose that an operator publishes {"title_id":"t1","reason":"takedown"} to Kafka.
+//
+//  1. The appliance reads that event itself and blocks t1 at once, so the block
+//     does not depend on the advisor. The purge is provisional: it has no number
+//     and lists no files.
+//  2. The advisor records the purge as number 7, lists the files of t1, and publishes
+//     that as a signed statement. If the event is lost, the next poll brings it.
+//  3. The appliance blocks those files, which cuts the responses and fills under way.
+//  4. It saves the purge in its store, and syncs.
+//  5. The holder, which is the store or the cache that is warmed, deletes the files.
+//  6. The appliance acknowledges number 7.
+//
+// The order matters. If the appliance acknowledged before step 4 and then lost
+// power, it could start again without the block while the operator believed the
+// title to be gone. If it deleted before step 3, a fill or a viewer's miss could
+// fetch a file again just after its deletion.
+//
+// Step 5 may be slow or fail, so it runs in a loop of its own. Where the block alone
+// keeps viewers away, the acknowledgement waits for it only for Intervals.Removal.
+// Otherwise deleting a long series would make every appliance that holds it unfit.
 
-// changePurges applies a change to the ledger, and blocks and saves the outcome.
-// After an error, the next call tries again.
-func (a *Agent) changePurges(change func(*ledger)) error {
+// changePurges applies a change to the tracker. It then blocks, saves and acknowledges
+// what has changed. After an error, the next call tries again.
+func (a *Agent) changePurges(change func(*tracker)) error {
 	a.purging.Lock()
 	defer a.purging.Unlock()
-	change(a.ledger)
+	change(a.tracker)
 	blockErr := a.block()
-	// Content goes even if saving fails, which makes room if the disk is full.
+	// The content is removed even if saving fails, because that makes room on a full disk.
 	a.wakeRemover.send()
 	if err := errors.Join(blockErr, a.save()); err != nil {
 		return err
@@ -45,24 +61,25 @@ func (a *Agent) changePurges(change func(*ledger)) error {
 	return nil
 }
 
+// block gives the fill engine and the front the purges that stand. The caller holds purging.
 func (a *Agent) block() error {
-	l := a.ledger
-	l.noteStarts(a.Now())
-	if !l.changed {
+	t := a.tracker
+	t.noteStarts(a.Now())
+	if !t.changed {
 		return nil
 	}
-	standing := l.standing()
+	standing := t.standing()
 	a.metrics.purges.Set(float64(len(standing)))
-	a.engine.SetPurges(slices.DeleteFunc(slices.Clone(standing), a.keepsContent), l.eased)
-	if l.eased {
-		// What it blocked is back in the plan, with no new revision to say so.
-		l.eased = false
+	a.engine.SetPurges(slices.DeleteFunc(slices.Clone(standing), a.keepsContent), t.eased)
+	if t.eased {
+		// Content that was blocked is back in the plan, though the plan's revision is the same.
+		t.eased = false
 		a.refreshPlan()
 	}
 	if err := a.Front.ApplyPurges(standing); err != nil {
 		return fmt.Errorf("stop serving purged content: %w", err)
 	}
-	l.changed = false
+	t.changed = false
 	return nil
 }
 
@@ -72,11 +89,11 @@ func (a *Agent) keepsContent(d purge.Directive) bool {
 	return d.Reason == purge.Embargo && a.FrontBlocks
 }
 
-// keepTime applies the purges that have started, with or without the advisor.
-func (a *Agent) keepTime() error {
+// applyStarted applies the purges that have started, with or without the advisor.
+func (a *Agent) applyStarted() error {
 	a.purging.Lock()
 	now := a.Now()
-	starting := a.ledger.where(func(r *record) bool { return !r.started && r.InForce(now) })
+	starting := a.tracker.where(func(r *record) bool { return !r.started && r.InForce(now) })
 	a.purging.Unlock()
 	if len(starting) == 0 {
 		return nil
@@ -84,37 +101,38 @@ func (a *Agent) keepTime() error {
 	return a.hearPurges(nil)
 }
 
+// save makes the tracker's changes durable. The caller holds purging.
 func (a *Agent) save() error {
-	l := a.ledger
-	unsaved := l.where(func(r *record) bool { return !r.saved })
-	if len(unsaved) == 0 && len(l.ended) == 0 {
+	t := a.tracker
+	unsaved := t.where(func(r *record) bool { return !r.saved })
+	if len(unsaved) == 0 && len(t.ended) == 0 {
 		return nil
 	}
-	if err := a.Store.SavePurges(directives(unsaved), slices.Collect(maps.Keys(l.ended))); err != nil {
+	if err := a.Store.SavePurges(directives(unsaved), slices.Collect(maps.Keys(t.ended))); err != nil {
 		return err
 	}
 	for _, r := range unsaved {
 		r.saved = true
 		a.Logger.Info("recorded a purge", "id", r.ID, "seq", r.Seq, "target", r.Target, "reason", r.Reason, "revoked", r.Revoked)
 	}
-	clear(l.ended)
+	clear(t.ended)
 	return nil
 }
 
-// acknowledge is called with purging held.
+// acknowledge reports each purge that has been through all its steps. The caller holds purging.
 func (a *Agent) acknowledge() {
-	if a.ledger.changed {
+	if a.tracker.changed {
 		return
 	}
 	now := a.Now()
-	for _, r := range a.ledger.records {
+	for _, r := range a.tracker.records {
 		if !r.ackDue || !r.mayAcknowledge(now) {
 			continue
 		}
 		if r.blockedAt.IsZero() {
 			r.blockedAt = time.Now()
 		}
-		// Each sync comes by here, so the limit needs no timer.
+		// Every poll of the advisor leads here, so the limit needs no timer.
 		waitedLongEnough := a.FrontBlocks && time.Since(r.blockedAt) > a.Intervals.Removal
 		if r.removal == removed || a.keepsContent(r.Directive) || waitedLongEnough {
 			r.ackDue = false
@@ -129,7 +147,7 @@ func (a *Agent) acknowledge() {
 func (a *Agent) remove(ctx context.Context, stage removal) error {
 	a.purging.Lock()
 	now := a.Now()
-	due := a.ledger.where(func(r *record) bool {
+	due := a.tracker.where(func(r *record) bool {
 		return r.removal == stage && r.started && r.InForce(now) && !a.keepsContent(r.Directive)
 	})
 	statements := directives(due)
@@ -162,7 +180,7 @@ func (a *Agent) remove(ctx context.Context, stage removal) error {
 // fetchPurgeFiles completes the purges whose lists were too long to come with them.
 func (a *Agent) fetchPurgeFiles(ctx context.Context) error {
 	a.purging.Lock()
-	lacking := directives(a.ledger.where((*record).lacksFiles))
+	lacking := directives(a.tracker.where((*record).lacksFiles))
 	a.purging.Unlock()
 	var whole []purge.Directive
 	var errs error
@@ -172,7 +190,7 @@ func (a *Agent) fetchPurgeFiles(ctx context.Context) error {
 			errs = err
 			break
 		}
-		// If the advisor lacks it, the ledger comes to doubt it and offers it again.
+		// If the advisor has no such purge, a later poll has it published again.
 		if fetched != nil {
 			whole = append(whole, *fetched)
 		}
@@ -186,7 +204,7 @@ func (a *Agent) fetchPurgeFiles(ctx context.Context) error {
 // explainOmitted asks the advisor about each purge that its state has left out.
 func (a *Agent) explainOmitted(ctx context.Context) error {
 	a.purging.Lock()
-	omitted := directives(a.ledger.where(a.ledger.omitted))
+	omitted := directives(a.tracker.where(a.tracker.omitted))
 	a.purging.Unlock()
 	for _, d := range omitted {
 		known, err := a.fetchPurge(ctx, d.ID)
@@ -194,7 +212,7 @@ func (a *Agent) explainOmitted(ctx context.Context) error {
 			return err
 		}
 		var lost []purge.Directive
-		err = a.changePurges(func(l *ledger) { lost = l.explain(d.ID, known, a.Now()) })
+		err = a.changePurges(func(t *tracker) { lost = t.explain(d.ID, known, a.Now()) })
 		a.republish(ctx, lost)
 		if err != nil {
 			return err
@@ -217,9 +235,9 @@ func (a *Agent) fetchPurge(ctx context.Context, id string) (*purge.Directive, er
 	return &d, nil
 }
 
-// holdProvisional blocks purges that the advisor has yet to accept. Its answer
-// usually follows within milliseconds and should not queue behind a sync, so
-// saving them and removing their content is put off for a moment.
+// holdProvisional blocks purges that the advisor has yet to accept. It saves them, and
+// has their content removed, only after answerPatience. The advisor's statement usually
+// follows within milliseconds, and should not have to wait for the disk.
 func (a *Agent) holdProvisional(ctx context.Context, heard []purge.Directive) error {
 	a.tasks.Go(func() {
 		if retry.Sleep(ctx, answerPatience) {
@@ -229,15 +247,16 @@ func (a *Agent) holdProvisional(ctx context.Context, heard []purge.Directive) er
 	a.purging.Lock()
 	defer a.purging.Unlock()
 	for _, d := range heard {
-		a.ledger.hear(d)
+		a.tracker.hear(d)
 	}
 	return a.block()
 }
 
+// hearPurges takes statements from events or from the API.
 func (a *Agent) hearPurges(heard []purge.Directive) error {
-	return a.changePurges(func(l *ledger) {
+	return a.changePurges(func(t *tracker) {
 		for _, d := range heard {
-			l.hear(d)
+			t.hear(d)
 		}
 	})
 }

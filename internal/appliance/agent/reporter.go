@@ -17,10 +17,10 @@ const (
 	// maxBacklog bounds the statuses, and the demand, kept while Kafka is down.
 	// Statuses beyond it are made up for at the next comparison with the plan.
 	maxBacklog = 100_000
-	// reportSpacing lets statuses gather. Acknowledgements never wait for it.
+	// reportSpacing is the least time between two reports of statuses. Acknowledgements never wait for it.
 	reportSpacing = 50 * time.Millisecond
-	// dropDelay lets a fleet's acknowledgements of a purge go ahead of its
-	// reports of what that dropped, which cost the advisor far more.
+	// dropDelay holds back the report of what a purge has deleted. Such reports cost the
+	// advisor far more than the fleet's acknowledgements, and would delay them.
 	dropDelay = 500 * time.Millisecond
 	// maxCauseBytes keeps event.MaxItems statuses within one Kafka message.
 	maxCauseBytes = 600
@@ -36,8 +36,8 @@ type demandKey struct {
 	pop string
 }
 
-// reporter sends status events. While it cannot, it keeps only the last word on
-// each thing, so an outage of any length takes bounded memory.
+// reporter sends status events. While it cannot, it keeps only the newest status
+// of each thing, so an outage of any length takes bounded memory.
 type reporter struct {
 	applianceID string
 	now         func() time.Time
@@ -62,6 +62,7 @@ func newReporter(applianceID string, now func() time.Time, publish func(context.
 	}
 }
 
+// raiseSeq makes later reports count on from the number that the advisor has seen.
 func (r *reporter) raiseSeq(seq int64) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -104,6 +105,7 @@ func clip(cause string) string {
 	return strings.ToValidUTF8(cause[:maxCauseBytes/2]+"…"+cause[len(cause)-maxCauseBytes/2:], "")
 }
 
+// periodic queues what is reported at each Intervals.Health.
 func (r *reporter) periodic(health event.Health, demand []event.Demand, fillBytes int64) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -112,10 +114,11 @@ func (r *reporter) periodic(health event.Health, demand []event.Demand, fillByte
 	for _, d := range demand {
 		key := demandKey{d.RenditionID, d.PoPID}
 		if _, known := r.demand[key]; !known && len(r.demand) >= maxBacklog {
-			key.id = 0 // The totals stay right.
+			key.id = 0 // It counts as outside the catalogue, so the totals stay right.
 		}
 		sum := r.demand[key]
-		sum.RenditionID, sum.PoPID = key.id, key.pop
+		sum.RenditionID = key.id
+		sum.PoPID = key.pop
 		sum.Add(d)
 		r.demand[key] = sum
 	}
@@ -163,7 +166,10 @@ func (r *reporter) nextStatuses() []byte {
 func (r *reporter) encode(status event.Status) []byte {
 	now := r.now()
 	r.seq = max(r.seq+1, now.UnixMicro())
-	status.Version, status.ApplianceID, status.At, status.Seq = event.Version, r.applianceID, now.UTC(), r.seq
+	status.Version = event.Version
+	status.ApplianceID = r.applianceID
+	status.At = now.UTC()
+	status.Seq = r.seq
 	var payload bytes.Buffer
 	encoder := json.NewEncoder(&payload)
 	encoder.SetEscapeHTML(false)

@@ -15,9 +15,9 @@ const (
 	stateTimeout = 10 * time.Second
 	// bulkTimeout is for plans and lists of files, which can run to many megabytes.
 	bulkTimeout = 2 * time.Minute
-	// firstPlanCheck is the share of Intervals.Plan after which a new plan is
-	// first compared again; the wait then doubles. Most reports, and so most lost
-	// ones, come soon after a new plan.
+	// A new plan is first compared with the disk again after Intervals.Plan divided by
+	// firstPlanCheck, and the wait then doubles. Most reports, and so most lost ones,
+	// come soon after a new plan.
 	firstPlanCheck = 16
 )
 
@@ -42,7 +42,7 @@ func (a *Agent) sync(ctx context.Context) (err error) {
 	a.reporter.raiseSeq(state.ReportSeq)
 
 	var unconfirmed []purge.Directive
-	err = a.changePurges(func(l *ledger) { unconfirmed = l.sync(state, a.Now(), a.Intervals.Confirm) })
+	err = a.changePurges(func(t *tracker) { unconfirmed = t.sync(state, a.Now(), a.Intervals.Confirm) })
 	a.republish(ctx, unconfirmed)
 	if err := errors.Join(err, a.fetchPurgeFiles(ctx), a.explainOmitted(ctx)); err != nil {
 		return err
@@ -52,7 +52,8 @@ func (a *Agent) sync(ctx context.Context) (err error) {
 	}
 	a.Front.SetState(state)
 	// After a restore the revision may be the same, and the advisor's inventory is out of date.
-	if previous := a.state.Swap(&state); state.PlanStamp != previous.PlanStamp || state.ReportSeq < previous.ReportSeq {
+	previous := a.state.Swap(&state)
+	if state.PlanStamp != previous.PlanStamp || state.ReportSeq < previous.ReportSeq {
 		a.refreshPlan()
 	}
 	a.metrics.lastSync.SetToCurrentTime()
@@ -64,19 +65,20 @@ func (a *Agent) sync(ctx context.Context) (err error) {
 // refreshPlan has the plan fetched after the next sync, whatever its revision.
 func (a *Agent) refreshPlan() { a.planStale.Store(true) }
 
-// planner fetches the plan when it has changed, and from time to time so that
-// the advisor's beliefs are compared with the disk. It has its own loop because
-// a large plan must not hold up a purge.
-type planner struct {
+// planFetcher fetches the plan when it has changed. It also does so from time to time,
+// so that the advisor's inventory is compared with the disk. It has its own loop,
+// because a large plan must not hold up a purge.
+type planFetcher struct {
 	*Agent
 	revision int64 // that the state gave when the plan was last fetched
 	wait     time.Duration
 	due      time.Time
 }
 
-func (p *planner) step(ctx context.Context) error {
+func (p *planFetcher) step(ctx context.Context) error {
 	revision := p.State().Revision
-	if !p.planStale.Swap(false) && revision == p.revision && time.Now().Before(p.due) {
+	isStale := p.planStale.Swap(false)
+	if !isStale && revision == p.revision && time.Now().Before(p.due) {
 		return nil
 	}
 	ctx, cancel := context.WithTimeout(ctx, bulkTimeout)

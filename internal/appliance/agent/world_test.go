@@ -13,7 +13,7 @@ import (
 	"cacheadvisor/internal/shared/purge"
 )
 
-// This file is a small fleet for interleavings_test.go to explore. The ledger, the
+// This file is a small fleet for interleavings_test.go to explore. The tracker, the
 // purge log and its mirror, the events with their signatures, and the check of a
 // request are the product's own. Postgres, Kafka, the disks, and the order in which
 // the agent and the advisor call those parts are modelled here.
@@ -104,10 +104,10 @@ func (db *database) accept(d purge.Directive) {
 }
 
 type appliance struct {
-	ledger *ledger // shared between worlds, so copied before a change
-	disk   []purge.Directive
-	mirror protocol.PurgeMirror
-	offset int
+	tracker *tracker // shared between worlds, so copied before a change
+	disk    []purge.Directive
+	mirror  protocol.PurgeMirror
+	offset  int
 	// answer is a state on its way to the appliance.
 	answer         *protocol.State
 	serving, acked bool
@@ -128,13 +128,13 @@ type world struct {
 
 func (w *world) edit(i int) *appliance {
 	a := &w.fleet[i]
-	copied := *a.ledger
+	copied := *a.tracker
 	copied.records = map[string]*record{}
-	for id, r := range a.ledger.records {
+	for id, r := range a.tracker.records {
 		copied.records[id] = new(*r)
 	}
-	copied.ended = maps.Clone(a.ledger.ended)
-	a.ledger = &copied
+	copied.ended = maps.Clone(a.tracker.ended)
+	a.tracker = &copied
 	return a
 }
 
@@ -163,14 +163,14 @@ func (w *world) hears(i int) {
 		d = m.unchecked
 	}
 	if d != nil {
-		a.ledger.hear(*d)
+		a.tracker.hear(*d)
 	}
 }
 
 // asks has the advisor answer a poll.
 func (w *world) asks(i int) {
 	a := &w.fleet[i]
-	isBlank := !a.serving && len(a.ledger.records) == 0
+	isBlank := !a.serving && len(a.tracker.records) == 0
 	for isBlank && w.bug != skipsTheTopic && w.db.offset < len(w.topic) {
 		w.advisorReads()
 	}
@@ -186,12 +186,12 @@ func (w *world) asks(i int) {
 // syncs takes the answer. With no patience, a purge is offered at the second state that lacks it.
 func (w *world) syncs(i int) {
 	a := w.edit(i)
-	offers := a.ledger.sync(*a.answer, noon, 0)
-	for _, r := range a.ledger.where(a.ledger.omitted) {
+	offers := a.tracker.sync(*a.answer, noon, 0)
+	for _, r := range a.tracker.where(a.tracker.omitted) {
 		if w.bug == takesSilenceAsEnd {
-			a.ledger.end(r.ID)
+			a.tracker.end(r.ID)
 		}
-		offers = append(offers, a.ledger.explain(r.ID, w.db.find(r.ID), noon)...)
+		offers = append(offers, a.tracker.explain(r.ID, w.db.find(r.ID), noon)...)
 	}
 	slices.SortFunc(offers, func(x, y purge.Directive) int { return cmp.Compare(x.ID, y.ID) })
 	for _, d := range offers {
@@ -210,15 +210,15 @@ func (w *world) syncs(i int) {
 func (w *world) saves(i int) {
 	a := w.edit(i)
 	a.disk = nil
-	for _, id := range slices.Sorted(maps.Keys(a.ledger.records)) {
-		a.ledger.records[id].saved = true
-		a.disk = append(a.disk, a.ledger.records[id].Directive)
+	for _, id := range slices.Sorted(maps.Keys(a.tracker.records)) {
+		a.tracker.records[id].saved = true
+		a.disk = append(a.disk, a.tracker.records[id].Directive)
 	}
 }
 
 func (w *world) acknowledges(i int) {
 	a := &w.fleet[i]
-	if r := a.ledger.records[takenDown]; r != nil && a.serving {
+	if r := a.tracker.records[takenDown]; r != nil && a.serving {
 		applied := *r
 		applied.started = true
 		a.acked = a.acked || applied.mayAcknowledge(noon)
@@ -227,12 +227,12 @@ func (w *world) acknowledges(i int) {
 
 func (w *world) restarts(i int) {
 	a := w.fleet[i]
-	w.fleet[i] = appliance{ledger: newLedger(a.disk), disk: a.disk, offset: len(w.topic), acked: a.acked}
+	w.fleet[i] = appliance{tracker: newTracker(a.disk), disk: a.disk, offset: len(w.topic), acked: a.acked}
 }
 
 func (w *world) serves(i int) bool {
 	a := w.fleet[i]
-	return a.serving && purge.NewList(a.ledger.standing()).Decide(purgedURL, false, noon) == purge.Allow
+	return a.serving && purge.NewList(a.tracker.standing()).Decide(purgedURL, false, noon) == purge.Allow
 }
 
 // isKept reports whether the database or the topic has the purge.
@@ -298,18 +298,18 @@ func (w *world) key() string {
 		k = fmt.Append(k, db.outbox)
 	}
 	for _, a := range w.fleet {
-		number(int64(a.offset), a.ledger.floor)
-		flags(a.serving, a.acked, a.answer != nil, a.ledger.listed[takenDown], a.ledger.listed[otherPurge])
+		number(int64(a.offset), a.tracker.stateSeq)
+		flags(a.serving, a.acked, a.answer != nil, a.tracker.listed[takenDown], a.tracker.listed[otherPurge])
 		statements(a.disk)
 		listed(a.mirror.Seq(), a.mirror.Purges(nil))
 		if a.answer != nil {
 			listed(a.answer.PurgeSeq, a.answer.Purges)
 		}
 		for _, id := range []string{takenDown, otherPurge} {
-			if r := a.ledger.records[id]; r != nil {
+			if r := a.tracker.records[id]; r != nil {
 				statement(r.Directive)
-				number(r.amended)
-				flags(r.saved, r.doubted.IsZero())
+				number(r.amendedSeq)
+				flags(r.saved, r.unconfirmedSince.IsZero())
 			}
 		}
 	}

@@ -34,17 +34,17 @@ func Copy(shelfKey string) Key { return Key(copyMark + shelfKey) }
 type Disk struct {
 	now func() time.Time
 
-	mu       sync.Mutex
-	scores   *score.Disk[Key]
-	sample   time.Time // the start of the one that the model has been advanced to
-	viewers  plays.Counter
-	capacity int64
-	sized    bool // the capacity is known
-	planned  bool // and so is the forecast
-	upstream catalog.Upstream
-	pacer    score.Pacer
-	evicted  []Key // have lost their place, and are yet to be deleted
-	wake     chan struct{}
+	mu          sync.Mutex
+	scores      *score.Disk[Key]
+	sample      time.Time // the start of the 5-minute sample that the model has reached
+	viewers     plays.Counter
+	capacity    int64
+	hasCapacity bool
+	hasForecast bool
+	upstream    catalog.Upstream
+	pacer       score.Pacer
+	evicted     []Key // have lost their place, and are yet to be deleted
+	wake        chan struct{}
 
 	// deleting is held while evicted files are deleted.
 	deleting                   sync.Mutex
@@ -73,7 +73,7 @@ func (d *Disk) OnEvictCopies(remove func(shelfKeys []string)) {
 	d.deleteCopies = remove
 }
 
-// lock also lets the model's counts fade, once in each sample as the backtest does.
+// lock takes mu. Once in each sample it also decays the model's counts, as the backtest does.
 func (d *Disk) lock(now time.Time) {
 	d.mu.Lock()
 	if now.Sub(d.sample) >= score.Sample {
@@ -82,21 +82,21 @@ func (d *Disk) lock(now time.Time) {
 	}
 }
 
-// SetCapacity gives the room for planned files and kept misses together.
+// SetCapacity sets the room for planned files and kept misses together.
 func (d *Disk) SetCapacity(bytes int64) {
 	d.lock(d.now())
 	defer d.mu.Unlock()
 	d.capacity = bytes
-	d.sized = true
+	d.hasCapacity = true
 	d.fit()
 }
 
-// SetForecast gives what came with the appliance's plan.
+// SetForecast takes the forecast, and the upstream level to stay under, from the appliance's plan.
 func (d *Disk) SetForecast(forecast catalog.Forecast, siblings score.Siblings, upstream catalog.Upstream) {
 	d.lock(d.now())
 	defer d.mu.Unlock()
 	d.scores.SetForecast(forecast, siblings)
-	d.planned = true
+	d.hasForecast = true
 	d.upstream = upstream
 	d.pacer.SetLevel(upstream)
 	d.fit()
@@ -106,9 +106,9 @@ func (d *Disk) SetForecast(forecast catalog.Forecast, siblings score.Siblings, u
 // forecast, without which it could not tell a pinned title from any other.
 func (d *Disk) fit() {
 	switch {
-	case d.sized && d.planned:
+	case d.hasCapacity && d.hasForecast:
 		d.scores.Resize(d.capacity)
-	case d.sized:
+	case d.hasCapacity:
 		d.scores.Resize(max(d.capacity, d.scores.Used()))
 	}
 }
@@ -175,7 +175,7 @@ func (d *Disk) FreeFor(file score.File) bool {
 func (d *Disk) Insert(key Key, file score.File) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if d.sized && d.scores.Has(Copy(string(key))) {
+	if d.hasCapacity && d.scores.Has(Copy(string(key))) {
 		d.scores.Remove(Copy(string(key)))
 		d.noteEvicted(Copy(string(key)))
 	}
@@ -235,7 +235,8 @@ func (d *Disk) DeleteEvicted() {
 	for _, key := range d.evicted {
 		shelfKey, isCopy := strings.CutPrefix(string(key), copyMark)
 		switch {
-		case d.scores.Has(key): // It has won its place back.
+		case d.scores.Has(key):
+			// It has been admitted again since it was evicted.
 		case isCopy:
 			shelfKeys = append(shelfKeys, shelfKey)
 		default:

@@ -1,9 +1,11 @@
 package store
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
+	"maps"
 	"os"
 	"slices"
 	"strings"
@@ -40,7 +42,7 @@ func (s *Store) declare(old *rendition, summary catalog.Rendition, files []catal
 			tags[f.Path] = f.Tag()
 		}
 		stale := slices.DeleteFunc(old.live(), func(e *entry) bool { return tags[e.path] == e.tag() })
-		if err := errors.Join(s.unlink(stale), s.discardPartials(of(old))); err != nil {
+		if err := errors.Join(s.unlink(stale), s.discardPartials(belongsTo(old))); err != nil {
 			return nil, err
 		}
 	}
@@ -60,7 +62,7 @@ func (s *Store) Drop(id catalog.RenditionID) error {
 	if r == nil {
 		return nil
 	}
-	err := s.discardPartials(of(r))
+	err := s.discardPartials(belongsTo(r))
 	s.mu.Lock()
 	s.index.drop(r)
 	s.mu.Unlock()
@@ -71,45 +73,71 @@ func (s *Store) Drop(id catalog.RenditionID) error {
 }
 
 // Remove deletes the files that a purge covers, finished or not. None of their
-// Writers may be open.
+// Writers may be open. Their space may come free only at the next Mend.
 func (s *Store) Remove(d purge.Directive) error {
-	// The end of the purge is the caller's business.
-	d.ExpiresAt, d.Revoked = time.Time{}, false
+	// The caller has decided that the purge is in force.
+	d.ExpiresAt = time.Time{}
+	d.Revoked = false
 	list := purge.NewList([]purge.Directive{d})
 	blocked := func(o purge.Object) bool { return list.Blocking(o, time.Time{}) != nil }
 
 	s.changing.Lock()
 	defer s.changing.Unlock()
-	doomed := slices.DeleteFunc(s.index.candidates(d), func(e *entry) bool { return !blocked(e.object()) })
-	// The path of an earlier run's partial is not known. A purge that was on record
-	// then has dealt with it; any other may cover it.
-	unseen := d.TitleID == "" || d.Reason == purge.Reencode
-	unseen = unseen && !s.purges.inherited[d.ID]
-	covered := func(p *partial) bool { return blocked(p.object) || p.object.Path == "" && unseen }
-	if err := errors.Join(s.unlink(doomed), s.discardPartials(covered)); err != nil {
+	purged := slices.DeleteFunc(s.index.candidates(d), func(e *entry) bool { return !blocked(e.object()) })
+	// Of an unfinished file from before a restart, only the title is known. A purge
+	// that goes by path may cover any such file, unless the purge is from before the
+	// restart too and so has already been applied to it.
+	goesByPath := d.TitleID == "" || d.Reason == purge.Reencode
+	mayCoverUnknownPaths := goesByPath && !s.purges.inherited[d.ID]
+	covered := func(p *partial) bool {
+		return blocked(p.object) || (p.object.Path == "" && mayCoverUnknownPaths)
+	}
+	s.deferFreeing(purged)
+	if err := errors.Join(s.unlink(purged), s.discardPartials(covered)); err != nil {
 		return fmt.Errorf("delete purged files: %w", err)
 	}
 	return nil
 }
 
-// candidates returns every file that a purge might cover, some perhaps twice.
-func (x *index) candidates(d purge.Directive) (found []*entry) {
+// deferFreeing keeps files open that are about to be deleted, as many as there is
+// room for. Most of the time of a deletion goes to freeing the file's blocks, above
+// all on a disk that is mounted with "discard". The kernel puts that off until an
+// open file is closed, so the purge's acknowledgement need not wait for it.
+func (s *Store) deferFreeing(entries []*entry) {
+	for _, e := range entries {
+		file, err := openForReading(s.location(e.info()))
+		if err != nil {
+			continue // It is deleted all the same.
+		}
+		shared := newSharedFile(file, Info{})
+		hadRoom := s.shared.put(e, shared)
+		_ = shared.Close() // It was only read.
+		if !hadRoom {
+			return
+		}
+	}
+}
+
+// candidates returns every file that a purge might cover.
+func (x *index) candidates(d purge.Directive) []*entry {
+	found := map[*entry]bool{}
 	for _, f := range append(slices.Clip(d.Files), purge.File{Path: d.Path}) {
 		if e := x.byPath[f.Path]; e != nil {
-			found = append(found, e)
+			found[e] = true
 		}
 	}
 	for _, r := range x.renditions {
-		if d.Prefix == "" && (d.TitleID == "" || d.TitleID != r.TitleID) {
+		isOfTitle := d.TitleID != "" && d.TitleID == r.TitleID
+		if d.Prefix == "" && !isOfTitle {
 			continue
 		}
 		for _, e := range r.entries {
 			if !e.removed && strings.HasPrefix(e.path, d.Prefix) {
-				found = append(found, e)
+				found[e] = true
 			}
 		}
 	}
-	return found
+	return slices.Collect(maps.Keys(found))
 }
 
 // unlink hides files and then deletes them. The record of that is not synced:
@@ -125,9 +153,7 @@ func (s *Store) unlink(entries []*entry) error {
 		s.index.remove(e)
 		s.mu.Unlock()
 		records = append(records, removeRecord(e))
-		if failure := removeFile(s.location(e.info())); err == nil {
-			err = failure
-		}
+		err = cmp.Or(err, removeFile(s.location(e.info())))
 	}
 	return errors.Join(err, s.journal.append(records...))
 }

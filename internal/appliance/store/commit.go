@@ -22,14 +22,16 @@ func (s *Store) stage(w *Writer) bool {
 	w.entry.stored = s.options.Now().Unix()
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	w.partial.open, w.partial.staged = false, true
+	w.partial.open = false
+	w.partial.staged = true
 	s.count(w.partial, w.offset)
 	s.staged = append(s.staged, w)
 	var bytes int64
 	for _, w := range s.staged {
 		bytes += w.offset
 	}
-	return len(s.staged) >= batchFiles || bytes >= batchBytes || w.entry.stored-s.staged[0].entry.stored >= batchSeconds
+	secondsWaited := w.entry.stored - s.staged[0].entry.stored
+	return len(s.staged) >= batchFiles || bytes >= batchBytes || secondsWaited >= batchSeconds
 }
 
 // Commit makes every finished file durable, and then visible. If it fails, the
@@ -49,7 +51,8 @@ func (s *Store) Commit() error {
 		_ = w.file.Close() // It is synced, or about to be deleted.
 		if err != nil {
 			// What cannot be deleted now is a stray, which Watch clears away.
-			_, _ = removeFile(w.file.Name()), removeFile(s.location(w.entry.info()))
+			_ = removeFile(w.file.Name())
+			_ = removeFile(s.location(w.entry.info()))
 		}
 	}
 	s.mu.Lock()
@@ -103,7 +106,7 @@ func syncEach(batch []*Writer) error {
 	return nil
 }
 
-// place gives a file its lasting name, and returns the folders that changed.
+// place gives a file its final name, and returns the folders that changed.
 func (s *Store) place(w *Writer) (folders []string, err error) {
 	e := w.entry
 	if old := s.index.byPath[e.path]; old != nil {
@@ -113,15 +116,20 @@ func (s *Store) place(w *Writer) (folders []string, err error) {
 		s.noteLoss(old, fmt.Sprint(e.path, " now belongs to ", e.rendition.RenditionKey))
 	}
 	location := s.location(e.info())
-	folders = []string{filepath.Dir(location)}
-	if err = os.Rename(w.file.Name(), location); errors.Is(err, fs.ErrNotExist) {
-		folders = append(folders, filepath.Dir(folders[0]))
-		if err = os.MkdirAll(folders[0], dirMode); err == nil {
-			err = os.Rename(w.file.Name(), location)
+	folder := filepath.Dir(location)
+	folders = []string{folder}
+	err = os.Rename(w.file.Name(), location)
+	if errors.Is(err, fs.ErrNotExist) {
+		// This is the rendition's first file.
+		if err := os.MkdirAll(folder, dirMode); err != nil {
+			return nil, err
 		}
+		folders = append(folders, filepath.Dir(folder))
+		err = os.Rename(w.file.Name(), location)
 	}
-	if err == nil {
-		_, e.changed, err = stamp(w.file)
+	if err != nil {
+		return nil, err
 	}
+	_, e.changed, err = stamp(w.file)
 	return folders, err
 }

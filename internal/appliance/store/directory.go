@@ -40,11 +40,11 @@ func (s *Store) claim() error {
 			return err
 		}
 		if s.lock != nil {
-			_ = s.lock.Close() // of a directory that is gone
+			_ = s.lock.Close() // It locked a directory that is gone.
 		}
 		s.lock = lock
 	}
-	if err := stampFormat(filepath.Join(s.dir, formatName)); err != nil {
+	if err := markFormat(filepath.Join(s.dir, formatName)); err != nil {
 		return err
 	}
 	return errors.Join(
@@ -57,7 +57,8 @@ func lockDir(dir string) (*os.File, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err = unix.Flock(int(f.Fd()), unix.LOCK_EX|unix.LOCK_NB); err == nil {
+	err = unix.Flock(int(f.Fd()), unix.LOCK_EX|unix.LOCK_NB)
+	if err == nil {
 		return f, nil
 	}
 	if errors.Is(err, unix.EWOULDBLOCK) {
@@ -66,8 +67,8 @@ func lockDir(dir string) (*os.File, error) {
 	return nil, errors.Join(fmt.Errorf("lock the directory: %w", err), f.Close())
 }
 
-// stampFormat refuses a store of a later release, and marks any other as this format.
-func stampFormat(path string) error {
+// markFormat refuses a store of a later release, and marks any other as this format.
+func markFormat(path string) error {
 	text, err := os.ReadFile(path)
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err
@@ -110,7 +111,8 @@ func diskSpace(dir string) (free, total int64, err error) {
 // Free returns how many more bytes of content the disk can take.
 func (s *Store) Free() (int64, error) {
 	free, total, err := s.options.Space(s.dir)
-	return max(0, free-min(maxHeadroom, total/100)), err
+	headroom := min(maxHeadroom, total/100)
+	return max(0, free-headroom), err
 }
 
 // IsFull reports whether an error comes from a full disk or quota.

@@ -16,7 +16,9 @@ type Placed struct {
 	Offset, Size int64
 }
 
-func (e *entry) placed() Placed { return Placed{e.path, e.summary, e.offset, e.size} }
+func (e *entry) placed() Placed {
+	return Placed{Path: e.path, Rendition: e.summary, Offset: e.offset, Size: e.size}
+}
 
 // Observer is told what takes up room in the store. Its methods are called with
 // the store's lock held, so they must not call the store.

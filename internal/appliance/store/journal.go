@@ -33,7 +33,7 @@ type journal struct {
 	lines int
 }
 
-// openJournal passes each sound record to replay, which must not keep the slice.
+// openJournal passes each intact record to replay, which must not keep the slice.
 func openJournal(path string, replay func(record []byte) error) (*journal, error) {
 	file, err := os.OpenFile(path, os.O_RDWR|os.O_CREATE, fileMode)
 	if err != nil {
@@ -51,7 +51,8 @@ func openJournal(path string, replay func(record []byte) error) (*journal, error
 
 func (j *journal) read(replay func([]byte) error) error {
 	damaged := 0
-	for reader := bufio.NewReaderSize(j.file, ioBufferBytes); ; j.lines++ {
+	reader := bufio.NewReaderSize(j.file, ioBufferBytes)
+	for {
 		line, err := readLine(reader)
 		if errors.Is(err, io.EOF) {
 			break // What is left is a line that a crash cut short.
@@ -59,6 +60,7 @@ func (j *journal) read(replay func([]byte) error) error {
 		if err != nil {
 			return err
 		}
+		j.lines++
 		j.size += int64(len(line))
 		if record, ok := unframe(line); !ok || replay(record) != nil {
 			damaged++
@@ -87,10 +89,15 @@ func appendChecksum(to, record []byte) []byte {
 	return hex.AppendEncode(to, sum[:])
 }
 
+// appendFrame appends a record's line: its checksum, a space, the record and a newline.
 func appendFrame(to, record []byte) []byte {
-	return append(append(append(appendChecksum(to, record), ' '), record...), '\n')
+	to = appendChecksum(to, record)
+	to = append(to, ' ')
+	to = append(to, record...)
+	return append(to, '\n')
 }
 
+// unframe returns the record in a line, and whether it matches the line's checksum.
 func unframe(line []byte) (record []byte, ok bool) {
 	if len(line) < checksumChars+2 {
 		return nil, false
@@ -116,7 +123,7 @@ func (j *journal) append(records ...[]byte) error {
 
 func (j *journal) sync() error { return j.file.Sync() }
 
-// bloated reports whether most lines no longer say anything.
+// bloated reports whether most lines have been superseded by later ones.
 func (j *journal) bloated(liveRecords int) bool { return j.lines > 2*liveRecords+spareLines }
 
 // disturbed reports whether something else has removed, replaced or resized the file.
@@ -139,7 +146,8 @@ func (j *journal) rewrite(records iter.Seq[[]byte]) error {
 		next.size += int64(n)
 		next.lines++
 	}
-	if err = errors.Join(out.Flush(), file.Sync()); err == nil {
+	err = errors.Join(out.Flush(), file.Sync())
+	if err == nil {
 		err = os.Rename(file.Name(), j.path)
 	}
 	if err != nil {

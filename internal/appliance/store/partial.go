@@ -12,17 +12,18 @@ import (
 	"cacheadvisor/internal/shared/purge"
 )
 
-// partial is a file that is not visible yet.
+// partial is an unfinished file, which viewers cannot see yet.
 type partial struct {
 	name      string
 	rendition *rendition
 	object    purge.Object // only the title, for one left by an earlier run
-	counted   int64        // towards its rendition's Bytes
+	counted   int64        // how much of its rendition's Bytes it accounts for
 	open      bool         // a Writer is still being written to
 	staged    bool         // its Writer has finished, and waits for Commit
 }
 
-func of(r *rendition) func(*partial) bool {
+// belongsTo matches the unfinished files of a rendition.
+func belongsTo(r *rendition) func(*partial) bool {
 	return func(p *partial) bool { return p.rendition == r }
 }
 
@@ -34,7 +35,7 @@ func parseFolderName(name string) (catalog.RenditionID, bool) {
 	return catalog.RenditionID(n), err == nil && len(name) == folderChars
 }
 
-// loadPartials takes stock of what an earlier run left unfinished.
+// loadPartials finds the files that were unfinished when the filler last stopped.
 func (s *Store) loadPartials() error {
 	files, err := os.ReadDir(filepath.Join(s.dir, partialName))
 	if err != nil {
@@ -64,7 +65,7 @@ func (s *Store) count(p *partial, bytes int64) {
 	p.counted = bytes
 }
 
-// forget takes a partial off the books. The caller holds mu.
+// forget removes a partial from the index. The caller holds mu.
 func (s *Store) forget(p *partial) {
 	s.count(p, 0)
 	delete(s.partials, p.name)

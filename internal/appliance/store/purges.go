@@ -15,7 +15,7 @@ type purgeLog struct {
 	mu      sync.Mutex
 	journal *journal
 	byID    map[string]purge.Directive
-	// inherited is the ids that were on record at start. It is never changed.
+	// inherited holds the ids that were on record when the store was opened. It is never changed.
 	inherited map[string]bool
 }
 

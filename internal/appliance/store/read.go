@@ -83,7 +83,7 @@ func (s *Store) OpenFile(path string) (*os.File, Info, error) {
 	}
 	info := e.info()
 	info.Fields = e.servedFields(info.Tag)
-	file, err := s.openChecked(e, info, scrutiny{pace: io.Discard})
+	file, err := s.openChecked(e, info, checkOptions{pace: io.Discard})
 	return file, info, err
 }
 
@@ -91,30 +91,32 @@ func (s *Store) OpenFile(path string) (*os.File, Info, error) {
 // it is damaged. It is for a reader that met an error or an early end.
 func (s *Store) Suspect(path string) {
 	if e := s.find(path); e != nil {
-		s.inspect(e, scrutiny{reread: true, pace: io.Discard})
+		s.inspect(e, checkOptions{reread: true, pace: io.Discard})
 	}
 }
 
-// scrutiny says how closely a file is looked at.
-type scrutiny struct {
-	reread bool      // even if it has not been touched since it was last checked
-	pace   io.Writer // is given what is read, and may slow the reading down
+// checkOptions says how thoroughly a file is checked.
+type checkOptions struct {
+	// reread has the content read even if the file has not been touched since its last check.
+	reread bool
+	// pace is given the bytes that are read, and may slow the reading down.
+	pace io.Writer
 }
 
-// inspect is openChecked for its effects.
-func (s *Store) inspect(e *entry, how scrutiny) {
+// inspect checks a file, and gives it up if it is damaged.
+func (s *Store) inspect(e *entry, how checkOptions) {
 	if file, err := s.openChecked(e, e.info(), how); err == nil {
 		_ = file.Close() // It was only read.
 	}
 }
 
-func (s *Store) openChecked(e *entry, info Info, how scrutiny) (*os.File, error) {
+// openChecked returns a file that has passed its check. It gives up one that is missing or damaged.
+func (s *Store) openChecked(e *entry, info Info, how checkOptions) (*os.File, error) {
 	location := s.location(info)
-	// os.Open would spend several system calls on finding that a file cannot be polled.
-	fd, err := unix.Open(location, unix.O_RDONLY|unix.O_CLOEXEC, 0)
+	file, err := openForReading(location)
 	if err == nil {
-		file := os.NewFile(uintptr(fd), location)
-		if err = s.check(e, file, how); err == nil {
+		err = s.check(e, file, how)
+		if err == nil {
 			return file, nil
 		}
 		_ = file.Close() // It was only read.
@@ -126,7 +128,16 @@ func (s *Store) openChecked(e *entry, info Info, how scrutiny) (*os.File, error)
 	return nil, ErrNotFound
 }
 
-// isDamage tells a fault of the file from one of the process, such as having too many open.
+// openForReading is os.Open without the system calls that find out that a file cannot be polled.
+func openForReading(location string) (*os.File, error) {
+	fd, err := unix.Open(location, unix.O_RDONLY|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return nil, err
+	}
+	return os.NewFile(uintptr(fd), location), nil
+}
+
+// isDamage reports whether an error is the file's fault, and not the process's, as too many open files are.
 func isDamage(err error) bool {
 	for _, damage := range []error{ErrMismatch, fs.ErrNotExist, fs.ErrPermission, unix.EIO, unix.ENOTDIR, unix.EISDIR} {
 		if errors.Is(err, damage) {
@@ -136,7 +147,7 @@ func isDamage(err error) bool {
 	return false
 }
 
-func (s *Store) check(e *entry, file *os.File, how scrutiny) error {
+func (s *Store) check(e *entry, file *os.File, how checkOptions) error {
 	size, changed, err := stamp(file)
 	if err != nil {
 		return err
@@ -160,7 +171,8 @@ func (s *Store) check(e *entry, file *os.File, how scrutiny) error {
 	return nil
 }
 
-// restamp notes that a file was touched, say by a copy to a new disk, but is sound.
+// restamp records the new change time of a file whose content is intact, as after
+// a copy to a new disk.
 func (s *Store) restamp(e *entry, changed int64) {
 	s.changing.Lock()
 	defer s.changing.Unlock()

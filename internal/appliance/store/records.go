@@ -96,7 +96,9 @@ func (x *index) replayFile(rest []byte) (err error) {
 	if string(word) != "-" {
 		e.digest, err = parseDigest(word)
 	}
-	e.path, e.crc, e.rendition = string(rest), uint32(crc), x.renditions[catalog.RenditionID(id)]
+	e.path = string(rest)
+	e.crc = uint32(crc)
+	e.rendition = x.renditions[catalog.RenditionID(id)]
 	if err != nil || e.rendition == nil {
 		return errBadRecord
 	}

@@ -9,14 +9,24 @@ import (
 )
 
 // Opening and closing a small file takes a fifth of the time of serving it, so
-// this many files, up to this size, stay open between requests.
-const maxSharedFiles, maxSharedBytes = 1024, 256 << 10
+// some small files stay open between requests.
+const (
+	maxSharedFiles = 1024
+	maxSharedBytes = 256 << 10 // the size of each
+)
 
 // SharedFile is an open file that other readers may be using, so its position means nothing.
 type SharedFile struct {
 	*os.File
 	Info  Info
 	users atomic.Int32
+}
+
+// newSharedFile returns a file whose one user is the caller.
+func newSharedFile(file *os.File, info Info) *SharedFile {
+	f := &SharedFile{File: file, Info: info}
+	f.users.Store(1)
+	return f
 }
 
 // Close ends one reader's use of the file.
@@ -44,8 +54,7 @@ func (s *Store) OpenShared(path string) (*SharedFile, error) {
 	if err != nil {
 		return nil, err
 	}
-	f := &SharedFile{File: file, Info: info}
-	f.users.Store(1)
+	f := newSharedFile(file, info)
 	if e.size <= maxSharedBytes && s.find(path) == e {
 		s.shared.put(e, f)
 	}
@@ -76,17 +85,22 @@ func (s *sharedFiles) get(e *entry) *SharedFile {
 	return f
 }
 
-func (s *sharedFiles) put(e *entry, f *SharedFile) {
+// put keeps a file open, unless it is already. It returns false if there is no room.
+func (s *sharedFiles) put(e *entry, f *SharedFile) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.files[e] != nil || len(s.files) >= maxSharedFiles {
-		return
+	if s.files[e] != nil {
+		return true
+	}
+	if len(s.files) >= maxSharedFiles {
+		return false
 	}
 	if s.files == nil {
 		s.files = map[*entry]*SharedFile{}
 	}
 	f.users.Add(1)
 	s.files[e] = f
+	return true
 }
 
 func (s *sharedFiles) clear() {

@@ -26,7 +26,7 @@ var (
 	ErrMismatch = errors.New("content does not match the catalogue")
 )
 
-// Options are the seams of a Store. The zero value is the real thing.
+// Options lets a test replace the clock and the disk's size. The zero value uses the real ones.
 type Options struct {
 	Now func() time.Time
 	// Space returns the free and total bytes of the disk that holds dir.
@@ -52,8 +52,8 @@ type Store struct {
 	losses   map[catalog.RenditionID]string
 	lost     chan struct{}
 
-	// promised is what the open Writers have yet to write. The disk counts it as free.
-	promised atomic.Int64
+	// reserved is what the open Writers have yet to write. The disk still counts it as free.
+	reserved atomic.Int64
 
 	shared sharedFiles
 	purges purgeLog
@@ -106,14 +106,14 @@ func (s *Store) closeFiles() error {
 }
 
 // Dir returns the store's directory. The store leaves alone whatever it did not
-// put there, so others may keep a subfolder in it; a wipe takes that too.
+// put there, so other packages may keep a subfolder in it.
 func (s *Store) Dir() string { return s.dir }
 
 // Holding is how much of a rendition is held.
 type Holding struct {
 	catalog.Rendition
-	Files int       // that can be served, all of this version
-	Bytes int64     // taken up, unfinished files included
+	Files int       // how many files of this version can be served
+	Bytes int64     // the room that it takes up, unfinished files included
 	Since time.Time // when its newest file arrived
 }
 

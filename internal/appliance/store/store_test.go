@@ -258,3 +258,27 @@ func TestStoreAgreesWithAModel(t *testing.T) {
 		})
 	})
 }
+
+// A purged file may stay open for a while. Its room must not be lacking for a fill.
+func TestAFillGetsTheRoomOfPurgedFiles(t *testing.T) {
+	var s *Store
+	space := func(string) (free, total int64, err error) {
+		if len(s.shared.files) > 0 {
+			return 0, 0, nil
+		}
+		return 100, 0, nil
+	}
+	s, err := Open(t.TempDir(), Options{Space: space})
+	must(t, err)
+	defer s.Close()
+	put(t, s, "t1", map[string]string{"/t1/a": "old"})
+
+	must(t, s.Remove(purge.Directive{Target: purge.Target{TitleID: "t1"}, Reason: purge.Takedown}))
+	expect(t, s, "/t1/a", absent)
+	if contentFiles(s) != 0 || len(s.shared.files) != 1 {
+		t.Fatalf("%d files have a name and %d are open, want 0 and 1", contentFiles(s), len(s.shared.files))
+	}
+
+	put(t, s, "t2", map[string]string{"/t2/a": "new"})
+	expect(t, s, "/t2/a", "new")
+}

@@ -29,35 +29,44 @@ const (
 	defaultRereadInterval = time.Hour
 )
 
-// Scrub says how hard Watch looks. Zero fields take the defaults.
+// Scrub says how often and how fast Watch checks the files. Zero fields take the defaults.
 type Scrub struct {
-	// CheckInterval is the rest between quick checks, which find a wipe and any
+	// CheckInterval is the pause between quick checks, which find a wipe and any
 	// file that was deleted or written to.
 	CheckInterval time.Duration
-	// BytesPerSecond paces the reading of all content, which finds what the disk itself spoils.
+	// BytesPerSecond paces the reading of all content, which finds what the disk itself has corrupted.
 	BytesPerSecond int64
-	// RereadInterval is the rest before each such reading.
+	// RereadInterval is the pause before each such reading.
 	RereadInterval time.Duration
 }
 
 // Watch looks after the store until ctx is done. It calls lost for each
 // rendition that has lost a file to damage, whoever found that out.
 func (s *Store) Watch(ctx context.Context, scrub Scrub, lost func(id catalog.RenditionID, cause string)) {
-	interval := cmp.Or(scrub.CheckInterval, DefaultCheckInterval)
+	checkInterval := cmp.Or(scrub.CheckInterval, DefaultCheckInterval)
+	rereadInterval := cmp.Or(scrub.RereadInterval, defaultRereadInterval)
+	bytesPerSecond := cmp.Or(scrub.BytesPerSecond, DefaultScrubBytesPerSecond)
 	checks := rate.NewLimiter(checksPerSecond, checksAtOnce)
-	reads := pacedWriter{ctx, rate.NewLimiter(rate.Limit(cmp.Or(scrub.BytesPerSecond, DefaultScrubBytesPerSecond)), ioBufferBytes)}
+	reads := pacedWriter{ctx: ctx, limiter: rate.NewLimiter(rate.Limit(bytesPerSecond), ioBufferBytes)}
 
 	var tasks sync.WaitGroup
 	defer tasks.Wait()
-	tasks.Go(func() { retry.Every(ctx, interval, nil, "look after the store", s.Mend) })
+	tasks.Go(func() { retry.Every(ctx, checkInterval, nil, "look after the store", s.Mend) })
 	tasks.Go(func() {
-		for first := true; first || retry.Sleep(ctx, interval); first = false {
-			s.inspectAll(ctx, checks, scrutiny{pace: reads})
+		for {
+			s.inspectAll(ctx, checks, checkOptions{pace: reads})
+			if !retry.Sleep(ctx, checkInterval) {
+				return
+			}
 		}
 	})
 	tasks.Go(func() {
-		for s.clearStrays(ctx, checks); retry.Sleep(ctx, cmp.Or(scrub.RereadInterval, defaultRereadInterval)); s.clearStrays(ctx, checks) {
-			s.inspectAll(ctx, checks, scrutiny{reread: true, pace: reads})
+		for {
+			s.clearStrays(ctx, checks)
+			if !retry.Sleep(ctx, rereadInterval) {
+				return
+			}
+			s.inspectAll(ctx, checks, checkOptions{reread: true, pace: reads})
 		}
 	})
 	for {
@@ -95,7 +104,9 @@ func (s *Store) Mend() error {
 		slog.Warn("the store's index was removed or altered; rebuilding it", "store", s.dir)
 		s.forgetWiped()
 	}
-	if disturbed || s.journal.bloated(2*len(s.index.byPath)+len(s.index.renditions)) {
+	// A file has at most two records: its own and its header's.
+	liveRecords := 2*len(s.index.byPath) + len(s.index.renditions)
+	if disturbed || s.journal.bloated(liveRecords) {
 		err = s.journal.rewrite(s.index.records)
 	}
 	s.purges.mu.Lock()
@@ -103,11 +114,12 @@ func (s *Store) Mend() error {
 	return errors.Join(err, s.purges.mend())
 }
 
-// forgetWiped gives up at once the renditions whose folders are gone, which
-// the paced check would take long to get through.
+// forgetWiped gives up every rendition whose folder is gone. The paced check would
+// find the same, but only after a long time.
 func (s *Store) forgetWiped() {
 	for id, r := range s.index.renditions {
-		if _, err := os.Stat(s.folder(id)); r.Files == 0 || !errors.Is(err, fs.ErrNotExist) {
+		_, err := os.Stat(s.folder(id))
+		if r.Files == 0 || !errors.Is(err, fs.ErrNotExist) {
 			continue
 		}
 		entries := r.live()
@@ -131,11 +143,15 @@ func (s *Store) entriesOf(id catalog.RenditionID) []*entry {
 
 // inspectAll goes through the renditions in a different order each time, so
 // that a filler that is often restarted still gets to all of them.
-func (s *Store) inspectAll(ctx context.Context, checks *rate.Limiter, how scrutiny) {
+func (s *Store) inspectAll(ctx context.Context, checks *rate.Limiter, how checkOptions) {
 	done := 0
 	for _, h := range s.Holdings() {
 		for _, e := range s.entriesOf(h.ID) {
-			if done++; ctx.Err() != nil || done%checksAtOnce == 0 && checks.WaitN(ctx, checksAtOnce) != nil {
+			if ctx.Err() != nil {
+				return
+			}
+			done++
+			if done%checksAtOnce == 0 && checks.WaitN(ctx, checksAtOnce) != nil {
 				return
 			}
 			s.inspect(e, how)
@@ -143,8 +159,8 @@ func (s *Store) inspectAll(ctx context.Context, checks *rate.Limiter, how scruti
 	}
 }
 
-// clearStrays deletes files that no record speaks of, which a crash can leave.
-// It touches nothing that is not named as the store names things.
+// clearStrays deletes files that no record lists, which a crash can leave.
+// It leaves alone any file whose name the store would not have given.
 func (s *Store) clearStrays(ctx context.Context, checks *rate.Limiter) {
 	folders, _ := os.ReadDir(filepath.Join(s.dir, filesName)) // Mend reports what is wrong with it.
 	for _, folder := range folders {

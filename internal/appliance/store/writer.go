@@ -25,8 +25,8 @@ type Writer struct {
 	hash    hash.Hash // nil if the catalogue has none
 	offset  int64
 	staged  bool
-	// promised is its part of the store's.
-	promised int64
+	// reserved is this Writer's part of Store.reserved.
+	reserved int64
 }
 
 // Create starts or resumes a file that Prepare found missing. The caller writes
@@ -58,7 +58,8 @@ func (s *Store) Create(id catalog.RenditionID, f catalog.File) (*Writer, error) 
 }
 
 func (w *Writer) register(id catalog.RenditionID) error {
-	s, e := w.store, w.entry
+	s := w.store
+	e := w.entry
 	name := folderName(id) + "-" + fileName(e.path, e.tag())
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -71,8 +72,10 @@ func (w *Writer) register(id catalog.RenditionID) error {
 	if p.open || p.staged {
 		return fmt.Errorf("%s is already being written", e.path)
 	}
-	p.open, p.object = true, e.object()
-	s.partials[name], w.partial = p, p
+	p.open = true
+	p.object = e.object()
+	s.partials[name] = p
+	w.partial = p
 	return nil
 }
 
@@ -86,24 +89,35 @@ func (w *Writer) open() (err error) {
 	if err := w.resume(); err != nil {
 		return err
 	}
-	// The promise comes first, so that bytes written meanwhile count twice and not never.
-	need := w.promise(w.entry.size - w.offset)
+	return w.checkRoom()
+}
+
+// checkRoom fails unless the disk can take what all open Writers have yet to write.
+func (w *Writer) checkRoom() error {
+	// The reservation is read before the disk is measured. Bytes that are written in
+	// between then count twice, where the other order would miss them.
+	need := w.reserve(w.entry.size - w.offset)
 	free, err := w.store.Free()
+	if err == nil && free < need {
+		w.store.shared.clear() // Deleted files take up room while they are open.
+		free, err = w.store.Free()
+	}
 	if err == nil && free < need {
 		return fmt.Errorf("%d bytes are needed and the disk has %d to spare: %w", need, free, syscall.ENOSPC)
 	}
 	return err
 }
 
-// promise states how much this Writer has yet to write, and returns that of all of them.
-func (w *Writer) promise(bytes int64) (total int64) {
-	total = w.store.promised.Add(bytes - w.promised)
-	w.promised = bytes
+// reserve states how much this Writer has yet to write, and returns that of all of them.
+func (w *Writer) reserve(bytes int64) (total int64) {
+	total = w.store.reserved.Add(bytes - w.reserved)
+	w.reserved = bytes
 	return total
 }
 
-// resume takes up what an earlier Writer left. Without a hash nothing could show
-// that those bytes survived a power cut, or belong with the ones to come.
+// resume keeps the bytes that an earlier Writer left, if the catalogue has a hash of
+// the file. Without one, nothing could show that those bytes survived a power cut,
+// or that they are of the same version as the rest.
 func (w *Writer) resume() error {
 	size, _, err := stamp(w.file)
 	if err != nil || size == 0 {
@@ -126,11 +140,12 @@ func (w *Writer) Offset() int64 { return w.offset }
 
 // Reset empties the file.
 func (w *Writer) Reset() error {
-	w.offset, w.entry.crc = 0, 0
+	w.offset = 0
+	w.entry.crc = 0
 	if w.hash != nil {
 		w.hash.Reset()
 	}
-	w.promise(w.entry.size)
+	w.reserve(w.entry.size)
 	return w.file.Truncate(0)
 }
 
@@ -141,7 +156,7 @@ func (w *Writer) Write(p []byte) (int, error) {
 	}
 	n, err := w.file.WriteAt(p, w.offset)
 	w.offset += int64(n)
-	w.promise(w.entry.size - w.offset)
+	w.reserve(w.entry.size - w.offset)
 	w.entry.crc = crc32.Update(w.entry.crc, castagnoli, p[:n])
 	if w.hash != nil {
 		w.hash.Write(p[:n])
@@ -182,7 +197,7 @@ func (w *Writer) Close() {
 		return
 	}
 	s := w.store
-	w.promise(0)
+	w.reserve(0)
 	// Whatever a failure here leaves behind is checked when it is next taken up.
 	_ = w.file.Close()
 	keep := w.offset > 0 && w.hash != nil
@@ -192,7 +207,8 @@ func (w *Writer) Close() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	w.partial.open = false
-	if s.count(w.partial, w.offset); !keep {
+	s.count(w.partial, w.offset)
+	if !keep {
 		s.forget(w.partial)
 	}
 }

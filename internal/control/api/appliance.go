@@ -25,7 +25,7 @@ type applianceRequest struct {
 // MountAppliances adds the routes that package protocol describes.
 func MountAppliances(mux *http.ServeMux, auth *Auth, memory *snapshot.Snapshots, plays func(after time.Time) []protocol.Plays) {
 	route := func(suffix string, respond func(http.ResponseWriter, applianceRequest) error) {
-		mux.Handle("GET /v1/appliances/{appliance}"+suffix, gzhttp.GzipHandler(ownState(auth, memory, respond)))
+		mux.Handle("GET /v1/appliances/{appliance}"+suffix, gzhttp.GzipHandler(authorized(auth, memory, respond)))
 	}
 	jsonRoute := func(suffix string, answer func(applianceRequest) (any, error)) {
 		route(suffix, func(w http.ResponseWriter, r applianceRequest) error {
@@ -121,8 +121,9 @@ func writePlan(w http.ResponseWriter, r *http.Request, plan snapshot.Plan) (err 
 	return nil
 }
 
-// ownState answers readers, and the appliance that the path names.
-func ownState(auth *Auth, memory *snapshot.Snapshots, respond func(http.ResponseWriter, applianceRequest) error) http.HandlerFunc {
+// authorized lets a request through if it has a reader's or a writer's token, or the
+// token of the appliance that its path names.
+func authorized(auth *Auth, memory *snapshot.Snapshots, respond func(http.ResponseWriter, applianceRequest) error) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		request := applianceRequest{Request: r, applianceID: r.PathValue("appliance")}
 		var err error

@@ -1,7 +1,7 @@
-// Package background is the background work of 'advisor serve' that concerns plans:
-// the schedule, the watches over canaries and surges, and pruning. Each is a thin
-// loop round a function that does the work once, at a time that is passed in.
-// Any number of advisors may run it at once.
+// Package background runs the periodic jobs of 'advisor serve'. It plans the PoPs that
+// are due, checks canaries, watches for surges, enforces licences and prunes old rows.
+// Each job is a loop around a function that does the work once, at a time that is
+// passed in. Any number of advisors may run the jobs at once.
 package background
 
 import (
@@ -112,13 +112,13 @@ func (s *Service) Run(ctx context.Context) error {
 	every := func(interval time.Duration, what string, step func(context.Context, time.Time) error) {
 		loops.Go(func() {
 			backoff := retry.Backoff{Min: interval, Max: max(interval, time.Minute)}
-			for ok := true; ok; {
+			for ctx.Err() == nil {
 				if err := step(ctx, s.config.Now()); err != nil {
-					ok = backoff.Pause(ctx, what, err)
-				} else {
-					backoff.Reset()
-					ok = retry.Sleep(ctx, interval)
+					backoff.Pause(ctx, what, err)
+					continue
 				}
+				backoff.Reset()
+				retry.Sleep(ctx, interval)
 			}
 		})
 	}

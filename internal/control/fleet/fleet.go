@@ -1,6 +1,8 @@
-// Package fleet listens to Kafka on the advisor's behalf: to the appliances'
-// reports, and to the purge topic. Every advisor reads everything, and Postgres
-// sees to it that an event counts once.
+// Package fleet records in Postgres what arrives on Kafka: the appliances' reports,
+// and the purges. Start at Listener.Run.
+//
+// Any number of advisors may listen. Each topic's position is stored in Postgres, so
+// an advisor skips the messages that another has applied, and no event counts twice.
 package fleet
 
 import (
@@ -18,9 +20,9 @@ import (
 	"cacheadvisor/internal/shared/retry"
 )
 
-// upkeepInterval is how soon a deleted topic is made again, and how soon work
+// repairInterval is how soon a deleted topic is made again, and how soon work
 // that was put off for a plan or an import is finished.
-const upkeepInterval = 3 * time.Second
+const repairInterval = 3 * time.Second
 
 // Listener turns events into rows.
 type Listener struct {
@@ -52,7 +54,7 @@ func (l *Listener) Run(ctx context.Context) {
 	var tasks sync.WaitGroup
 	defer tasks.Wait()
 	every := func(what string, step func() error) {
-		tasks.Go(func() { retry.Every(ctx, upkeepInterval, nil, what, step) })
+		tasks.Go(func() { retry.Every(ctx, repairInterval, nil, what, step) })
 	}
 	tasks.Go(func() { l.kafka.Read(ctx, l.purgeReader()) })
 	tasks.Go(func() { l.kafka.Read(ctx, l.reader(l.kafka.StatusTopic(), l.handleReports)) })

@@ -21,7 +21,7 @@ type Collector struct {
 	Now   func() time.Time
 }
 
-// Describe sends nothing, which spares registration a query.
+// Describe sends nothing, so that registering the collector makes no query.
 func (Collector) Describe(chan<- *prometheus.Desc) {}
 
 // Collect implements prometheus.Collector.
@@ -36,7 +36,7 @@ func (c Collector) Collect(out chan<- prometheus.Metric) {
 	defer cancel()
 	now := c.Now()
 	status, err := c.Store.FleetStatus(ctx, "", now)
-	gauge("database_up", "Whether Postgres answered this scrape.", flag(err == nil), nil)
+	gauge("database_up", "Whether Postgres answered this scrape.", oneIf(err == nil), nil)
 	if err != nil {
 		slog.Warn("cannot read the fleet's status", "error", err)
 		return
@@ -49,11 +49,11 @@ func (c Collector) Collect(out chan<- prometheus.Metric) {
 	gauge("purge_wait_seconds", "Age of the oldest purge that lacks an acknowledgement.", oldest.Seconds(), nil)
 	for _, a := range status.Appliances {
 		labels := prometheus.Labels{"pop": a.PoPID, "appliance": a.ApplianceID}
-		gauge("appliance_fit", "Whether the appliance is fit to serve.", flag(a.Fit), labels)
+		gauge("appliance_fit", "Whether the appliance is fit to serve.", oneIf(a.Fit), labels)
 	}
 	for _, p := range status.PoPs {
 		labels := prometheus.Labels{"pop": p.PoPID}
-		gauge("pop_needs_attention", "Whether the latest run was held back or failed.", flag(p.Attention != ""), labels)
+		gauge("pop_needs_attention", "Whether the latest run was held back or failed.", oneIf(p.Attention != ""), labels)
 		gauge("pop_remaining_bytes", "Bytes of the active plan still to fill.", float64(p.RemainingBytes), labels)
 		gauge("pop_failed_fills", "Renditions whose fill has failed.", float64(p.Failed), labels)
 		gauge("pop_expected_hit_ratio", "Byte hit rate that the active plan expects.", p.ExpectedHitRate, labels)
@@ -66,7 +66,7 @@ func (c Collector) Collect(out chan<- prometheus.Metric) {
 	}
 }
 
-func flag(b bool) float64 {
+func oneIf(b bool) float64 {
 	if b {
 		return 1
 	}

@@ -43,7 +43,7 @@ func (p *recentPlays) add(report event.Status, now time.Time) {
 		p.lastSeq = map[string]int64{}
 	}
 	p.lastSeq[report.ApplianceID] = report.Seq
-	p.turnTo(now)
+	p.advanceTo(now)
 	for _, d := range report.Demand {
 		if d.RenditionID != 0 && d.Starts > 0 {
 			p.open.Add(report.ApplianceID, d.RenditionID, d.Starts, now)
@@ -54,7 +54,7 @@ func (p *recentPlays) add(report event.Status, now time.Time) {
 func (p *recentPlays) since(after, now time.Time) []protocol.Plays {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.turnTo(now)
+	p.advanceTo(now)
 	samples := []protocol.Plays{}
 	for _, sample := range p.finished {
 		if sample.Start.After(after) {
@@ -64,8 +64,8 @@ func (p *recentPlays) since(after, now time.Time) []protocol.Plays {
 	return samples
 }
 
-// turnTo finishes the open sample if its time is over.
-func (p *recentPlays) turnTo(now time.Time) {
+// advanceTo finishes the open sample if its time is over.
+func (p *recentPlays) advanceTo(now time.Time) {
 	start := now.UTC().Truncate(score.Sample)
 	if !start.After(p.openStart) {
 		return

@@ -18,6 +18,9 @@ const (
 	// reportSpacing. Reports then share a commit.
 	fullBatch     = 500
 	reportSpacing = 100 * time.Millisecond
+	// ackSpacing does the same for acknowledgements, which an operator is waiting for.
+	// A whole fleet answers a purge at once, and would otherwise cost a query or two each.
+	ackSpacing = 10 * time.Millisecond
 )
 
 // report is a decoded message of the status topic.
@@ -43,7 +46,7 @@ func (l *Listener) decodeReports(ctx context.Context, messages []bus.Message) (r
 			rejected = append(rejected, db.Rejection{Message: m, Cause: err})
 			continue
 		}
-		reports = append(reports, report{status, m, signature})
+		reports = append(reports, report{Status: status, source: m, signature: signature})
 	}
 	return reports, rejected, nil
 }
@@ -59,17 +62,30 @@ func (l *Listener) followAcks(ctx context.Context) {
 		return err
 	})
 	l.kafka.Follow(ctx, topic, end, func(ctx context.Context, batch bus.Batch) error {
-		withAcks := slices.DeleteFunc(batch.Messages, func(m bus.Message) bool { return !bytes.Contains(m.Value, []byte(`"acks"`)) })
-		if len(withAcks) == 0 {
-			return nil
-		}
-		reports, _, err := l.decodeReports(ctx, withAcks)
-		if err != nil {
+		started := time.Now()
+		if err := l.recordAcks(ctx, batch.Messages); err != nil {
 			return err
 		}
-		signed := slices.DeleteFunc(reports, func(r report) bool { return r.signature != event.Valid })
-		return l.store.RecordAcks(ctx, statuses(signed), l.now())
+		if len(batch.Messages) < fullBatch {
+			retry.Sleep(ctx, ackSpacing-time.Since(started))
+		}
+		return nil
 	})
+}
+
+func (l *Listener) recordAcks(ctx context.Context, messages []bus.Message) error {
+	// Most reports have no acknowledgement, and are not worth decoding.
+	lacksAcks := func(m bus.Message) bool { return !bytes.Contains(m.Value, []byte(`"acks"`)) }
+	messages = slices.DeleteFunc(messages, lacksAcks)
+	if len(messages) == 0 {
+		return nil
+	}
+	reports, _, err := l.decodeReports(ctx, messages)
+	if err != nil {
+		return err
+	}
+	signed := slices.DeleteFunc(reports, func(r report) bool { return r.signature != event.Valid })
+	return l.store.RecordAcks(ctx, statuses(signed), l.now())
 }
 
 func statuses(reports []report) []event.Status {
@@ -108,8 +124,8 @@ func (l *Listener) handleReports(ctx context.Context, batch bus.Batch) error {
 	return nil
 }
 
-// applyOrSplit halves a batch that Postgres refuses until the report at fault
-// stands alone, so that no value, however odd, can block the topic.
+// applyOrSplit applies reports. If Postgres refuses a value, it halves the batch until
+// it has found the report at fault, and rejects that one. So no report can block the topic.
 func (l *Listener) applyOrSplit(ctx context.Context, reports []report) ([]db.Rejection, error) {
 	rejected, err := l.apply(ctx, reports)
 	if !db.IsBadData(err) || len(reports) == 0 {
@@ -128,12 +144,12 @@ func (l *Listener) applyOrSplit(ctx context.Context, reports []report) ([]db.Rej
 }
 
 func (l *Listener) apply(ctx context.Context, reports []report) ([]db.Rejection, error) {
-	believed, rejected, err := l.believe(ctx, reports)
+	accepted, rejected, err := l.authenticate(ctx, reports)
 	if err != nil {
 		return nil, err
 	}
-	unknown, err := l.store.ApplyReports(ctx, statuses(believed), l.now())
-	for _, r := range believed {
+	unknown, err := l.store.ApplyReports(ctx, statuses(accepted), l.now())
+	for _, r := range accepted {
 		if slices.Contains(unknown, r.ApplianceID) {
 			cause := fmt.Errorf("appliance %q is not in the fleet", r.ApplianceID)
 			rejected = append(rejected, db.Rejection{Message: r.source, Cause: cause})
@@ -144,9 +160,9 @@ func (l *Listener) apply(ctx context.Context, reports []report) ([]db.Rejection,
 	return rejected, err
 }
 
-// believe lets through the signed reports, and the unsigned ones of appliances
-// that have never signed: those run a filler of the first release.
-func (l *Listener) believe(ctx context.Context, reports []report) (believed []report, rejected []db.Rejection, _ error) {
+// authenticate accepts the signed reports. It also accepts an unsigned report from an
+// appliance that has never signed one, because that runs a filler of the first release.
+func (l *Listener) authenticate(ctx context.Context, reports []report) (accepted []report, rejected []db.Rejection, _ error) {
 	var signed, unsigned []string
 	for _, r := range reports {
 		if r.signature == event.Valid {
@@ -171,7 +187,7 @@ func (l *Listener) believe(ctx context.Context, reports []report) (believed []re
 			rejected = append(rejected, db.Rejection{Message: r.source, Cause: cause})
 			continue
 		}
-		believed = append(believed, r)
+		accepted = append(accepted, r)
 	}
-	return believed, rejected, nil
+	return accepted, rejected, nil
 }

@@ -1,4 +1,7 @@
-// Package relay carries committed events from the outbox to Kafka.
+// Package relay publishes events to Kafka from the outbox, which is a table in Postgres.
+//
+// An event is written to the outbox in the transaction that it reports on, and is
+// deleted once Kafka has it. So a crash may repeat an event, but cannot lose one.
 package relay
 
 import (
@@ -15,7 +18,7 @@ import (
 )
 
 const (
-	// pollInterval covers for notifications that do not arrive.
+	// pollInterval is how soon an event is published if its notification does not arrive.
 	pollInterval = time.Second
 	// firstTryPatience is how long a fill topic in trouble can hold up the others, once.
 	firstTryPatience = 3 * time.Second
@@ -105,14 +108,15 @@ func publishPurges(ctx context.Context, kafka *bus.Bus, events []db.OutboxEvent)
 	return errs
 }
 
-// publishFills writes to each PoP's topic apart, and returns an error, or nil, for each event.
+// publishFills returns an error, or nil, for each event. It writes to each PoP's topic
+// separately, so that a topic which refuses writes holds up no other.
 func publishFills(ctx context.Context, kafka *bus.Bus, events []db.OutboxEvent, firstTry bool) []error {
-	places := map[string][]int{}
+	indexesByTopic := map[string][]int{}
 	for i, e := range events {
 		topic := kafka.FillTopic(e.PoPID)
-		places[topic] = append(places[topic], i)
+		indexesByTopic[topic] = append(indexesByTopic[topic], i)
 	}
-	allExist := kafka.EnsureTopics(ctx, slices.Collect(maps.Keys(places))...) == nil
+	allExist := kafka.EnsureTopics(ctx, slices.Collect(maps.Keys(indexesByTopic))...) == nil
 	if firstTry {
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithTimeout(ctx, firstTryPatience)
@@ -120,10 +124,10 @@ func publishFills(ctx context.Context, kafka *bus.Bus, events []db.OutboxEvent, 
 	}
 	errs := make([]error, len(events))
 	var writers sync.WaitGroup
-	for topic, own := range places {
+	for topic, indexes := range indexesByTopic {
 		writers.Go(func() {
 			var messages []bus.Message
-			for _, i := range own {
+			for _, i := range indexes {
 				messages = append(messages, bus.Message{Topic: topic, Key: []byte(events[i].Key), Value: events[i].Payload})
 			}
 			var err error
@@ -133,7 +137,7 @@ func publishFills(ctx context.Context, kafka *bus.Bus, events []db.OutboxEvent, 
 			if err == nil {
 				err = kafka.Publish(ctx, messages...)
 			}
-			for _, i := range own {
+			for _, i := range indexes {
 				errs[i] = err
 			}
 		})

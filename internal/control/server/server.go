@@ -95,7 +95,7 @@ func New(ctx context.Context, store *db.DB, kafka *bus.Bus, c Config) (*Server, 
 	listener := fleet.NewListener(store, kafka, c.Now, s.Metrics)
 	listener.RequireSignatures = c.RequireSignedReports
 	s.memory = snapshot.New(store, listener.ReadPurgeTopic, c.Now)
-	s.steering.Believe(s.memory.Believes)
+	s.steering.AuthenticateReports(s.memory.IsAuthentic)
 	api.MountAppliances(s.mux, auth, s.memory, listener.Plays)
 	demand := series.New(store.DemandBuckets, series.DefaultCapacity, c.Now)
 	console.Mount(s.mux, auth, store, demand, c.Now)
@@ -111,7 +111,7 @@ func New(ctx context.Context, store *db.DB, kafka *bus.Bus, c Config) (*Server, 
 	return s, s.listen(ctx, c)
 }
 
-// changed passes on the news of a commit to those who keep a copy in memory.
+// changed tells the parts that keep a copy in memory that something was committed.
 func (s *Server) changed(isPurge bool) {
 	s.memory.Changed(isPurge)
 	if isPurge {
@@ -133,7 +133,8 @@ func (s *Server) listen(ctx context.Context, c Config) error {
 	}
 	s.url = "http://" + s.listener.Addr().String()
 	if tlsConfig != nil {
-		s.listener, s.url = tls.NewListener(s.listener, tlsConfig), "https://"+s.listener.Addr().String()
+		s.listener = tls.NewListener(s.listener, tlsConfig)
+		s.url = "https://" + s.listener.Addr().String()
 	} else if !secure.IsLoopback(c.Listen) {
 		slog.Warn("tokens cross the network in the clear; give --tls-cert, or put TLS in front")
 	}
@@ -163,10 +164,11 @@ func (s *Server) Run(ctx context.Context) error {
 	group, ctx := errgroup.WithContext(ctx)
 	for _, service := range s.services {
 		group.Go(func() error {
-			if err := service(ctx); ctx.Err() == nil {
-				return err
+			err := service(ctx)
+			if ctx.Err() != nil {
+				return nil // The error comes from the shutdown.
 			}
-			return nil
+			return err
 		})
 	}
 	group.Go(func() error {
@@ -185,7 +187,7 @@ func (s *Server) Run(ctx context.Context) error {
 	return group.Wait()
 }
 
-// ready names the dependency that is down, and no more: the route needs no token.
+// ready answers /readyz. That route needs no token, so it names what is down and gives no detail.
 func (s *Server) ready(w http.ResponseWriter, r *http.Request) {
 	ctx, cancel := context.WithTimeout(r.Context(), readyTimeout)
 	defer cancel()

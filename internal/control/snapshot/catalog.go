@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"hash/maphash"
-	"maps"
 	"slices"
 	"sync"
 	"time"
@@ -19,8 +18,12 @@ import (
 	"cacheadvisor/internal/sqlstore"
 )
 
-// lookupPatience is how long a viewer's miss waits for an announced change to be read.
-const lookupPatience = 250 * time.Millisecond
+const (
+	// lookupPatience is how long a viewer's miss waits for an announced change to be read.
+	lookupPatience = 250 * time.Millisecond
+	// appliancesPerQuery bounds the work of one query for holdings.
+	appliancesPerQuery = 200
+)
 
 var errNoCatalog = errors.New("the catalogue has not been read yet")
 
@@ -54,7 +57,7 @@ func keyOf(path string) pathKey {
 type holdings struct {
 	db.Holdings
 	starts sqlstore.ApplianceStarts
-	// What they were read at.
+	// The holdings are read again when either of these changes.
 	revision, inventorySeq int64
 }
 
@@ -91,7 +94,7 @@ func (x *catalogIndex) loadFiles(ctx context.Context, store *db.DB) error {
 	var replaced []*rendition
 	version, err := store.CatalogChanges(ctx, x.version, func(r catalog.Rendition, versionKey int64, files []catalog.File) {
 		encoded, _ := json.Marshal(files) // Numbers and strings always encode.
-		added := &rendition{r, versionKey, slices.Clone(s2.EncodeBetter(nil, encoded))}
+		added := &rendition{Rendition: r, versionKey: versionKey, packedFiles: slices.Clone(s2.EncodeBetter(nil, encoded))}
 		x.mu.Lock()
 		defer x.mu.Unlock()
 		if old := x.renditions[r.ID]; old != nil {
@@ -138,15 +141,16 @@ func (x *catalogIndex) removePaths(old *rendition) error {
 // loadHoldings reads the appliances whose plan or inventory has changed.
 func (x *catalogIndex) loadHoldings(ctx context.Context, store *db.DB, f *fleet) error {
 	next := make(map[string]holdings, len(f.Appliances))
-	stale := map[string]bool{}
+	var stale []string
 	for id, a := range f.Appliances {
 		known, found := x.holdings[id]
-		stale[id] = !found || known.revision != a.State.Revision || known.inventorySeq != a.InventorySeq
-		next[id] = holdings{known.Holdings, known.starts, a.State.Revision, a.InventorySeq}
+		if found && known.revision == a.State.Revision && known.inventorySeq == a.InventorySeq {
+			next[id] = known
+		} else {
+			stale = append(stale, id)
+		}
 	}
-	maps.DeleteFunc(stale, func(_ string, isStale bool) bool { return !isStale })
-	if len(stale) > 0 {
-		ids := slices.Collect(maps.Keys(stale))
+	for ids := range slices.Chunk(stale, appliancesPerQuery) {
 		read, err := store.ApplianceHoldings(ctx, ids)
 		if err != nil {
 			return err
@@ -155,8 +159,9 @@ func (x *catalogIndex) loadHoldings(ctx context.Context, store *db.DB, f *fleet)
 		if err != nil {
 			return err
 		}
-		for id := range stale {
-			next[id] = holdings{read[id], starts[id], next[id].revision, next[id].inventorySeq}
+		for _, id := range ids {
+			a := f.Appliances[id]
+			next[id] = holdings{Holdings: read[id], starts: starts[id], revision: a.State.Revision, inventorySeq: a.InventorySeq}
 		}
 	}
 	x.mu.Lock()
@@ -177,8 +182,8 @@ func (s *Snapshots) Rendition(ctx context.Context, applianceID string, id catalo
 	return s.listing(applianceID, "rendition", fmt.Sprint(int64(id)), func(x *catalogIndex) *rendition { return x.renditions[id] })
 }
 
-// Lookup is Rendition for the one that a clean path belongs to. It goes on
-// answering while Postgres is down.
+// Lookup returns the rendition that a clean path belongs to, as Rendition does. It
+// goes on answering while Postgres is down.
 func (s *Snapshots) Lookup(ctx context.Context, applianceID, path string) (Listing, error) {
 	_ = s.catalogRefresher.await(ctx, lookupPatience) // The last catalogue is better than none.
 	return s.listing(applianceID, "path", path, func(x *catalogIndex) *rendition { return x.byPath[keyOf(path)] })
@@ -203,7 +208,8 @@ func (s *Snapshots) listing(applianceID, kind, name string, find func(*catalogIn
 	plannedWhole := false
 	for _, peer := range slices.Concat(asker.State.Siblings, asker.State.Shields) {
 		has := holdings[peer.ApplianceID]
-		if _, planned := slices.BinarySearch(has.Planned, int64(r.ID)); planned && peer.PoPID == asker.State.PoPID {
+		_, planned := slices.BinarySearch(has.Planned, int64(r.ID))
+		if planned && peer.PoPID == asker.State.PoPID {
 			listing.Planned = append(listing.Planned, peer.ApplianceID)
 			start := has.starts.Planned.Of(r.ID)
 			listing.StartBytes = max(listing.StartBytes, start)

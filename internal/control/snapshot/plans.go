@@ -88,7 +88,8 @@ func (s *Snapshots) Plan(ctx context.Context, applianceID, knownTag string) (Pla
 	return plan, nil
 }
 
-// planSources covers the whole PoP, because a plan says what siblings have yet to fill.
+// planSources returns a digest of all that an appliance's plan is read from. That covers
+// the whole PoP, because a plan says what the siblings have yet to fill.
 func (s *Snapshots) planSources(ctx context.Context, f *fleet, state protocol.State) string {
 	_ = s.catalogRefresher.await(ctx, pollPatience) // If it lags, the plan is read once more later.
 	sources := fmt.Sprintln(state.PlanStamp, s.catalog.digest(), f.Purges.Since(math.MaxInt64, state.Region).Digest)
@@ -99,7 +100,8 @@ func (s *Snapshots) planSources(ctx context.Context, f *fleet, state protocol.St
 	return tagOf([]byte(sources))
 }
 
-// find reports whether it has a whole answer. If not, only Known is of use.
+// find returns the plan and true if it is in memory and up to date. Otherwise only
+// the plan's Known field is valid.
 func (c *planCache) find(applianceID, sources, knownTag string) (Plan, bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()

@@ -1,6 +1,7 @@
 // Package snapshot keeps in memory what appliances ask the advisor for: their
-// states, the purges, their plans and the catalogue's paths. The load on Postgres
-// follows what changes there, and not how many appliances poll or viewers miss.
+// states, the purges, their plans and the catalogue's paths. So the load on Postgres
+// depends on how much changes, and not on how many appliances poll or how many
+// viewers miss. Start at Snapshots.Changes, which answers a poll.
 package snapshot
 
 import (
@@ -28,7 +29,7 @@ const (
 	fleetTimeout = time.Minute
 	// pollPatience is how long a poll waits for an announced change to be read.
 	pollPatience = 2 * time.Second
-	// startPatience is that for the first poll of an appliance.
+	// startPatience is how long an appliance's first poll waits.
 	startPatience = 5 * time.Second
 )
 
@@ -55,7 +56,8 @@ type fleet struct {
 	*db.FleetSnapshot
 	purgeKey []byte
 	readAt   time.Time
-	// doubtedAt is when this advisor started, or last found the database restored.
+	// doubtedAt is when this advisor started, or last found that the database had been
+	// restored. The purge topic may hold purges from before then that the database lacks.
 	doubtedAt time.Time
 }
 
@@ -87,7 +89,8 @@ func (s *Snapshots) Changed(isPurge bool) {
 	}
 }
 
-// loadFleet does not trust a database that may have been restored from a backup.
+// loadFleet reads the fleet and the purges. At start, and after a restore of the
+// database, it first has the purge topic read to its end.
 //
 // Suppose that a title is taken down, the database is restored from before that,
 // and an appliance's disk is wiped. Neither of them knows of the purge, and the
@@ -132,10 +135,10 @@ func (s *Snapshots) loadTopic(ctx context.Context, announced bool) error {
 	return nil
 }
 
-// current returns the fleet unless it is too old. Each answer renews an appliance's
-// right to serve, which an advisor that has lost Postgres must not do.
+// current returns the fleet unless the snapshot is too old. Each answer renews an
+// appliance's right to serve, so an advisor that has lost Postgres must not answer.
 func (s *Snapshots) current(ctx context.Context) (*fleet, error) {
-	_ = s.fleetRefresher.await(ctx, pollPatience) // The age below says all that matters.
+	_ = s.fleetRefresher.await(ctx, pollPatience) // If this fails, the age of the last snapshot decides.
 	f := s.fleet.Load()
 	if f == nil || time.Since(f.readAt) > protocol.MaxStateAge {
 		return nil, fmt.Errorf("%w: it cannot read Postgres", ErrUnsure)
@@ -143,7 +146,8 @@ func (s *Snapshots) current(ctx context.Context) (*fleet, error) {
 	return f, nil
 }
 
-// forStart returns the fleet as it is after the call began.
+// forStart returns the fleet for an appliance that has just started. It is read from
+// Postgres after the call began, so it lacks no purge that was committed before.
 func (s *Snapshots) forStart(ctx context.Context, start protocol.Start) (*fleet, error) {
 	if start == protocol.Blank {
 		_ = s.fleetRefresher.await(ctx, startPatience) // A reading of the topic counts only after the first load.
@@ -178,15 +182,15 @@ func (s *Snapshots) Credential(ctx context.Context, token string) (db.Credential
 	return f.Credential(token)
 }
 
-// Believes reports whether a message of the status topic is its appliance's own,
-// as far as memory can tell. It is for readers that must work without Postgres.
-func (s *Snapshots) Believes(applianceID string, payload []byte) bool {
+// IsAuthentic reports whether a message of the status topic comes from the appliance
+// that it names. It uses the last snapshot, so it works while Postgres is down.
+func (s *Snapshots) IsAuthentic(applianceID string, payload []byte) bool {
 	f := s.fleet.Load()
 	if f == nil || f.Appliances[applianceID] == nil {
 		return false
 	}
 	signature := f.Secret.ReportKey(applianceID).Check(payload)
-	return signature == event.Valid || signature == event.Unsigned && !f.Appliances[applianceID].Signs
+	return signature == event.Valid || (signature == event.Unsigned && !f.Appliances[applianceID].Signs)
 }
 
 // State returns an appliance's whole state, as fillers of the first release ask for it.

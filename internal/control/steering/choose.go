@@ -87,10 +87,12 @@ func (s *Steering) choose(r *http.Request, among func(pathway string) bool) (tar
 			blocked++
 			continue
 		}
-		load, healthy := s.pulses.load(a.ApplianceID, now)
+		load, healthy := s.health.load(a.ApplianceID, now)
 		holds := content.holds(a.ApplianceID, owner.RenditionID)
-		fit := healthy && a.Unfit != db.UnfitPurge && !a.wire.tripped.Load() && (holds || !a.Draining)
-		if pathway := pathwayID(a.ApplianceID); fit && (among == nil || among(pathway)) {
+		fit := healthy && a.Unfit != db.UnfitPurge && !a.wire.tripped.Load()
+		takesViewers := holds || !a.Draining
+		pathway := pathwayID(a.ApplianceID)
+		if fit && takesViewers && (among == nil || among(pathway)) {
 			candidates = append(candidates, candidate{
 				id: a.ApplianceID, url: a.URL, pop: a.pop, load: load, inUse: pathway == inUse,
 				holds: holds, onlyStart: content.holdsOnlyStart(a.ApplianceID, owner.RenditionID),
@@ -109,7 +111,8 @@ func (s *Steering) choose(r *http.Request, among func(pathway string) bool) (tar
 }
 
 func (s *Steering) rankChoices(t target, v viewer, home *catalog.PoP, candidates []candidate) (choices []choice) {
-	for _, c := range rank(v, home, candidates)[:min(len(candidates), maxChoices)] {
+	ranked := rank(v, home, candidates)
+	for _, c := range ranked[:min(len(ranked), maxChoices)] {
 		next := choice{
 			ApplianceID: c.id, PoPID: c.pop.ID, Role: c.pop.Role, Holds: c.holds,
 			pathway: pathwayID(c.id), root: strings.TrimRight(c.url, "/") + t.signature,

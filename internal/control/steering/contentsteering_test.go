@@ -38,7 +38,7 @@ func TestPathwaysFollowTheRankingAndEndWithTheCDN(t *testing.T) {
 func TestAPlayerIsNotMovedForASmallDifferenceInLoad(t *testing.T) {
 	f := newFixture(t, Config{})
 	for id, load := range map[string]float64{"paris": 0.6, "london": 0.2, "warsaw": 0.4} {
-		f.pulses.hear(event.Status{ApplianceID: id, At: noon, Health: &event.Health{Serving: true, Load: load}}, noon)
+		f.health.record(event.Status{ApplianceID: id, At: noon, Health: &event.Health{Serving: true, Load: load}}, noon)
 	}
 	f.expectPriority("203.0.113.1", "/pathways/t1/a.m3u8?_HLS_pathway=paris", "paris london warsaw shield")
 	f.expectPriority("203.0.113.1", "/pathways/t1/a.mpd?_DASH_pathway=%22warsaw%22", "warsaw london paris shield")

@@ -3,6 +3,7 @@ package steering
 import (
 	"cmp"
 	"context"
+	"maps"
 	"slices"
 	"strings"
 	"time"
@@ -11,6 +12,7 @@ import (
 	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/purge"
 	"cacheadvisor/internal/shared/retry"
+	"cacheadvisor/internal/sqlstore"
 )
 
 const (
@@ -18,17 +20,20 @@ const (
 	refreshTimeout  = 30 * time.Second
 	// restFactor keeps the reloading of content to a fifth of the time, however large the fleet.
 	restFactor = 4
+	// appliancesPerQuery bounds the work of one query for inventories.
+	appliancesPerQuery = 200
 )
 
-// fleetView is the small, urgent part of what steering knows. Like contentView
-// it is never changed, only replaced; if Postgres is down the last one stands.
+// fleetView holds the PoPs, the appliances and the purges. It is small, and is read
+// again every second. Like a contentView, it is replaced and never changed. While
+// Postgres is down, steering goes on using the last one.
 type fleetView struct {
 	pops       []catalog.PoP
 	appliances []appliance
 	purges     *purge.List // those that hold in every region
 	// regionalPurges holds the others, by Directive.Region.
 	regionalPurges map[string]*purge.List
-	// What purges was loaded at.
+	// The purges are loaded again when either of these changes.
 	purgeSeq       int64
 	catalogVersion string
 }
@@ -39,12 +44,12 @@ type appliance struct {
 	wire *tripwire
 }
 
-// contentView is the large part: which rendition a path belongs to, and who holds it.
+// contentView says which rendition a path belongs to, and who holds it. It is large,
+// so only the parts that have changed are read again.
 type contentView struct {
 	db.Changes
 	owners map[string]db.PathOwner
-	held   map[string][]int64 // by appliance, ascending
-	starts map[string][]int64 // those of held that are not whole
+	held   map[string]sqlstore.HeldRenditions // by appliance
 }
 
 func (c *contentView) owner(path string) db.PathOwner {
@@ -55,12 +60,12 @@ func (c *contentView) owner(path string) db.PathOwner {
 }
 
 func (c *contentView) holds(applianceID string, id catalog.RenditionID) bool {
-	_, found := slices.BinarySearch(c.held[applianceID], int64(id))
+	_, found := slices.BinarySearch(c.held[applianceID].Current, int64(id))
 	return found
 }
 
 func (c *contentView) holdsOnlyStart(applianceID string, id catalog.RenditionID) bool {
-	_, found := slices.BinarySearch(c.starts[applianceID], int64(id))
+	_, found := slices.BinarySearch(c.held[applianceID].OnlyStart, int64(id))
 	return found
 }
 
@@ -92,7 +97,7 @@ func (s *Steering) loadFleet(ctx context.Context, old *fleetView) (*fleetView, e
 	if err != nil {
 		return nil, err
 	}
-	s.pulses.seed(statuses)
+	s.health.seed(statuses)
 	byID := map[string]*catalog.PoP{}
 	for i := range view.pops {
 		byID[view.pops[i].ID] = &view.pops[i]
@@ -115,7 +120,8 @@ func (s *Steering) loadPurges(ctx context.Context, view, old *fleetView) (err er
 		return err
 	}
 	if old != nil && old.purgeSeq == view.purgeSeq && old.catalogVersion == view.catalogVersion {
-		view.purges, view.regionalPurges = old.purges, old.regionalPurges
+		view.purges = old.purges
+		view.regionalPurges = old.regionalPurges
 		return nil
 	}
 	directives, err := s.store.PurgesByPath(ctx, s.now())
@@ -145,13 +151,12 @@ func (v *fleetView) blockedAt(pop *catalog.PoP, file purge.Object, now time.Time
 func attachWires(ctx context.Context, appliances []appliance, old map[string]*tripwire) map[string]*tripwire {
 	wires := map[string]*tripwire{}
 	for i, a := range appliances {
-		if wires[a.URL] == nil {
-			wires[a.URL] = old[a.URL]
-			if old[a.URL] == nil {
-				wires[a.URL] = newTripwire(ctx, a.URL)
-			}
+		wire := cmp.Or(wires[a.URL], old[a.URL])
+		if wire == nil {
+			wire = newTripwire(ctx, a.URL)
 		}
-		appliances[i].wire = wires[a.URL]
+		wires[a.URL] = wire
+		appliances[i].wire = wire
 	}
 	for url, wire := range old {
 		if wires[url] == nil {
@@ -187,21 +192,21 @@ func (s *Steering) loadContent(ctx context.Context, old *contentView) (*contentV
 			return nil, err
 		}
 	}
-	view := &contentView{Changes: changes, owners: old.owners, held: map[string][]int64{}, starts: map[string][]int64{}}
+	view := &contentView{Changes: changes, owners: old.owners, held: map[string]sqlstore.HeldRenditions{}}
+	var changed []string
 	for id, seq := range changes.Inventory {
 		if before, known := old.Inventory[id]; known && before == seq {
 			view.held[id] = old.held[id]
-			view.starts[id] = old.starts[id]
-			continue
+		} else {
+			changed = append(changed, id)
 		}
-		view.held[id], err = s.store.HeldRenditions(ctx, id)
+	}
+	for ids := range slices.Chunk(changed, appliancesPerQuery) {
+		held, err := s.store.Internal().HeldRenditions(ctx, ids)
 		if err != nil {
 			return nil, err
 		}
-		view.starts[id], err = s.store.Internal().HeldStarts(ctx, id)
-		if err != nil {
-			return nil, err
-		}
+		maps.Copy(view.held, held)
 	}
 	return view, nil
 }

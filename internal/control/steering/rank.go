@@ -34,18 +34,27 @@ type candidate struct {
 	inUse     bool // by the player that asks
 }
 
+// networkMatch says how a PoP's network relates to a viewer's. Lower is nearer.
+type networkMatch int
+
+const (
+	namedForViewer networkMatch = iota // by the operator's table of networks
+	sameASN
+	otherNetwork
+)
+
 // nearness orders PoPs for one viewer; lower is nearer.
 type nearness struct {
-	network int     // 0: the PoP named for the viewer, 1: the same ASN, 2: another
+	network networkMatch
 	km      float64 // +Inf if either position is unknown
 }
 
 func (v viewer) nearness(pop *catalog.PoP) nearness {
-	n := nearness{network: 2, km: math.Inf(1)}
+	n := nearness{network: otherNetwork, km: math.Inf(1)}
 	if v.PoPID == pop.ID {
-		n.network = 0
+		n.network = namedForViewer
 	} else if v.ASN != 0 && v.ASN == pop.ASN {
-		n.network = 1
+		n.network = sameASN
 	}
 	if v.Position != nil && pop.Position != nil {
 		n.km = distanceKm(*v.Position, *pop.Position)
@@ -92,17 +101,17 @@ func rank(v viewer, home *catalog.PoP, candidates []candidate) []candidate {
 	}
 	type ranked struct {
 		candidate
-		tier int
-		near nearness
-		luck uint64
+		tier     int
+		near     nearness
+		tieBreak uint64
 	}
 	all := make([]ranked, len(candidates))
 	for i, c := range candidates {
-		all[i] = ranked{c, tier(c, home), v.nearness(c.pop), xxhash.Sum64String(v.key + c.id)}
+		all[i] = ranked{candidate: c, tier: tier(c, home), near: v.nearness(c.pop), tieBreak: xxhash.Sum64String(v.key + c.id)}
 	}
 	slices.SortFunc(all, func(a, b ranked) int {
 		return cmp.Or(cmp.Compare(a.tier, b.tier), a.near.compare(b.near),
-			cmp.Compare(a.loadRank(), b.loadRank()), cmp.Compare(a.luck, b.luck))
+			cmp.Compare(a.loadRank(), b.loadRank()), cmp.Compare(a.tieBreak, b.tieBreak))
 	})
 	ordered := make([]candidate, len(all))
 	for i, r := range all {
@@ -119,8 +128,15 @@ func (c candidate) loadRank() int {
 	return int(c.load / loadStep)
 }
 
+// tier orders the kinds of candidate. Lower is better, and any that holds the content
+// comes before all that do not.
 func tier(c candidate, home *catalog.PoP) int {
-	const edge, ownShield, otherShield, tiers = 0, 1, 2, 3
+	const (
+		edge = iota
+		ownShield
+		otherShield
+		tiers
+	)
 	t := edge
 	if c.pop.Role == catalog.Shield {
 		t = otherShield
@@ -131,7 +147,7 @@ func tier(c candidate, home *catalog.PoP) int {
 	// A start is not worth leaving the viewer's own PoP for: the rest would be
 	// fetched from the origin all the same, and then cross a second network.
 	awayFromHome := home != nil && c.pop != home
-	if !c.holds || c.onlyStart && awayFromHome {
+	if !c.holds || (c.onlyStart && awayFromHome) {
 		t += tiers
 	}
 	return t

@@ -1,5 +1,6 @@
 // Package steering sends each viewer to the best appliance for what they ask.
-// It answers from memory, which background loops keep current.
+// It answers from memory, which background loops keep current. Start at
+// Steering.choose, which every route calls.
 package steering
 
 import (
@@ -86,7 +87,7 @@ type Steering struct {
 	answers   *prometheus.CounterVec
 
 	wake    chan struct{}
-	pulses  pulses
+	health  fleetHealth
 	fleet   atomic.Pointer[fleetView]
 	content atomic.Pointer[contentView]
 }
@@ -113,7 +114,7 @@ func (s *Steering) Run(ctx context.Context) {
 	var loops sync.WaitGroup
 	loops.Go(func() { s.keepFleet(ctx) })
 	loops.Go(func() { s.keepContent(ctx) })
-	s.pulses.listen(ctx, s.kafka, s.now)
+	s.health.listen(ctx, s.kafka, s.now)
 	loops.Wait()
 	s.playlists.CloseIdleConnections()
 }

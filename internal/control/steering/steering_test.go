@@ -24,6 +24,7 @@ import (
 	"cacheadvisor/internal/shared/event"
 	"cacheadvisor/internal/shared/purge"
 	"cacheadvisor/internal/shared/signedurl"
+	"cacheadvisor/internal/sqlstore"
 	"cacheadvisor/internal/testenv"
 )
 
@@ -63,14 +64,14 @@ func newFixture(t *testing.T, c Config) fixture {
 	}}
 	content := &contentView{
 		owners: map[string]db.PathOwner{"/t1/": {RenditionID: 1, TitleID: "t1"}, "/t2/": {RenditionID: 2, TitleID: "t2"}},
-		held:   map[string][]int64{},
+		held:   map[string]sqlstore.HeldRenditions{},
 	}
-	s.pulses.byAppliance = map[string]pulse{}
+	s.health.byAppliance = map[string]healthReport{}
 	for i, pop := range fleet.pops {
 		status := db.ApplianceStatus{ApplianceID: pop.ID, URL: "http://" + pop.ID + ".invalid"}
 		fleet.appliances = append(fleet.appliances, appliance{status, &fleet.pops[i], &tripwire{}})
-		content.held[pop.ID] = []int64{1}
-		s.pulses.byAppliance[pop.ID] = pulse{noon, event.Health{Serving: true}}
+		content.held[pop.ID] = sqlstore.HeldRenditions{Current: []int64{1}}
+		s.health.byAppliance[pop.ID] = healthReport{noon, event.Health{Serving: true}}
 	}
 	s.fleet.Store(fleet)
 	s.content.Store(content)
@@ -112,7 +113,7 @@ func TestOwnNetworkThenDistanceThenTheShield(t *testing.T) {
 	f.expect("192.0.2.200", "/t1/a", "200 warsaw paris london shield")
 	f.expect("198.51.100.1", "/t1/a", "200 warsaw paris london shield")
 
-	f.content.Load().held["paris"] = nil
+	delete(f.content.Load().held, "paris")
 	f.expect("192.0.2.1", "/t1/a", "200 london warsaw shield paris")
 	f.expect("192.0.2.1", "/t2/a", "200 paris london warsaw shield")
 	for path, want := range map[string]string{
@@ -128,22 +129,24 @@ func TestOwnNetworkThenDistanceThenTheShield(t *testing.T) {
 func TestAStartKeepsAViewerAtHomeAndDrawsNoneAway(t *testing.T) {
 	f := newFixture(t, Config{})
 	content := f.content.Load()
-	content.starts = map[string][]int64{"paris": {1}, "london": {1}}
+	start := sqlstore.HeldRenditions{Current: []int64{1}, OnlyStart: []int64{1}}
+	content.held["paris"] = start
+	content.held["london"] = start
 	f.expect("192.0.2.1", "/t1/a", "200 paris warsaw shield london")
-	content.held["paris"] = nil
+	delete(content.held, "paris")
 	f.expect("192.0.2.1", "/t1/a", "200 warsaw shield paris london")
 }
 
 func TestLoadBreaksTies(t *testing.T) {
 	f := newFixture(t, Config{})
 	for id, load := range map[string]float64{"paris": 0.6, "london": 0.2, "warsaw": 0.4} {
-		f.pulses.hear(event.Status{ApplianceID: id, At: noon, Health: &event.Health{Serving: true, Load: load}}, noon)
+		f.health.record(event.Status{ApplianceID: id, At: noon, Health: &event.Health{Serving: true, Load: load}}, noon)
 	}
 	f.expect("203.0.113.1", "/t1/a", "200 london warsaw paris shield")
 }
 
 func TestTheUnfitArePassedOver(t *testing.T) {
-	for name, p := range map[string]pulse{
+	for name, p := range map[string]healthReport{
 		"loaded":      {noon, event.Health{Serving: true, Load: 0.81}},
 		"crowded":     {noon, event.Health{Serving: true, Connections: 91, MaxConnections: 100}},
 		"silent":      {noon.Add(-31 * time.Second), event.Health{Serving: true}},
@@ -151,7 +154,7 @@ func TestTheUnfitArePassedOver(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			f := newFixture(t, Config{})
-			f.pulses.byAppliance["paris"] = p
+			f.health.byAppliance["paris"] = p
 			f.expect("192.0.2.1", "/t1/a", "200 london warsaw shield")
 		})
 	}
@@ -166,14 +169,14 @@ func TestTheUnfitArePassedOver(t *testing.T) {
 }
 
 func TestSilenceIsNotHeldAgainstAppliancesWhileKafkaIsDown(t *testing.T) {
-	ps := pulses{byAppliance: map[string]pulse{"a": {noon, event.Health{Serving: true}}}}
+	h := fleetHealth{byAppliance: map[string]healthReport{"a": {noon, event.Health{Serving: true}}}}
 	healthy := func(after time.Duration) bool {
-		_, ok := ps.load("a", noon.Add(after))
+		_, ok := h.load("a", noon.Add(after))
 		return ok
 	}
-	ps.setHearing(false, noon.Add(5*time.Second))
+	h.setKafkaUp(false, noon.Add(5*time.Second))
 	during := healthy(time.Hour)
-	ps.setHearing(true, noon.Add(time.Hour))
+	h.setKafkaUp(true, noon.Add(time.Hour))
 	if just, later := healthy(time.Hour+20*time.Second), healthy(time.Hour+30*time.Second); !during || !just || later {
 		t.Errorf("healthy during the outage: %v, just after: %v, once a report is overdue: %v", during, just, later)
 	}

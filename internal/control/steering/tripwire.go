@@ -15,6 +15,7 @@ import (
 const (
 	tripwireDialTimeout = 2 * time.Second
 	tripwireInterval    = time.Second
+	maxQuickCloses      = 3
 )
 
 // A tripwire holds an idle connection to an appliance. When the process dies
@@ -38,7 +39,8 @@ func newTripwire(ctx context.Context, rawURL string) *tripwire {
 
 func (t *tripwire) watch(ctx context.Context, address string) {
 	dialer := net.Dialer{Timeout: tripwireDialTimeout}
-	reached, quickCloses := false, 0
+	reached := false
+	quickCloses := 0
 	for ctx.Err() == nil {
 		conn, err := dialer.DialContext(ctx, "tcp", address)
 		reached = reached || err == nil
@@ -52,11 +54,13 @@ func (t *tripwire) watch(ctx context.Context, address string) {
 		_, _ = io.Copy(io.Discard, conn) // Only the end matters.
 		release()
 		conn.Close()
-		// A dying process may accept one last connection, so dial again at once;
-		// but not for ever, if a server closes every connection straight away.
-		if quickCloses++; time.Since(opened) > tripwireInterval {
+		// A dying process may accept one last connection, so the next dial follows at once.
+		// Only a server that keeps closing connections straight away gets a pause.
+		quickCloses++
+		if time.Since(opened) > tripwireInterval {
 			quickCloses = 0
-		} else if quickCloses > 3 {
+		}
+		if quickCloses > maxQuickCloses {
 			retry.Sleep(ctx, tripwireInterval)
 		}
 	}

@@ -1,6 +1,6 @@
-// Package bus is the one way to Kafka. It names the topics and sets kafka-go's
-// options so that a write that returns nil has been stored, and a reader that
-// lost messages knows.
+// Package bus is the product's Kafka client, and names its topics. It gives two
+// guarantees. A write that returns nil has been stored, and a reader that may have
+// missed messages is told so. Start at Bus.Publish and Bus.Read.
 package bus
 
 import (
@@ -73,9 +73,9 @@ func Open(c Config) (*Bus, error) {
 }
 
 // Only returns a Bus with connections of its own that knows just these topics, or
-// all if none is named. A Bus asks about the topics that it knows every few
-// seconds, and there is one for each PoP: a fleet whose appliances each knew them
-// all would load the brokers by the square of its size.
+// all topics if none is named. Every few seconds, a Bus asks the brokers about each
+// topic that it knows. Each PoP has a topic, so if every appliance knew them all, the
+// brokers' load would grow with the square of the fleet's size.
 func (b *Bus) Only(topics ...string) *Bus {
 	b = &Bus{prefix: b.prefix, brokers: b.brokers, dialer: b.dialer, progress: b.progress}
 	b.transport = &kafka.Transport{
@@ -83,7 +83,8 @@ func (b *Bus) Only(topics ...string) *Bus {
 		MetadataTTL: metadataTTL, MetadataTopics: topics,
 	}
 	b.client = &kafka.Client{Addr: kafka.TCP(b.brokers...), Transport: b.transport, Timeout: requestTimeout}
-	b.single, b.bulk = b.newWriter(1), b.newWriter(1000)
+	b.single = b.newWriter(1)
+	b.bulk = b.newWriter(maxBatchMessages)
 	return b
 }
 
@@ -93,7 +94,7 @@ func (b *Bus) newWriter(batchSize int) *kafka.Writer {
 		Transport:    b.transport,
 		RequiredAcks: kafka.RequireAll,
 		Balancer:     kafka.Murmur2Balancer{},
-		// Callers batch and retry for themselves; a purge should not wait for company.
+		// Callers make their own batches and retries, and a purge must be sent at once.
 		BatchTimeout: 100 * time.Microsecond,
 		BatchSize:    batchSize,
 		MaxAttempts:  2,
@@ -104,7 +105,8 @@ func (b *Bus) newWriter(batchSize int) *kafka.Writer {
 // Close waits for writes under way and drops the connections.
 func (b *Bus) Close() {
 	// Writes are synchronous, so each error has already reached its caller.
-	_, _ = b.single.Close(), b.bulk.Close()
+	_ = b.single.Close()
+	_ = b.bulk.Close()
 	b.transport.CloseIdleConnections()
 }
 

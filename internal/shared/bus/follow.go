@@ -19,7 +19,7 @@ const (
 	emptyFetchSpacing = 100 * time.Millisecond
 	// discoveryInterval can be short, as partitions are looked up in a cache.
 	discoveryInterval = 500 * time.Millisecond
-	// maxBatchMessages bounds the work of one call of a Handler.
+	// maxBatchMessages bounds one write, and the work of one call of a Handler.
 	maxBatchMessages = 1000
 )
 
@@ -75,11 +75,11 @@ func (b *Bus) Follow(ctx context.Context, topic string, from Offsets, handle Han
 // Read reads every partition of a topic until ctx is done. It waits for the topic
 // to exist and outlasts any outage. Calls of Handle do not overlap.
 func (b *Bus) Read(ctx context.Context, r Reader) {
-	var one sync.Mutex
+	var handling sync.Mutex
 	inTurn := r
 	inTurn.Handle = func(ctx context.Context, batch Batch) error {
-		one.Lock()
-		defer one.Unlock()
+		handling.Lock()
+		defer handling.Unlock()
 		return r.Handle(ctx, batch)
 	}
 	var readers sync.WaitGroup
@@ -110,7 +110,8 @@ func (b *Bus) ReadPartition(ctx context.Context, r Reader, partition int) {
 		backoff.Reset()
 	}}
 	for ctx.Err() == nil {
-		switch err := reader.read(ctx); {
+		err := reader.read(ctx)
+		switch {
 		case errors.Is(err, ErrMoved):
 			reader.started = false
 		case errors.Is(err, errNoPartition):
@@ -127,9 +128,11 @@ func (b *Bus) ReadPartition(ctx context.Context, r Reader, partition int) {
 // the first error. It may run beside a Read whose Handler returns ErrMoved.
 func (b *Bus) CatchUp(ctx context.Context, r Reader) error {
 	// Partitions are numbered from 0. Asking for each in turn avoids a stale list.
-	for partition := 0; ; {
+	partition := 0
+	for {
 		reader := partitionReader{Reader: r, bus: b, partition: partition, stopAtEnd: true, progressed: func() {}}
-		switch err := reader.read(ctx); {
+		err := reader.read(ctx)
+		switch {
 		case err == nil:
 			partition++
 		case errors.Is(err, errNoPartition):
@@ -205,7 +208,7 @@ func (r *partitionReader) deliver(ctx context.Context, result fetched) error {
 		after := r.cursor
 		messages := make([]Message, len(records))
 		for i, record := range records {
-			after.pass(record)
+			after.advance(record)
 			messages[i] = Message{
 				Topic: r.Topic, Key: record.Key, Value: record.Value,
 				Partition: r.partition, Offset: record.Offset, Time: record.Timestamp,

@@ -132,7 +132,7 @@ func TestAReaderDoesNotCountTwiceAfterTheBrokerLosesTheEndOfItsLog(t *testing.T)
 		reader := newStoredReader(b)
 		reader.expect(t, "a b")
 		lost := newCursor(reader.position)
-		lost.pass(&kgo.Record{Offset: 3, Value: []byte("lost"), Timestamp: time.Now()})
+		lost.advance(&kgo.Record{Offset: 3, Value: []byte("lost"), Timestamp: time.Now()})
 		testenv.Eventually(t, "the next millisecond", func() bool { return time.Now().UnixMilli() > lost.mark.Newest })
 		if written != "" {
 			publish(t, b, strings.Fields(written)...)

@@ -60,14 +60,15 @@ func (c *cursor) position() Position {
 	return Position{Next: c.next, Mark: string(text)}
 }
 
-// pass moves the cursor past a record.
-func (c *cursor) pass(record *kgo.Record) {
+// advance moves the cursor past a record.
+func (c *cursor) advance(record *kgo.Record) {
 	c.next = record.Offset + 1
 	c.mark.Offset = record.Offset
 	c.mark.Digest = digestOf(record)
 	c.mark.Newest = max(c.mark.Newest, record.Timestamp.UnixMilli())
 }
 
+// digestOf is never 0, which stands for no record.
 func digestOf(record *kgo.Record) uint64 {
 	timestamp := binary.BigEndian.AppendUint64(nil, uint64(record.Timestamp.UnixMilli()))
 	return xxhash.Sum64(append(timestamp, record.Value...)) | 1
@@ -109,6 +110,7 @@ func (c *cursor) resume(l *leader, reread bool) error {
 		}
 		*c = cursor{next: min(c.next, firstNew), mark: mark{Newest: c.mark.Newest}, gap: true}
 	default:
+		// The topic is new, or retention has removed records that were never read.
 		*c = cursor{next: start, gap: true}
 	}
 	c.mark.TopicID = topicID

@@ -13,7 +13,7 @@ import (
 // MaxItems bounds each list of a Status, which keeps it far below Kafka's 1 MiB.
 const MaxItems = 500
 
-// maxSeq leaves an appliance room to count on from any number that was accepted.
+// maxSeq is low enough that counting on from any accepted number cannot overflow.
 const maxSeq = 1 << 62
 
 // Status is an appliance's report. Every part after Seq is optional.
@@ -45,12 +45,12 @@ type FillState string
 // has all that the plan wants of it. A held start still counts while it is being
 // lengthened, as long as BytesDone covers it.
 const (
-	// Pending: wanted, but not being fetched now; the window may have closed on it.
+	// Pending means that it is wanted but not being fetched, as when the fill window has closed.
 	Pending    FillState = "pending"
 	InProgress FillState = "in_progress"
 	Completed  FillState = "completed"
 	Failed     FillState = "failed"
-	// Dropped: no longer complete, because it was evicted, purged, lost or damaged.
+	// Dropped means that it is no longer complete, because it was evicted, purged, lost or damaged.
 	Dropped FillState = "dropped"
 )
 

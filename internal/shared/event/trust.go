@@ -9,8 +9,9 @@ import (
 )
 
 // Any writer of the purge topic may add a block. Only the advisor may lift or
-// narrow one, which it does with a numbered statement. These two functions hold
-// that rule, for the appliance and for the advisor. They take DecodePurge's arguments.
+// narrow one, which it does with a numbered and signed statement. PurgeToEnforce
+// applies that rule on an appliance, and PurgeToRecord on an advisor. Both take
+// the same arguments as DecodePurge.
 
 // ErrNotTheAdvisors means that a message poses as a statement of the advisor.
 var ErrNotTheAdvisors = errors.New("a purge with a seq must have the advisor's signature")
@@ -37,8 +38,8 @@ func (k PurgeKey) PurgeToRecord(payload []byte, partition int, offset int64, wri
 	if d.Revoked || d.IssuedAt.IsZero() {
 		return purge.Directive{}, ErrNotTheAdvisors
 	}
-	// Not 0, which would have it announced again. Two installations that shared a
-	// topic would answer each other for ever.
+	// A Seq of 0 would make the advisor publish the purge again. Two installations
+	// that shared a topic would then answer each other for ever.
 	d.Seq = 1
 	return d, nil
 }

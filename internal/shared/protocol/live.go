@@ -12,7 +12,10 @@ import (
 	"cacheadvisor/internal/shared/catalog"
 )
 
-const maxEventIDBytes, maxOwners = 128, 100
+const (
+	maxEventIDBytes = 128
+	maxOwners       = 100
+)
 
 // Normalize checks an event from outside and puts its prefix in canonical form.
 func (e LiveEvent) Normalize() (LiveEvent, error) {

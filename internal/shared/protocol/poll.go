@@ -21,14 +21,15 @@ type lastState struct {
 	purges PurgeMirror
 }
 
-// lastPlan is the same for the plan, which is kept as JSON so that callers share nothing.
+// lastPlan is the plan that a Client was last sent. It is kept as JSON, so that each
+// caller gets a copy of its own.
 type lastPlan struct {
 	mu   sync.Mutex
 	etag string
 	body []byte
 }
 
-// SetStart says how the appliance has started. It counts until a call of State succeeds.
+// SetStart says how the appliance has started. Each poll says so, until one succeeds.
 func (c *Client) SetStart(start Start) {
 	c.lastState.mu.Lock()
 	defer c.lastState.mu.Unlock()

@@ -1,6 +1,6 @@
 // Package protocol is the HTTP API through which an appliance reads its own
-// state from 'advisor serve', and the client for it. Kafka only says sooner
-// what these routes say always, so an appliance that missed events converges.
+// state from 'advisor serve', and the client for it. These routes give all that
+// Kafka's events do, only later, so an appliance that has missed events catches up.
 //
 //	GET /v1/appliances/{id}                         State
 //	GET /v1/appliances/{id}/changes?state=TAG&seq=N Changes; a first poll adds start=

@@ -33,22 +33,24 @@ func NewList(directives []Directive) *List {
 	for i := range directives {
 		d := &directives[i]
 		for _, f := range d.Files {
-			l.byPath[f.Path] = append(l.byPath[f.Path], rule{d, f.Tag})
+			l.byPath[f.Path] = append(l.byPath[f.Path], rule{directive: d, tag: f.Tag})
 		}
-		if d.TitleID != "" && !d.listsFiles() {
+		if d.TitleID != "" && !d.ListsFiles() {
 			l.unlisted = append(l.unlisted, rule{directive: d})
 		}
 		// Until it is known which versions are the old ones, a re-encode blocks them all.
 		if d.Reason == Reencode && d.Seq > 0 && d.Complete() {
 			continue
 		}
-		index, key := l.byPath, d.Path
-		if d.TitleID != "" {
-			index, key = l.byTitle, d.TitleID
-		} else if d.Prefix != "" {
-			index, key = l.byPrefix, d.Prefix
+		everyVersion := rule{directive: d}
+		switch {
+		case d.TitleID != "":
+			l.byTitle[d.TitleID] = append(l.byTitle[d.TitleID], everyVersion)
+		case d.Prefix != "":
+			l.byPrefix[d.Prefix] = append(l.byPrefix[d.Prefix], everyVersion)
+		default:
+			l.byPath[d.Path] = append(l.byPath[d.Path], everyVersion)
 		}
-		index[key] = append(index[key], rule{directive: d})
 	}
 	return l
 }

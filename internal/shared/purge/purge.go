@@ -20,7 +20,7 @@ const (
 	lastYear     = 9999
 )
 
-// Reason says why content goes, and with that how it stays away.
+// Reason says why content is purged, which also decides what is blocked.
 type Reason string
 
 // Takedown and Abuse block everything that matches. Reencode blocks only the
@@ -49,7 +49,8 @@ type File struct {
 	Tag  string `json:"tag,omitempty"` // catalog.File.Tag; set only for Reencode
 }
 
-// Directive is a purge, as it travels and as it is stored.
+// Directive is a purge, in the form in which it is sent and stored. One that has a
+// Seq comes from the advisor, and is called a statement.
 type Directive struct {
 	ID string `json:"id,omitempty"`
 	// Seq orders the advisor's statements about purges: accepting, amending or
@@ -76,9 +77,9 @@ type Directive struct {
 // Complete reports whether d carries its whole list of files.
 func (d Directive) Complete() bool { return len(d.Files) >= d.FileCount }
 
-// listsFiles reports whether the advisor has said which files d covers. A purge
+// ListsFiles reports whether the advisor has said which files d covers. A purge
 // that the advisor lost in a restore has no Seq, but keeps its list.
-func (d Directive) listsFiles() bool { return d.Complete() && (d.Seq > 0 || len(d.Files) > 0) }
+func (d Directive) ListsFiles() bool { return d.Complete() && (d.Seq > 0 || len(d.Files) > 0) }
 
 // InForce reports whether d blocks anything at the given time.
 func (d Directive) InForce(now time.Time) bool {
@@ -87,7 +88,7 @@ func (d Directive) InForce(now time.Time) bool {
 
 // Ended reports whether d has been revoked or has expired.
 func (d Directive) Ended(now time.Time) bool {
-	return d.Revoked || !d.ExpiresAt.IsZero() && !now.Before(d.ExpiresAt)
+	return d.Revoked || (!d.ExpiresAt.IsZero() && !now.Before(d.ExpiresAt))
 }
 
 // HoldsIn reports whether d applies to the PoPs of a region. A List does not

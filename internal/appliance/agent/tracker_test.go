@@ -41,7 +41,7 @@ func stateAfter(history ...purge.Directive) (state protocol.State) {
 	return state
 }
 
-func seqs(l *ledger) map[string]int64 {
+func seqs(l *tracker) map[string]int64 {
 	found := map[string]int64{}
 	for _, d := range l.standing() {
 		found[d.ID] = d.Seq
@@ -49,7 +49,7 @@ func seqs(l *ledger) map[string]int64 {
 	return found
 }
 
-func expectStanding(t *testing.T, l *ledger, want map[string]int64) {
+func expectStanding(t *testing.T, l *tracker, want map[string]int64) {
 	t.Helper()
 	if got := seqs(l); !maps.Equal(got, want) {
 		t.Fatalf("standing %v, want %v", got, want)
@@ -70,7 +70,7 @@ func TestTheNewestStatementHeardWins(t *testing.T) {
 				history = append(history, d)
 			}
 		}
-		l, synced, newest := newLedger(nil), 0, map[string]purge.Directive{}
+		l, synced, newest := newTracker(nil), 0, map[string]purge.Directive{}
 		learn := func(heard ...purge.Directive) {
 			for _, d := range heard {
 				if d.Seq > newest[d.ID].Seq {
@@ -108,7 +108,7 @@ func TestTheNewestStatementHeardWins(t *testing.T) {
 }
 
 func TestAProvisionalPurgeGivesWayToAnyAnswer(t *testing.T) {
-	l := newLedger(nil)
+	l := newTracker(nil)
 	l.sync(protocol.State{PurgeSeq: 5}, noon, patience)
 	l.hear(statement("new", 0))
 	l.hear(statement("replayed", 0))
@@ -123,7 +123,7 @@ func TestAProvisionalPurgeGivesWayToAnyAnswer(t *testing.T) {
 
 func TestAPurgeThatTheAdvisorForgotIsOfferedAgain(t *testing.T) {
 	for _, seq := range []int64{0, 9} { // never accepted, or accepted after the backup that was restored
-		l := newLedger([]purge.Directive{statement("p", seq)})
+		l := newTracker([]purge.Directive{statement("p", seq)})
 		if again := l.sync(protocol.State{PurgeSeq: 2}, noon, patience); again != nil {
 			t.Fatalf("offered at once: %v", again)
 		}
@@ -148,7 +148,7 @@ func TestAnOmittedPurgeStandsUntilItIsExplained(t *testing.T) {
 		"lost and accepted again": {new(statement("p", 4)), map[string]int64{"p": 4, "other": 3}, 0},
 	} {
 		t.Run(name, func(t *testing.T) {
-			l := newLedger([]purge.Directive{statement("p", 1)})
+			l := newTracker([]purge.Directive{statement("p", 1)})
 			l.sync(stateAfter(statement("other", 3)), noon, patience)
 			expectStanding(t, l, map[string]int64{"p": 1, "other": 3})
 			if offered := l.explain("p", c.known, noon); len(offered) != c.offered {
@@ -164,13 +164,13 @@ func TestAnOmittedPurgeStandsUntilItIsExplained(t *testing.T) {
 func TestAnExpiredPurgeNeedsNoExplanation(t *testing.T) {
 	expired := statement("p", 1)
 	expired.ExpiresAt = noon
-	l := newLedger([]purge.Directive{expired})
+	l := newTracker([]purge.Directive{expired})
 	l.sync(protocol.State{PurgeSeq: 1}, noon, patience)
 	expectStanding(t, l, map[string]int64{})
 }
 
 func TestTheAdvisorOverrulesAnEventThatItNeverSent(t *testing.T) {
-	l, state := newLedger(nil), stateAfter(statement("p", 1))
+	l, state := newTracker(nil), stateAfter(statement("p", 1))
 	l.sync(state, noon, patience)
 	l.hear(revocation("p", 1000))
 	l.sync(state, noon, patience)
@@ -183,7 +183,7 @@ func TestAnAmendmentWaitsForItsFiles(t *testing.T) {
 	first.Reason, second.Reason = purge.Reencode, purge.Reencode
 	first.Files, first.FileCount = []purge.File{{Path: "/a"}, {Path: "/b"}}, 2
 	second.Files, second.FileCount = first.Files[:1], 1
-	l := newLedger([]purge.Directive{first})
+	l := newTracker([]purge.Directive{first})
 	l.sync(stateAfter(first, second), noon, patience)
 	if expectStanding(t, l, map[string]int64{"p": 1}); !l.records["p"].lacksFiles() {
 		t.Fatal("the files will not be fetched")

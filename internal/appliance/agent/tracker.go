@@ -9,18 +9,19 @@ import (
 	"cacheadvisor/internal/shared/purge"
 )
 
-// ledger decides which purges stand, from events and states that may come late,
+// tracker decides which purges stand, from events and states that may come late,
 // twice or out of order. It does no I/O and no locking.
 //
-// Its rule is that only a revocation or an expiry lifts a block. Silence does
-// not. Suppose that the appliance has acknowledged purge 7, and the database is
-// then restored from before it. The next state does not list the purge, just as
-// if it had been revoked. So the ledger asks the advisor about that purge, and if
-// the advisor has no record of it, offers it on the purge topic as a client would.
-type ledger struct {
+// Only a revocation or an expiry lifts a block. It is not enough that the advisor
+// stops listing the purge. Suppose that the appliance has acknowledged purge 7,
+// and the database is then restored from before it. The next state does not list the
+// purge, just as if it had been revoked. So the agent asks the advisor about that
+// purge. If the advisor has no record of it, the agent publishes it on the purge
+// topic as a client would.
+type tracker struct {
 	records map[string]*record
-	// floor is the PurgeSeq of the last state: everything up to it has been heard.
-	floor int64
+	// stateSeq is the PurgeSeq of the last state. Every statement up to it has been seen.
+	stateSeq int64
 	// region is that of the last state.
 	region string
 	// listed holds the purges that the last state listed.
@@ -37,15 +38,16 @@ type ledger struct {
 // that an older statement cannot bring the purge back.
 type record struct {
 	purge.Directive
-	// amended is the Seq of a later statement whose files have yet to be fetched.
-	// Until they are, this one stands.
-	amended int64
-	// doubted is when a state first failed to bear it out.
-	doubted time.Time
+	// amendedSeq is the Seq of a later statement whose files have yet to be fetched.
+	// Until they are, this statement stands.
+	amendedSeq int64
+	// unconfirmedSince is when a state first failed to confirm it, or zero if the last state did.
+	unconfirmedSince time.Time
 	// blockedAt is when its acknowledgement first had only the holder to wait for.
 	blockedAt time.Time
 
-	saved, ackDue bool
+	saved  bool // The store has this statement.
+	ackDue bool // The advisor may be waiting for its acknowledgement.
 	// started is set once the front has been given the purge while it was in force.
 	started bool
 	removal removal
@@ -60,9 +62,10 @@ const (
 	removed
 )
 
-func (r *record) newest() int64 { return max(r.Seq, r.amended) }
+func (r *record) newest() int64 { return max(r.Seq, r.amendedSeq) }
 
-func (r *record) lacksFiles() bool { return r.amended > 0 || !r.Revoked && !r.Complete() }
+// lacksFiles reports whether the list of files has to be fetched from the advisor.
+func (r *record) lacksFiles() bool { return r.amendedSeq > 0 || (!r.Revoked && !r.Complete()) }
 
 // mayAcknowledge reports whether the block is whole and will outlast a restart.
 func (r *record) mayAcknowledge(now time.Time) bool {
@@ -72,11 +75,11 @@ func (r *record) mayAcknowledge(now time.Time) bool {
 // makeProvisional lets the record give way to the advisor's next statement, whatever its number.
 func (r *record) makeProvisional(now time.Time) {
 	r.Seq = 0
-	r.amended = 0
+	r.amendedSeq = 0
 	if !r.Complete() {
 		r.FileCount = 0
 	}
-	r.doubted = now
+	r.unconfirmedSince = now
 	r.saved = false
 }
 
@@ -89,30 +92,30 @@ func (r *record) offer(now time.Time) purge.Directive {
 	return again
 }
 
-func newLedger(saved []purge.Directive) *ledger {
-	l := &ledger{records: map[string]*record{}, ended: map[string]bool{}, changed: true}
+func newTracker(saved []purge.Directive) *tracker {
+	t := &tracker{records: map[string]*record{}, ended: map[string]bool{}, changed: true}
 	for _, d := range saved {
-		l.records[d.ID] = &record{Directive: d, saved: true}
+		t.records[d.ID] = &record{Directive: d, saved: true}
 	}
-	return l
+	return t
 }
 
 // hear takes a purge from an event, or one fetched with its files. If it has a
 // Seq, it must be known to come from the advisor.
-func (l *ledger) hear(d purge.Directive) {
+func (t *tracker) hear(d purge.Directive) {
 	// The last state would have listed an old statement if its purge still stood.
-	isReplay := d.Seq > 0 && d.Seq <= l.floor && l.records[d.ID] == nil
-	if isReplay || !d.HoldsIn(l.region) {
+	isReplay := d.Seq > 0 && d.Seq <= t.stateSeq && t.records[d.ID] == nil
+	if isReplay || !d.HoldsIn(t.region) {
 		return
 	}
-	if r := l.take(d); r != nil {
+	if r := t.take(d); r != nil {
 		r.ackDue = true
 	}
 }
 
-// take returns the record if d is news.
-func (l *ledger) take(d purge.Directive) *record {
-	old := l.records[d.ID]
+// take records a statement. It returns the purge's record, or nil if the statement says nothing new.
+func (t *tracker) take(d purge.Directive) *record {
+	old := t.records[d.ID]
 	if old != nil {
 		// A revocation counts whatever its number, which a restore may have set back.
 		revokes := d.Revoked && !old.Revoked
@@ -120,20 +123,20 @@ func (l *ledger) take(d purge.Directive) *record {
 		if d.Seq <= old.newest() && !revokes && !completes {
 			return nil
 		}
-		hadFiles := !old.Revoked && old.Complete() && (old.Seq > 0 || len(old.Files) > 0)
+		hadFiles := !old.Revoked && old.ListsFiles()
 		if hadFiles && !d.Revoked && !d.Complete() {
-			old.amended = d.Seq
+			old.amendedSeq = d.Seq
 			return old
 		}
 		if hadFiles && !d.Revoked && d.Reason != purge.Reencode {
 			d = withFiles(d, old.Files)
 		}
-		l.eased = l.eased || d.Revoked || d.Reason == purge.Reencode
+		t.eased = t.eased || d.Revoked || d.Reason == purge.Reencode
 	}
-	l.records[d.ID] = &record{Directive: d}
-	l.changed = true
-	delete(l.ended, d.ID)
-	return l.records[d.ID]
+	t.records[d.ID] = &record{Directive: d}
+	t.changed = true
+	delete(t.ended, d.ID)
+	return t.records[d.ID]
 }
 
 // withFiles keeps a takedown's list from shrinking. A restored catalogue may lack
@@ -145,43 +148,44 @@ func withFiles(d purge.Directive, files []purge.File) purge.Directive {
 	return d
 }
 
-func (l *ledger) end(id string) {
-	if l.records[id] == nil {
+func (t *tracker) end(id string) {
+	if t.records[id] == nil {
 		return
 	}
-	delete(l.records, id)
-	l.ended[id] = true
-	l.changed = true
-	l.eased = true
+	delete(t.records, id)
+	t.ended[id] = true
+	t.changed = true
+	t.eased = true
 }
 
-// sync takes a state. It returns the purges that the advisor has gone too long
-// without confirming, which should be published again: their event was lost, or
-// the database was restored from before them. patience is that time for a
-// provisional purge, which may still be waiting in the topic.
-func (l *ledger) sync(state protocol.State, now time.Time, patience time.Duration) (unconfirmed []purge.Directive) {
-	l.floor = state.PurgeSeq
-	l.region = state.Region
-	l.listed = make(map[string]bool, len(state.Purges))
+// sync takes a state. It returns the purges that the advisor has left unconfirmed for
+// too long, which should be published again. Either their event was lost, or the
+// database was restored from before them. patience is how long a provisional purge
+// may stay unconfirmed, since it may still be waiting in the topic.
+func (t *tracker) sync(state protocol.State, now time.Time, patience time.Duration) (unconfirmed []purge.Directive) {
+	t.stateSeq = state.PurgeSeq
+	t.region = state.Region
+	t.listed = make(map[string]bool, len(state.Purges))
 	for _, p := range state.Purges {
-		l.listed[p.ID] = true
+		t.listed[p.ID] = true
 	}
-	for id, r := range l.records {
+	for id, r := range t.records {
 		wait := patience
 		if r.Seq > 0 {
 			wait = min(patience, protocol.MaxStateAge)
 		}
 		switch {
-		case !r.HoldsIn(l.region), l.omitted(r) && r.Ended(now):
-			l.end(id)
-		case l.covers(r) && !r.Revoked:
-			r.doubted = time.Time{}
-		case r.doubted.IsZero():
-			r.doubted = now
-		case now.Sub(r.doubted) < wait:
+		case !r.HoldsIn(t.region), t.omitted(r) && r.Ended(now):
+			t.end(id)
+		case t.covers(r) && !r.Revoked:
+			r.unconfirmedSince = time.Time{}
+		case r.unconfirmedSince.IsZero():
+			r.unconfirmedSince = now
+		case now.Sub(r.unconfirmedSince) < wait:
+			// The advisor may yet confirm it.
 		case r.Ended(now):
-			l.end(id)
-		case l.listed[id]:
+			t.end(id)
+		case t.listed[id]:
 			// A restore has lost an amendment. The listed statement is taken below.
 			r.makeProvisional(now)
 		default:
@@ -189,56 +193,57 @@ func (l *ledger) sync(state protocol.State, now time.Time, patience time.Duratio
 		}
 	}
 	for _, p := range state.Purges {
-		l.take(p.Directive)
+		t.take(p.Directive)
 		if p.AckDue {
-			l.records[p.ID].ackDue = true
+			t.records[p.ID].ackDue = true
 		}
 	}
 	return unconfirmed
 }
 
 // covers reports whether the last state is at least as new as a record.
-func (l *ledger) covers(r *record) bool { return r.Seq > 0 && r.newest() <= l.floor }
+func (t *tracker) covers(r *record) bool { return r.Seq > 0 && r.newest() <= t.stateSeq }
 
 // omitted reports whether the last state should have listed a purge, had it stood.
-// Such a purge stands until it is explained.
-func (l *ledger) omitted(r *record) bool { return l.covers(r) && !l.listed[r.ID] }
+// Such a purge stays in force until explain has been called for it.
+func (t *tracker) omitted(r *record) bool { return t.covers(r) && !t.listed[r.ID] }
 
 // explain takes the advisor's own record of an omitted purge, or nil if it has
 // none. In that case it returns the purge, which should be published again.
-func (l *ledger) explain(id string, known *purge.Directive, now time.Time) (lost []purge.Directive) {
-	r := l.records[id]
+func (t *tracker) explain(id string, known *purge.Directive, now time.Time) (lost []purge.Directive) {
+	r := t.records[id]
 	switch {
-	case r == nil || !l.omitted(r): // An event has come meanwhile.
+	case r == nil || !t.omitted(r):
+		// An event has settled the matter meanwhile.
 	case known == nil:
 		return []purge.Directive{r.offer(now)}
-	case known.Ended(now) && known.Seq <= l.floor:
-		l.end(id)
+	case known.Ended(now) && known.Seq <= t.stateSeq:
+		t.end(id)
 	default:
-		l.hear(*known)
+		t.hear(*known)
 	}
 	return nil
 }
 
 // noteStarts sets changed if a purge has come into force since it was last applied.
-func (l *ledger) noteStarts(now time.Time) {
-	for _, r := range l.records {
+func (t *tracker) noteStarts(now time.Time) {
+	for _, r := range t.records {
 		if !r.started && r.InForce(now) {
 			r.started = true
-			l.changed = true
+			t.changed = true
 		}
 	}
 }
 
 // standing returns the purges that are not revoked, oldest first.
-func (l *ledger) standing() []purge.Directive {
-	all := directives(l.where(func(r *record) bool { return !r.Revoked }))
+func (t *tracker) standing() []purge.Directive {
+	all := directives(t.where(func(r *record) bool { return !r.Revoked }))
 	slices.SortFunc(all, func(a, b purge.Directive) int { return cmp.Or(cmp.Compare(a.Seq, b.Seq), cmp.Compare(a.ID, b.ID)) })
 	return all
 }
 
-func (l *ledger) where(match func(*record) bool) (found []*record) {
-	for _, r := range l.records {
+func (t *tracker) where(match func(*record) bool) (found []*record) {
+	for _, r := range t.records {
 		if match(r) {
 			found = append(found, r)
 		}
