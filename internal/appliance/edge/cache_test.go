@@ -16,7 +16,7 @@ import (
 	"testing"
 	"time"
 
-	"cacheadvisor/internal/appliance/edge/shelf"
+	"cacheadvisor/internal/appliance/edge/copystore"
 	"cacheadvisor/internal/shared/origin"
 	"cacheadvisor/internal/shared/purge"
 	"cacheadvisor/internal/testenv"
@@ -367,7 +367,7 @@ func TestAFileThatMayBelongToAPurgedTitleWaitsForTheCatalogue(t *testing.T) {
 // It is not parallel, because it measures the heap. docs/edge.md quotes what it logs.
 func TestOnePathsVariantsAreBounded(t *testing.T) {
 	const bound = 4 << 20
-	requests := int64(shelf.MaxVariants + 200)
+	requests := int64(copystore.MaxVariants + 200)
 	if os.Getenv("ADVISOR_TEST_LONG") != "" {
 		requests = 10_000
 	}
@@ -399,7 +399,7 @@ func TestOnePathsVariantsAreBounded(t *testing.T) {
 	grown := heap() - before
 	items, _ := n.copied()
 	t.Logf("%d copies, and the heap grew by %d bytes", items, grown)
-	if items != shelf.MaxVariants || grown > bound {
-		t.Errorf("want %d copies and at most %d bytes", shelf.MaxVariants, bound)
+	if items != copystore.MaxVariants || grown > bound {
+		t.Errorf("want %d copies and at most %d bytes", copystore.MaxVariants, bound)
 	}
 }

@@ -12,46 +12,47 @@ import (
 	"golang.org/x/sync/semaphore"
 
 	"cacheadvisor/internal/appliance/disk"
-	"cacheadvisor/internal/appliance/edge/shelf"
+	"cacheadvisor/internal/appliance/edge/copystore"
 	"cacheadvisor/internal/appliance/live"
 	"cacheadvisor/internal/shared/protocol"
 )
 
-// maxSeals bounds the threads that wait for the disk. Past it, a copy is served
-// like any other but does not survive a restart.
-const maxSeals = 32
+// maxPersisting bounds the threads that wait for the disk to sync a copy. Past it, a copy
+// is served like any other but does not survive a restart.
+const maxPersisting = 32
 
-// copies is what is kept of misses: on-demand files as their budget decides, and
-// live segments by their age, within a room of their own.
+// copies holds the misses that were kept. A budget decides which on-demand files stay. Live
+// segments have a space of their own, and go by age.
 type copies struct {
-	shelf    *shelf.Shelf
-	headroom int64
-	reserved atomic.Int64 // by the files that are arriving
-	seals    *semaphore.Weighted
+	files      *copystore.Store
+	headroom   int64        // bytes to leave free on the disk
+	reserved   atomic.Int64 // bytes set aside for the files that are arriving
+	persisting *semaphore.Weighted
 
-	// mu keeps the shelf, the budget and the live segments in step.
+	// mu keeps files, budget and live in step with each other.
 	mu       sync.Mutex
 	budget   budget
 	live     *live.Cache
-	restored bool
-	// events is kept under the lock, so that no sweep judges restored segments by an older list.
+	restored bool // the copies of the last run have been registered
+	// events is set under the same lock that restores the copies. Otherwise tidy could see the
+	// restored segments before their event, and delete them.
 	events []protocol.LiveEvent
 }
 
 func openCopies(dir string, s Settings, d *disk.Disk) (c *copies, err error) {
 	c = &copies{
-		headroom: int64(s.DiskHeadroom),
-		seals:    semaphore.NewWeighted(maxSeals),
-		budget:   sharedDisk{d},
-		live:     live.NewCache(int64(s.LiveSize)),
+		headroom:   int64(s.DiskHeadroom),
+		persisting: semaphore.NewWeighted(maxPersisting),
+		budget:     sharedDisk{d},
+		live:       live.NewCache(int64(s.LiveSize)),
 	}
-	if s.hasOwnRoom() {
-		c.budget, err = newOwnRoom(s, c.evict)
+	if s.hasSeparateCache() {
+		c.budget, err = newSeparateCache(s, c.evict)
 		if err != nil {
 			return nil, err
 		}
 	}
-	c.shelf, err = shelf.Open(dir)
+	c.files, err = copystore.Open(dir)
 	if err != nil {
 		return nil, err
 	}
@@ -63,8 +64,8 @@ func openCopies(dir string, s Settings, d *disk.Disk) (c *copies, err error) {
 	return c, nil
 }
 
-// configure gives the appliance's capacity and the live events. The first call
-// takes up the copies of the last run.
+// configure sets the appliance's capacity and the live events. The first call also
+// registers the copies that the last run left, which cannot be judged before then.
 func (c *copies) configure(capacity int64, events []protocol.LiveEvent, now time.Time) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -74,22 +75,22 @@ func (c *copies) configure(capacity int64, events []protocol.LiveEvent, now time
 		return
 	}
 	c.restored = true
-	for _, item := range c.shelf.Items(func(*shelf.Item) bool { return true }) {
-		c.account(item, live.EventOf(events, item.Path, now), now)
+	for _, item := range c.files.Items(func(*copystore.Item) bool { return true }) {
+		c.register(item, live.EventOf(events, item.Path, now), now)
 	}
 }
 
 // get opens the copy of a path that a request selects, and counts the request
 // unless the copy has expired. The file is nil if there is no such copy.
-func (c *copies) get(path string, selects func(*shelf.Item) bool, now time.Time) (shelf.Item, *os.File) {
-	item, file := c.shelf.Get(path, selects)
+func (c *copies) get(path string, selects func(*copystore.Item) bool, now time.Time) (copystore.Item, *os.File) {
+	item, file := c.files.Get(path, selects)
 	if file != nil && item.Fresh(now) {
 		c.touch(&item, now)
 	}
 	return item, file
 }
 
-func (c *copies) touch(item *shelf.Item, now time.Time) {
+func (c *copies) touch(item *copystore.Item, now time.Time) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if item.LiveEvent != "" {
@@ -99,9 +100,10 @@ func (c *copies) touch(item *shelf.Item, now time.Time) {
 	}
 }
 
-// renew gives the copy in a file its new header and lifetime, and counts the request.
-func (c *copies) renew(item shelf.Item, file string, now time.Time) {
-	c.shelf.Renew(item, file)
+// renew gives a revalidated copy its new header and lifetime, and counts the request. The
+// file's name identifies the copy, in case a newer one has replaced it.
+func (c *copies) renew(item copystore.Item, file string, now time.Time) {
+	c.files.Renew(item, file)
 	c.touch(&item, now)
 }
 
@@ -114,91 +116,114 @@ func (c *copies) discard(key string) {
 	}
 }
 
-// admit asks the budget whether to keep an on-demand file. A yes holds its
-// room until keep or release.
-func (c *copies) admit(item *shelf.Item, now time.Time) bool {
+// admit asks the budget whether to keep an on-demand file. If so, the file's space is set
+// aside until keep or release is called.
+func (c *copies) admit(item *copystore.Item, now time.Time) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	return c.budget.admit(item, now)
 }
 
-// release gives back the room of a file that was admitted but not kept.
-func (c *copies) release(item *shelf.Item) {
+// release gives back the space of a file that was admitted. It does nothing if the file was
+// kept.
+func (c *copies) release(item *copystore.Item) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if _, kept := c.shelf.Find(item.Key()); !kept {
+	if _, kept := c.files.Find(item.Key()); !kept {
 		c.budget.remove(item)
 	}
 }
 
-// keep shelves a whole file. It asks allowed under the lock, so a purge cannot slip between.
-func (c *copies) keep(item shelf.Item, file *os.File, event *protocol.LiveEvent, now time.Time, allowed func() bool) bool {
+// keep makes a whole file the copy of its key, and reports whether it did.
+//
+// It calls allowed, which checks the purges, under the lock that drop takes to list the
+// copies. So a concurrent purge either makes allowed report false, or finds the copy.
+func (c *copies) keep(item copystore.Item, file *os.File, event *protocol.LiveEvent, now time.Time, allowed func() bool) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if !allowed() || c.remove(item.Key()) != nil || c.remove(c.shelf.Displaced(&item)) != nil || c.shelf.Put(item, file) != nil {
+	if !allowed() {
 		return false
 	}
-	c.account(item, event, now)
+	if err := c.remove(item.Key()); err != nil {
+		return false
+	}
+	if err := c.remove(c.files.Displaced(&item)); err != nil {
+		return false
+	}
+	if err := c.files.Put(item, file); err != nil {
+		return false
+	}
+	c.register(item, event, now)
 	return true
 }
 
-// account tells the budget or the live cache of a copy on the shelf, and evicts what that calls for.
-func (c *copies) account(item shelf.Item, event *protocol.LiveEvent, now time.Time) {
+// register tells the budget or the live cache about a stored copy, and deletes whatever
+// they evict. The event is nil unless the copy belongs to one that is running. The caller
+// holds the lock.
+func (c *copies) register(item copystore.Item, event *protocol.LiveEvent, now time.Time) {
 	switch {
-	case item.LiveEvent == "" && c.budget.insert(&item):
-	case item.LiveEvent != "" && event != nil:
-		c.evict(c.live.Put(live.Segment{
+	case item.LiveEvent == "":
+		if !c.budget.insert(&item) {
+			c.evict(item.Key())
+		}
+	case event == nil:
+		c.evict(item.Key())
+	default:
+		segment := live.Segment{
 			Path: item.Key(), Size: item.Size, EventID: event.ID, Created: item.Fields.LastModified(),
 			Cutoff: time.Duration(event.CutoffSeconds) * time.Second, Owned: item.Owned,
-		}, now)...)
-	default:
-		c.evict(item.Key())
+		}
+		c.evict(c.live.Put(segment, now)...)
 	}
 }
 
-func (c *copies) seal(item shelf.Item, file *os.File) {
-	if !c.seals.TryAcquire(1) {
+// persist makes a copy survive a restart, unless too many others are waiting for the disk.
+func (c *copies) persist(item copystore.Item, file *os.File) {
+	if !c.persisting.TryAcquire(1) {
 		return
 	}
-	defer c.seals.Release(1)
-	if err := shelf.Seal(item, file); err != nil {
+	defer c.persisting.Release(1)
+	if err := copystore.Persist(item, file); err != nil {
 		slog.Warn("a copy will not survive a restart", "error", err)
 	}
 }
 
-// evict deletes copies that their policy has let go of.
+// evict deletes copies that the budget or the live cache has already forgotten.
 func (c *copies) evict(keys ...string) {
 	for _, key := range keys {
-		if err := c.shelf.Remove(key); err != nil {
+		if err := c.files.Remove(key); err != nil {
 			slog.Warn("cannot evict a copy", "error", err)
 		}
 	}
 }
 
-// remove deletes a copy and gives back its room. The caller holds the lock.
+// remove deletes a copy, if there is one, and gives back its space. The caller holds the
+// lock.
 func (c *copies) remove(key string) error {
-	item, ok := c.shelf.Find(key)
+	item, ok := c.files.Find(key)
 	if !ok {
 		return nil
 	}
 	c.budget.remove(&item)
 	c.live.Remove(key)
-	return c.shelf.Remove(key)
+	return c.files.Remove(key)
 }
 
-// drop deletes the copies that match, for good.
-func (c *copies) drop(match func(*shelf.Item) bool) error {
+// drop deletes the copies that match, and syncs the folder so that a power cut cannot bring
+// them back.
+func (c *copies) drop(match func(*copystore.Item) bool) error {
 	c.mu.Lock()
-	doomed := c.shelf.Items(match)
+	matching := c.files.Items(match)
 	c.mu.Unlock()
-	if len(doomed) == 0 {
+	if len(matching) == 0 {
 		return nil
 	}
-	return errors.Join(c.removeWhile(doomed, func() bool { return true }), c.shelf.Sync())
+	return errors.Join(c.removeWhile(matching, func() bool { return true }), c.files.Sync())
 }
 
-// removeWhile takes the lock for one copy at a time, so that serving goes on.
-func (c *copies) removeWhile(items []shelf.Item, needed func() bool) error {
+// removeWhile deletes copies in order for as long as needed reports true. It takes the lock
+// for one copy at a time, so that serving goes on.
+func (c *copies) removeWhile(items []copystore.Item, needed func() bool) error {
 	for _, item := range items {
 		if !needed() {
 			break
@@ -213,21 +238,27 @@ func (c *copies) removeWhile(items []shelf.Item, needed func() bool) error {
 	return nil
 }
 
-// tidy ages the live segments, and gives room back when fills or anything else
-// have eaten into the headroom: on-demand copies first, the oldest first.
+// tidy deletes the live segments that are too old. If fills or other programs have used up
+// the disk's headroom, it also deletes copies until the headroom is back: on-demand files
+// before live segments, and the oldest first.
 func (c *copies) tidy(now time.Time) error {
-	c.mu.Lock()
-	c.evict(c.live.Sweep(now, func(id string) bool {
-		return slices.ContainsFunc(c.events, func(e protocol.LiveEvent) bool { return e.ID == id && live.Running(e, now) })
-	})...)
-	c.mu.Unlock()
-	cramped := func() bool { return c.shelf.FreeBytes() < c.headroom }
-	if !cramped() {
+	c.sweepLive(now)
+	lacksHeadroom := func() bool { return c.files.FreeBytes() < c.headroom }
+	if !lacksHeadroom() {
 		return nil
 	}
-	onDemand := c.shelf.Items(func(item *shelf.Item) bool { return item.LiveEvent == "" })
-	segments := c.shelf.Items(func(item *shelf.Item) bool { return item.LiveEvent != "" })
-	return c.removeWhile(append(onDemand, segments...), cramped)
+	onDemand := c.files.Items(func(item *copystore.Item) bool { return item.LiveEvent == "" })
+	segments := c.files.Items(func(item *copystore.Item) bool { return item.LiveEvent != "" })
+	return c.removeWhile(append(onDemand, segments...), lacksHeadroom)
+}
+
+func (c *copies) sweepLive(now time.Time) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	isRunning := func(id string) bool {
+		return slices.ContainsFunc(c.events, func(e protocol.LiveEvent) bool { return e.ID == id && live.Running(e, now) })
+	}
+	c.evict(c.live.Sweep(now, isRunning)...)
 }
 
 func (c *copies) isRewind(path string, created, now time.Time) bool {
@@ -242,23 +273,24 @@ func (c *copies) liveOverflowed() bool {
 	return c.live.Overflowed()
 }
 
-// room is the disk space set aside for one file while it arrives.
-type room struct {
+// reservation is the disk space set aside for one file while it arrives.
+type reservation struct {
 	copies *copies
 	bytes  int64
 }
 
-func (c *copies) room() *room { return &room{copies: c} }
+func (c *copies) newReservation() *reservation { return &reservation{copies: c} }
 
-// reserve sets more aside, if the disk has it. A file that will not be kept may
-// borrow half of the headroom, so that a full cache still merges its misses.
-func (r *room) reserve(bytes int64, kept bool) bool {
+// reserve sets more bytes aside, and reports whether the disk has them. A file that will
+// not be kept may borrow half of the headroom, so that a full cache still merges its
+// misses.
+func (r *reservation) reserve(bytes int64, kept bool) bool {
 	c := r.copies
 	floor := c.headroom
 	if !kept {
 		floor /= 2
 	}
-	free := c.shelf.FreeBytes()
+	free := c.files.FreeBytes()
 	if bytes > free {
 		return false
 	}
@@ -270,4 +302,4 @@ func (r *room) reserve(bytes int64, kept bool) bool {
 	return true
 }
 
-func (r *room) release() { r.copies.reserved.Add(-r.bytes) }
+func (r *reservation) release() { r.copies.reserved.Add(-r.bytes) }

@@ -10,15 +10,19 @@ import (
 	"golang.org/x/sync/singleflight"
 
 	"cacheadvisor/internal/appliance/edge/server"
-	"cacheadvisor/internal/shared/httpcache"
+	"cacheadvisor/internal/appliance/httpcache"
 	"cacheadvisor/internal/shared/origin"
 )
 
 const (
 	allowOrigin = "Access-Control-Allow-Origin"
-	// permissionTTL is how long the origin's answer about a site is remembered, and permissionRest its failure to give one.
-	permissionTTL, permissionRest = 5 * time.Minute, 10 * time.Second
-	maxPermissions                = 10_000
+	// corsAnswerTTL is how long the origin's answer about a site is remembered.
+	corsAnswerTTL = 5 * time.Minute
+	// corsRetryDelay is how long to wait before asking again, if the origin gave no answer.
+	corsRetryDelay = 10 * time.Second
+	// These two bound the memory that the answers take.
+	maxCORSAnswers    = 10_000
+	maxCORSFieldBytes = 1 << 10
 )
 
 // Header values that every response shares, so none may be changed in place.
@@ -30,7 +34,7 @@ var (
 // allowAnySite lets any site read a response, though not with the viewer's cookies.
 func allowAnySite(h http.Header, r *http.Request) {
 	if r.Header[peerHeader] != nil {
-		return // The peer would take it for the origin's word.
+		return // The peer would store the field as if the origin had sent it.
 	}
 	h[allowOrigin] = anySite
 	if r.Header["Origin"] != nil && h["Access-Control-Expose-Headers"] == nil {
@@ -38,30 +42,31 @@ func allowAnySite(h http.Header, r *http.Request) {
 	}
 }
 
-// allowSite completes a response's CORS fields. The origin's own stand as they are.
+// allowSite completes a response's CORS fields. Those that the origin sent are left as they
+// are.
 //
-// A catalogued file needs more. It was filled with no Origin field, or fetched
-// for one site, and its one copy serves all sites. If the origin names the
-// requesting site in its answer, as it must where cookies are sent, the copy
-// cannot say what this site would be told. So the origin is asked.
+// A catalogued file has one copy for all sites, which was fetched with no Origin field or
+// for some other site. An origin may answer each site differently, and must do so if the
+// request carries cookies. The copy then cannot tell what this site would be told, so the
+// origin is asked.
 func (e *Edge) allowSite(r *http.Request, d *delivery) {
 	h := d.Header()
-	q := &d.request
-	if h[allowOrigin] != nil || q.asked != byViewer {
+	req := &d.request
+	if h[allowOrigin] != nil || req.role != byViewer {
 		return
 	}
 	if r.Header["Origin"] == nil {
 		allowAnySite(h, r)
 		return
 	}
-	selective := d.variesOn("Origin")
-	if d.object.IsCatalogFile() && (selective || hasCredentials(r.Header)) {
+	dependsOnSite := d.variesOn("Origin")
+	if d.object.IsCatalogFile() && (dependsOnSite || hasCredentials(r.Header)) {
 		d.varyOn("Origin")
-		p := e.permission(r, q, http.MethodHead)
-		d.addAll(p.fields)
-		selective = selective && p.answered
+		answer := e.corsAnswerFor(r, req, http.MethodHead)
+		d.addAll(answer.fields)
+		dependsOnSite = dependsOnSite && answer.answered
 	}
-	if h[allowOrigin] == nil && !selective {
+	if h[allowOrigin] == nil && !dependsOnSite {
 		allowAnySite(h, r)
 	}
 }
@@ -69,8 +74,8 @@ func (e *Edge) allowSite(r *http.Request, d *delivery) {
 // preflight answers OPTIONS as the origin does, or else allows any site to read.
 func (e *Edge) preflight(w *server.Response, r *http.Request) {
 	h := w.Header()
-	if q, err := e.parse(r); err == nil && r.Header["Origin"] != nil && e.serving.Load() {
-		for name, value := range e.permission(r, &q, http.MethodOptions).fields.All() {
+	if req, err := e.parse(r); err == nil && r.Header["Origin"] != nil && e.serving.Load() {
+		for name, value := range e.corsAnswerFor(r, &req, http.MethodOptions).fields.All() {
 			h.Add(name, value)
 		}
 	}
@@ -85,65 +90,67 @@ func (e *Edge) preflight(w *server.Response, r *http.Request) {
 	w.WriteHeader(http.StatusNoContent)
 }
 
-// permission is the origin's answer to a site, for one folder.
-type permission struct {
+// corsAnswer holds the CORS fields that the origin sends to one site for the files of one
+// folder.
+type corsAnswer struct {
 	answered bool
 	fields   httpcache.Fields
 	until    time.Time
 }
 
-// permissions remembers the origin's answers.
-type permissions struct {
-	known  *lru.Cache[string, permission]
+// corsAnswers remembers the origin's answers, and merges concurrent requests for one.
+type corsAnswers struct {
+	known  *lru.Cache[string, corsAnswer]
 	merged singleflight.Group
 }
 
-func newPermissions() *permissions {
-	known, _ := lru.New[string, permission](maxPermissions) // The size is valid.
-	return &permissions{known: known}
+func newCORSAnswers() *corsAnswers {
+	known, _ := lru.New[string, corsAnswer](maxCORSAnswers) // The size is valid.
+	return &corsAnswers{known: known}
 }
 
-// permission asks the origin for the CORS fields that it would send for a request.
-func (e *Edge) permission(r *http.Request, q *request, method string) permission {
+// corsAnswerFor returns the CORS fields that the origin would send for a request.
+func (e *Edge) corsAnswerFor(r *http.Request, req *request, method string) corsAnswer {
 	if e.webOrigin == nil || e.config.Misses == MissesOff {
-		return permission{}
+		return corsAnswer{}
 	}
-	key := method + httpcache.VariantKey("Origin, Access-Control-Request-Headers", r.Header) + path.Dir(q.path)
-	last, _ := e.permissions.known.Get(key)
-	if q.now.Before(last.until) {
+	key := method + httpcache.VariantKey("Origin, Access-Control-Request-Headers", r.Header) + path.Dir(req.path)
+	last, _ := e.corsAnswers.known.Get(key)
+	if req.now.Before(last.until) {
 		return last
 	}
-	asked := origin.Forwarded{Method: method, Path: q.path, Query: q.query, Header: e.upstreamHeader(r.Header)}
-	renewed := e.permissions.merged.DoChan(key, func() (any, error) {
-		p := e.askPermission(asked, last)
-		e.permissions.known.Add(key, p)
-		return p, nil
+	forwarded := origin.Forwarded{Method: method, Path: req.path, Query: req.query, Header: e.upstreamHeader(r.Header)}
+	renewed := e.corsAnswers.merged.DoChan(key, func() (any, error) {
+		answer := e.fetchCORSAnswer(forwarded, last)
+		e.corsAnswers.known.Add(key, answer)
+		return answer, nil
 	})
 	if !last.until.IsZero() {
 		return last // A hit should not wait for the origin if an older answer is at hand.
 	}
-	p, _ := (<-renewed).Val.(permission)
-	return p
+	answer, _ := (<-renewed).Val.(corsAnswer)
+	return answer
 }
 
-// askPermission keeps the last answer for a while if the origin gives no new one.
-func (e *Edge) askPermission(asked origin.Forwarded, last permission) permission {
-	last.until = e.config.Now().Add(permissionRest)
+// fetchCORSAnswer asks the origin. If the origin gives no usable answer, the last one is
+// kept for a while longer.
+func (e *Edge) fetchCORSAnswer(forwarded origin.Forwarded, last corsAnswer) corsAnswer {
+	last.until = e.config.Now().Add(corsRetryDelay)
 	leave, entered := e.upstream.enter()
 	if !entered {
 		return last
 	}
 	defer leave()
-	ctx, cancel := context.WithTimeout(context.Background(), briefWait)
+	ctx, cancel := context.WithTimeout(context.Background(), shortTimeout)
 	defer cancel()
-	reply, err := e.webOrigin.Forward(ctx, asked)
+	reply, err := e.webOrigin.Forward(ctx, forwarded)
 	if err != nil {
 		return last
 	}
 	defer reply.Body.Close()
 	fields := httpcache.CORSFields(reply.Header)
-	if reply.Status >= http.StatusMultipleChoices || len(fields) > httpcache.MaxFieldBytes/8 {
+	if reply.Status >= http.StatusMultipleChoices || len(fields) > maxCORSFieldBytes {
 		return last
 	}
-	return permission{answered: true, fields: fields, until: e.config.Now().Add(permissionTTL)}
+	return corsAnswer{answered: true, fields: fields, until: e.config.Now().Add(corsAnswerTTL)}
 }

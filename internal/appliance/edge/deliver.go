@@ -11,9 +11,9 @@ import (
 	"sync"
 	"syscall"
 
+	"cacheadvisor/internal/appliance/edge/copystore"
 	"cacheadvisor/internal/appliance/edge/server"
-	"cacheadvisor/internal/appliance/edge/shelf"
-	"cacheadvisor/internal/shared/httpcache"
+	"cacheadvisor/internal/shared/httpmsg"
 )
 
 // maxRanges bounds the work that one request can ask for. With more, the whole file is sent.
@@ -24,21 +24,22 @@ type delivery struct {
 	*server.Response
 	object  object
 	request request
-	sent    int64
+	sent    int64 // bytes of the body
 
-	previous, next *delivery // in deliveries
+	previous, next *delivery // its neighbours in deliveries
 }
 
 var deliveryPool = sync.Pool{New: func() any { return new(delivery) }}
 
-// recycle ends a delivery.
+// recycle closes the object, and returns the delivery to its pool.
 func (d *delivery) recycle() {
 	d.object.close()
 	*d = delivery{}
 	deliveryPool.Put(d)
 }
 
-// deliveries is the responses under way, which a purge has to cut.
+// deliveries lists the responses under way, so that a purge can cut them. The list runs
+// through the deliveries themselves, so that adding one allocates nothing.
 type deliveries struct {
 	mu    sync.Mutex
 	first *delivery
@@ -67,7 +68,8 @@ func (ds *deliveries) remove(d *delivery) {
 	}
 }
 
-func (ds *deliveries) cut(match func(*shelf.Item) bool) {
+// cut breaks off the responses whose item matches.
+func (ds *deliveries) cut(match func(*copystore.Item) bool) {
 	ds.mu.Lock()
 	defer ds.mu.Unlock()
 	for d := ds.first; d != nil; d = d.next {
@@ -77,75 +79,80 @@ func (ds *deliveries) cut(match func(*shelf.Item) bool) {
 	}
 }
 
-// deliver returns an error only if it has sent nothing.
+// deliver sends an object. It returns an error only if it has sent nothing. After a later
+// failure it aborts the response.
 func (e *Edge) deliver(r *http.Request, d *delivery) error {
-	o, q := &d.object, &d.request
+	obj := &d.object
+	req := &d.request
 	if err := d.learnSize(r.Context()); err != nil {
 		return err
 	}
-	// Listed first and checked second: a purge then either finds it or is found by it.
+	// The delivery must be listed before the purges are checked; see ApplyPurges.
 	e.deliveries.add(d)
 	defer e.deliveries.remove(d)
-	if err := e.purges.Load().check(&o.Item, q.now); err != nil {
+	if err := e.purges.Load().check(&obj.Item, req.now); err != nil {
 		return err
 	}
-	if o.result != plannedHit {
-		q.now = e.config.Now() // A fetch may have taken a while.
+	if obj.result != plannedHit {
+		req.now = e.config.Now() // A fetch may have taken a while.
 	}
-	d.describe(q.now)
+	d.setHeader(req.now)
 	e.allowSite(r, d)
 	err := d.respond(r)
-	e.record(r, *q, o, d.sent)
+	e.record(r, *req, obj, d.sent)
 	if err == nil {
 		return nil
 	}
-	if o.result == plannedHit && (errors.Is(err, io.ErrUnexpectedEOF) || errors.Is(err, syscall.EIO)) {
-		e.config.Store.Suspect(o.Path)
+	unreadable := errors.Is(err, io.ErrUnexpectedEOF) || errors.Is(err, syscall.EIO)
+	if unreadable && obj.result == plannedHit {
+		e.config.Store.Suspect(obj.Path)
 	}
 	// Returning would end a response of unknown length as if it were whole.
 	panic(http.ErrAbortHandler)
 }
 
-// learnSize notes the size of a body that came without one, if it has all arrived.
-// It waits for that only if the client's range cannot be described otherwise.
+// learnSize sets the size of a body that came without a Content-Length, if the body has all
+// arrived. A range may need the size for its Content-Range, or may lie past the end, so for
+// a range it first waits until the fetch reaches the range or, if the range is open, ends.
 func (d *delivery) learnSize(ctx context.Context) error {
-	o, q := &d.object, &d.request
-	if o.Size >= 0 || o.flight == nil || o.file == nil {
+	obj := &d.object
+	req := &d.request
+	if obj.Size >= 0 || obj.flight == nil || obj.file == nil {
 		return nil
 	}
 	var err error
-	if q.ranged && o.Status == http.StatusOK && q.span.First != 0 {
-		awaited := q.span.First
-		if q.span.Last == httpcache.OpenEnd {
+	if req.ranged && obj.Status == http.StatusOK && req.span.First != 0 {
+		awaited := req.span.First
+		if req.span.Last == httpmsg.OpenEnd {
 			awaited = math.MaxInt64
 		}
-		_, err = o.flight.Await(ctx, awaited)
+		_, err = obj.flight.Await(ctx, awaited)
 	}
-	if o.flight.Succeeded() {
-		o.Size = o.flight.Available()
+	if obj.flight.Succeeded() {
+		obj.Size = obj.flight.Available()
 	}
 	return err
 }
 
 // respond evaluates the request's conditions and range, and sends what they select.
 func (d *delivery) respond(r *http.Request) error {
-	o := &d.object
+	obj := &d.object
 	h := d.Header()
 	recode := d.chooseEncoding()
-	if o.Status == http.StatusOK || o.Status == http.StatusPartialContent {
-		if status := httpcache.Precondition(r.Header, h); status != 0 {
+	if obj.Status == http.StatusOK || obj.Status == http.StatusPartialContent {
+		if status := httpmsg.Precondition(r.Header, h); status != 0 {
 			d.respondWithoutBody(status)
 			return nil
 		}
 	}
 	if recode != nil {
-		d.WriteHeader(o.Status)
+		d.WriteHeader(obj.Status)
 		if r.Method == http.MethodHead {
 			return nil
 		}
 		return recode(r.Context())
 	}
-	if o.Status == http.StatusOK && r.Header["Range"] != nil && httpcache.RangeApplies(r.Header, h) {
+	if obj.Status == http.StatusOK && r.Header["Range"] != nil && httpmsg.RangeApplies(r.Header, h) {
 		if d.hasRange() {
 			return d.respondWithRange(r.Context())
 		}
@@ -155,11 +162,11 @@ func (d *delivery) respond(r *http.Request) error {
 		}
 	}
 	end := int64(math.MaxInt64)
-	if o.Size >= 0 {
-		end = o.Size
+	if obj.Size >= 0 {
+		end = obj.Size
 		d.Set("Content-Length", strconv.FormatInt(end, 10))
 	}
-	d.WriteHeader(o.Status)
+	d.WriteHeader(obj.Status)
 	if r.Method == http.MethodHead {
 		return nil
 	}
@@ -178,30 +185,33 @@ func (d *delivery) respondWithoutBody(status int) {
 	d.WriteHeader(status)
 }
 
-// hasRange reports whether the client wants one range, and it can be described.
+// hasRange reports whether the client wants one range, and enough is known to write its
+// Content-Range.
 func (d *delivery) hasRange() bool {
-	q := &d.request
-	return q.ranged && (d.object.Size >= 0 || q.span.Last != httpcache.OpenEnd)
+	req := &d.request
+	return req.ranged && (d.object.Size >= 0 || req.span.Last != httpmsg.OpenEnd)
 }
 
 func (d *delivery) respondWithRange(ctx context.Context) error {
-	o, span := &d.object, d.request.span
-	if o.Size >= 0 {
+	obj := &d.object
+	span := d.request.span
+	if obj.Size >= 0 {
 		var satisfiable bool
-		span, satisfiable = span.Within(o.Size)
+		span, satisfiable = span.Within(obj.Size)
 		if !satisfiable {
-			d.Set("Content-Range", "bytes */"+strconv.FormatInt(o.Size, 10))
+			d.Set("Content-Range", "bytes */"+strconv.FormatInt(obj.Size, 10))
 			d.Set("Cache-Control", "no-store")
 			d.Set("Content-Length", "0")
 			d.WriteHeader(http.StatusRequestedRangeNotSatisfiable)
 			return nil
 		}
 	}
-	// A segment that is still growing may end before the range does.
-	if o.Size >= 0 || o.file != nil && o.flight.Available() > span.Last {
+	// The length is not stated for a segment that is still growing, which may end before the
+	// range does.
+	if obj.Size >= 0 || obj.file != nil && obj.flight.Available() > span.Last {
 		d.Set("Content-Length", strconv.FormatInt(span.Length(), 10))
 	}
-	d.Set("Content-Range", span.ContentRange(o.Size))
+	d.Set("Content-Range", span.ContentRange(obj.Size))
 	d.WriteHeader(http.StatusPartialContent)
 	return d.send(ctx, span.First, span.Last+1)
 }
@@ -212,25 +222,26 @@ func (d *delivery) hasSeveralRanges() bool {
 	return strings.HasPrefix(field, "bytes=") && commas > 0 && commas < maxRanges && d.object.isOnDisk()
 }
 
-// respondWithRanges leaves the multipart body, which no player asks for, to net/http.
+// respondWithRanges sends a multipart body. Players do not ask for one, so net/http's
+// slower code is good enough.
 func (d *delivery) respondWithRanges(r *http.Request) {
-	o := &d.object
+	obj := &d.object
 	onlyRange := &http.Request{Method: r.Method, Header: http.Header{"Range": r.Header["Range"]}}
-	http.ServeContent(d.Response, onlyRange, "", o.Fields.LastModified(), io.NewSectionReader(o.file, 0, o.Size))
+	http.ServeContent(d.Response, onlyRange, "", obj.Fields.LastModified(), io.NewSectionReader(obj.file, 0, obj.Size))
 	d.sent, _ = strconv.ParseInt(d.Header().Get("Content-Length"), 10, 64)
 }
 
 // send sends the bytes from offset up to end or, if the size is unknown, as many as come.
 func (d *delivery) send(ctx context.Context, offset, end int64) (err error) {
-	o := &d.object
-	if o.stream != nil {
+	obj := &d.object
+	if obj.stream != nil {
 		return d.sendStream(offset, end)
 	}
 	hasLength := d.Header()["Content-Length"] != nil
 	for offset < end {
 		available := end
-		if o.flight != nil {
-			available, err = o.flight.Await(ctx, offset)
+		if obj.flight != nil {
+			available, err = obj.flight.Await(ctx, offset)
 			if err != nil || available <= offset {
 				return err
 			}
@@ -238,9 +249,9 @@ func (d *delivery) send(ctx context.Context, offset, end int64) (err error) {
 		var n int64
 		length := min(available, end) - offset
 		if hasLength {
-			n, err = d.SendFile(o.file, offset, length)
+			n, err = d.SendFile(obj.file, offset, length)
 		} else {
-			n, err = d.Stream(io.NewSectionReader(o.file, offset, length))
+			n, err = d.Stream(io.NewSectionReader(obj.file, offset, length))
 		}
 		offset += n
 		d.sent += n
@@ -251,6 +262,7 @@ func (d *delivery) send(ctx context.Context, offset, end int64) (err error) {
 	return nil
 }
 
+// sendStream is send for a body that comes straight from upstream, and so cannot seek.
 func (d *delivery) sendStream(offset, end int64) (err error) {
 	if _, err := io.CopyN(io.Discard, d.object.stream, offset); err != nil {
 		return err

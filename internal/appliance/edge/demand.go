@@ -10,7 +10,7 @@ import (
 	"unicode/utf8"
 
 	"cacheadvisor/internal/appliance/demand"
-	"cacheadvisor/internal/appliance/edge/shelf"
+	"cacheadvisor/internal/appliance/edge/copystore"
 	"cacheadvisor/internal/appliance/recent"
 	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/event"
@@ -22,55 +22,60 @@ import (
 const (
 	maxGuests     = 50_000
 	maxPoPIDBytes = 128
-	guestStay     = 4 * time.Hour
+	// guestTTL is how long a guest's home PoP is remembered after the request for a manifest.
+	guestTTL = 4 * time.Hour
 )
 
-// record counts a response. Requests from peers are not demand, so a file that
-// passes through several appliances counts once.
-func (e *Edge) record(r *http.Request, q request, o *object, sent int64) {
-	e.metrics.responses[o.result].Inc()
-	if r.Method != http.MethodGet || o.result == redirected || o.Status >= http.StatusMultipleChoices {
+// record counts a response in the metrics, in this disk's score, and in the demand that is
+// reported to the advisor. Only viewers' requests are reported, so a file that passes
+// through several appliances counts once.
+func (e *Edge) record(r *http.Request, req request, obj *object, sent int64) {
+	e.metrics.responses[obj.result].Inc()
+	if r.Method != http.MethodGet || obj.result == redirected || obj.Status >= http.StatusMultipleChoices {
 		return
 	}
-	if o.Rendition != nil && isViewing(&q) {
-		e.config.Disk.Served(score.ItemID(o.RenditionID), float64(sent)/float64(max(o.Rendition.SizeBytes, 1)))
+	if obj.Rendition != nil && isViewing(&req) {
+		share := float64(sent) / float64(max(obj.Rendition.SizeBytes, 1))
+		e.config.Disk.Served(score.ItemID(obj.RenditionID), share)
 	}
-	if o.cause != "" && !o.joined {
-		e.config.Disk.Missed(sent, q.now)
+	if obj.cause != "" && !obj.joined {
+		e.config.Disk.Missed(sent, req.now)
 	}
-	if q.asked == byViewer {
-		e.demand.add(r, &q, o, sent, e.fleet.Load().PoPID)
+	if req.role == byViewer {
+		e.demand.add(r, &req, obj, sent, e.fleet.Load().PoPID)
 	}
 }
 
-// isViewing reports whether a request is demand for this appliance's disk. A
-// shield's viewers are its edges. A sibling's requests are its own viewers', and count too.
-func isViewing(q *request) bool { return q.address != "" && q.event == nil }
+// isViewing reports whether a request counts toward what this appliance's disk should hold.
+// Every GET outside a live event does, including those from peers, because this disk serves
+// them too.
+func isViewing(req *request) bool { return req.address != "" && req.event == nil }
 
 // noteRequest tells the score of a request for a file of the catalogue.
-func (e *Edge) noteRequest(q *request, item *shelf.Item) {
-	if item.RenditionID == 0 || !isViewing(q) {
+func (e *Edge) noteRequest(req *request, item *copystore.Item) {
+	if item.RenditionID == 0 || !isViewing(req) {
 		return
 	}
 	e.config.Disk.Requested(score.ItemID(item.RenditionID), plays.Request{
-		Viewer: q.address, Agent: q.userAgent(), Rendition: int64(item.RenditionID), Path: q.path, Offset: q.firstByte(item.Size), At: q.now,
+		Viewer: req.address, Agent: req.userAgent(), Rendition: int64(item.RenditionID),
+		Path: req.path, Offset: req.firstByte(item.Size), At: req.now,
 	})
 }
 
 // firstByte is where the response starts in a file of the given size.
-func (q *request) firstByte(size int64) int64 {
+func (req *request) firstByte(size int64) int64 {
 	switch {
-	case !q.ranged:
+	case !req.ranged:
 		return 0
-	case q.span.First < 0: // It asks for the last bytes.
-		return max(size+q.span.First, 0)
+	case req.span.First < 0: // It asks for the last bytes.
+		return max(size+req.span.First, 0)
 	default:
-		return q.span.First
+		return req.span.First
 	}
 }
 
-func (q *request) userAgent() string {
-	if values := q.header["User-Agent"]; len(values) > 0 {
+func (req *request) userAgent() string {
+	if values := req.header["User-Agent"]; len(values) > 0 {
 		return values[0]
 	}
 	return ""
@@ -79,64 +84,78 @@ func (q *request) userAgent() string {
 // guest is a viewer who was sent here from another PoP for a title.
 type guest struct{ address, titleID string }
 
-type visit struct {
+// guestHome is the PoP that a guest was sent from, and how long to believe that.
+type guestHome struct {
 	popID string
 	until time.Time
 }
 
-// audience adds up what viewers ask for, and remembers which of them are guests.
-type audience struct {
+// demandCounter adds up what viewers ask for, and remembers which of them are guests.
+type demandCounter struct {
 	tally demand.Tally
 
 	mu     sync.Mutex
-	guests recent.Map[guest, visit]
+	guests recent.Map[guest, guestHome]
 }
 
-func newDemand() *audience {
-	return &audience{guests: recent.Map[guest, visit]{Limit: maxGuests}}
+func newDemandCounter() *demandCounter {
+	return &demandCounter{guests: recent.Map[guest, guestHome]{Limit: maxGuests}}
 }
 
-func (d *audience) add(r *http.Request, q *request, o *object, bytes int64, ownPoP string) {
-	var named string
-	if r.URL.RawQuery != "" {
-		named = r.URL.Query().Get(protocol.ForParam)
-	}
+func (c *demandCounter) add(r *http.Request, req *request, obj *object, bytes int64, ownPoP string) {
 	served := demand.Served{
-		Rendition: catalog.Rendition{ID: o.RenditionID}, Path: o.Path, FileOffset: o.Offset, Offset: q.firstByte(o.Size),
-		At: q.now, Viewer: q.address, Agent: q.userAgent(), Bytes: bytes, Cause: o.cause,
+		Rendition: catalog.Rendition{ID: obj.RenditionID}, Path: obj.Path, FileOffset: obj.Offset, Offset: req.firstByte(obj.Size),
+		At: req.now, Viewer: req.address, Agent: req.userAgent(), Bytes: bytes, Cause: obj.cause,
 	}
-	if o.Rendition != nil {
-		served.Rendition = *o.Rendition
+	if obj.Rendition != nil {
+		served.Rendition = *obj.Rendition
 	}
-	if home := d.homeOf(r, o, named, q.now); home != ownPoP {
+	if home := c.homeOf(r, obj, req.now); home != ownPoP {
 		served.GuestOf = home
 	}
-	if o.cause != "" {
+	if obj.cause != "" {
 		served.MissBytes = bytes
 	}
-	d.tally.Add(served)
+	c.tally.Add(served)
 }
 
-// homeOf returns the PoP that a viewer was sent from, if any. A manifest's
-// relative URLs lose the query that names it, so it is remembered.
-func (d *audience) homeOf(r *http.Request, o *object, named string, now time.Time) string {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	if len(named) > maxPoPIDBytes || !utf8.ValidString(named) || strings.ContainsFunc(named, unicode.IsControl) {
-		named = ""
+// homeOf returns the PoP that a viewer was sent from, or "" if there is none.
+//
+// Steering names that PoP in the query of a manifest's URL. The manifest's relative URLs do
+// not inherit the query, so the PoP is remembered for the viewer's later requests for the
+// same title.
+func (c *demandCounter) homeOf(r *http.Request, obj *object, now time.Time) string {
+	home := homeInQuery(r)
+	if home != "" && !isManifest(obj.Path) {
+		return home
 	}
-	if named == "" && d.guests.Empty() || named != "" && !isManifest(o.Path) {
-		return strings.Clone(named)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if home == "" && c.guests.Empty() {
+		return ""
 	}
-	address, _, _ := net.SplitHostPort(r.RemoteAddr) // net/http wrote it.
-	g := guest{address, o.TitleID}
-	if named != "" {
-		named = strings.Clone(named)
-		d.guests.Put(g, visit{named, now.Add(guestStay)})
-	} else if v, _ := d.guests.Get(g); now.Before(v.until) {
-		named = v.popID
+	address, _, _ := net.SplitHostPort(r.RemoteAddr) // The server wrote it, so it is valid.
+	g := guest{address: address, titleID: obj.TitleID}
+	if home != "" {
+		c.guests.Put(g, guestHome{popID: home, until: now.Add(guestTTL)})
+		return home
 	}
-	return named
+	if remembered, _ := c.guests.Get(g); now.Before(remembered.until) {
+		return remembered.popID
+	}
+	return ""
 }
 
-func (d *audience) take() []event.Demand { return d.tally.Take() }
+// homeInQuery returns the PoP that a request's query names, or "" if it names no valid one.
+func homeInQuery(r *http.Request) string {
+	if r.URL.RawQuery == "" {
+		return ""
+	}
+	home := r.URL.Query().Get(protocol.ForParam)
+	if len(home) > maxPoPIDBytes || !utf8.ValidString(home) || strings.ContainsFunc(home, unicode.IsControl) {
+		return ""
+	}
+	return strings.Clone(home) // A substring would keep the whole request in memory.
+}
+
+func (c *demandCounter) take() []event.Demand { return c.tally.Take() }

@@ -1,13 +1,17 @@
-// Package edge serves viewers and other appliances; see docs/edge.md.
+// Package edge is the appliance's HTTP cache. It serves viewers and other appliances, as
+// docs/edge.md describes. A shield runs the same code, with no shields above it.
 //
-// A request is answered from the store of planned files, else from the copies
-// kept of earlier misses, else by a fetch from a sibling, a shield or the
-// origin that all who want the file share. A shield is the same code with no
-// shields above it.
+// A request is answered from the first of these that has the file:
 //
-// One request reads in this order: handler.go, request.go, miss.go, share.go,
-// fetch.go, ask.go, spool.go and deliver.go. The rules of HTTP caching that they apply
-// are in package httpcache, and describe.go adds those that video needs.
+//  1. The store, which holds the planned files.
+//  2. The copies, which are earlier misses that were worth keeping.
+//  3. Upstream: a sibling in the same PoP, a shield, or the origin. All the requests that
+//     want the file share one fetch; see package flight.
+//
+// To follow a hit, read handler.go, request.go and deliver.go. A miss goes on through
+// miss.go, share.go, fetch.go, ask.go and spool.go. purges.go explains how a purge stops
+// both. The rules of HTTP caching are in package httpcache, and describe.go adds those that
+// video needs.
 package edge
 
 import (
@@ -37,7 +41,7 @@ import (
 
 const tidyInterval = time.Second
 
-// Config is what an Edge is made of.
+// Config holds an Edge's settings and dependencies.
 type Config struct {
 	Settings
 	ApplianceID string
@@ -47,7 +51,7 @@ type Config struct {
 	Advisor     listings.Advisor
 	Origins     []origin.Origin // the origin, and then its fallbacks
 
-	// The rest is optional.
+	// These fields are optional.
 	Refiller live.Refiller
 	Metrics  http.Handler // served at /metrics
 	Now      func() time.Time
@@ -57,38 +61,42 @@ type Config struct {
 type Edge struct {
 	config Config
 	server *server.Server
-	// name is this cache's in Cache-Status, and plannedHit the whole header of the usual response.
-	name, plannedHit string
+	// name identifies this cache in the Cache-Status field.
+	name string
+	// hitStatus is the Cache-Status of a planned hit. It is built once, to keep that path fast.
+	hitStatus string
 
 	serving atomic.Bool
 	fleet   atomic.Pointer[fleet]
 	purges  atomic.Pointer[purges]
 
-	// webOrigin is the origin if it is a web server. No other kind sees a viewer's query or header.
-	webOrigin   *origin.HTTP
-	permissions *permissions
-	loneFetches atomic.Int64 // numbers the fetches that nobody may join
+	// webOrigin is nil unless the origin is a web server. A folder or a bucket never sees a
+	// viewer's query or header.
+	webOrigin       *origin.HTTP
+	corsAnswers     *corsAnswers
+	unsharedFetches atomic.Int64 // gives a unique key to each fetch that nobody may join
 
 	copies     *copies
 	listings   *listings.Finder
 	peers      *peers
 	flights    flight.Group[flightKey, head]
-	upstream   upstreamLoad
-	relays     upstreamLoad // apart, because they last as long as a client likes
+	upstream   fetchLimiter
+	relays     fetchLimiter // counted apart from fetches, because a client decides how long one lasts
 	deliveries deliveries
-	demand     *audience
+	demand     *demandCounter
 	load       loadMeter
 	metrics    metrics
 }
 
-// fleet is the advisor's last word on this appliance and its peers.
+// fleet is the latest state that the advisor gave for this appliance and its peers. It is
+// immutable.
 type fleet struct {
 	protocol.State
 	siblings, shields live.Ranking
 }
 
 func newFleet(state protocol.State) *fleet {
-	return &fleet{state, live.NewRanking(state.Siblings), live.NewRanking(state.Shields)}
+	return &fleet{State: state, siblings: live.NewRanking(state.Siblings), shields: live.NewRanking(state.Shields)}
 }
 
 func (f *fleet) isShield() bool { return f.Role == catalog.Shield }
@@ -120,16 +128,16 @@ func New(config Config) (*Edge, error) {
 		copies:   copies,
 		listings: listings.NewFinder(config.Advisor, listings.ForMisses, config.Now),
 		peers:    newPeers(config.Settings),
-		upstream: upstreamLoad{limit: int64(config.MaxFetches)},
-		relays:   upstreamLoad{limit: int64(config.MaxFetches)},
-		demand:   newDemand(),
+		upstream: fetchLimiter{limit: int64(config.MaxFetches)},
+		relays:   fetchLimiter{limit: int64(config.MaxFetches)},
+		demand:   newDemandCounter(),
 		metrics:  newMetrics(),
 	}
 	if len(config.Origins) > 0 {
 		e.webOrigin, _ = config.Origins[0].(*origin.HTTP)
 	}
-	e.permissions = newPermissions()
-	e.plannedHit = e.name + "; hit"
+	e.corsAnswers = newCORSAnswers()
+	e.hitStatus = e.name + "; hit"
 	e.fleet.Store(newFleet(protocol.State{}))
 	e.purges.Store(newPurges(nil))
 	return e, nil
@@ -148,6 +156,8 @@ func (e *Edge) Serve(ctx context.Context, l net.Listener) error {
 	return err
 }
 
+// tidy does the periodic work: it measures the load, and deletes the copies that have to
+// go.
 func (e *Edge) tidy() error {
 	e.load.sample(e.server.SentBytes(), time.Now())
 	return e.copies.tidy(e.config.Now())
@@ -156,8 +166,8 @@ func (e *Edge) tidy() error {
 // SetServing opens or closes the edge to requests.
 func (e *Edge) SetServing(serving bool) { e.serving.Store(serving) }
 
-// SetState takes the advisor's word on peers, role and live events. The purges
-// up to state.PurgeSeq must have been through ApplyPurges.
+// SetState applies the advisor's state: the peers, the role and the live events.
+// ApplyPurges must already have been given the purges up to state.PurgeSeq.
 func (e *Edge) SetState(state protocol.State) {
 	e.copies.configure(state.CapacityBytes, state.LiveEvents, e.config.Now())
 	if previous := e.fleet.Swap(newFleet(state)); previous.Revision != state.Revision {
@@ -179,8 +189,9 @@ func (e *Edge) Health(h *event.Health) {
 // TakeDemand returns what viewers have asked for since the last call.
 func (e *Edge) TakeDemand() []event.Demand { return e.demand.take() }
 
-// loadMeter turns a count of bytes into a rate over one report's interval, so
-// that a burst of a second does not turn viewers away for ten.
+// loadMeter turns a count of bytes into a rate. It averages over the interval between
+// health reports, because steering acts on a report until the next one arrives, and a burst
+// of one second should not turn viewers away for that long.
 type loadMeter struct {
 	samples        []loadSample
 	bytesPerSecond atomic.Int64
@@ -192,10 +203,11 @@ type loadSample struct {
 }
 
 func (m *loadMeter) sample(bytes int64, now time.Time) {
-	m.samples = append(m.samples, loadSample{bytes, now})
+	m.samples = append(m.samples, loadSample{bytes: bytes, at: now})
 	for len(m.samples) > 2 && now.Sub(m.samples[1].at) >= event.HealthInterval {
 		m.samples = m.samples[1:]
 	}
-	elapsed := max(now.Sub(m.samples[0].at), tidyInterval)
-	m.bytesPerSecond.Store(int64(float64(bytes-m.samples[0].bytes) / elapsed.Seconds()))
+	oldest := m.samples[0]
+	elapsed := max(now.Sub(oldest.at), tidyInterval)
+	m.bytesPerSecond.Store(int64(float64(bytes-oldest.bytes) / elapsed.Seconds()))
 }

@@ -7,11 +7,12 @@ import (
 	"net/http"
 
 	"cacheadvisor/internal/appliance/edge/server"
-	"cacheadvisor/internal/shared/httpcache"
+	"cacheadvisor/internal/appliance/httpcache"
 )
 
 const allowedMethods = "GET, HEAD, OPTIONS"
 
+// handle is where every request starts.
 func (e *Edge) handle(w *server.Response, r *http.Request) {
 	switch {
 	case r.Method == http.MethodOptions:
@@ -31,7 +32,7 @@ func (e *Edge) handle(w *server.Response, r *http.Request) {
 		err := e.serveFile(w, r)
 		if errors.Is(err, errShed) && r.Header[peerHeader] != nil {
 			// A peer takes 503 as a reason to try elsewhere, which would undo the shedding.
-			err = &refusal{http.StatusTooManyRequests, errShed.text}
+			err = &refusal{status: http.StatusTooManyRequests, text: errShed.text}
 		}
 		if err != nil {
 			e.refuse(w, r, err)
@@ -39,7 +40,7 @@ func (e *Edge) handle(w *server.Response, r *http.Request) {
 	}
 }
 
-// serveFile returns an error only if it has sent nothing.
+// serveFile answers a request for a file. It returns an error only if it has sent nothing.
 func (e *Edge) serveFile(w *server.Response, r *http.Request) (err error) {
 	d, _ := deliveryPool.Get().(*delivery)
 	d.Response = w
@@ -59,73 +60,77 @@ func (e *Edge) serveFile(w *server.Response, r *http.Request) (err error) {
 	return e.deliver(r, d)
 }
 
-// find returns the response to a request. The caller closes it.
-func (e *Edge) find(ctx context.Context, q *request) (object, error) {
-	o, held := e.findHeld(q)
+// find returns the response to a request, from the disk or from upstream. The caller closes
+// it.
+func (e *Edge) find(ctx context.Context, req *request) (object, error) {
+	obj, found := e.findOnDisk(req)
 	switch {
-	case held && o.Fresh(q.now):
-		e.noteRequest(q, &o.Item)
-		return o, nil
-	case held && o.UsableWhileRevalidating(q.now):
-		e.noteRequest(q, &o.Item)
-		if j, err := e.plan(*q); err == nil {
-			e.startUnattended(j)
+	case found && obj.Fresh(req.now):
+		e.noteRequest(req, &obj.Item)
+		return obj, nil
+	case found && obj.UsableWhileRevalidating(req.now):
+		e.noteRequest(req, &obj.Item)
+		if j, err := e.newJob(*req); err == nil {
+			e.startInBackground(j)
 		}
-		return o, nil
+		return obj, nil
 	}
-	o.close()
-	if q.event != nil && q.asked == byViewer && e.config.Refiller != nil && !httpcache.OnlyIfCached(q.header) {
-		return e.refill(ctx, *q)
+	obj.close()
+	if req.event != nil && req.role == byViewer && e.config.Refiller != nil && !httpcache.OnlyIfCached(req.header) {
+		return e.refill(ctx, *req)
 	}
-	return e.miss(ctx, *q)
+	return e.miss(ctx, *req)
 }
 
-// fetchOwn is find for the appliance's own needs, which no refiller holds up.
-func (e *Edge) fetchOwn(ctx context.Context, q request) (object, error) {
-	o, held := e.findHeld(&q)
-	if held && o.Fresh(q.now) {
-		return o, nil
+// findForSelf is find for the appliance's own requests: a shield's fills, and the
+// refiller's fetches. They bypass the refiller, and never get a stale copy while it is
+// revalidated.
+func (e *Edge) findForSelf(ctx context.Context, req request) (object, error) {
+	obj, found := e.findOnDisk(&req)
+	if found && obj.Fresh(req.now) {
+		return obj, nil
 	}
-	o.close()
-	return e.miss(ctx, q)
+	obj.close()
+	return e.miss(ctx, req)
 }
 
-// findHeld looks on the appliance's own disk, where a copy may have expired. It
-// passes over a purged file, because the catalogue may have a newer version of it.
-func (e *Edge) findHeld(q *request) (o object, held bool) {
-	if q.event != nil && isManifest(q.path) && !q.isBlockingReload() {
-		return object{}, false
+// findOnDisk looks in the store and then among the copies. A copy that it returns may have
+// expired. It treats a purged file as absent rather than refusing the request, because the
+// catalogue may list a newer version that can be fetched.
+func (e *Edge) findOnDisk(req *request) (obj object, found bool) {
+	if req.event != nil && isManifest(req.path) && !req.isBlockingReload() {
+		return object{}, false // A live playlist may have changed at any moment.
 	}
-	if file, err := e.config.Store.OpenShared(q.path); err == nil {
-		o = plannedObject(file)
-		o.cacheStatus = e.plannedHit
+	if file, err := e.config.Store.OpenShared(req.path); err == nil {
+		obj = plannedObject(file)
+		obj.cacheStatus = e.hitStatus
 	} else {
-		o = e.findCopy(*q)
+		obj = e.findCopy(*req)
 	}
-	if o.file == nil || e.purges.Load().check(&o.Item, q.now) != nil {
-		o.close()
+	if obj.file == nil || e.purges.Load().check(&obj.Item, req.now) != nil {
+		obj.close()
 		return object{}, false
 	}
-	return o, true
+	return obj, true
 }
 
 // findCopy returns an object with no file if there is no copy.
-func (e *Edge) findCopy(q request) object {
-	item, file := e.copies.get(q.path, e.selector(&q), q.now)
+func (e *Edge) findCopy(req request) object {
+	item, file := e.copies.get(req.path, e.selector(&req), req.now)
 	switch {
 	case file == nil:
 		return object{}
 	case item.LiveEvent != "":
-		return object{Item: item, file: file, result: liveHit, cacheStatus: e.plannedHit + "; detail=live"}
+		return object{Item: item, file: file, result: liveHit, cacheStatus: e.hitStatus + "; detail=live"}
 	default:
-		return object{Item: item, file: file, result: unplannedHit, cacheStatus: e.plannedHit + "; detail=unplanned"}
+		return object{Item: item, file: file, result: unplannedHit, cacheStatus: e.hitStatus + "; detail=unplanned"}
 	}
 }
 
 // refusedDetail ends the Cache-Status of an appliance's own refusals, and sets them apart from the origin's.
 const refusedDetail = "; detail=refused"
 
-// refusal is an error with the response that it calls for.
+// refusal is an error that carries the status and the text to send to the client.
 type refusal struct {
 	status int
 	text   string
@@ -134,25 +139,26 @@ type refusal struct {
 func (r *refusal) Error() string { return r.text }
 
 var (
-	errBadPath     = &refusal{http.StatusBadRequest, "the path is not valid"}
-	errBadClaim    = &refusal{http.StatusForbidden, "the peer's signature is not valid"}
-	errNotFound    = &refusal{http.StatusNotFound, "no such file"}
-	errMethod      = &refusal{http.StatusMethodNotAllowed, "files can only be read"}
-	errPurged      = &refusal{http.StatusGone, "this file has been purged"}
-	errGone        = &refusal{http.StatusGone, "this file is gone"}
-	errPathTooLong = &refusal{http.StatusRequestURITooLong, "the path is too long"}
-	errMisdirected = &refusal{http.StatusMisdirectedRequest, "this appliance does not fetch that for others"}
-	errShed        = &refusal{http.StatusServiceUnavailable, "rewinding is paused to protect the live edge"}
-	errBadGateway  = &refusal{http.StatusBadGateway, "the file could not be fetched"}
-	errCatchingUp  = &refusal{http.StatusServiceUnavailable, "this appliance is catching up with the advisor"}
-	errBehind      = &refusal{http.StatusServiceUnavailable, "this appliance is behind on a purge of that file"}
-	errBusy        = &refusal{http.StatusServiceUnavailable, "too many fetches are under way"}
-	errNoCatalog   = &refusal{http.StatusServiceUnavailable, "the catalogue cannot be reached"}
-	errCannotTell  = &refusal{http.StatusServiceUnavailable, "a title has been purged, and this appliance cannot yet tell whether the file belongs to it"}
-	errNotCached   = &refusal{http.StatusGatewayTimeout, "the file is not cached"}
+	errBadPath     = &refusal{status: http.StatusBadRequest, text: "the path is not valid"}
+	errBadClaim    = &refusal{status: http.StatusForbidden, text: "the peer's signature is not valid"}
+	errNotFound    = &refusal{status: http.StatusNotFound, text: "no such file"}
+	errMethod      = &refusal{status: http.StatusMethodNotAllowed, text: "files can only be read"}
+	errPurged      = &refusal{status: http.StatusGone, text: "this file has been purged"}
+	errGone        = &refusal{status: http.StatusGone, text: "this file is gone"}
+	errPathTooLong = &refusal{status: http.StatusRequestURITooLong, text: "the path is too long"}
+	errMisdirected = &refusal{status: http.StatusMisdirectedRequest, text: "this appliance does not fetch that for others"}
+	errShed        = &refusal{status: http.StatusServiceUnavailable, text: "rewinding is paused to protect the live edge"}
+	errBadGateway  = &refusal{status: http.StatusBadGateway, text: "the file could not be fetched"}
+	errCatchingUp  = &refusal{status: http.StatusServiceUnavailable, text: "this appliance is catching up with the advisor"}
+	errBehind      = &refusal{status: http.StatusServiceUnavailable, text: "this appliance is behind on a purge of that file"}
+	errBusy        = &refusal{status: http.StatusServiceUnavailable, text: "too many fetches are under way"}
+	errNoCatalog   = &refusal{status: http.StatusServiceUnavailable, text: "the catalogue cannot be reached"}
+	errCannotTell  = &refusal{status: http.StatusServiceUnavailable, text: "a title has been purged, and this appliance cannot yet tell whether the file belongs to it"}
+	errNotCached   = &refusal{status: http.StatusGatewayTimeout, text: "the file is not cached"}
 )
 
-// refuse never repeats the cause of a failed fetch, which names the origin.
+// refuse sends an error response. Any error that is not a refusal becomes a plain 502,
+// because its text may name the origin.
 func (e *Edge) refuse(w *server.Response, r *http.Request, err error) {
 	refused, ok := errors.AsType[*refusal](err)
 	if !ok {

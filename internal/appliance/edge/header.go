@@ -11,14 +11,19 @@ import (
 
 	"github.com/klauspost/compress/gzip"
 
+	"cacheadvisor/internal/appliance/httpcache"
 	"cacheadvisor/internal/appliance/store"
-	"cacheadvisor/internal/shared/httpcache"
+	"cacheadvisor/internal/shared/httpmsg"
 	"cacheadvisor/internal/shared/origin"
 )
 
 // A manifest between these sizes is gzipped for a viewer who accepts that.
-const minGzipBytes, maxGzipBytes = 1 << 10, 16 << 20
+const (
+	minGzipBytes = 1 << 10
+	maxGzipBytes = 16 << 20
+)
 
+// add appends a value to a field of the response's header. The name must be canonical.
 func (d *delivery) add(name, value string) {
 	h := d.Header()
 	if values := h[name]; values != nil {
@@ -51,34 +56,39 @@ func (d *delivery) varyOn(name string) {
 }
 
 func (d *delivery) variesOn(name string) bool {
-	return httpcache.Lists(strings.Join(d.Header()["Vary"], ","), name)
+	return httpmsg.HasMember(strings.Join(d.Header()["Vary"], ","), name)
 }
 
-// describe writes the origin's header, and what the appliance adds to it.
-func (d *delivery) describe(now time.Time) {
-	o, q := &d.object, &d.request
-	d.addAll(o.Fields)
-	d.addAll(o.cookies)
-	d.Set("Cache-Status", o.cacheStatus)
-	if q.asked != byViewer && q.query != "" {
+// setHeader fills in the response's header: the origin's fields, and those that the
+// appliance adds.
+func (d *delivery) setHeader(now time.Time) {
+	obj := &d.object
+	req := &d.request
+	d.addAll(obj.Fields)
+	d.addAll(obj.cookies)
+	d.Set("Cache-Status", obj.cacheStatus)
+	if req.role != byViewer && req.query != "" {
 		d.Set(sawQueryHeader, "1")
 	}
-	if age := int64(now.Sub(o.Fetched).Seconds()); !o.Fetched.IsZero() && (age > 0 || o.flight == nil) {
-		d.Set("Age", strconv.FormatInt(max(age, 0), 10))
+	if !obj.Fetched.IsZero() {
+		// A response that comes straight from the origin has no Age, but a hit has one even if it is 0.
+		if age := int64(now.Sub(obj.Fetched).Seconds()); age > 0 || obj.flight == nil {
+			d.Set("Age", strconv.FormatInt(max(age, 0), 10))
+		}
 	}
-	if location := d.first("Location"); q.signature != "" && strings.HasPrefix(location, "/") {
-		d.Set("Location", origin.Escape(q.signature)+location)
+	if location := d.first("Location"); req.signature != "" && strings.HasPrefix(location, "/") {
+		d.Set("Location", origin.Escape(req.signature)+location)
 	}
-	if o.Status != http.StatusOK && o.Status != http.StatusPartialContent {
+	if obj.Status != http.StatusOK && obj.Status != http.StatusPartialContent {
 		return
 	}
 	d.Set("Accept-Ranges", "bytes")
-	d.describeType()
-	d.describeVersion()
+	d.setContentType()
+	d.setValidators()
 }
 
-// describeType goes by the file's extension if the origin does not know the type.
-func (d *delivery) describeType() {
+// setContentType goes by the file's extension if the origin does not know the type.
+func (d *delivery) setContentType() {
 	switch d.first("Content-Type") {
 	case "", "application/octet-stream", "binary/octet-stream":
 	default:
@@ -92,10 +102,13 @@ func (d *delivery) describeType() {
 	d.Set("X-Content-Type-Options", "nosniff")
 }
 
-func (d *delivery) describeVersion() {
-	o, q := &d.object, &d.request
-	if o.Volatile && q.asked == byViewer {
-		// It may change twice within a second, which no validator would show.
+// setValidators replaces upstream's ETag with the catalogue's checksum where that is safe,
+// and removes the validators of a manifest that may be live.
+func (d *delivery) setValidators() {
+	obj := &d.object
+	req := &d.request
+	if obj.Volatile && req.role == byViewer {
+		// The manifest may change twice within a second, which its validators might not show.
 		h := d.Header()
 		delete(h, "Etag")
 		delete(h, "Last-Modified")
@@ -103,14 +116,14 @@ func (d *delivery) describeVersion() {
 		d.Set("Cache-Control", "no-store")
 		return
 	}
-	// A whole response is cut short if its checksum is wrong. A part cannot be,
-	// so until the file is verified it goes out under upstream's ETag.
-	whole := !q.ranged || q.span == httpcache.Range{Last: httpcache.OpenEnd}
-	vouched := o.Status == http.StatusOK && (whole || o.isOnDisk())
-	if o.result == plannedHit || !vouched {
+	// A whole response is cut short if its checksum turns out to be wrong. A range may have
+	// been sent in full by then, so it keeps upstream's ETag until the file is verified.
+	whole := !req.ranged || req.span == httpmsg.Range{Last: httpmsg.OpenEnd}
+	verified := obj.Status == http.StatusOK && (whole || obj.isOnDisk())
+	if obj.result == plannedHit || !verified {
 		return
 	}
-	if etag := store.ETag(o.Tag); etag != "" {
+	if etag := store.ETag(obj.Tag); etag != "" {
 		d.Set("Etag", etag)
 	}
 }
@@ -118,26 +131,26 @@ func (d *delivery) describeVersion() {
 // chooseEncoding returns the function that sends the body, if the viewer needs
 // it in another encoding than the stored one. It changes the header to match.
 func (d *delivery) chooseEncoding() (send func(context.Context) error) {
-	o := &d.object
-	q := &d.request
+	obj := &d.object
+	req := &d.request
 	h := d.Header()
-	if q.asked != byViewer || o.Status == http.StatusPartialContent {
+	if req.role != byViewer || obj.Status == http.StatusPartialContent {
 		return nil
 	}
 	gzipped := origin.IsGzipped(h)
-	packable := o.Status == http.StatusOK && o.Size >= minGzipBytes && o.Size <= maxGzipBytes &&
+	compressible := obj.Status == http.StatusOK && obj.Size >= minGzipBytes && obj.Size <= maxGzipBytes &&
 		h["Content-Encoding"] == nil && httpcache.IsManifestType(d.first("Content-Type"))
-	if !gzipped && !packable || httpcache.Lists(o.Fields.Get("Cache-Control"), "no-transform") {
+	if !gzipped && !compressible || httpmsg.HasMember(obj.Fields.Get("Cache-Control"), "no-transform") {
 		return nil
 	}
 	d.varyOn("Accept-Encoding")
-	switch accepts := httpcache.AcceptsGzip(q.header); {
+	switch accepts := httpcache.AcceptsGzip(req.header); {
 	case gzipped && !accepts:
 		delete(h, "Accept-Ranges")
 		delete(h, "Content-Encoding")
 		origin.WeakenETag(h)
 		return d.sendGunzipped
-	case packable && accepts && q.header["Range"] == nil:
+	case compressible && accepts && req.header["Range"] == nil:
 		delete(h, "Accept-Ranges")
 		d.Set("Content-Encoding", "gzip")
 		origin.WeakenETag(h)
@@ -158,12 +171,12 @@ var gzipWriters = sync.Pool{New: func() any {
 }}
 
 func (d *delivery) sendGzipped(ctx context.Context) (err error) {
-	packer, _ := gzipWriters.Get().(*gzip.Writer)
-	defer gzipWriters.Put(packer)
-	packer.Reset(d.Response)
-	d.sent, err = io.Copy(packer, d.object.reader(ctx))
+	compressor, _ := gzipWriters.Get().(*gzip.Writer)
+	defer gzipWriters.Put(compressor)
+	compressor.Reset(d.Response)
+	d.sent, err = io.Copy(compressor, d.object.reader(ctx))
 	if err != nil {
 		return err
 	}
-	return packer.Close()
+	return compressor.Close()
 }

@@ -10,68 +10,72 @@ import (
 	"net/url"
 	"sync/atomic"
 
-	"cacheadvisor/internal/appliance/edge/shelf"
+	"cacheadvisor/internal/appliance/edge/copystore"
+	"cacheadvisor/internal/appliance/httpcache"
 	"cacheadvisor/internal/appliance/live"
 	"cacheadvisor/internal/shared/catalog"
-	"cacheadvisor/internal/shared/httpcache"
 	"cacheadvisor/internal/shared/origin"
 )
 
 const maxPlaylistBytes = 16 << 20
 
-// refill is a viewer's miss in a live event, which the refiller may hold through an outage.
-func (e *Edge) refill(ctx context.Context, q request) (o object, err error) {
-	if extension(q.path) == ".m3u8" && !q.isBlockingReload() {
-		return e.refillPlaylist(ctx, q)
+// refill answers a viewer's miss in a live event. During an outage the refiller may hold
+// the request, and try it again.
+func (e *Edge) refill(ctx context.Context, req request) (obj object, err error) {
+	if extension(req.path) == ".m3u8" && !req.isBlockingReload() {
+		return e.refillPlaylist(ctx, req)
 	}
-	err = e.config.Refiller.Hold(ctx, *q.event, q.path, func() (err error) {
-		o.close()
-		o, err = e.miss(ctx, q)
-		if err == nil && isOutage(o.Status) {
+	err = e.config.Refiller.Hold(ctx, *req.event, req.path, func() (err error) {
+		obj.close()
+		obj, err = e.miss(ctx, req)
+		if err == nil && isOutage(obj.Status) {
 			return live.ErrOutage
 		}
 		return err
 	})
-	if o.Status != 0 {
-		return o, nil // If the outage outlasted the hold, this is upstream's last word on it.
+	if obj.Status != 0 {
+		return obj, nil // If the outage outlasted the hold, this is upstream's last error response.
 	}
-	return o, err
+	return obj, err
 }
 
 func isOutage(status int) bool {
 	return httpcache.IsServerFailure(status) || status == http.StatusTooManyRequests
 }
 
-func (e *Edge) refillPlaylist(ctx context.Context, q request) (object, error) {
-	if _, err := e.plan(q); err != nil {
+// refillPlaylist answers with the playlist that the refiller makes of upstream's.
+func (e *Edge) refillPlaylist(ctx context.Context, req request) (object, error) {
+	if _, err := e.newJob(req); err != nil {
 		return object{}, err
 	}
-	up := &liveUpstream{edge: e, query: q.query, header: e.upstreamHeader(q.header)}
+	up := &liveUpstream{edge: e, query: req.query, header: e.upstreamHeader(req.header)}
 	up.header.Del("Accept-Encoding")
-	text, err := e.config.Refiller.Playlist(ctx, *q.event, q.path, up)
+	text, err := e.config.Refiller.Playlist(ctx, *req.event, req.path, up)
 	last := up.lastPlaylist.Load()
 	if other, ok := errors.AsType[*otherAnswerError](err); ok {
-		last, text = &other.object, other.body
+		last = &other.object
+		text = other.body
 	} else if err != nil {
 		return object{}, err
 	}
-	o := *last
-	o.Size = int64(len(text))
-	o.stream = bytes.NewReader(text)
-	return o, nil
+	obj := *last
+	obj.Size = int64(len(text))
+	obj.stream = bytes.NewReader(text)
+	return obj, nil
 }
 
-// tellOwners has the other owners fetch a segment that has just entered the
-// PoP. Viewers' misses reach only the first, and each must have them all.
+// tellOwners has the other owners of a live rendition fetch a segment that has just entered
+// the PoP. Viewers' misses reach only the first owner, but every owner must hold every
+// segment, so that it can take over.
 func (e *Edge) tellOwners(j *job, h *head) {
 	if !h.Owned || h.inPoP {
 		return
 	}
 	for _, s := range e.peerSources(asOwner, len(j.owners), j.owners) {
-		ctx, cancel := context.WithTimeout(context.Background(), briefWait)
+		ctx, cancel := context.WithTimeout(context.Background(), shortTimeout)
 		reply, err := s.Forward(ctx, origin.Forwarded{Method: http.MethodHead, Path: j.path, Query: j.query, Header: j.header})
 		if err != nil {
-			s.peer.rest(0)
+			s.peer.backOff(0)
 		} else {
 			_ = reply.Body.Close() // It is empty.
 		}
@@ -94,36 +98,37 @@ type otherAnswerError struct {
 	body   []byte
 }
 
-func (a *otherAnswerError) Error() string {
-	return fmt.Sprintf("upstream answered %d", a.object.Status)
+func (e *otherAnswerError) Error() string {
+	return fmt.Sprintf("upstream answered %d", e.object.Status)
 }
 
-func (a *otherAnswerError) Is(target error) bool {
-	return target == live.ErrOutage && isOutage(a.object.Status)
+func (e *otherAnswerError) Is(target error) bool {
+	return target == live.ErrOutage && isOutage(e.object.Status)
 }
 
-// fetch takes paths from playlists, so it reaches only what a running event covers.
+// fetch gets a file for the refiller. The path comes from a playlist and is not trusted, so
+// only the files of a running event can be reached.
 func (u *liveUpstream) fetch(ctx context.Context, path, query string) (object, error) {
 	path, err := catalog.CleanPath(path)
 	if err != nil {
 		return object{}, errBadPath
 	}
-	q := request{path: path, query: query, header: u.header, now: u.edge.config.Now()}
-	q.event = live.EventOf(u.edge.fleet.Load().LiveEvents, path, q.now)
-	if q.event == nil {
+	req := request{path: path, query: query, header: u.header, now: u.edge.config.Now()}
+	req.event = live.EventOf(u.edge.fleet.Load().LiveEvents, path, req.now)
+	if req.event == nil {
 		return object{}, errNotFound
 	}
-	return u.edge.fetchOwn(ctx, q)
+	return u.edge.findForSelf(ctx, req)
 }
 
 func (u *liveUpstream) Playlist(ctx context.Context, path string) ([]byte, error) {
-	o, err := u.fetch(ctx, path, u.query)
+	obj, err := u.fetch(ctx, path, u.query)
 	if err != nil {
 		return nil, err
 	}
-	defer o.close()
-	header := o.Fields.Header()
-	body := o.reader(ctx)
+	defer obj.close()
+	header := obj.Fields.Header()
+	body := obj.reader(ctx)
 	if origin.IsGzipped(header) {
 		body = origin.Gunzip(header, body)
 	}
@@ -134,23 +139,23 @@ func (u *liveUpstream) Playlist(ctx context.Context, path string) ([]byte, error
 	case len(text) > maxPlaylistBytes:
 		return nil, fmt.Errorf("playlist %s is over %d bytes", path, maxPlaylistBytes)
 	}
-	described := object{Item: o.Item, result: o.result, cacheStatus: o.cacheStatus, cause: o.cause, cookies: o.cookies}
+	described := object{Item: obj.Item, result: obj.result, cacheStatus: obj.cacheStatus, cause: obj.cause, cookies: obj.cookies}
 	described.Fields = httpcache.FieldsOf(header)
-	if o.Status != http.StatusOK {
-		return nil, &otherAnswerError{described, text}
+	if obj.Status != http.StatusOK {
+		return nil, &otherAnswerError{object: described, body: text}
 	}
 	u.lastPlaylist.Store(&described)
 	return text, nil
 }
 
 func (u *liveUpstream) Prefetch(ctx context.Context, segment *url.URL) (int64, error) {
-	o, err := u.fetch(ctx, segment.Path, segment.RawQuery)
+	obj, err := u.fetch(ctx, segment.Path, segment.RawQuery)
 	if err != nil {
 		return 0, err
 	}
-	defer o.close()
-	if o.Status != http.StatusOK {
-		return 0, &otherAnswerError{object: object{Item: shelf.Item{Response: o.Response}}}
+	defer obj.close()
+	if obj.Status != http.StatusOK {
+		return 0, &otherAnswerError{object: object{Item: copystore.Item{Response: obj.Response}}}
 	}
-	return io.Copy(io.Discard, o.reader(ctx))
+	return io.Copy(io.Discard, obj.reader(ctx))
 }

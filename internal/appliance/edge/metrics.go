@@ -28,7 +28,7 @@ var resultNames = [...]string{"planned", "unplanned", "live", "sibling", "miss",
 type metrics struct {
 	responses                   [len(resultNames)]prometheus.Counter
 	byResult, refusals, fetches *prometheus.CounterVec
-	failures                    *rate.Sometimes // keeps an outage from flooding the log
+	failureLog                  *rate.Sometimes // keeps an outage from flooding the log
 }
 
 func options(name, help string) prometheus.Opts {
@@ -40,10 +40,10 @@ func newMetrics() metrics {
 		return prometheus.NewCounterVec(prometheus.CounterOpts(options(name, help)), labels)
 	}
 	m := metrics{
-		byResult: counters("responses_total", "Files served, by where they came from.", "result"),
-		refusals: counters("refusals_total", "Requests refused, by HTTP status.", "status"),
-		fetches:  counters("fetches_total", "Attempts to fetch a missed file.", "source", "outcome"),
-		failures: &rate.Sometimes{Interval: 10 * time.Second},
+		byResult:   counters("responses_total", "Files served, by where they came from.", "result"),
+		refusals:   counters("refusals_total", "Requests refused, by HTTP status.", "status"),
+		fetches:    counters("fetches_total", "Attempts to fetch a missed file.", "source", "outcome"),
+		failureLog: &rate.Sometimes{Interval: 10 * time.Second},
 	}
 	for i, name := range resultNames {
 		m.responses[i] = m.byResult.WithLabelValues(name)
@@ -53,14 +53,14 @@ func newMetrics() metrics {
 
 func (m *metrics) refused(status int) { m.refusals.WithLabelValues(strconv.Itoa(status)).Inc() }
 
-// fetched counts an attempt. The answer is nil if there was none.
-func (m *metrics) fetched(s source, a *reply, err error) {
+// fetched counts an attempt to fetch from a source. The reply is nil if there was none.
+func (m *metrics) fetched(s source, reply *upstreamReply, err error) {
 	kind := origin.KindOf(err)
 	outcome := "ok"
 	switch {
-	case kind == origin.NotFound || kind == origin.Gone || err == nil && isAbsent(a.Status):
+	case kind == origin.NotFound || kind == origin.Gone || err == nil && isAbsent(reply.Status):
 		outcome = "absent"
-	case err != nil || isOutage(a.Status):
+	case err != nil || isOutage(reply.Status):
 		outcome = "failed"
 	}
 	m.fetches.WithLabelValues(cmp.Or(string(s.role), "origin"), outcome).Inc()

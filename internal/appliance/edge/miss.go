@@ -7,79 +7,87 @@ import (
 	"slices"
 	"strings"
 
-	"cacheadvisor/internal/appliance/edge/shelf"
+	"cacheadvisor/internal/appliance/edge/copystore"
+	"cacheadvisor/internal/appliance/httpcache"
 	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/event"
-	"cacheadvisor/internal/shared/httpcache"
 	"cacheadvisor/internal/shared/origin"
 	"cacheadvisor/internal/shared/protocol"
 	"cacheadvisor/internal/shared/purge"
 )
 
-// job is what is known of a missed file before it is fetched. Its header is the
-// one that goes upstream. A flight reads its job, so nothing may change one that has started.
+// job is what is known of a missed file before it is fetched. The header of its request is
+// the one that goes upstream. A flight reads its job from another goroutine, so a job must
+// not be changed once its flight has started.
 type job struct {
 	request
 	queryKey string
-	item     shelf.Item
-	listing  *protocol.Listing // nil outside the catalogue
-	file     *catalog.File
+	item     copystore.Item
+	// listing and file are nil outside the catalogue.
+	listing *protocol.Listing
+	file    *catalog.File
 
-	owners   []protocol.Peer // of a live segment
+	// owners are the siblings that keep a live segment for the whole PoP.
+	owners []protocol.Peer
+	// viaOwner is set if an owner should fetch the segment on this appliance's behalf.
 	viaOwner bool
 
 	// part is the Range field to send upstream. It is empty to fetch the whole file.
 	part string
 }
 
+// isSegment reports whether the job is for a segment of a live event.
 func (j *job) isSegment() bool { return j.event != nil && !isManifest(j.path) }
 
 // miss answers a request that the disk cannot.
-func (e *Edge) miss(ctx context.Context, q request) (object, error) {
-	j, err := e.plan(q)
+func (e *Edge) miss(ctx context.Context, req request) (object, error) {
+	j, err := e.newJob(req)
 	if err != nil {
 		return object{}, err
 	}
 	// The score must know of this viewer before it is asked whether to keep the file.
-	e.noteRequest(&q, &j.item)
-	if location := e.redirection(j); location != "" {
+	e.noteRequest(&req, &j.item)
+	if location := e.redirectURL(j); location != "" {
 		status := e.name + "; fwd=uri-miss; detail=redirected"
 		return object{Item: j.item, result: redirected, cacheStatus: status, location: location}, nil
 	}
-	if q.ranged {
-		return e.missRange(ctx, j, q.header)
+	if req.ranged {
+		return e.missRange(ctx, j, req.header)
 	}
 	return e.share(ctx, j)
 }
 
-// plan decides whether a miss may be fetched, and gathers what is known of it.
-func (e *Edge) plan(q request) (*job, error) {
-	q.path = strings.Clone(q.path) // A copy must not keep the whole of its request in memory.
-	j := &job{request: q, queryKey: e.queryKey(q.query)}
-	j.item = shelf.Item{Path: q.path, Size: -1, Query: j.queryKey, Uncatalogued: q.event != nil}
-	j.header = e.upstreamHeader(q.header)
+// newJob gathers what is known of a missed file. It returns a refusal if the file may not
+// be fetched.
+func (e *Edge) newJob(req request) (*job, error) {
+	req.path = strings.Clone(req.path) // A copy must not keep the whole of its request in memory.
+	j := &job{request: req, queryKey: e.queryKey(req.query)}
+	j.item = copystore.Item{Path: req.path, Size: -1, Query: j.queryKey, Uncatalogued: req.event != nil}
+	j.header = e.upstreamHeader(req.header)
 	f := e.fleet.Load()
 	if j.isSegment() {
-		j.owners = f.siblings.Owners(q.path, q.event.Owners, e.config.ApplianceID)
-		j.item.LiveEvent = q.event.ID
-		j.item.Owned = len(j.owners) == 0 || len(named(j.owners, []string{e.config.ApplianceID})) > 0
-		j.viaOwner = !j.item.Owned && q.asked == byViewer
-	} else if q.event == nil && q.asked != asHolder && e.mayLookUp(j) {
+		isSelf := func(p protocol.Peer) bool { return p.ApplianceID == e.config.ApplianceID }
+		j.owners = f.siblings.Owners(req.path, req.event.Owners, e.config.ApplianceID)
+		j.item.LiveEvent = req.event.ID
+		j.item.Owned = len(j.owners) == 0 || slices.ContainsFunc(j.owners, isSelf)
+		j.viaOwner = !j.item.Owned && req.role == byViewer
+	} else if req.event == nil && req.role != asHolder && e.needsListing(j) {
 		e.lookUp(j)
 	}
 	p := e.purges.Load()
-	j.item.Reencode = p.reencode(q.path, j.item.TitleID)
-	if err := p.check(&j.item, q.now); err != nil {
+	j.item.Reencode = p.newestReencode(req.path, j.item.TitleID)
+	if err := p.check(&j.item, req.now); err != nil {
 		return nil, err
 	}
-	if q.asked == byViewer && httpcache.OnlyIfCached(q.header) {
+	if req.role == byViewer && httpcache.OnlyIfCached(req.header) {
 		return nil, errNotCached
 	}
-	return j, e.mayFetch(j, f)
+	return j, e.checkMayFetch(j, f)
 }
 
-// mayLookUp spares the advisor the paths whose fate no listing could change.
-func (e *Edge) mayLookUp(j *job) bool {
+// needsListing reports whether the advisor's listing could change the answer. It could not
+// if misses are off, or if the path is blocked in every version.
+func (e *Edge) needsListing(j *job) bool {
 	if d := e.purges.Load().list.Blocking(objectOf(&j.item), j.now); d != nil {
 		return d.Reason == purge.Reencode
 	}
@@ -105,13 +113,15 @@ func (e *Edge) lookUp(j *job) {
 	j.header.Del("Accept-Encoding")
 }
 
-func (e *Edge) mayFetch(j *job, f *fleet) error {
+// checkMayFetch applies --misses, and makes sure that this appliance has the role that a
+// peer asks it to play.
+func (e *Edge) checkMayFetch(j *job, f *fleet) error {
 	off := e.config.Misses == MissesOff
-	hasRole := j.asked == asShield && f.isShield() || j.asked == asOwner && j.isSegment()
+	hasRole := j.role == asShield && f.isShield() || j.role == asOwner && j.isSegment()
 	switch {
-	case j.asked == byViewer && off, j.asked == asHolder:
+	case j.role == byViewer && off, j.role == asHolder:
 		return errNotFound
-	case j.asked != byViewer && (off || !hasRole):
+	case j.role != byViewer && (off || !hasRole):
 		return errMisdirected
 	case e.config.Misses != MissesCatalog || j.listing != nil || j.event != nil:
 		return nil
@@ -122,9 +132,10 @@ func (e *Edge) mayFetch(j *job, f *fleet) error {
 	}
 }
 
-// redirection returns the shield's URL for a file that no sibling has and that
-// the policy would not keep. The policy needs a size, so the catalogue must list it.
-func (e *Edge) redirection(j *job) string {
+// redirectURL returns the shield's URL for a file that no sibling has and that the budget
+// would not keep. It returns "" if the file should be fetched. The budget needs a size, so
+// only catalogued files are redirected.
+func (e *Edge) redirectURL(j *job) string {
 	// A browser would not take its credentials along to another host.
 	if !j.mayRedirect || j.listing == nil || hasCredentials(j.header) || e.flights.Has(j.key()) {
 		return ""
@@ -145,13 +156,14 @@ func hasCredentials(request http.Header) bool {
 	return request["Cookie"] != nil || request["Authorization"] != nil
 }
 
-// cause says why the file at an offset in its rendition had to come from outside the PoP.
-func (e *Edge) cause(l *protocol.Listing, offset int64) event.MissCause {
+// missCause says why the file at an offset in its rendition had to come from outside the
+// PoP.
+func (e *Edge) missCause(l *protocol.Listing, offset int64) event.MissCause {
 	isOther := func(p protocol.Peer) bool { return p.ApplianceID != e.config.ApplianceID }
 	switch {
 	case l == nil || !l.Plans(offset):
 		return event.NotPlanned
-	case slices.ContainsFunc(named(e.fleet.Load().Siblings, l.HoldersOf(offset)), isOther):
+	case slices.ContainsFunc(peersWithIDs(e.fleet.Load().Siblings, l.HoldersOf(offset)), isOther):
 		return event.HolderUnhealthy
 	default:
 		return event.NotFilled

@@ -15,7 +15,7 @@ import (
 	"time"
 
 	"cacheadvisor/internal/appliance/disk"
-	"cacheadvisor/internal/appliance/edge/shelf"
+	"cacheadvisor/internal/appliance/edge/copystore"
 	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/event"
 	"cacheadvisor/internal/shared/origin"
@@ -213,8 +213,8 @@ func TestCopiesYieldToTheHeadroom(t *testing.T) {
 		t.Fatal(err)
 	}
 	c.configure(1e6, nil, time.Now())
-	file, err := c.shelf.Create()
-	if err != nil || !c.keep(shelf.Item{Path: "/a"}, file, nil, time.Now(), func() bool { return true }) {
+	file, err := c.files.Create()
+	if err != nil || !c.keep(copystore.Item{Path: "/a"}, file, nil, time.Now(), func() bool { return true }) {
 		t.Fatal("nothing was kept", err)
 	}
 	defer file.Close()

@@ -7,17 +7,17 @@ import (
 	"path"
 	"strings"
 
+	"cacheadvisor/internal/appliance/edge/copystore"
 	"cacheadvisor/internal/appliance/edge/flight"
-	"cacheadvisor/internal/appliance/edge/shelf"
+	"cacheadvisor/internal/appliance/httpcache"
 	"cacheadvisor/internal/appliance/store"
 	"cacheadvisor/internal/shared/event"
-	"cacheadvisor/internal/shared/httpcache"
 )
 
 // object is the answer to a request. Its body is a whole file, a file that a
 // flight is still writing, or a stream that this request alone reads.
 type object struct {
-	shelf.Item
+	copystore.Item
 	result      result
 	cacheStatus string
 	cause       event.MissCause  // empty if the bytes were in the PoP
@@ -31,36 +31,40 @@ type object struct {
 	location string // of a redirect to a shield, which has no body
 }
 
-// close may be called twice.
-func (o *object) close() {
-	if o.flight != nil {
-		o.flight.Leave()
-	} else if o.file != nil {
-		_ = o.file.Close() // It was only read.
+// close releases the object's body. It may be called twice.
+func (obj *object) close() {
+	if obj.flight != nil {
+		obj.flight.Leave()
+	} else if obj.file != nil {
+		_ = obj.file.Close() // It was only read.
 	}
-	o.flight, o.file = nil, nil
+	obj.flight = nil
+	obj.file = nil
 }
 
 // isOnDisk reports whether the whole body is in the file, and has passed any check.
-func (o *object) isOnDisk() bool { return o.file != nil && (o.flight == nil || o.flight.Succeeded()) }
+func (obj *object) isOnDisk() bool {
+	return obj.file != nil && (obj.flight == nil || obj.flight.Succeeded())
+}
 
 // reader returns the body, which may still be arriving.
-func (o *object) reader(ctx context.Context) io.Reader {
+func (obj *object) reader(ctx context.Context) io.Reader {
 	switch {
-	case o.stream != nil:
-		return o.stream
-	case o.flight != nil:
-		return o.flight.Reader(ctx)
+	case obj.stream != nil:
+		return obj.stream
+	case obj.flight != nil:
+		return obj.flight.Reader(ctx)
 	default:
-		return io.NewSectionReader(o.file, 0, o.Size)
+		return io.NewSectionReader(obj.file, 0, obj.Size)
 	}
 }
 
-// plannedObject describes a file in the store. The plan vouches for it, so it never expires.
+// plannedObject describes a file in the store. It never expires, because the plan decides
+// when it is replaced.
 func plannedObject(file *store.SharedFile) object {
 	info := &file.Info
 	return object{
-		Item: shelf.Item{
+		Item: copystore.Item{
 			Path: info.Path, Size: info.SizeBytes, TitleID: info.TitleID, RenditionID: info.RenditionID,
 			Rendition: info.Rendition, Offset: info.Offset,
 			Tag: info.Tag, Reencode: anyReencode, Response: httpcache.Response{Status: http.StatusOK, Fields: info.Fields},

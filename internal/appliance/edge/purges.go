@@ -8,40 +8,53 @@ import (
 	"strings"
 	"time"
 
-	"cacheadvisor/internal/appliance/edge/shelf"
+	"cacheadvisor/internal/appliance/edge/copystore"
 	"cacheadvisor/internal/shared/purge"
 )
 
-// anyReencode is the Item.Reencode of a planned file, whose tag is always known.
+// anyReencode is the Item.Reencode of a planned file. Its tag is always known, so the list
+// alone decides whether a re-encode covers it.
 const anyReencode = math.MaxInt64
 
-// ApplyPurges puts a set of purges in force, in place of the last one. When it
-// returns nil, no fetch, response or copy of a purged file is left. The
-// directives must not be changed afterwards.
+// ApplyPurges puts a set of purges in force, in place of the last set. When it returns nil,
+// no fetch, response or copy of a purged file is left. The directives must not be changed
+// afterwards.
+//
+// Suppose that a fetch of /t1/5.ts is about to finish when a takedown of t1 arrives. If the
+// purge deleted the copies first and blocked afterwards, the fetch could store its file in
+// between. So the order is fixed on both sides:
+//
+//   - ApplyPurges publishes the new list first. Then it goes through the flights, the
+//     responses and the copies.
+//   - A response adds itself to deliveries first, and then checks the list. A fetch checks
+//     the list and stores its copy under one lock.
+//
+// Whichever comes first, either the request sees the new list, or ApplyPurges sees the
+// request.
 func (e *Edge) ApplyPurges(directives []purge.Directive) error {
 	p := newPurges(directives)
 	now := e.config.Now()
-	// From here on nothing purged can start, so one pass over each of the rest is enough.
 	e.purges.Store(p)
 	e.listings.Expire()
 	e.flights.Abort(func(key flightKey) error {
-		return p.check(&shelf.Item{
+		return p.check(&copystore.Item{
 			Path: key.Path, TitleID: key.TitleID, Tag: key.Tag, Reencode: key.reencode, Uncatalogued: key.uncatalogued,
 		}, now)
 	})
-	e.deliveries.cut(func(item *shelf.Item) bool { return p.check(item, now) != nil })
-	// A copy that only may belong to a purged title stays on the disk, where check hides it.
-	return e.copies.drop(func(item *shelf.Item) bool { return errors.Is(p.check(item, now), errPurged) })
+	e.deliveries.cut(func(item *copystore.Item) bool { return p.check(item, now) != nil })
+	// A copy whose title is unknown stays on the disk. check hides it until the purged title's
+	// files are listed.
+	return e.copies.drop(func(item *copystore.Item) bool { return errors.Is(p.check(item, now), errPurged) })
 }
 
 // purges is an immutable view of the purges in force.
 //
-// The list blocks the old versions of a re-encode by their tags. A file outside
-// the catalogue has no tag, so each copy also carries the number of the newest
-// re-encode that covered it when its fetch began, and a newer one voids it.
+// The list blocks the old versions of a re-encode by their tags. A file outside the
+// catalogue has no tag. So each copy also records the number of the newest re-encode that
+// covered its path when its fetch began, and any newer re-encode purges it.
 type purges struct {
-	list      *purge.List // nil if there are none
-	reencodes map[purge.Target]int64
+	list      *purge.List            // nil if there are none
+	reencodes map[purge.Target]int64 // the Seq of each target's newest re-encode
 }
 
 func newPurges(directives []purge.Directive) *purges {
@@ -63,10 +76,10 @@ func newPurges(directives []purge.Directive) *purges {
 }
 
 // check returns the refusal for a file that may not be served or fetched, or nil.
-func (p *purges) check(item *shelf.Item, now time.Time) error {
+func (p *purges) check(item *copystore.Item, now time.Time) error {
 	decision := p.list.Decide(objectOf(item), item.Uncatalogued, now)
 	switch {
-	case decision == purge.Block, p.blocksAlias(item, now), item.Reencode < anyReencode && p.reencode(item.Path, item.TitleID) > item.Reencode:
+	case decision == purge.Block, p.blocksAlias(item, now), p.predatesReencode(item):
 		return errPurged
 	case decision == purge.CannotTell:
 		return errCannotTell
@@ -75,9 +88,14 @@ func (p *purges) check(item *shelf.Item, now time.Time) error {
 	}
 }
 
-// blocksAlias reports whether a purge covers the other path that a file is known
-// by. A fill notes it as Content-Location when it has followed a redirect.
-func (p *purges) blocksAlias(item *shelf.Item, now time.Time) bool {
+// predatesReencode reports whether a response was fetched before a re-encode that covers it.
+func (p *purges) predatesReencode(item *copystore.Item) bool {
+	return item.Reencode < anyReencode && p.newestReencode(item.Path, item.TitleID) > item.Reencode
+}
+
+// blocksAlias reports whether a purge covers the path that a file really came from. A fill
+// that follows a redirect records that path as Content-Location.
+func (p *purges) blocksAlias(item *copystore.Item, now time.Time) bool {
 	if p.list == nil {
 		return false
 	}
@@ -89,8 +107,8 @@ func (p *purges) blocksAlias(item *shelf.Item, now time.Time) bool {
 	return err == nil && p.list.Blocking(purge.Object{Path: path.Clean(alias.Path), Tag: item.Tag}, now) != nil
 }
 
-// reencode returns the number of the newest re-encode that covers a file, or 0.
-func (p *purges) reencode(path, titleID string) int64 {
+// newestReencode returns the number of the newest re-encode that covers a file, or 0.
+func (p *purges) newestReencode(path, titleID string) int64 {
 	if len(p.reencodes) == 0 {
 		return 0
 	}
@@ -103,6 +121,6 @@ func (p *purges) reencode(path, titleID string) int64 {
 	return seq
 }
 
-func objectOf(item *shelf.Item) purge.Object {
+func objectOf(item *copystore.Item) purge.Object {
 	return purge.Object{Path: item.Path, TitleID: item.TitleID, Tag: item.Tag}
 }

@@ -6,10 +6,11 @@ import (
 	"strings"
 	"time"
 
-	"cacheadvisor/internal/appliance/edge/shelf"
+	"cacheadvisor/internal/appliance/edge/copystore"
+	"cacheadvisor/internal/appliance/httpcache"
 	"cacheadvisor/internal/appliance/live"
 	"cacheadvisor/internal/shared/catalog"
-	"cacheadvisor/internal/shared/httpcache"
+	"cacheadvisor/internal/shared/httpmsg"
 	"cacheadvisor/internal/shared/protocol"
 	"cacheadvisor/internal/shared/signedurl"
 )
@@ -22,49 +23,54 @@ type request struct {
 	header    http.Header // the client's own, so it is valid only until the response ends
 	address   string      // the client's, without its port; empty if this is no GET
 	now       time.Time
-	asked     peerRole
+	role      peerRole            // what a peer asks this appliance to be; byViewer for any other client
 	event     *protocol.LiveEvent // nil unless the path is live
 
-	span   httpcache.Range
+	span   httpmsg.Range
 	ranged bool // the client wants only span
-	// mayRedirect is unset for a manifest, whose relative URLs would take the
-	// player to the shield for good, and for a fetch on the appliance's own behalf.
+	// mayRedirect is set if the client may be sent to a shield. It is never set for a
+	// manifest, whose relative URLs would keep the player at the shield for good.
 	mayRedirect bool
 }
 
-func (e *Edge) parse(r *http.Request) (q request, err error) {
-	q = request{query: withoutHomePoP(r.URL.RawQuery), header: r.Header, now: e.config.Now()}
-	q.signature, q.path = signedurl.Split(r.URL.Path)
+// parse checks a request's path and signature, and works out what it asks for.
+func (e *Edge) parse(r *http.Request) (req request, err error) {
+	req = request{query: withoutHomePoP(r.URL.RawQuery), header: r.Header, now: e.config.Now()}
+	req.signature, req.path = signedurl.Split(r.URL.Path)
 	switch {
-	case len(q.path) > catalog.MaxPathBytes:
-		return q, errPathTooLong
-	case len(q.path) <= 1:
-		return q, errNotFound
+	case len(req.path) > catalog.MaxPathBytes:
+		return req, errPathTooLong
+	case len(req.path) <= 1:
+		return req, errNotFound
 	}
-	q.path, err = catalog.CleanPath(q.path)
+	req.path, err = catalog.CleanPath(req.path)
 	if err != nil {
-		return q, errBadPath
+		return req, errBadPath
 	}
-	q.asked, err = e.authorize(q)
+	req.role, err = e.authorize(req)
+	if err != nil {
+		return req, err
+	}
 	if ranges := r.Header["Range"]; ranges != nil && r.Method == http.MethodGet {
-		q.span, q.ranged = httpcache.ParseRange(ranges[0])
+		req.span, req.ranged = httpmsg.ParseRange(ranges[0])
 	}
 	if r.Method == http.MethodGet {
-		q.address = r.RemoteAddr[:max(strings.LastIndexByte(r.RemoteAddr, ':'), 0)]
+		colon := max(strings.LastIndexByte(r.RemoteAddr, ':'), 0)
+		req.address = r.RemoteAddr[:colon]
 	}
-	q.mayRedirect = q.asked == byViewer && r.Method == http.MethodGet && !isManifest(q.path)
+	req.mayRedirect = req.role == byViewer && r.Method == http.MethodGet && !isManifest(req.path)
 	if e.config.Misses != MissesOff {
-		q.event = live.EventOf(e.fleet.Load().LiveEvents, q.path, q.now)
+		req.event = live.EventOf(e.fleet.Load().LiveEvents, req.path, req.now)
 	}
-	return q, err
+	return req, nil
 }
 
 // authorize checks a peer's claim or a viewer's signed URL.
-func (e *Edge) authorize(q request) (peerRole, error) {
-	if claim := q.header[peerHeader]; claim != nil {
-		return e.checkClaim(claim[0], q.path, q.now)
+func (e *Edge) authorize(req request) (peerRole, error) {
+	if claim := req.header[peerHeader]; claim != nil {
+		return e.checkClaim(claim[0], req.path, req.now)
 	}
-	if _, err := e.config.SigningKeys.Verify(q.signature, q.path, q.now); err != nil {
+	if _, err := e.config.SigningKeys.Verify(req.signature, req.path, req.now); err != nil {
 		return byViewer, &refusal{status: http.StatusForbidden, text: err.Error()}
 	}
 	return byViewer, nil
@@ -80,7 +86,7 @@ func withoutHomePoP(query string) string {
 }
 
 // isBlockingReload reports whether a low-latency player asks for a playlist that may not exist yet.
-func (q *request) isBlockingReload() bool { return strings.Contains(q.query, "_HLS_msn=") }
+func (req *request) isBlockingReload() bool { return strings.Contains(req.query, "_HLS_msn=") }
 
 // upstreamHeader returns the fields of a client's header that the origin will see.
 func (e *Edge) upstreamHeader(client http.Header) http.Header {
@@ -100,15 +106,15 @@ func (e *Edge) queryKey(query string) string {
 	return httpcache.QueryKey(query, e.config.IgnoredParameters)
 }
 
-// selector returns a test for whether a response for the request's path is the
-// one that its query and header ask for. Most tests need neither the query's key
-// nor the header's, so each is worked out on first use.
-func (e *Edge) selector(q *request) func(*shelf.Item) bool {
+// selector returns a function that reports whether a response for the request's path also
+// matches its query and header. Most responses depend on neither, so each key is worked out
+// only when it is first needed.
+func (e *Edge) selector(req *request) func(*copystore.Item) bool {
 	var queryKey, vary, variant string
-	return func(item *shelf.Item) bool {
+	return func(item *copystore.Item) bool {
 		if !item.IsCatalogFile() {
 			if queryKey == "" {
-				queryKey = e.queryKey(q.query)
+				queryKey = e.queryKey(req.query)
 			}
 			if item.Query != queryKey {
 				return false
@@ -116,7 +122,7 @@ func (e *Edge) selector(q *request) func(*shelf.Item) bool {
 		}
 		if item.Vary != "" && item.Vary != vary {
 			vary = item.Vary
-			variant = httpcache.VariantKey(vary, e.upstreamHeader(q.header))
+			variant = httpcache.VariantKey(vary, e.upstreamHeader(req.header))
 		}
 		return item.Vary == "" || item.Variant == variant
 	}

@@ -3,34 +3,34 @@ package edge
 import (
 	"net/http"
 
-	"cacheadvisor/internal/shared/httpcache"
+	"cacheadvisor/internal/appliance/httpcache"
 )
 
-// serveExpired answers with the expired copy if it may stand in for upstream's status, which is 0 for no answer.
+// serveExpired answers with the expired copy, and reports true, if the copy may stand in
+// for upstream's failure. The status may be httpcache.NoAnswer.
 func (f *fetch) serveExpired(status int) bool {
 	if f.expired.file == nil || !f.expired.UsableAfterError(status, f.config.Now()) {
 		return false
 	}
-	h := head{Item: f.expired.Item, audience: httpcache.Anyone, staleStatus: status}
-	if status == 0 {
-		h.staleStatus = -1
-	}
-	f.beginWithCopy(h)
+	f.beginWithCopy(head{Item: f.expired.Item, audience: httpcache.Anyone, wasStale: true, forwardStatus: status})
 	return true
 }
 
 // renew answers with the expired copy, which upstream has confirmed.
-func (f *fetch) renew(a *reply) {
-	a.Status, a.Length = f.expired.Status, f.expired.Size
-	a.Header = f.expired.Renewed(a.Header)
-	h := f.describe(a)
-	h.staleStatus = http.StatusNotModified
-	// What is known of the copy's title stays, in case the advisor is away now.
+func (f *fetch) renew(reply *upstreamReply) {
+	reply.Status = f.expired.Status
+	reply.Length = f.expired.Size
+	reply.Header = f.expired.Renewed(reply.Header)
+	h := f.describe(reply)
+	h.wasStale = true
+	h.forwardStatus = http.StatusNotModified
+	// Only the response is new. The copy keeps its title and tag, which the job lacks if the
+	// advisor is down.
 	response := h.Response
 	h.Item = f.expired.Item
 	h.Response = response
 	if h.audience == httpcache.Anyone && h.Key() == f.expired.Key() {
-		f.copies.renew(h.Item, f.expired.file.Name(), a.received)
+		f.copies.renew(h.Item, f.expired.file.Name(), reply.received)
 	} else {
 		f.copies.discard(f.expired.Key())
 	}
@@ -39,7 +39,8 @@ func (f *fetch) renew(a *reply) {
 
 // beginWithCopy hands the file from the disk to the flight.
 func (f *fetch) beginWithCopy(h head) {
-	h.requester, h.inPoP = f.job, true
+	h.requester = f.job
+	h.inPoP = true
 	f.flight.Begin(h, f.expired.file)
 	f.flight.Complete(h.Size)
 	f.expired.file = nil

@@ -20,7 +20,7 @@ import (
 	"time"
 
 	"cacheadvisor/internal/appliance/disk"
-	"cacheadvisor/internal/appliance/edge/shelf"
+	"cacheadvisor/internal/appliance/edge/copystore"
 	"cacheadvisor/internal/appliance/store"
 	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/origin"
@@ -274,7 +274,7 @@ func (n *node) idle() bool {
 }
 
 func (n *node) copied() (items int, bytes int64) {
-	for _, item := range n.copies.shelf.Items(func(*shelf.Item) bool { return true }) {
+	for _, item := range n.copies.files.Items(func(*copystore.Item) bool { return true }) {
 		items, bytes = items+1, bytes+item.Size
 	}
 	return items, bytes

@@ -17,11 +17,13 @@ import (
 )
 
 const (
-	// A miss tries at most this many siblings, and this many shields of each kind.
-	maxHolders, maxShields, maxFallbackShields = 2, 2, 1
-	// briefWait is for the header of what comes straight from a disk nearby, and
-	// of a live playlist, which is soon worthless.
-	briefWait = 2 * time.Second
+	// A miss tries at most this many siblings, shields of its own region, and shields of another.
+	maxHolders         = 2
+	maxShields         = 2
+	maxFallbackShields = 1
+	// shortTimeout bounds the wait for an answer that should come at once, such as one from a
+	// sibling's disk, or that is soon out of date, such as a live playlist.
+	shortTimeout = 2 * time.Second
 )
 
 // source is a place to fetch from.
@@ -43,14 +45,16 @@ func (e *Edge) peerSources(role peerRole, limit int, candidates []protocol.Peer)
 			continue
 		}
 		if client := e.peers.usable(p); client != nil {
-			sources = append(sources, source{Origin: askedPeer{client, e, role}, role: role, peer: client, url: p.URL, distant: p.Fallback})
+			inRole := peerInRole{peer: client, edge: e, role: role}
+			sources = append(sources, source{Origin: inRole, role: role, peer: client, url: p.URL, distant: p.Fallback})
 		}
 	}
 	return sources
 }
 
-// named returns the peers that have one of the ids.
-func named(peers []protocol.Peer, ids ...[]string) (found []protocol.Peer) {
+// peersWithIDs returns the peers that have one of the IDs, in the order of the IDs and
+// without repeats.
+func peersWithIDs(peers []protocol.Peer, ids ...[]string) (found []protocol.Peer) {
 	for _, id := range slices.Concat(ids...) {
 		i := slices.IndexFunc(peers, func(p protocol.Peer) bool { return p.ApplianceID == id })
 		if i >= 0 && !slices.Contains(found, peers[i]) {
@@ -60,8 +64,9 @@ func named(peers []protocol.Peer, ids ...[]string) (found []protocol.Peer) {
 	return found
 }
 
-// shields returns the region's own before the fallbacks, and holders first.
-// Every edge puts them in the same order, so one shield does the fetching.
+// shields returns the shields to ask for a key: the region's own before the fallbacks, and
+// among those the ones named in held first. Every edge puts them in the same order, so that
+// one shield does the fetching for all.
 func (e *Edge) shields(f *fleet, key uint64, held []string) []source {
 	var own, fallback []protocol.Peer
 	ranked := f.shields.Rank(key)
@@ -71,7 +76,7 @@ func (e *Edge) shields(f *fleet, key uint64, held []string) []source {
 		}
 		return 1
 	}
-	slices.SortStableFunc(ranked, func(a, b protocol.Peer) int { return cmp.Compare(lacks(a), lacks(b)) })
+	slices.SortStableFunc(ranked, func(reply, b protocol.Peer) int { return cmp.Compare(lacks(reply), lacks(b)) })
 	for _, p := range ranked {
 		if p.Fallback {
 			fallback = append(fallback, p)
@@ -88,7 +93,7 @@ func (e *Edge) route(j *job) (sources []source) {
 	switch {
 	case j.listing != nil:
 		// A planned holder may have this file before it has the whole rendition.
-		sources = e.peerSources(asHolder, maxHolders, named(f.Siblings, j.listing.Held, j.listing.Planned))
+		sources = e.peerSources(asHolder, maxHolders, peersWithIDs(f.Siblings, j.listing.Held, j.listing.Planned))
 		sources = append(sources, e.shields(f, uint64(j.listing.ID), j.listing.Held)...)
 	case j.isSegment():
 		role := asHolder
@@ -99,8 +104,8 @@ func (e *Edge) route(j *job) (sources []source) {
 	default:
 		sources = e.shields(f, rendezvous.Key(path.Dir(j.item.Path)), nil)
 	}
-	for _, o := range e.config.Origins {
-		sources = append(sources, source{Origin: o})
+	for _, obj := range e.config.Origins {
+		sources = append(sources, source{Origin: obj})
 	}
 	return sources
 }
@@ -109,39 +114,39 @@ func (e *Edge) route(j *job) (sources []source) {
 // origin: siblings that hold it, then shields. They need no closing.
 func (e *Edge) FillSources(listing protocol.Listing) (origins []origin.Origin) {
 	f := e.fleet.Load()
-	holders := e.peerSources(asHolder, maxHolders, named(f.Siblings, listing.Held))
+	holders := e.peerSources(asHolder, maxHolders, peersWithIDs(f.Siblings, listing.Held))
 	for _, s := range append(holders, e.shields(f, uint64(listing.ID), listing.Held)...) {
 		origins = append(origins, s.Origin)
 	}
 	if f.isShield() && e.config.Misses != MissesOff {
-		origins = append(origins, ownMisses{e.config.Origins[0], e})
+		origins = append(origins, originViaCache{Origin: e.config.Origins[0], edge: e})
 	}
 	return origins
 }
 
-// ownMisses is the origin as seen through the miss path. A shield fills from
-// it, so that it shares one fetch with the edges that fill at the same time.
-type ownMisses struct {
+// originViaCache is the origin as seen through this appliance's own cache. A shield fills
+// from it, so that it shares one fetch with the edges that fill at the same time.
+type originViaCache struct {
 	origin.Origin
 	edge *Edge
 }
 
-func (m ownMisses) Open(ctx context.Context, path string, _ origin.Request) (*origin.Object, error) {
-	o, err := m.edge.fetchOwn(ctx, request{path: path, asked: asShield, now: m.edge.config.Now()})
-	if err == nil && o.Status != http.StatusOK {
-		o.close()
-		err = fmt.Errorf("upstream answered %d", o.Status)
+func (m originViaCache) Open(ctx context.Context, path string, _ origin.Request) (*origin.Object, error) {
+	obj, err := m.edge.findForSelf(ctx, request{path: path, role: asShield, now: m.edge.config.Now()})
+	if err == nil && obj.Status != http.StatusOK {
+		obj.close()
+		err = fmt.Errorf("upstream answered %d", obj.Status)
 	}
 	if err != nil {
 		// The fill goes on to the origin itself, and reports what that says.
 		return nil, &origin.Error{Kind: origin.Permanent, Location: m.String() + path, Err: err}
 	}
-	info := origin.Info{Size: o.Size, Header: o.Fields.Header()}
-	return &origin.Object{ReadCloser: objectReader{o.reader(ctx), &o}, Info: info}, nil
+	info := origin.Info{Size: obj.Size, Header: obj.Fields.Header()}
+	return &origin.Object{ReadCloser: objectReader{Reader: obj.reader(ctx), object: &obj}, Info: info}, nil
 }
 
-func (ownMisses) String() string { return "the shield's cache" }
-func (ownMisses) Close() error   { return nil }
+func (originViaCache) String() string { return "the shield's cache" }
+func (originViaCache) Close() error   { return nil }
 
 type objectReader struct {
 	io.Reader

@@ -30,13 +30,13 @@ type Settings struct {
 	CachePolicy string
 	CacheAlpha  float64
 	CacheSize   units.Bytes   // of the copies of misses; by default it follows the appliance's capacity
-	CacheTTL    time.Duration // of a copy for which the origin names none
+	CacheTTL    time.Duration // the lifetime of a copy if the origin states none
 	// IgnoredParameters are left out of the cache key, though the origin still gets them. "*" means all.
 	IgnoredParameters []string
 	LiveSize          units.Bytes
-	DiskHeadroom      units.Bytes // that copies leave free
+	DiskHeadroom      units.Bytes // the space that copies must leave free
 
-	ServeRate      units.Bytes // a second, at which Health.Load is 1
+	ServeRate      units.Bytes // the bytes a second at which Health.Load is 1
 	MaxConnections int
 	MaxFetches     int
 	RequestTimeout time.Duration
@@ -62,6 +62,7 @@ func DefaultSettings() Settings {
 	}
 }
 
+// complete fills in the defaults, and checks the settings.
 func (s *Settings) complete() error {
 	d := DefaultSettings()
 	s.Misses = cmp.Or(s.Misses, d.Misses)
@@ -88,6 +89,7 @@ func (s *Settings) complete() error {
 	)
 }
 
+// positive gives a zero setting its default, and refuses a negative one.
 func positive[T ~int | ~int64 | ~float64](flag string, value *T, fallback T) error {
 	*value = cmp.Or(*value, fallback)
 	if *value > 0 {
@@ -96,11 +98,13 @@ func positive[T ~int | ~int64 | ~float64](flag string, value *T, fallback T) err
 	return fmt.Errorf("--%s must be above zero", flag)
 }
 
-// hasOwnRoom reports whether the operator has given misses a room and a policy of their own.
-func (s *Settings) hasOwnRoom() bool { return s.CachePolicy != "" }
+// hasSeparateCache reports whether the operator has given misses a space and a policy of
+// their own.
+func (s *Settings) hasSeparateCache() bool { return s.CachePolicy != "" }
 
-// cacheBytes is the size of that room. The plan may use all of the capacity, so
-// this comes on top, in the proportion that the cache policies were measured at.
+// cacheBytes returns the size of the separate cache. The plan may use all of the capacity,
+// so the cache comes on top of that. By default the two are in the proportion at which the
+// cache policies were measured.
 func (s *Settings) cacheBytes(capacity int64) int64 {
 	const ratio = (1 - cachepolicy.DefaultPlanShare) / cachepolicy.DefaultPlanShare
 	return cmp.Or(int64(s.CacheSize), int64(math.Round(float64(capacity)*ratio)))

@@ -5,10 +5,10 @@ import (
 	"io"
 	"strconv"
 
+	"cacheadvisor/internal/appliance/edge/copystore"
 	"cacheadvisor/internal/appliance/edge/flight"
-	"cacheadvisor/internal/appliance/edge/shelf"
+	"cacheadvisor/internal/appliance/httpcache"
 	"cacheadvisor/internal/shared/event"
-	"cacheadvisor/internal/shared/httpcache"
 	"cacheadvisor/internal/shared/purge"
 )
 
@@ -18,8 +18,8 @@ type flightKey struct {
 	uncatalogued bool
 	reencode     int64
 	query, part  string
-	// viaOwner keeps a peer's request from joining a fetch that asks an owner,
-	// who could be that very peer, waiting for it.
+	// viaOwner keeps a peer's request from joining a fetch that asks an owner. The owner could
+	// be that same peer, and each would then wait for the other.
 	viaOwner bool
 	// group sets apart the requests that an earlier fetch turned out not to suit.
 	group string
@@ -34,7 +34,7 @@ func (j *job) key() flightKey {
 
 // head is what the waiters of a flight learn before the body.
 type head struct {
-	shelf.Item
+	copystore.Item
 	audience httpcache.Audience
 	// requester is the job that started the flight. Only its viewer gets the cookies and the stream.
 	requester *job
@@ -42,8 +42,10 @@ type head struct {
 	stream    io.Reader // the body, if it does not pass through the disk
 
 	upstreamStatus string // the Cache-Status of the peer that answered
-	staleStatus    int    // upstream's status, if the body is that of an expired copy; -1 if there was no answer
-	inPoP, kept    bool
+	wasStale       bool   // the body is that of a copy that had expired
+	forwardStatus  int    // upstream's status for that copy, or httpcache.NoAnswer
+	inPoP          bool   // the body did not have to enter the PoP
+	kept           bool   // the body will be stored
 }
 
 // share gets the response for a job, from a fetch that is under way if it can.
@@ -65,24 +67,26 @@ func (e *Edge) share(ctx context.Context, j *job) (object, error) {
 			continue
 		}
 		if err == nil && file != nil && (h.IsCatalogFile() || h.Size == 0) {
-			// A small file that turns out to be wrong can still get an honest status.
-			// An empty body has no last byte to hold back until it is stored.
+			// Wait for the first byte before sending a header. A small file arrives in one read, so
+			// if it is wrong the viewer gets an error status and not a cut response. For an empty
+			// body, which has no last byte to hold back, this waits until the copy is stored.
 			_, err = f.Await(ctx, 0)
 		}
 		if err != nil {
 			f.Leave()
 			return object{}, err
 		}
-		o := object{Item: h.Item, result: siblingHit, file: file, flight: f, joined: joined}
+		obj := object{Item: h.Item, result: siblingHit, file: file, flight: f, joined: joined}
 		if !joined {
-			o.cookies, o.stream = h.cookies, h.stream
+			obj.cookies = h.cookies
+			obj.stream = h.stream
 		}
 		if !h.inPoP {
-			o.cause = e.cause(j.listing, j.item.Offset)
-			o.result = missed
+			obj.cause = e.missCause(j.listing, j.item.Offset)
+			obj.result = missed
 		}
-		o.cacheStatus = e.missStatus(&h, joined, o.cause)
-		return o, nil
+		obj.cacheStatus = e.missStatus(&h, joined, obj.cause)
+		return obj, nil
 	}
 }
 
@@ -93,8 +97,8 @@ func (e *Edge) start(key flightKey, j *job) (f *flight.Flight[head], joined bool
 	})
 }
 
-// startUnattended fetches a file for the cache alone.
-func (e *Edge) startUnattended(j *job) {
+// startInBackground fetches a file that no request waits for, so that it is cached.
+func (e *Edge) startInBackground(j *job) {
 	f, _ := e.start(j.key(), j)
 	f.Leave()
 }
@@ -114,14 +118,17 @@ func (e *Edge) suits(h *head, j *job) bool {
 // viewerKey is the same for jobs that the origin would take for the same viewer's.
 func (j *job) viewerKey() string { return j.queryKey + " " + httpcache.CredentialsKey(j.header) }
 
-// nextGroup says with whom a job waits next, after a response that did not suit it.
+// nextGroup returns the flightKey.group of a job's next attempt, after a response that did
+// not suit it.
 func (e *Edge) nextGroup(h *head, j *job, attempt int) string {
 	variant := httpcache.VariantKey(h.Vary, j.header)
 	switch {
 	case attempt == 0 && j.file != nil && !h.IsCatalogFile():
+		// One viewer was refused a catalogued file. All the others try once more together.
 		return "again"
 	case attempt > 1 || h.audience == httpcache.Requester || h.stream != nil:
-		return strconv.FormatInt(e.loneFetches.Add(1), 10)
+		// The response cannot be shared, or sharing has failed too often.
+		return strconv.FormatInt(e.unsharedFetches.Add(1), 10)
 	case h.audience == httpcache.Anyone && h.Fresh(e.config.Now()):
 		return "variant " + variant
 	default:
@@ -133,12 +140,12 @@ func (e *Edge) nextGroup(h *head, j *job, attempt int) string {
 func (e *Edge) missStatus(h *head, joined bool, cause event.MissCause) string {
 	status := e.name
 	switch {
-	case h.staleStatus > 0:
-		status += "; fwd=stale; fwd-status=" + strconv.Itoa(h.staleStatus)
-	case h.staleStatus < 0:
+	case !h.wasStale:
+		status += "; fwd=uri-miss"
+	case h.forwardStatus == httpcache.NoAnswer:
 		status += "; fwd=stale"
 	default:
-		status += "; fwd=uri-miss"
+		status += "; fwd=stale; fwd-status=" + strconv.Itoa(h.forwardStatus)
 	}
 	if h.upstreamStatus != "" {
 		status = h.upstreamStatus + ", " + status

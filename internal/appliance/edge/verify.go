@@ -13,8 +13,9 @@ import (
 
 var errMismatch = errors.New("the file is not the one in the catalogue")
 
-// verifier compares a body with the catalogue's entry as it is read. It returns
-// the last bytes only once all are known to be right, so nobody gets the whole of a wrong file.
+// verifier compares a body with the catalogue's entry as the body is read. It returns the
+// last bytes only once the size and the checksum are known to be right, so nobody receives
+// the whole of a wrong file.
 type verifier struct {
 	body io.Reader
 	left int64
@@ -30,7 +31,7 @@ func verify(body io.Reader, want *catalog.File) io.Reader {
 		v.sum = want.SHA256
 	case want.MD5 != "":
 		v.hash = md5.New()
-		v.sum = want.MD5 //nolint:gosec // It is the checksum that the catalogue has.
+		v.sum = want.MD5
 	}
 	return v
 }
@@ -47,11 +48,14 @@ func (v *verifier) Read(p []byte) (int, error) {
 	case v.left > 0:
 		return n, err
 	}
+	// The listed size has been reached. Try to read one more byte, which a right file does not have.
 	if err == nil {
 		_, err = io.ReadFull(v.body, make([]byte, 1))
 	}
+	tooLong := err == nil
+	wrongSum := v.hash != nil && hex.EncodeToString(v.hash.Sum(nil)) != v.sum
 	switch {
-	case err == nil, v.hash != nil && hex.EncodeToString(v.hash.Sum(nil)) != v.sum:
+	case tooLong, wrongSum:
 		return 0, errMismatch
 	case !errors.Is(err, io.EOF):
 		return 0, err

@@ -9,7 +9,7 @@ import (
 	"time"
 	"unique"
 
-	"cacheadvisor/internal/shared/httpcache"
+	"cacheadvisor/internal/appliance/httpcache"
 )
 
 // Describe keeps the header of the response that the file comes from, to be served with it.

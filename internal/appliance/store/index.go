@@ -10,8 +10,8 @@ import (
 	"time"
 	"unique"
 
+	"cacheadvisor/internal/appliance/httpcache"
 	"cacheadvisor/internal/shared/catalog"
-	"cacheadvisor/internal/shared/httpcache"
 )
 
 // digest is a file's hash from the catalogue: SHA-256, MD5 or none, told apart by length.

@@ -15,8 +15,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"cacheadvisor/internal/appliance/httpcache"
 	"cacheadvisor/internal/shared/catalog"
-	"cacheadvisor/internal/shared/httpcache"
 	"cacheadvisor/internal/shared/purge"
 )
 

@@ -1,5 +1,6 @@
-// Package catalog is the vocabulary that every other package shares: the fleet,
-// the content, and the demand for it. It does no I/O.
+// Package catalog defines the types that every other package shares: the fleet
+// (catalog.go), the content (rendition.go), its licences, and the demand for it. It does no
+// I/O.
 package catalog
 
 import (
@@ -100,6 +101,15 @@ type ViewEvent struct {
 type DailyViews struct {
 	Watched
 	Day   Day
+	Views int64
+	Bytes int64 // 0 if unknown
+}
+
+// Demand is some views at one time: a view event, or the requests of a minute
+// in an access log or an appliance's report.
+type Demand struct {
+	Watched
+	At    time.Time
 	Views int64
 	Bytes int64 // 0 if unknown
 }

@@ -59,8 +59,9 @@ type Licences map[string][]Licence
 // Add adds a licence to those of its title.
 func (all Licences) Add(l Licence) { all[l.TitleID] = append(all[l.TitleID], l) }
 
-// periods returns when a title that has licences is available in a region. It
-// ignores the case of a region's name, or "EU" for "eu" would take the title down.
+// periods returns when a title that has licences is available in a region. It ignores the
+// case of a region's name, because otherwise writing "EU" for "eu" would take the title
+// down.
 func (all Licences) periods(titleID, region string, zone *time.Location) []Period {
 	licences := all[titleID]
 	if !slices.ContainsFunc(licences, func(l Licence) bool { return strings.EqualFold(l.Region, region) }) {
@@ -88,7 +89,7 @@ func (all Licences) Gaps(titleID, region string, zones ...*time.Location) []Peri
 	for _, zone := range zones {
 		gaps = append(gaps, complement(all.periods(titleID, region, zone))...)
 	}
-	// What is outside the time between the gaps is the gaps themselves, joined where they overlap.
+	// Taking the complement twice sorts the gaps, and merges those that overlap.
 	return complement(complement(gaps))
 }
 

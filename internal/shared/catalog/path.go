@@ -43,7 +43,8 @@ func CleanPath(p string) (string, error) {
 	return clean.String(), nil
 }
 
-// isClean spares the usual request an allocation.
+// isClean reports whether a path is certainly clean already, which spares the usual request
+// an allocation.
 func isClean(p string) bool {
 	return strings.HasPrefix(p, "/") && !strings.HasSuffix(p, "/") &&
 		!strings.Contains(p, "//") && !strings.Contains(p, "/.")

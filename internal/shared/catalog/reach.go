@@ -6,8 +6,9 @@ import "slices"
 // at 1 and never rises, so the best bytes of a rendition are always its start.
 type Reach [WatchParts]float64
 
-// priorPlays is the number of imagined viewers who watch to the end. With little
-// evidence they keep the reach flat, and plans then hold whole renditions.
+// priorPlays is the number of imagined viewers who watch to the end. They shrink the
+// estimate toward a flat reach, so that plans hold whole renditions until there is enough
+// evidence.
 const priorPlays = 10
 
 // ReachOf estimates the reach from what was measured.
@@ -30,6 +31,7 @@ func ReachOf(measured WatchThrough) Reach {
 			reach[from] = best
 		}
 	}
+	// Backward, so that the first part is divided last.
 	for part := range slices.Backward(reach[:]) {
 		reach[part] /= reach[0]
 	}
@@ -53,9 +55,12 @@ func (r *Reach) Mean() float64 { return r.watchedIn(1) }
 // ShareServed is the share of a rendition's traffic that falls in the given share of its start.
 func (r *Reach) ShareServed(start float64) float64 { return r.watchedIn(start) / r.Mean() }
 
+// watchedIn returns the share of a rendition that the average viewer watches within the
+// given share of its start.
 func (r *Reach) watchedIn(start float64) (watched float64) {
 	for part, share := range r {
-		watched += share * min(max(start*WatchParts-float64(part), 0), 1)
+		covered := min(max(start*WatchParts-float64(part), 0), 1)
+		watched += share * covered
 	}
 	return watched / WatchParts
 }

@@ -46,13 +46,14 @@ func (k RenditionKey) ID() RenditionID {
 
 // String is a label for people, such as "t1 e2 audio en 128k".
 func (k RenditionKey) String() string {
-	parts := []string{k.TitleID, k.EpisodeID, "", k.Track, ""}
+	var kind, bitrate string
 	if k.Kind != Video {
-		parts[2] = string(k.Kind)
+		kind = string(k.Kind)
 	}
 	if k.BitrateKbps > 0 {
-		parts[4] = strconv.Itoa(k.BitrateKbps) + "k"
+		bitrate = strconv.Itoa(k.BitrateKbps) + "k"
 	}
+	parts := []string{k.TitleID, k.EpisodeID, kind, k.Track, bitrate}
 	return strings.Join(slices.DeleteFunc(parts, func(s string) bool { return s == "" }), " ")
 }
 
@@ -89,8 +90,8 @@ type File struct {
 	MD5       string `json:"md5,omitempty"`    // lower-case hex
 }
 
-// Tag identifies the file's content as well as the catalogue can. Two files
-// at one path with different tags are different versions.
+// Tag identifies the file's content by its best checksum or, if the catalogue has none, by
+// its size. Two files at one path with different tags are different versions.
 func (f File) Tag() string {
 	switch {
 	case f.SHA256 != "":
@@ -108,8 +109,8 @@ type Segment struct {
 	File
 }
 
-// VersionOf digests a rendition's paths and tags, in any order. A re-encode
-// changes it. It is empty for no files.
+// VersionOf returns a hash of a rendition's paths and tags, whatever their order. A
+// re-encode changes it. It is empty for no files.
 func VersionOf(files []File) string {
 	if len(files) == 0 {
 		return ""

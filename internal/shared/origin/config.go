@@ -12,8 +12,9 @@ import (
 	"cacheadvisor/internal/shared/cli"
 )
 
-// defaultUserAgent lets the log importer tell fills from viewers.
-const defaultUserAgent = "cacheadvisor-filler/1"
+// UserAgent marks a filler's own requests, so that readers of access logs do not count them
+// as demand.
+const UserAgent = "cacheadvisor-filler/1"
 
 const defaultStallTimeout = 30 * time.Second
 

@@ -52,7 +52,7 @@ func RetryAfter(err error) time.Duration {
 	return 0
 }
 
-// maxRetryAfter keeps one bad header from costing a whole night.
+// maxRetryAfter keeps one bad Retry-After from stopping a whole night's fill.
 const maxRetryAfter = time.Hour
 
 // StatusError classifies a response that is not the one wanted.

@@ -38,8 +38,9 @@ func (f folder) Open(ctx context.Context, path string, req Request) (*Object, er
 		return nil, f.classify(path, err)
 	}
 	info, err := describeFile(file.Stat())
+	unchanged := req.Version == "" || req.Version == info.Version
 	var offset int64
-	if err == nil && req.Offset > 0 && req.Offset < info.Size && (req.Version == "" || req.Version == info.Version) {
+	if err == nil && unchanged && req.Offset > 0 && req.Offset < info.Size {
 		offset, err = file.Seek(req.Offset, io.SeekStart)
 	}
 	if err != nil {
@@ -89,7 +90,8 @@ func (f folder) List(ctx context.Context, dir string) iter.Seq2[Entry, error] {
 			if d.IsDir() {
 				return ctx.Err()
 			}
-			if info, err := f.Stat(ctx, name); err == nil && !yield(Entry{Path: "/" + name, Size: info.Size}, nil) {
+			info, err := f.Stat(ctx, name)
+			if err == nil && !yield(Entry{Path: "/" + name, Size: info.Size}, nil) {
 				return fs.SkipAll
 			}
 			return nil

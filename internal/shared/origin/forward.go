@@ -12,7 +12,7 @@ import (
 	"strconv"
 	"strings"
 
-	"cacheadvisor/internal/shared/httpcache"
+	"cacheadvisor/internal/shared/httpmsg"
 )
 
 // Forwarded is a viewer's request on its way upstream.
@@ -68,11 +68,13 @@ func (h *HTTP) Overrides(name string) bool {
 	return h.header[name] != nil || name == "Authorization" && h.base.User != nil
 }
 
+// withoutOwnParameters removes from a query the parameters that the origin's URL sets,
+// which may be secrets.
 func (h *HTTP) withoutOwnParameters(query string) string {
 	if h.base.RawQuery == "" {
 		return query
 	}
-	return httpcache.WithoutParameters(query, slices.Collect(maps.Keys(h.base.Query())))
+	return httpmsg.WithoutParameters(query, slices.Collect(maps.Keys(h.base.Query())))
 }
 
 func (h *HTTP) rewriteLocations(resp *http.Response) {
@@ -94,7 +96,9 @@ func (h *HTTP) forViewer(req *http.Request, location string) string {
 	target.User = nil
 	target.RawQuery = h.withoutOwnParameters(target.RawQuery)
 	rest, below := strings.CutPrefix(target.EscapedPath(), strings.TrimSuffix(h.base.EscapedPath(), "/")+"/")
-	sameServer := SameServer(target, h.base) || req.Host != "" && target.Scheme == h.base.Scheme && strings.EqualFold(target.Host, req.Host)
+	// If the Host field is overridden, the origin calls itself by that name.
+	hasOverriddenHost := req.Host != "" && target.Scheme == h.base.Scheme && strings.EqualFold(target.Host, req.Host)
+	sameServer := SameServer(target, h.base) || hasOverriddenHost
 	if !sameServer || !below {
 		return target.String()
 	}
@@ -162,7 +166,7 @@ func (f folder) Forward(ctx context.Context, req Forwarded) (*Reply, error) {
 	if err != nil {
 		return replyFor(err)
 	}
-	asked, ranged := httpcache.ParseRange(req.Header.Get("Range"))
+	asked, ranged := httpmsg.ParseRange(req.Header.Get("Range"))
 	span, satisfiable := asked.Within(info.Size)
 	object, err := f.Open(ctx, req.Path, Request{Offset: span.First, Version: info.Version})
 	if err != nil {
@@ -170,13 +174,14 @@ func (f folder) Forward(ctx context.Context, req Forwarded) (*Reply, error) {
 	}
 	header := http.Header{"Etag": {object.Version}, "Last-Modified": {object.LastModified.UTC().Format(http.TimeFormat)}}
 	reply := &Reply{Status: http.StatusOK, Header: header, Body: object, Length: object.Size}
-	if status := httpcache.Precondition(req.Header, header); status != 0 {
+	if status := httpmsg.Precondition(req.Header, header); status != 0 {
 		return emptyReply(status, header), object.Close()
 	}
 	if ranged && satisfiable && object.Version == info.Version {
 		header.Set("Content-Range", span.ContentRange(object.Size))
-		reply.Status, reply.Length = http.StatusPartialContent, span.Length()
-		reply.Body = readCloser{io.LimitReader(object, span.Length()), object}
+		reply.Status = http.StatusPartialContent
+		reply.Length = span.Length()
+		reply.Body = readCloser{Reader: io.LimitReader(object, span.Length()), Closer: object}
 	}
 	return reply, nil
 }

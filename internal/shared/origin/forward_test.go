@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 )
@@ -41,6 +43,19 @@ func TestEveryKindAnswersRangesAndConditions(t *testing.T) {
 			}
 		}
 	})
+}
+
+func TestAFolderAnswersARangeThatItIgnoresWithTheWholeFile(t *testing.T) {
+	dir := t.TempDir()
+	if err := os.WriteFile(filepath.Join(dir, "a.ts"), []byte("0123456789"), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	o := open(t, dir, Config{})
+	for _, field := range []string{"bytes=4-2", "bytes=2-3,6-7", "bytes=2-x"} {
+		if _, got := forward(t, o, Forwarded{Path: "/a.ts", Header: http.Header{"Range": {field}}}); got != "200 0123456789" {
+			t.Errorf("%s: got %q", field, got)
+		}
+	}
 }
 
 func TestAViewerCanNeitherSeeNorReplaceTheOriginsSecrets(t *testing.T) {

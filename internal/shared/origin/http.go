@@ -14,12 +14,15 @@ import (
 	"strings"
 
 	"cacheadvisor/internal/shared/catalog"
-	"cacheadvisor/internal/shared/httpcache"
+	"cacheadvisor/internal/shared/httpmsg"
 )
 
 const maxRedirects = 5
 
-var errRedirect = errors.New("redirect not followed")
+var (
+	errRedirect  = errors.New("redirect not followed")
+	defaultPorts = map[string]string{"http": "80", "https": "443"}
+)
 
 // HTTP is an origin behind a web server. A user and password in its URL become
 // basic authentication, and a query goes with every request.
@@ -29,7 +32,7 @@ type HTTP struct {
 	client *http.Client
 }
 
-// NewHTTP is New for a caller that needs Do.
+// NewHTTP is New for a caller that needs the methods that only an HTTP origin has.
 func NewHTTP(location string, cfg Config) (*HTTP, error) {
 	base, err := ParseURL(location)
 	if err != nil {
@@ -63,9 +66,7 @@ func checkRedirect(next *http.Request, via []*http.Request) error {
 
 // SameServer reports whether two URLs have the same scheme, host and port.
 func SameServer(a, b *url.URL) bool {
-	port := func(u *url.URL) string {
-		return cmp.Or(u.Port(), map[string]string{"http": "80", "https": "443"}[u.Scheme])
-	}
+	port := func(u *url.URL) string { return cmp.Or(u.Port(), defaultPorts[u.Scheme]) }
 	return a.Scheme == b.Scheme && strings.EqualFold(a.Hostname(), b.Hostname()) && port(a) == port(b)
 }
 
@@ -107,7 +108,7 @@ func (h *HTTP) newRequest(ctx context.Context, method, path string, header http.
 func (h *HTTP) WithQuery(query string) *HTTP {
 	added, _ := url.ParseQuery(query) // A malformed parameter replaces none.
 	base := *h.base
-	base.RawQuery = httpcache.WithoutParameters(h.base.RawQuery, slices.Collect(maps.Keys(added)))
+	base.RawQuery = httpmsg.WithoutParameters(h.base.RawQuery, slices.Collect(maps.Keys(added)))
 	base.RawQuery = strings.Trim(query+"&"+base.RawQuery, "&")
 	return &HTTP{base: &base, header: h.header, client: h.client}
 }
@@ -131,6 +132,7 @@ func (h *HTTP) Open(ctx context.Context, path string, req Request) (*Object, err
 	return object, err
 }
 
+// fetch is Do for a caller that wants only the file. Any other response becomes an error.
 func (h *HTTP) fetch(ctx context.Context, method, path string, header http.Header) (*http.Response, error) {
 	resp, err := h.Do(ctx, method, path, header)
 	if err != nil {
@@ -143,7 +145,8 @@ func (h *HTTP) fetch(ctx context.Context, method, path string, header http.Heade
 		Discard(resp)
 		return nil, StatusError(h.String()+path, resp.StatusCode, resp.Header)
 	}
-	// The file is then an alias, and purges of the path that it came from have to cover it.
+	// After a redirect, record where the file really came from, so that a purge of that path
+	// covers it too.
 	if final := resp.Request; final.Response != nil {
 		resp.Header.Set("Content-Location", final.URL.String())
 	}

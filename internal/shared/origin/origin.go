@@ -1,6 +1,6 @@
-// Package origin reads catalogue paths from where the content lives: an HTTP
-// server, a folder or an S3 bucket. It makes one attempt at each call and
-// classifies what went wrong; retrying is the caller's job.
+// Package origin reads the catalogue's files from where the content lives: an HTTP server,
+// a folder or an S3 bucket. Start at [New] and [Origin]. Each call makes one attempt, and
+// classifies what went wrong as an [Error]. Retrying is the caller's job.
 package origin
 
 import (
@@ -46,7 +46,7 @@ type Request struct {
 	// Size is the file's size in the catalogue, if it is known. A file that is
 	// stored gzipped is unpacked, unless this is its size as stored.
 	Size int64
-	// Header is sent to an HTTP or S3 origin, over Config.Header.
+	// Header is sent to an HTTP or S3 origin. Its fields replace those of Config.Header.
 	Header http.Header
 }
 
@@ -54,12 +54,10 @@ type Request struct {
 type Info struct {
 	Size         int64     // of the whole file; -1 if the origin does not say
 	LastModified time.Time // zero if unknown
-	ContentType  string    // empty if unknown
-	CacheControl string
 	// Version changes when the file does, and is empty if the origin gives
 	// nothing to tell by. It is opaque: an ETag is not a checksum.
 	Version string
-	// Header is the whole response's. It is nil for a folder.
+	// Header is the response's header. It is nil if the origin is a folder.
 	Header http.Header
 }
 
@@ -114,10 +112,11 @@ func New(location string, cfg Config) (Origin, error) {
 // written, as other S3 tools do.
 func ParseURL(location string) (*url.URL, error) {
 	if rest, ok := strings.CutPrefix(location, "s3://"); ok {
-		if strings.Contains(rest, ":") && strings.Contains(rest, "@") && strings.Index(rest, ":") < strings.Index(rest+"/", "/") {
+		name, key, _ := strings.Cut(rest, "/")
+		// A secret key may contain a slash, so the "@" can come after the first one.
+		if strings.Contains(name, ":") && strings.Contains(rest, "@") {
 			return nil, errors.New("an s3 URL takes no credentials: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY")
 		}
-		name, key, _ := strings.Cut(rest, "/")
 		return &url.URL{Scheme: "s3", Host: name, Path: "/" + key}, nil
 	}
 	u, err := url.Parse(location)

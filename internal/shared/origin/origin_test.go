@@ -230,7 +230,7 @@ func TestRequestHeaders(t *testing.T) {
 		fmt.Fprint(w, r.Host, r.RequestURI, " ", r.UserAgent(), " ", r.Header["X-Key"], r.Header["X-Extra"], r.Header["Accept-Encoding"])
 	})+"/vod?t=1", cfg)
 	object, got := read(t, o, "/a (1) b.ts", Request{Header: http.Header{"X-Extra": {"1"}}})
-	if want := "video.test/vod/a%20(1)%20b.ts?t=1 cacheadvisor-filler/1 [a:b] [1] []"; got != want || object.CacheControl != "max-age=5" {
+	if want := "video.test/vod/a%20(1)%20b.ts?t=1 cacheadvisor-filler/1 [a:b] [1] []"; got != want || object.Header.Get("Cache-Control") != "max-age=5" {
 		t.Errorf("got %q, want %q; %+v", got, want, object.Info)
 	}
 }
@@ -316,7 +316,7 @@ func TestBucketListsEveryPage(t *testing.T) {
 	var pages atomic.Int32
 	o, put := fakeBucket(t, func(r *http.Request) {
 		pages.Add(1)
-		if !strings.Contains(r.Header.Get("Authorization"), "test-key") || r.UserAgent() != defaultUserAgent {
+		if !strings.Contains(r.Header.Get("Authorization"), "test-key") || r.UserAgent() != UserAgent {
 			t.Errorf("request headers: %v", r.Header)
 		}
 	})

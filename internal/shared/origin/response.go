@@ -10,14 +10,15 @@ import (
 	"strconv"
 	"strings"
 
-	"cacheadvisor/internal/shared/httpcache"
+	"cacheadvisor/internal/shared/httpmsg"
 )
 
 // getFunc sends one GET with extra headers, and returns a successful response.
 type getFunc func(extra http.Header) (http.Header, io.ReadCloser, error)
 
-// openRemote is Open for HTTP and S3. It checks the answer to a range request
-// itself, because not every server honours If-Range.
+// openRemote is Open for HTTP and S3. It checks the answer to a range request itself,
+// because not every server honours If-Range. If the answer does not continue the caller's
+// bytes, it asks for the whole file.
 func openRemote(ctx context.Context, location string, req Request, get getFunc) (*Object, error) {
 	if req.Offset > 0 {
 		extra := http.Header{"Range": {fmt.Sprintf("bytes=%d-", req.Offset)}}
@@ -52,6 +53,8 @@ func hasStatus(err error, statuses ...int) bool {
 	return ok && slices.Contains(statuses, e.Status)
 }
 
+// getObject sends one GET, and unpacks a gzipped body unless the catalogue lists the file
+// with its gzipped size.
 func getObject(ctx context.Context, location string, listedSize int64, get getFunc, extra http.Header) (*Object, error) {
 	header, body, err := get(extra)
 	if err != nil {
@@ -68,7 +71,7 @@ func getObject(ctx context.Context, location string, listedSize int64, get getFu
 			_ = body.Close()
 			return nil, StatusError(location, http.StatusRequestedRangeNotSatisfiable, nil)
 		}
-		body = readCloser{Gunzip(header, body), body}
+		body = readCloser{Reader: Gunzip(header, body), Closer: body}
 		info.Size = -1
 	}
 	return newObject(ctx, location, body, info, offset), nil
@@ -79,7 +82,7 @@ func describe(h http.Header) (info Info, offset int64, err error) {
 	if coding := h.Get("Content-Encoding"); coding != "" && !strings.EqualFold(coding, "identity") && !IsGzipped(h) {
 		return Info{}, 0, fmt.Errorf("the file comes with Content-Encoding %q, which was not asked for: store it plain or gzipped", coding)
 	}
-	info = Info{Size: -1, ContentType: h.Get("Content-Type"), CacheControl: h.Get("Cache-Control"), Header: h}
+	info = Info{Size: -1, Header: h}
 	info.LastModified, _ = http.ParseTime(h.Get("Last-Modified"))
 	// A weak ETag does not promise equal bytes, and If-Range refuses it.
 	info.Version = h.Get("ETag")
@@ -87,7 +90,7 @@ func describe(h http.Header) (info Info, offset int64, err error) {
 		info.Version = h.Get("Last-Modified")
 	}
 	if contentRange := h.Get("Content-Range"); contentRange != "" {
-		span, size, valid := httpcache.ParseContentRange(contentRange)
+		span, size, valid := httpmsg.ParseContentRange(contentRange)
 		if !valid {
 			return Info{}, 0, fmt.Errorf("malformed Content-Range %q", contentRange)
 		}

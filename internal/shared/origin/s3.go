@@ -41,7 +41,7 @@ func newBucket(u *url.URL, cfg Config) (Origin, error) {
 		Creds:      credentials.NewChainCredentials(credentialSources(cfg)),
 		Secure:     endpoint.Scheme == "https",
 		Region:     cfg.S3Region,
-		Transport:  s3Transport{t, mergeHeaders(cfg.Header).Get("User-Agent")},
+		Transport:  s3Transport{next: t, userAgent: mergeHeaders(cfg.Header).Get("User-Agent")},
 		MaxRetries: 1,
 	})
 	if err != nil {
@@ -66,15 +66,17 @@ type s3Transport struct {
 	userAgent string
 }
 
-// failureHeaderKey is the context key of the *http.Header to pass them to.
+// failureHeaderKey is the context key of the *http.Header in which s3Transport leaves a
+// failed response's header.
 type failureHeaderKey struct{}
 
 func (t s3Transport) RoundTrip(req *http.Request) (*http.Response, error) {
 	req = req.Clone(req.Context())
 	req.Header.Set("User-Agent", t.userAgent)
 	resp, err := t.next.RoundTrip(req)
-	if h, ok := req.Context().Value(failureHeaderKey{}).(*http.Header); ok && err == nil && resp.StatusCode >= 400 {
-		*h = resp.Header
+	failureHeader, wanted := req.Context().Value(failureHeaderKey{}).(*http.Header)
+	if wanted && err == nil && resp.StatusCode >= http.StatusBadRequest {
+		*failureHeader = resp.Header
 	}
 	return resp, err
 }
@@ -146,7 +148,10 @@ func (b *bucket) List(ctx context.Context, dir string) iter.Seq2[Entry, error] {
 				return
 			}
 			path := strings.TrimPrefix("/"+object.Key, b.prefix)
-			if clean, _ := cleanPath(b, path); clean == path && !yield(Entry{Path: path, Size: object.Size}, nil) {
+			if clean, _ := cleanPath(b, path); clean != path {
+				continue
+			}
+			if !yield(Entry{Path: path, Size: object.Size}, nil) {
 				return
 			}
 		}

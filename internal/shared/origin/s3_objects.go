@@ -35,7 +35,8 @@ func (b *Bucket) Objects(ctx context.Context, prefix string) iter.Seq2[StoredObj
 	return b.bucket.objects(ctx, prefix, "/"+prefix)
 }
 
-// objects names the listing by path in its errors.
+// objects yields the objects whose keys start with prefix. Its errors call the listing by
+// path.
 func (b *bucket) objects(ctx context.Context, prefix, path string) iter.Seq2[StoredObject, error] {
 	return func(yield func(StoredObject, error) bool) {
 		opts := minio.ListObjectsOptions{Prefix: prefix, Recursive: true}

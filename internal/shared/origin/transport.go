@@ -13,8 +13,18 @@ import (
 	"cacheadvisor/internal/shared/secure"
 )
 
-// transport gives up on a server that falls silent. A deadline on the whole
-// request would not do: a large file at a low rate takes hours.
+// Transport sends requests exactly as they are given, and gives up on a server that falls silent.
+type Transport interface {
+	http.RoundTripper
+	CloseIdleConnections()
+}
+
+// NewTransport is for a caller that builds its own requests. It takes the certificate
+// authorities and the time-out from cfg, and leaves cfg.Header to the caller.
+func NewTransport(cfg Config) (Transport, error) { return newTransport(cfg) }
+
+// transport times each wait for the server. A deadline on the whole request would not do,
+// because a large file at a low rate takes hours.
 type transport struct {
 	*http.Transport
 	stall time.Duration
@@ -81,9 +91,10 @@ func (b *watchedBody) Close() error {
 	return b.body.Close()
 }
 
-// mergeHeaders returns a new header in which later ones override earlier ones.
+// mergeHeaders returns a new header in which later ones override earlier ones. Its
+// User-Agent is UserAgent unless one of them has another.
 func mergeHeaders(headers ...http.Header) http.Header {
-	merged := http.Header{"User-Agent": {defaultUserAgent}}
+	merged := http.Header{"User-Agent": {UserAgent}}
 	for _, h := range headers {
 		maps.Copy(merged, h)
 	}

@@ -31,9 +31,9 @@ type Request struct {
 	Viewer    string // whatever tells viewers apart, such as address and user agent
 	TitleID   string
 	EpisodeID string
-	// Agent and Rendition may be left out. Agent spares a caller joining it to Viewer.
-	// With Rendition, each rendition that a viewer moves to counts as a play.
-	Agent     string
+	// Agent is optional. It is the user agent, for a caller that has not joined it to Viewer.
+	Agent string
+	// Rendition is optional. If it is set, each rendition that a viewer moves to counts as a play.
 	Rendition int64
 	Path      string
 	Offset    int64 // the first byte asked for, or UnknownOffset
@@ -73,9 +73,11 @@ func (c *Counter) Starts(r Request) bool {
 	p.lastSeen = r.At.Unix()
 	c.current[key] = p
 
-	return !continues || request == p.firstRequest && r.Offset != UnknownOffset
+	repeatsStart := request == p.firstRequest && r.Offset != UnknownOffset
+	return !continues || repeatsStart
 }
 
+// rotate starts a new current map, if the present one is old or full.
 func (c *Counter) rotate(now time.Time) {
 	if c.current == nil {
 		c.seed = maphash.MakeSeed()

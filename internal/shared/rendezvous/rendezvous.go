@@ -1,9 +1,9 @@
-// Package rendezvous is weighted rendezvous hashing. Every node draws a score
-// for a key, and the best score owns it. Unlike a ring it needs no virtual
+// Package rendezvous is weighted rendezvous hashing. Every node draws a pseudo-random cost
+// for a key, and the node with the lowest cost owns it. Unlike a ring it needs no virtual
 // points to balance, and a node that joins or leaves moves only its own share.
 //
-// The planner and the appliances must agree on owners across releases, so the
-// scores' definition must not change.
+// The planner and the appliances must agree on owners across releases, so the definition of
+// the cost must not change.
 package rendezvous
 
 import (
@@ -44,7 +44,8 @@ func (s *Set) Rank(key uint64) []int {
 	order := make([]int, len(s.nodes))
 	costs := make([]float64, len(s.nodes))
 	for i := range order {
-		order[i], costs[i] = i, s.cost(i, key)
+		order[i] = i
+		costs[i] = s.cost(i, key)
 	}
 	slices.SortFunc(order, func(a, b int) int {
 		return cmp.Or(cmp.Compare(costs[a], costs[b]), cmp.Compare(s.nodes[a].ID, s.nodes[b].ID))
@@ -54,21 +55,23 @@ func (s *Set) Rank(key uint64) []int {
 
 // First returns the first node in the key's Rank that is eligible, or -1. It does not allocate.
 func (s *Set) First(key uint64, eligible func(node int) bool) int {
-	best, lowest := -1, 0.0
+	best := -1
+	lowest := 0.0
 	for i := range s.nodes {
 		if !eligible(i) {
 			continue
 		}
 		cost := s.cost(i, key)
 		if best < 0 || cost < lowest || cost == lowest && s.nodes[i].ID < s.nodes[best].ID {
-			best, lowest = i, cost
+			best = i
+			lowest = cost
 		}
 	}
 	return best
 }
 
-// cost is an exponential draw at the rate of the node's weight: the least of
-// such draws falls to each node in proportion to its rate.
+// cost draws from an exponential distribution whose rate is the node's weight. The chance
+// that a node has the lowest of such draws is in proportion to its weight.
 func (s *Set) cost(node int, key uint64) float64 {
 	if s.nodes[node].Weight <= 0 {
 		return math.Inf(1)
@@ -81,5 +84,7 @@ func Uniform(x uint64) float64 {
 	x += 0x9e3779b97f4a7c15
 	x = (x ^ x>>30) * 0xbf58476d1ce4e5b9
 	x = (x ^ x>>27) * 0x94d049bb133111eb
-	return (float64((x^x>>31)>>12) + 0.5) / (1 << 52)
+	x ^= x >> 31
+	// A float64 holds 52 bits and the added half exactly. The half keeps the result above 0.
+	return (float64(x>>12) + 0.5) / (1 << 52)
 }

@@ -8,7 +8,10 @@ import (
 	"time"
 )
 
-// Backoff doubles its delay from Min up to Max. The zero count is a fresh start.
+// maxDoublings keeps the delay from overflowing.
+const maxDoublings = 20
+
+// Backoff doubles its delay after each failure, from Min up to Max.
 type Backoff struct {
 	Min, Max time.Duration
 	failures int
@@ -17,7 +20,7 @@ type Backoff struct {
 // Next returns the delay before the next attempt: between half and all of the
 // current step, so that a fleet that failed together does not retry together.
 func (b *Backoff) Next() time.Duration {
-	step := min(b.Max, b.Min<<min(b.failures, 20))
+	step := min(b.Max, b.Min<<min(b.failures, maxDoublings))
 	b.failures++
 	return step/2 + rand.N(step/2+1)
 }
@@ -33,7 +36,8 @@ func (b *Backoff) Pause(ctx context.Context, what string, err error) bool {
 		return false
 	}
 	delay := b.Next()
-	if b.failures&(b.failures-1) == 0 {
+	isPowerOfTwo := b.failures&(b.failures-1) == 0
+	if isPowerOfTwo {
 		slog.Warn("cannot "+what+"; will retry", "failures", b.failures, "error", err)
 	}
 	return Sleep(ctx, delay)
@@ -68,8 +72,9 @@ func Until(ctx context.Context, what string, attempt func() error) bool {
 	}
 }
 
-// Every calls step now and then after each interval, sooner after a failure,
-// until ctx is done. A value on wake, which may be nil, cuts an interval short.
+// Every calls step at once, and again after each interval, until ctx is done. A step that
+// fails is retried as Until does. A value on wake, which may be nil, cuts an interval
+// short. In the log, what follows the word "cannot".
 func Every(ctx context.Context, interval time.Duration, wake <-chan struct{}, what string, step func() error) {
 	for Until(ctx, what, step) {
 		select {

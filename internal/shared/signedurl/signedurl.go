@@ -137,10 +137,10 @@ func (k Keys) Verify(prefix, path string, now time.Time) (Grant, error) {
 	}
 	expires, rest, _ := strings.Cut(strings.TrimPrefix(prefix, marker), ".")
 	depth, signature, _ := strings.Cut(rest, ".")
-	seconds, badTime := strconv.ParseInt(expires, 10, 64)
-	parts, badDepth := strconv.ParseUint(depth, 10, 16)
+	seconds, expiresErr := strconv.ParseInt(expires, 10, 64)
+	parts, depthErr := strconv.ParseUint(depth, 10, 16)
 	g := Grant{Scope: firstParts(path, int(parts)), Expires: time.Unix(seconds, 0)}
-	if badTime != nil || badDepth != nil || !k.Signed(signature, "url", expires, g.Scope) {
+	if expiresErr != nil || depthErr != nil || !k.Signed(signature, "url", expires, g.Scope) {
 		return Grant{}, ErrInvalid
 	}
 	if now.Unix() >= seconds {
@@ -149,7 +149,8 @@ func (k Keys) Verify(prefix, path string, now time.Time) (Grant, error) {
 	return g, nil
 }
 
-// firstParts returns the folder that n parts of the path name, or else the whole path.
+// firstParts returns the folder that the first n parts of a path name, with its closing
+// slash. If the path has no more than n parts, it returns the whole path.
 func firstParts(path string, n int) string {
 	for i := range len(path) {
 		if path[i] != '/' {
@@ -163,8 +164,9 @@ func firstParts(path string, n int) string {
 	return path
 }
 
-// Sign returns the signature of some lines of text, or nothing when signing is
-// off. The first line names the purpose, so that no signature serves another.
+// Sign returns the signature of some lines of text, or "" when signing is off. The first
+// line should name the purpose, so that a signature made for one purpose is of no use for
+// another.
 func (k Keys) Sign(lines ...string) string {
 	if !k.Enabled() {
 		return ""

@@ -1,4 +1,4 @@
-// Package units reads and writes quantities the way people do.
+// Package units parses and formats sizes and percentages for people to read.
 package units
 
 import (

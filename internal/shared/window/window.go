@@ -1,4 +1,5 @@
-// Package window is the daily stretch of local time in which a PoP may fill.
+// Package window describes a daily stretch of local time, such as the hours in which a PoP
+// may fill. It stays correct on the nights when the clocks change.
 package window
 
 import (
@@ -84,7 +85,8 @@ func (w Window) String() string {
 // changes: a skipped time gives the moment of the jump, a repeated one its first pass.
 func At(year int, month time.Month, day, minute int, zone *time.Location) time.Time {
 	wall := time.Date(year, month, day, 0, minute, 0, 0, time.UTC)
-	// No zone is a day ahead of UTC, so walk its periods from a day earlier.
+	// No zone is a whole day ahead of UTC, so the instant is later than this. Go through the
+	// zone's offsets from here, until one is in force at the instant that it implies.
 	from := wall.Add(-24 * time.Hour).In(zone)
 	for {
 		_, offset := from.Zone()

@@ -1,6 +1,31 @@
-// Package flight merges concurrent fetches of one file. The fetch writes to a
-// file, and every waiter follows behind at its own pace, so a slow one holds up
-// no other and memory does not grow with the size of the file.
+// Package flight merges concurrent fetches of one file. It is singleflight for a response
+// that is read while it arrives: the fetch writes to a file, and each waiter reads that
+// file at its own pace. A slow waiter therefore holds up no other, and memory does not grow
+// with the size of the file. Start at [Group.Join].
+//
+// Suppose that two viewers ask for /t1/5.ts, which is not on the disk.
+//
+//  1. The first request calls Join, which starts the fetch in a goroutine of its own. The
+//     second request calls Join with the same key, and gets the same Flight.
+//  2. Upstream's header arrives. The fetch creates a file and calls Begin, and both
+//     requests return from Head with the header and the file.
+//  3. After each write the fetch calls Advance. Each request calls Await, and sends what
+//     has arrived. If the first viewer disconnects, that request calls Leave, and the fetch
+//     goes on for the second.
+//  4. The fetch writes the last bytes but does not Advance over them. It puts the file into
+//     the cache, calls Complete, and returns.
+//  5. The Group removes the flight, and only then releases the last bytes. The last request
+//     to Leave closes the file.
+//
+// The order of steps 4 and 5 prevents a race. If the last bytes were released as soon as
+// they were written, a viewer could receive the whole response and ask again while the
+// flight could still be joined. For a live playlist, that viewer would be handed the old
+// playlist a second time. With this order, a request that follows a finished response finds
+// either the cached file or a new fetch.
+//
+// A second race is the caller's to handle. A request can miss the cache just before step 4,
+// and call Join just after step 5. It then starts a new flight for a file that is already
+// cached, so every fetch must look in the cache again before it goes upstream.
 package flight
 
 import (
@@ -23,49 +48,59 @@ type File interface {
 }
 
 // Flight is one fetch. H is what is known of the file before its body arrives.
+//
+// The fetch calls Begin, Advance, Complete, AfterRelease, CloseIfNoWaiters and
+// AwaitNoWaiters. The other methods are for the waiters.
 type Flight[H any] struct {
 	cancel context.CancelFunc
 	users  atomic.Int64 // the waiters and the fetch itself
-	size   int64        // see Complete
-	after  func()
-	// closeIfUnattended takes the flight out of its group if no waiter is left.
-	closeIfUnattended func() bool
+	// closeIfNoWaiters takes the flight out of its group if no waiter is left.
+	closeIfNoWaiters func() bool
+
+	// Only the fetch's goroutine uses these two.
+	size         int64
+	afterRelease func()
 
 	mu        sync.Mutex
 	changed   chan struct{} // closed and replaced at each change
 	begun     bool
 	head      H
 	file      File
-	available int64
+	available int64 // how much of the file the waiters may read
 	done      bool
 	err       error
 }
 
-// Begin is called by the fetch, at most once. The flight takes over the file,
-// which is nil if the body takes another way, and closes it after the last waiter.
+// Begin gives the waiters the head and the file. It may be called at most once. The flight
+// owns the file from then on, and closes it after the last waiter has left. The file is nil
+// if the head carries the body in some other way.
 func (f *Flight[H]) Begin(head H, file File) {
-	f.update(func() { f.begun, f.head, f.file = true, head, file })
+	f.update(func() {
+		f.begun = true
+		f.head = head
+		f.file = file
+	})
 }
 
-// Advance is called by the fetch to let waiters read the file up to an offset.
+// Advance lets the waiters read the file up to an offset.
 func (f *Flight[H]) Advance(available int64) {
 	f.update(func() { f.available = available })
 }
 
-// Complete is called by a fetch that is about to succeed. The file's end is
-// released once the flight can no longer be joined, so whoever has read it all
-// and asks again gets a new fetch.
+// Complete states the file's final size. If the fetch then returns nil, the whole file is
+// released to the waiters, once the flight has left its group.
 func (f *Flight[H]) Complete(size int64) { f.size = size }
 
-// Then is called by the fetch, to leave work for when the waiters have been
-// released. The file is still open then.
-func (f *Flight[H]) Then(work func()) { f.after = work }
+// AfterRelease sets work to run once the waiters have been released, so that it does not
+// delay them. The file is still open while the work runs.
+func (f *Flight[H]) AfterRelease(work func()) { f.afterRelease = work }
 
 // finish keeps the first outcome, so an aborted flight stays aborted.
 func (f *Flight[H]) finish(err error) {
 	f.update(func() {
 		if !f.done {
-			f.done, f.err = true, err
+			f.done = true
+			f.err = err
 		}
 		if f.err == nil {
 			f.available = f.size
@@ -74,6 +109,7 @@ func (f *Flight[H]) finish(err error) {
 	f.cancel()
 }
 
+// update makes a change under the lock, and wakes everyone who waits for one.
 func (f *Flight[H]) update(change func()) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -85,14 +121,15 @@ func (f *Flight[H]) update(change func()) {
 // Head waits for Begin. The file is open until Leave.
 func (f *Flight[H]) Head(ctx context.Context) (head H, file File, err error) {
 	err = f.wait(ctx, func() bool {
-		head, file = f.head, f.file
+		head = f.head
+		file = f.file
 		return f.begun
 	})
 	return head, file, err
 }
 
-// Await waits until the byte at offset can be read, and returns how much of
-// the file can. If that is no more than offset, it is the whole file.
+// Await waits until the byte at offset can be read, and returns how many bytes of the file
+// can be read. If it returns no more than offset and no error, the file ends there.
 func (f *Flight[H]) Await(ctx context.Context, offset int64) (available int64, err error) {
 	err = f.wait(ctx, func() bool {
 		available = f.available
@@ -132,25 +169,30 @@ func (r *reader[H]) Read(p []byte) (int, error) {
 	if available <= r.offset {
 		return 0, io.EOF
 	}
-	n, err := r.flight.file.ReadAt(p[:min(int64(len(p)), available-r.offset)], r.offset)
+	length := min(int64(len(p)), available-r.offset)
+	n, err := r.flight.file.ReadAt(p[:length], r.offset)
 	r.offset += int64(n)
 	return n, err
 }
 
-// CloseIfUnattended is called by the fetch. If it reports true, every waiter has
-// left and no other can join, so the fetch may stop.
-func (f *Flight[H]) CloseIfUnattended() bool { return f.users.Load() == 1 && f.closeIfUnattended() }
+// CloseIfNoWaiters takes the flight out of its group if every waiter has left. If it
+// reports true, nobody can join any more, so the fetch may stop.
+func (f *Flight[H]) CloseIfNoWaiters() bool { return f.hasNoWaiters() && f.closeIfNoWaiters() }
 
-// AwaitUnattended is called by the fetch. It returns once CloseIfUnattended is true or ctx is done.
-func (f *Flight[H]) AwaitUnattended(ctx context.Context) {
-	for ctx.Err() == nil && !f.CloseIfUnattended() {
-		if f.wait(ctx, func() bool { return f.users.Load() == 1 }) != nil {
+// hasNoWaiters reports whether the running fetch is the flight's only user.
+func (f *Flight[H]) hasNoWaiters() bool { return f.users.Load() == 1 }
+
+// AwaitNoWaiters returns once CloseIfNoWaiters has reported true, or ctx is done.
+func (f *Flight[H]) AwaitNoWaiters(ctx context.Context) {
+	for ctx.Err() == nil && !f.CloseIfNoWaiters() {
+		if f.wait(ctx, f.hasNoWaiters) != nil {
 			return
 		}
 	}
 }
 
-// wait returns once ready, which runs under the lock, is true or the flight is over.
+// wait returns once ready reports true or the flight is over. It calls ready under the
+// lock.
 func (f *Flight[H]) wait(ctx context.Context, ready func() bool) error {
 	for {
 		f.mu.Lock()
@@ -173,9 +215,9 @@ func (f *Flight[H]) wait(ctx context.Context, ready func() bool) error {
 func (f *Flight[H]) Leave() {
 	switch users := f.users.Add(-1); {
 	case users == 1:
-		f.update(func() {}) // The fetch may be in AwaitUnattended.
+		f.update(func() {}) // The fetch may be in AwaitNoWaiters.
 	case users == 0 && f.file != nil:
-		_ = f.file.Close() // Whatever had to last was synced.
+		_ = f.file.Close() // A fetch that keeps its file has already synced it.
 	}
 }
 
@@ -187,8 +229,9 @@ type Group[K comparable, H any] struct {
 	running sync.WaitGroup
 }
 
-// Join returns the key's flight, and whether it was under way already. If not,
-// it runs fetch, which must call Begin or fail. The caller must Leave.
+// Join returns the key's flight, and whether it was already under way. If it was not, Join
+// starts fetch, which must either call Begin or return an error. The caller must Leave the
+// flight.
 func (g *Group[K, H]) Join(key K, fetch func(context.Context, *Flight[H]) error) (f *Flight[H], joined bool) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
@@ -196,9 +239,10 @@ func (g *Group[K, H]) Join(key K, fetch func(context.Context, *Flight[H]) error)
 		f.users.Add(1)
 		return f, true
 	}
+	// The fetch does not use the caller's context, because other waiters may outlast the caller.
 	ctx, cancel := context.WithCancel(context.Background())
 	f = &Flight[H]{cancel: cancel, changed: make(chan struct{})}
-	f.users.Add(1)
+	f.users.Add(1) // the caller
 	if g.closed {
 		f.finish(errClosed)
 		return f, false
@@ -207,30 +251,38 @@ func (g *Group[K, H]) Join(key K, fetch func(context.Context, *Flight[H]) error)
 		g.flights = map[K]*Flight[H]{}
 	}
 	g.flights[key] = f
-	f.closeIfUnattended = func() bool {
-		g.mu.Lock()
-		defer g.mu.Unlock()
-		unattended := f.users.Load() == 1
-		if unattended && g.flights[key] == f {
-			delete(g.flights, key)
-		}
-		return unattended
-	}
-	f.users.Add(1)
+	f.closeIfNoWaiters = func() bool { return g.removeIfNoWaiters(key, f) }
+	f.users.Add(1) // the fetch
 	g.running.Go(func() {
 		defer f.Leave()
 		err := fetch(ctx, f)
-		// Forget it first, so that a waiter who retries gets a new flight.
-		g.forget(key, f)
+		// Remove the flight before releasing its waiters; see the package comment.
+		g.remove(key, f)
 		f.finish(err)
-		if f.after != nil {
-			f.after()
+		if f.afterRelease != nil {
+			f.afterRelease()
 		}
 	})
 	return f, false
 }
 
-func (g *Group[K, H]) forget(key K, f *Flight[H]) {
+// removeIfNoWaiters counts the waiters under the group's lock, so that none can join
+// between the count and the removal.
+func (g *Group[K, H]) removeIfNoWaiters(key K, f *Flight[H]) bool {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if !f.hasNoWaiters() {
+		return false
+	}
+	if g.flights[key] == f {
+		delete(g.flights, key)
+	}
+	return true
+}
+
+// remove takes a flight out of the group. After an abort, the key may already belong to a
+// newer flight, which stays.
+func (g *Group[K, H]) remove(key K, f *Flight[H]) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if g.flights[key] == f {
@@ -245,8 +297,8 @@ func (g *Group[K, H]) Has(key K) bool {
 	return g.flights[key] != nil
 }
 
-// Abort cancels each flight for whose key cause returns an error, and releases
-// its waiters with that error at once.
+// Abort calls cause with the key of each flight. If that returns an error, the flight is
+// cancelled and its waiters get the error at once.
 func (g *Group[K, H]) Abort(cause func(K) error) {
 	g.mu.Lock()
 	defer g.mu.Unlock()

@@ -9,11 +9,12 @@ import (
 	"time"
 )
 
-// The states of a connection. One that has TLS stays busy after its first request, as net/http closes it then.
+// The states of a connection. A TLS connection stays busy after its first request, because
+// from then on net/http knows when to close it.
 const (
 	idle = iota
 	busy
-	dismissed
+	closedWhileIdle
 )
 
 // longAgo is a deadline that ends a read or a write at once.
@@ -44,7 +45,7 @@ func newConn(accepted net.Conn, s *Server, surplus bool) *conn {
 }
 
 func (c *conn) Write(p []byte) (int, error) {
-	c.allowWrite()
+	c.extendWriteDeadline()
 	n, err := c.Conn.Write(p)
 	c.server.sentBytes.Add(int64(n))
 	return n, err
@@ -52,14 +53,15 @@ func (c *conn) Write(p []byte) (int, error) {
 
 // writeBoth writes two buffers with one system call.
 func (c *conn) writeBoth(first, second []byte) error {
-	c.allowWrite()
-	n, err := (&net.Buffers{first, second}).WriteTo(c.Conn)
+	c.extendWriteDeadline()
+	buffers := net.Buffers{first, second}
+	n, err := buffers.WriteTo(c.Conn)
 	c.server.sentBytes.Add(n)
 	return err
 }
 
-// allowWrite gives the client IdleTimeout to take what is written next.
-func (c *conn) allowWrite() {
+// extendWriteDeadline gives the client IdleTimeout to take what is written next.
+func (c *conn) extendWriteDeadline() {
 	// If this fails the connection is closed, and the write says so.
 	_ = c.SetWriteDeadline(time.Now().Add(c.server.limits.IdleTimeout))
 }
@@ -84,7 +86,7 @@ func (c *conn) Close() error {
 func (c *conn) isClosed() bool { return c.closed.Load() }
 
 func (c *conn) closeIfIdle() {
-	if c.state.CompareAndSwap(idle, dismissed) {
+	if c.state.CompareAndSwap(idle, closedWhileIdle) {
 		_ = c.Close() // It fails only if the connection is gone already.
 	}
 }

@@ -15,22 +15,23 @@ import (
 )
 
 const (
-	acceptRest = 50 * time.Millisecond
+	acceptRetryDelay = 50 * time.Millisecond
 	// lingerTime is how long a client gets to read a refusal before its unread request resets the connection.
 	lingerTime = 500 * time.Millisecond
 )
 
 // servePlain serves HTTP/1 without TLS until ctx is done.
 //
-// It does not use net/http's server. For a small file that spends more time on a
-// request than the kernel does on sending the file: it allocates the request and
-// both headers afresh, and starts and stops a goroutine to watch the connection.
-// Here all of those are reused, and a connection is watched only while a handler
-// waits. The server takes no request bodies, which keeps the protocol small.
+// It does not use net/http's server, which spends more time on a request for a small file
+// than the kernel does on sending the file. For each request, net/http allocates the
+// request and both headers, and starts and stops a goroutine to watch the connection. Here
+// all of those are reused, and a connection is watched only while a handler waits. The
+// server takes no request bodies, which keeps the protocol small.
 func (s *Server) servePlain(ctx context.Context, l net.Listener, handle Handler) error {
 	var unpolled sync.WaitGroup
 	polled := newPoller(s.limits, func(c *conn) bool { return withSession(c, handle, (*session).serveArrived) })
-	defer context.AfterFunc(ctx, func() { _ = l.Close() })() // Accept reports that it is closed.
+	stopClosing := context.AfterFunc(ctx, func() { _ = l.Close() }) // This makes Accept return.
+	defer stopClosing()
 	var failure error
 	for ctx.Err() == nil && failure == nil {
 		c, err := s.accept(l)
@@ -44,7 +45,7 @@ func (s *Server) servePlain(ctx context.Context, l net.Listener, handle Handler)
 			failure = fmt.Errorf("serve viewers: %w", err)
 		default:
 			slog.Warn("cannot accept a connection", "error", err) // Usually there are too many open files.
-			retry.Sleep(ctx, acceptRest)
+			retry.Sleep(ctx, acceptRetryDelay)
 		}
 	}
 	_ = l.Close() // It is probably closed already.
@@ -57,11 +58,12 @@ func (s *Server) servePlain(ctx context.Context, l net.Listener, handle Handler)
 	return failure
 }
 
-// session is what it takes to serve a connection. An idle connection needs none.
+// session holds the buffers that serving a connection takes. Sessions are pooled, and an
+// idle connection in the poller holds none.
 type session struct {
 	conn     *conn
 	handle   Handler
-	departed departure
+	watcher  disconnectWatcher
 	reader   requestReader
 	writer   plainWriter
 	response Response
@@ -69,15 +71,17 @@ type session struct {
 
 var sessions = sync.Pool{New: func() any {
 	s := &session{writer: plainWriter{header: http.Header{}}}
-	s.reader = newRequestReader(&s.departed)
+	s.reader = newRequestReader(&s.watcher)
 	return s
 }}
 
 // withSession lends a session to a connection, and returns what serve returns.
 func withSession(c *conn, handle Handler, serve func(*session) bool) bool {
 	s, _ := sessions.Get().(*session)
-	s.conn, s.handle = c, handle
-	s.departed.Context, s.departed.conn = c.open, c
+	s.conn = c
+	s.handle = handle
+	s.watcher.Context = c.open
+	s.watcher.conn = c
 	s.reader.begin(c)
 	s.writer.conn = c
 	s.response = Response{ResponseWriter: &s.writer, conn: c, plain: &s.writer, values: s.response.values}
@@ -109,7 +113,8 @@ func (s *session) serveArrived() (more bool) {
 	return more
 }
 
-// serveAll answers requests until the connection ends, so there are never more.
+// serveAll answers requests until the connection ends. It has the signature of
+// serveArrived, and always reports false.
 func (s *session) serveAll() (more bool) {
 	defer s.conn.Close()
 	wait := s.conn.server.limits.RequestTimeout
@@ -119,7 +124,8 @@ func (s *session) serveAll() (more bool) {
 	return false
 }
 
-// exchange answers one request, and reports whether another may follow.
+// exchange answers one request, and reports whether another may follow. It waits up to the
+// given time for the request to begin.
 func (s *session) exchange(wait time.Duration) bool {
 	c := s.conn
 	r, err := s.reader.next(wait)
@@ -134,9 +140,9 @@ func (s *session) exchange(wait time.Duration) bool {
 	}
 	s.writer.begin(r)
 	s.response.values = s.response.values[:0]
-	s.departed.arm()
+	s.watcher.arm()
 	c.server.admit(s.handle, &s.response, r)
-	s.departed.disarm()
+	s.watcher.disarm()
 	if s.writer.finish() != nil {
 		return false
 	}
@@ -147,6 +153,8 @@ func (s *session) exchange(wait time.Duration) bool {
 	return !s.writer.closing && !c.server.stopping.Load()
 }
 
+// linger discards the client's input for a moment. Closing a socket with unread input
+// resets the connection, and the client could then lose the response.
 func (s *session) linger() {
 	// If any of these fails, the client has gone.
 	_ = s.conn.CloseWrite()

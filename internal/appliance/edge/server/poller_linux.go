@@ -11,22 +11,26 @@ import (
 	"golang.org/x/sys/unix"
 )
 
+// maxEvents is how many events are taken from the kernel at a time.
+const maxEvents = 256
+
 // maxUnsentBytes bounds what waits in a socket beyond the bytes in flight. By default
 // that is megabytes for each connection, which makes large files slower to serve.
 const maxUnsentBytes = 128 << 10
 
-// poller waits for requests on idle connections, and has them served in the order in which they came.
+// poller waits for requests on idle connections, and has them served in the order in which
+// they came.
 //
-// A goroutine for each connection would be simpler. But Go wakes a batch of
-// them last first, which doubles the worst wait; each begins with a read that
-// finds nothing; and each has its own stack and buffers, which have left the
-// processor's cache by its next turn. Here a few workers take the connections
-// from one queue.
+// A goroutine for each connection would be simpler, but it has three costs. Go wakes a
+// batch of goroutines in reverse order, which doubles the worst wait. Each one begins with
+// a read that finds nothing. And each has its own stack and buffers, which have left the
+// processor's cache by its next turn. Here a few workers take the connections from one
+// queue instead.
 //
-// A worker may block, on a slow client or on the origin, and the queue must not
-// wait for it. So before a worker serves a connection with others behind it, it
-// starts a spare worker. The spare runs as soon as a processor is free, which at
-// the latest is when the first one blocks. Workers end when the queue is empty.
+// A worker may block, on a slow client or on the origin, and the queue must not wait for
+// it. So before a worker serves a connection with others behind it, it starts a spare
+// worker. The spare runs as soon as a processor is free, which at the latest is when the
+// first worker blocks. Workers end when the queue is empty.
 type poller struct {
 	epoll *os.File
 	fd    int
@@ -68,17 +72,21 @@ func newPoller(limits Limits, serve func(*conn) (more bool)) *poller {
 		stop: make(chan struct{}), watched: map[int32]*watched{},
 	}
 	p.watcher.Go(p.watch)
-	p.watcher.Go(func() { p.sweep(min(limits.IdleTimeout/4, limits.RequestTimeout/4, time.Second)) })
+	// A time-out is then overrun by at most a quarter.
+	sweepInterval := min(limits.IdleTimeout/4, limits.RequestTimeout/4, time.Second)
+	p.watcher.Go(func() { p.sweep(sweepInterval) })
 	return p
 }
 
-// add reports false if the connection needs a goroutine of its own.
+// add starts watching a connection. It reports false if it cannot, and the connection then
+// needs a goroutine of its own.
 func (p *poller) add(c *conn, firstRequestBy time.Time) bool {
 	if p == nil || c.socket == nil {
 		return false
 	}
 	p.mu.Lock()
-	for p.lastID++; p.watched[p.lastID] != nil; {
+	p.lastID++
+	for p.watched[p.lastID] != nil { // The IDs wrap around.
 		p.lastID++
 	}
 	id := p.lastID
@@ -112,8 +120,9 @@ func (p *poller) close() {
 	p.workers.Wait()
 }
 
+// watch queues the connections that have input, until the poller is closed.
 func (p *poller) watch() {
-	events := make([]unix.EpollEvent, 256)
+	events := make([]unix.EpollEvent, maxEvents)
 	// Both calls fail only once the file is closed.
 	raw, err := p.epoll.SyscallConn()
 	if err != nil {
@@ -157,6 +166,7 @@ func (p *poller) startSpare() {
 	}
 }
 
+// work serves connections until the queue is empty.
 func (p *poller) work() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -207,7 +217,8 @@ func (p *poller) takeExpired(now time.Time) (expired []*conn) {
 	return expired
 }
 
-// socketReader reads what a socket already holds. It is kept, so that a call allocates nothing.
+// socketReader reads what a socket already holds. Its state is in fields and its closure is
+// built once, so that a call allocates nothing.
 type socketReader struct {
 	into []byte
 	n    int

@@ -20,16 +20,16 @@ type requestError struct {
 func (e *requestError) Error() string { return e.text }
 
 var (
-	errMalformed = &requestError{http.StatusBadRequest, "the request is not valid HTTP"}
-	errTooLarge  = &requestError{http.StatusRequestHeaderFieldsTooLarge, "the request's header is too large"}
-	errVersion   = &requestError{http.StatusHTTPVersionNotSupported, "without TLS, only HTTP/1.0 and HTTP/1.1 are spoken"}
+	errMalformed = &requestError{status: http.StatusBadRequest, text: "the request is not valid HTTP"}
+	errTooLarge  = &requestError{status: http.StatusRequestHeaderFieldsTooLarge, text: "the request's header is too large"}
+	errVersion   = &requestError{status: http.StatusHTTPVersionNotSupported, text: "without TLS, only HTTP/1.0 and HTTP/1.1 are spoken"}
 )
 
 // requestReader reads the requests of one connection (RFC 9112). It refuses
 // whatever two parsers might read differently, and it never reads past a request
 // that has a body, so no request can be smuggled inside another.
 type requestReader struct {
-	input  *departure
+	input  *disconnectWatcher
 	conn   *conn
 	socket socketReader
 	buffer []byte // read and not yet parsed
@@ -40,12 +40,12 @@ type requestReader struct {
 	values  []string // backs the header's slices
 }
 
-func newRequestReader(input *departure) requestReader {
+func newRequestReader(input *disconnectWatcher) requestReader {
 	request := &http.Request{Header: http.Header{}, Body: http.NoBody, ProtoMajor: 1}
 	return requestReader{input: input, buffer: make([]byte, 0, maxHeaderBytes), request: request.WithContext(input)}
 }
 
-// begin turns the reader to a connection.
+// begin resets the reader for another connection.
 func (rr *requestReader) begin(c *conn) {
 	rr.conn = c
 	rr.buffer = rr.buffer[:0]
@@ -64,10 +64,13 @@ func (rr *requestReader) readArrived() (more bool, err error) {
 
 // next waits up to the given time for a request to begin, and then RequestTimeout for the rest of it.
 func (rr *requestReader) next(wait time.Duration) (*http.Request, error) {
-	for searched, begun := 0, false; ; {
+	searched := 0 // The header does not end before this offset.
+	begun := false
+	for {
 		if end := headEnd(rr.buffer, searched); end > 0 {
 			head := string(rr.buffer[:end])
-			rr.buffer = rr.buffer[:copy(rr.buffer, rr.buffer[end:])]
+			unread := copy(rr.buffer, rr.buffer[end:])
+			rr.buffer = rr.buffer[:unread]
 			return rr.request, rr.parse(head)
 		}
 		if len(rr.buffer) >= maxHeaderBytes {
@@ -80,6 +83,7 @@ func (rr *requestReader) next(wait time.Duration) (*http.Request, error) {
 			}
 			_ = rr.conn.SetReadDeadline(time.Now().Add(wait)) // If this fails, so does the read.
 		}
+		// The empty line may begin in the last two bytes, and end in those that are read next.
 		searched = max(len(rr.buffer)-len("\n\r"), 0)
 		n, err := rr.input.Read(rr.buffer[len(rr.buffer):cap(rr.buffer)])
 		if err != nil {
@@ -128,6 +132,7 @@ func (rr *requestReader) parse(head string) error {
 		r.Host = hosts[0]
 		delete(r.Header, "Host")
 	}
+	// A body is never read, so all that matters is whether there may be one.
 	r.ContentLength = 0
 	lengths := r.Header["Content-Length"]
 	if r.Header["Transfer-Encoding"] != nil || len(lengths) > 1 || len(lengths) == 1 && lengths[0] != "0" {
@@ -151,7 +156,9 @@ func (rr *requestReader) parseRequestLine(line string) (err error) {
 		return errVersion
 	}
 	r.ProtoMinor = minor
-	if path, query, _ := strings.Cut(r.RequestURI, "?"); isPlainPath(path) && isVisibleASCII(query) {
+	// The usual target needs no decoding, and so no new URL.
+	path, query, _ := strings.Cut(r.RequestURI, "?")
+	if isPlainPath(path) && isVisibleASCII(query) {
 		rr.url = url.URL{Path: path, RawQuery: query}
 		r.URL = &rr.url
 		return nil

@@ -9,7 +9,9 @@ import (
 	"time"
 )
 
-var copyBuffers = sync.Pool{New: func() any { return new([64 << 10]byte) }}
+const copyBufferBytes = 64 << 10
+
+var copyBuffers = sync.Pool{New: func() any { return new([copyBufferBytes]byte) }}
 
 // File is what SendFile needs of an open file.
 type File interface {
@@ -33,8 +35,9 @@ func (r *Response) Set(name, value string) {
 	r.Header()[name] = slices.Clip(r.values[len(r.values)-1:])
 }
 
-// Write bounds the wait for an HTTP/2 client that keeps its connection moving
-// but grants this stream no room.
+// Write sends part of the body. With HTTP/2 it sets a deadline on the stream, because a
+// client can keep its connection moving while it never opens this stream's flow-control
+// window.
 func (r *Response) Write(p []byte) (int, error) {
 	if r.multiplexed {
 		r.setStreamDeadline(time.Now().Add(r.conn.server.limits.IdleTimeout))
@@ -48,7 +51,7 @@ func (r *Response) Flush() error { return http.NewResponseController(r.ResponseW
 // SendFile sends part of a file at once. The response must have a
 // Content-Length. The file's position is not used, so others may share it.
 func (r *Response) SendFile(file File, offset, length int64) (sent int64, err error) {
-	r.part = filePart{file, offset, length}
+	r.part = filePart{file: file, offset: offset, length: length}
 	if !canSendFile || r.plain == nil || r.conn.socket == nil || length == 0 {
 		return r.Stream(&r.part)
 	}
@@ -58,7 +61,7 @@ func (r *Response) SendFile(file File, offset, length int64) (sent int64, err er
 
 // Stream sends all that src holds, each piece as it comes.
 func (r *Response) Stream(src io.Reader) (sent int64, err error) {
-	buffer, _ := copyBuffers.Get().(*[64 << 10]byte)
+	buffer, _ := copyBuffers.Get().(*[copyBufferBytes]byte)
 	defer copyBuffers.Put(buffer)
 	return io.CopyBuffer(flushing{r}, src, buffer[:])
 }
@@ -78,6 +81,7 @@ func (r *Response) setStreamDeadline(t time.Time) {
 	_ = http.NewResponseController(r.ResponseWriter).SetWriteDeadline(t)
 }
 
+// flushing is a writer that flushes after each write.
 type flushing struct{ *Response }
 
 func (f flushing) Write(p []byte) (int, error) {

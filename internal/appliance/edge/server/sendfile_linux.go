@@ -7,9 +7,14 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-const canSendFile = true
+const (
+	canSendFile = true
+	// maxSendfileBytes keeps one call's length within an int on every platform.
+	maxSendfileBytes = 1 << 30
+)
 
-// fileSender is the state of send, which is kept so that a call allocates nothing.
+// fileSender holds the state of send in fields, and builds its closure once, so that a call
+// allocates nothing.
 type fileSender struct {
 	conn   *conn
 	header []byte
@@ -20,15 +25,16 @@ type fileSender struct {
 	try    func(socket uintptr)
 }
 
-// send writes a header and then the part. net.TCPConn's own sendfile moves the
-// file's position, so the readers of a file that is still arriving could not
-// share it, and it sends the header in a packet of its own.
+// send writes a header and then a part of a file. It does not use net.TCPConn's own
+// sendfile, which sends the header in a packet of its own. That one also moves the file's
+// position, so readers could not share a file.
 func (s *fileSender) send(c *conn, header []byte, part *filePart) error {
 	if s.try == nil {
 		s.try = func(socket uintptr) { s.done = s.sendUntilFull(socket) }
 	}
 	s.conn = c
-	s.header, s.part = header, part
+	s.header = header
+	s.part = part
 	s.file = int(part.file.Fd())
 	s.err = nil
 	before := int64(len(header)) + part.length
@@ -37,11 +43,13 @@ func (s *fileSender) send(c *conn, header []byte, part *filePart) error {
 	if err == nil && !s.done {
 		err = c.socket.Write(s.sendUntilFull)
 	}
-	c.server.sentBytes.Add(before - int64(len(s.header)) - part.length)
+	unsent := int64(len(s.header)) + part.length
+	c.server.sentBytes.Add(before - unsent)
 	return errors.Join(s.err, err)
 }
 
-// sendUntilFull reports false if it has to wait for the client to read.
+// sendUntilFull sends until it is done or has failed, or until the socket is full. In the
+// last case it reports false, and is called again once the client has read.
 func (s *fileSender) sendUntilFull(socket uintptr) (done bool) {
 	part := s.part
 	for part.length > 0 && (s.err == nil || errors.Is(s.err, unix.EINTR)) {
@@ -51,7 +59,7 @@ func (s *fileSender) sendUntilFull(socket uintptr) (done bool) {
 			s.header = s.header[max(n, 0):]
 			continue
 		}
-		n, s.err = unix.Sendfile(int(socket), s.file, &part.offset, int(min(part.length, 1<<30)))
+		n, s.err = unix.Sendfile(int(socket), s.file, &part.offset, int(min(part.length, maxSendfileBytes)))
 		part.length -= int64(max(n, 0))
 		if n == 0 && s.err == nil {
 			s.err = io.ErrUnexpectedEOF
@@ -60,8 +68,8 @@ func (s *fileSender) sendUntilFull(socket uintptr) (done bool) {
 	if !errors.Is(s.err, unix.EAGAIN) {
 		return true
 	}
-	// The socket wakes only once the client has made room, which is progress.
+	// The next call comes only after the client has read something, so each wait gets a new deadline.
 	s.err = nil
-	s.conn.allowWrite()
+	s.conn.extendWriteDeadline()
 	return false
 }

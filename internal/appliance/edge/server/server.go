@@ -1,6 +1,10 @@
-// Package server is an HTTP server for large files and untrusted clients. It
-// bounds what a client can hold, sends files without copying them, can cut a
-// response short from outside, and knows how busy it is.
+// Package server is an HTTP server for large files and untrusted clients. It bounds what a
+// client can hold, sends files without copying them, can cut a response short from another
+// goroutine, and counts its connections and bytes. Start at [Server.Serve] and [Response].
+//
+// With TLS it is a thin layer over net/http. Without TLS it speaks HTTP/1 itself, for
+// speed: plain.go gives the reasons, poller_linux.go waits for requests, request.go parses
+// them, and writer.go writes the responses.
 package server
 
 import (
@@ -21,11 +25,12 @@ const (
 	maxHeaderBytes = 16 << 10
 	// shutdownGrace is how long responses may run on after the server is told to stop.
 	shutdownGrace = 5 * time.Second
-	// spareConnections are accepted past the limit, only to be told 503.
+	// spareConnections is how many connections past the limit are answered with 503. Any more
+	// are reset.
 	spareConnections = 64
 )
 
-// Limits is what a client may hold.
+// Limits bounds the resources that clients can hold.
 type Limits struct {
 	MaxConnections int
 	// RequestTimeout is the time allowed for the TLS handshake, and for sending a request.
@@ -86,11 +91,11 @@ func (s *Server) serveTLS(ctx context.Context, l net.Listener, handle Handler) e
 			return context.WithValue(base, connKey{}, accepted)
 		},
 	}
-	// Shutdown would wait for connections that have yet to ask for anything.
-	// Steering holds one, and sends viewers here until it closes.
+	// Shutdown would wait for connections that have not sent a request yet, so they are closed
+	// here. Steering holds such a connection, and keeps sending viewers until it closes.
 	web.RegisterOnShutdown(func() { s.eachConn((*conn).closeIfIdle) })
 	stopped := make(chan error, 1)
-	go func() { stopped <- web.ServeTLS(listener{l, s}, "", "") }()
+	go func() { stopped <- web.ServeTLS(listener{Listener: l, server: s}, "", "") }()
 	select {
 	case err := <-stopped:
 		return errors.Join(fmt.Errorf("serve viewers: %w", err), web.Close())
@@ -113,6 +118,8 @@ func (s *Server) eachConn(act func(*conn)) {
 	}
 }
 
+// admit calls the handler, unless the connection is past the limit or the request has a
+// body that it should not have.
 func (s *Server) admit(handle Handler, w *Response, r *http.Request) {
 	defer logPanic(r)
 	switch {
@@ -128,7 +135,8 @@ func (s *Server) admit(handle Handler, w *Response, r *http.Request) {
 	}
 }
 
-// logPanic lifts a handler's panic above the debug level of net/http's own log.
+// logPanic logs a handler's panic as an error, because net/http's own log goes to the debug
+// level. It then aborts the response.
 func logPanic(r *http.Request) {
 	if cause := recover(); cause != nil {
 		if err, _ := cause.(error); !errors.Is(err, http.ErrAbortHandler) {
@@ -154,7 +162,7 @@ func (s *Server) accept(l net.Listener) (*conn, error) {
 	}
 }
 
-// listener has net/http take its connections from Server.accept.
+// listener makes net/http take its connections from Server.accept.
 type listener struct {
 	net.Listener
 	server *Server

@@ -11,8 +11,13 @@ import (
 	"golang.org/x/net/http/httpguts"
 )
 
-// maxHeldBytes is how much of a body is held back in the hope that it is all, and its length can be stated.
-const maxHeldBytes = 2 << 10
+const (
+	// maxHeldBytes is how much of a body is held back before the header is written. A body
+	// that ends within it gets a Content-Length.
+	maxHeldBytes = 2 << 10
+	// maxOutputBytes is how much output is gathered before it is sent.
+	maxOutputBytes = 2 * maxHeldBytes
+)
 
 var errWrongLength = errors.New("the body does not have the length that its header states")
 
@@ -58,6 +63,7 @@ func (w *plainWriter) statusHasBody() bool {
 	return w.status != http.StatusNoContent && w.status != http.StatusNotModified
 }
 
+// endsWithClose reports whether only the end of the connection marks the end of the body.
 func (w *plainWriter) endsWithClose() bool { return w.headerDone && w.left < 0 && !w.chunked }
 
 func (w *plainWriter) Write(p []byte) (int, error) {
@@ -105,8 +111,7 @@ func (w *plainWriter) writeHeader() {
 	w.headerDone = true
 	w.WriteHeader(http.StatusOK)
 	w.chooseFraming()
-	out := strconv.AppendInt(append(w.output, "HTTP/1.1 "...), int64(w.status), 10)
-	out = append(append(append(out, ' '), http.StatusText(w.status)...), "\r\n"...)
+	out := appendStatusLine(w.output, w.status)
 	for name, values := range w.header {
 		for _, value := range values {
 			out = appendField(out, name, value)
@@ -139,7 +144,8 @@ func (w *plainWriter) chooseFraming() {
 	switch {
 	case !w.statusHasBody():
 		delete(w.header, "Content-Length")
-		w.headOnly, w.left = true, 0
+		w.headOnly = true
+		w.left = 0
 	case w.headOnly:
 		w.left = 0
 	case length != nil:
@@ -153,22 +159,33 @@ func (w *plainWriter) chooseFraming() {
 
 var lineBreaks = strings.NewReplacer("\r", " ", "\n", " ")
 
+func appendStatusLine(out []byte, status int) []byte {
+	out = append(out, "HTTP/1.1 "...)
+	out = strconv.AppendInt(out, int64(status), 10)
+	out = append(out, ' ')
+	out = append(out, http.StatusText(status)...)
+	return append(out, "\r\n"...)
+}
+
 func appendField(out []byte, name, value string) []byte {
 	if strings.IndexByte(value, '\n') >= 0 || strings.IndexByte(value, '\r') >= 0 {
 		value = lineBreaks.Replace(value)
 	}
-	out = append(append(out, name...), ": "...)
-	return append(append(out, value...), "\r\n"...)
+	out = append(out, name...)
+	out = append(out, ": "...)
+	out = append(out, value...)
+	return append(out, "\r\n"...)
 }
 
 func (w *plainWriter) writeBody(p []byte) {
-	if len(p) == 0 || w.headOnly || !w.spend(int64(len(p))) {
+	if len(p) == 0 || w.headOnly || !w.countBody(int64(len(p))) {
 		return
 	}
 	if w.chunked {
-		w.output = append(strconv.AppendInt(w.output, int64(len(p)), 16), "\r\n"...)
+		w.output = strconv.AppendInt(w.output, int64(len(p)), 16)
+		w.output = append(w.output, "\r\n"...)
 	}
-	if len(w.output)+len(p) <= 2*maxHeldBytes {
+	if len(w.output)+len(p) <= maxOutputBytes {
 		w.output = append(w.output, p...)
 	} else {
 		w.send(p)
@@ -178,8 +195,8 @@ func (w *plainWriter) writeBody(p []byte) {
 	}
 }
 
-// spend counts bytes against the stated length, and reports whether they may be sent.
-func (w *plainWriter) spend(bytes int64) bool {
+// countBody counts bytes against the stated length, and reports whether they may be sent.
+func (w *plainWriter) countBody(bytes int64) bool {
 	if w.left >= 0 && bytes > w.left {
 		w.err = errWrongLength
 	} else if w.left >= 0 {
@@ -202,7 +219,7 @@ func (w *plainWriter) sendFile(part *filePart) error {
 	if w.left < 0 {
 		return errWrongLength
 	}
-	if !w.headOnly && w.spend(part.length) {
+	if !w.headOnly && w.countBody(part.length) {
 		w.err = w.sender.send(w.conn, w.output, part)
 		w.output = w.output[:0]
 	}
@@ -221,7 +238,7 @@ func currentDate() string {
 	now := time.Now()
 	date := lastDate.Load()
 	if date == nil || date.second != now.Unix() {
-		date = &formattedDate{now.Unix(), now.UTC().Format(http.TimeFormat)}
+		date = &formattedDate{second: now.Unix(), text: now.UTC().Format(http.TimeFormat)}
 		lastDate.Store(date)
 	}
 	return date.text

@@ -1,11 +1,11 @@
-// Package shelf keeps fetched copies on disk. It decides nothing: what is kept,
-// and for how long, is its caller's business.
+// Package copystore keeps copies of responses on disk. Its caller decides what is kept and
+// for how long. Start at [Open].
 //
-// A copy is one file: the body, the Item as JSON, the JSON's length as a
-// big-endian uint32, and the eight bytes "cacopy02". The part after the body is
-// written only once the body is synced, so a file that has it is whole, and any
-// other is deleted at start.
-package shelf
+// A copy is one file: the body, its description as JSON, the JSON's length as a big-endian
+// uint32, and the eight bytes "cacopy02". What follows the body is the trailer. [Persist]
+// writes it only after the body is synced, so a file with a trailer is whole, and Open
+// deletes any other.
+package copystore
 
 import (
 	"errors"
@@ -21,6 +21,8 @@ import (
 
 const (
 	suffix = ".copy"
+	// selfNamingPrefix starts the name of a file whose trailer must repeat that name; see description.
+	selfNamingPrefix = "n"
 	// MaxVariants bounds the copies that queries and Vary fields can make of one path.
 	MaxVariants = 1024
 )
@@ -30,8 +32,8 @@ type entry struct {
 	file string
 }
 
-// Shelf is a folder of copies, at most one for each Item.Key. It is safe for concurrent use.
-type Shelf struct {
+// Store is a folder of copies, at most one for each Item.Key. It is safe for concurrent use.
+type Store struct {
 	dir     string
 	mu      sync.RWMutex
 	entries map[string]*entry // by key
@@ -39,8 +41,9 @@ type Shelf struct {
 	variants map[string][]*entry
 }
 
-// Open creates the folder, or takes up the copies in it.
-func Open(dir string) (*Shelf, error) {
+// Open creates the folder, or loads the copies that are in it. Of two copies with one key,
+// it keeps the newer.
+func Open(dir string) (*Store, error) {
 	if err := os.MkdirAll(dir, 0o750); err != nil {
 		return nil, fmt.Errorf("create the cache: %w", err)
 	}
@@ -48,7 +51,7 @@ func Open(dir string) (*Shelf, error) {
 	if err != nil {
 		return nil, fmt.Errorf("read the cache: %w", err)
 	}
-	s := &Shelf{dir: dir, entries: map[string]*entry{}, variants: map[string][]*entry{}}
+	s := &Store{dir: dir, entries: map[string]*entry{}, variants: map[string][]*entry{}}
 	for _, f := range files {
 		if filepath.Ext(f.Name()) != suffix {
 			continue
@@ -59,7 +62,7 @@ func Open(dir string) (*Shelf, error) {
 		if err != nil || item.Fetched.Before(other.Fetched) {
 			err = unlink(file)
 		} else {
-			err = s.put(&entry{item, file})
+			err = s.put(&entry{Item: item, file: file})
 		}
 		if err != nil {
 			return nil, err
@@ -69,8 +72,8 @@ func Open(dir string) (*Shelf, error) {
 }
 
 // Create returns an empty file for a body. It must go to Put or to Discard.
-func (s *Shelf) Create() (*os.File, error) {
-	file, err := os.CreateTemp(s.dir, "*"+suffix)
+func (s *Store) Create() (*os.File, error) {
+	file, err := os.CreateTemp(s.dir, selfNamingPrefix+"*"+suffix)
 	if err != nil {
 		return nil, fmt.Errorf("write to the cache: %w", err)
 	}
@@ -80,10 +83,12 @@ func (s *Shelf) Create() (*os.File, error) {
 // Discard deletes a file from Create. It stays readable until it is closed.
 func Discard(file *os.File) error { return unlink(file.Name()) }
 
-// Put makes a file from Create the copy of its key. It survives a restart only once sealed.
-func (s *Shelf) Put(item Item, file *os.File) error { return s.put(&entry{item, file.Name()}) }
+// Put makes a file from Create the copy of its key. The copy survives a restart only after Persist.
+func (s *Store) Put(item Item, file *os.File) error {
+	return s.put(&entry{Item: item, file: file.Name()})
+}
 
-func (s *Shelf) put(e *entry) error {
+func (s *Store) put(e *entry) error {
 	key := e.Key()
 	s.mu.Lock()
 	old := s.entries[key]
@@ -100,7 +105,7 @@ func (s *Shelf) put(e *entry) error {
 }
 
 // forget takes an entry off the lists, if it is on them. The caller holds the lock.
-func (s *Shelf) forget(e *entry) {
+func (s *Store) forget(e *entry) {
 	if e == nil || s.entries[e.Key()] != e {
 		return
 	}
@@ -115,7 +120,7 @@ func (s *Shelf) forget(e *entry) {
 
 // Displaced returns the key of the copy that has to go before an item is put, so
 // that its path stays within MaxVariants. It returns "" if there is room.
-func (s *Shelf) Displaced(item *Item) string {
+func (s *Store) Displaced(item *Item) string {
 	s.mu.RLock()
 	defer s.mu.RUnlock()
 	variants := s.variants[item.Path]
@@ -127,7 +132,7 @@ func (s *Shelf) Displaced(item *Item) string {
 
 // Renew replaces the response of the copy in the named file. The change
 // is not written to the disk, so after a restart the copy is revalidated once more.
-func (s *Shelf) Renew(item Item, file string) {
+func (s *Store) Renew(item Item, file string) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if e := s.entries[item.Key()]; e != nil && e.file == file {
@@ -136,7 +141,7 @@ func (s *Shelf) Renew(item Item, file string) {
 }
 
 // Find describes a key's copy.
-func (s *Shelf) Find(key string) (Item, bool) {
+func (s *Store) Find(key string) (Item, bool) {
 	s.mu.RLock()
 	defer s.mu.RUnlock()
 	if e := s.entries[key]; e != nil {
@@ -145,7 +150,7 @@ func (s *Shelf) Find(key string) (Item, bool) {
 	return Item{}, false
 }
 
-func (s *Shelf) choose(path string, selects func(*Item) bool) (entry, bool) {
+func (s *Store) choose(path string, selects func(*Item) bool) (entry, bool) {
 	s.mu.RLock()
 	defer s.mu.RUnlock()
 	if e := s.entries[path]; e != nil && selects(&e.Item) {
@@ -162,7 +167,7 @@ func (s *Shelf) choose(path string, selects func(*Item) bool) (entry, bool) {
 // Get opens the copy of a path that a request selects. Its body is the first
 // Item.Size bytes of the file. The file is nil if there is no such copy, or if
 // it was deleted or cut short from outside.
-func (s *Shelf) Get(path string, selects func(*Item) bool) (Item, *os.File) {
+func (s *Store) Get(path string, selects func(*Item) bool) (Item, *os.File) {
 	e, ok := s.choose(path, selects)
 	if !ok {
 		return Item{}, nil
@@ -181,7 +186,7 @@ func (s *Shelf) Get(path string, selects func(*Item) bool) (Item, *os.File) {
 }
 
 // Items returns the copies that match, oldest first.
-func (s *Shelf) Items(match func(*Item) bool) (items []Item) {
+func (s *Store) Items(match func(*Item) bool) (items []Item) {
 	s.mu.RLock()
 	for _, e := range s.entries {
 		if match(&e.Item) {
@@ -195,7 +200,7 @@ func (s *Shelf) Items(match func(*Item) bool) (items []Item) {
 
 // Remove deletes a key's copy, if there is one. A copy that cannot be deleted
 // stays listed, so that the next attempt fails too.
-func (s *Shelf) Remove(key string) error {
+func (s *Store) Remove(key string) error {
 	s.mu.RLock()
 	e := s.entries[key]
 	s.mu.RUnlock()
@@ -212,7 +217,7 @@ func (s *Shelf) Remove(key string) error {
 }
 
 // Sync makes removals survive a loss of power.
-func (s *Shelf) Sync() error {
+func (s *Store) Sync() error {
 	dir, err := os.Open(s.dir)
 	if err == nil {
 		err = errors.Join(dir.Sync(), dir.Close())
@@ -223,9 +228,9 @@ func (s *Shelf) Sync() error {
 	return nil
 }
 
-// FreeBytes returns the room left on the folder's disk, or 0 if it cannot be told.
-// It brings the folder back if that was deleted.
-func (s *Shelf) FreeBytes() int64 {
+// FreeBytes returns the space left on the folder's disk, or 0 if that is unknown. It
+// creates the folder again if an operator has deleted it.
+func (s *Store) FreeBytes() int64 {
 	var disk unix.Statfs_t
 	if os.MkdirAll(s.dir, 0o750) != nil || unix.Statfs(s.dir, &disk) != nil {
 		return 0

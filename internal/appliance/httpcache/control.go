@@ -4,6 +4,8 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"cacheadvisor/internal/shared/httpmsg"
 )
 
 // maxSeconds is what a larger count of seconds is taken for (RFC 9111, section 1.2.2).
@@ -15,7 +17,7 @@ type directives map[string]string
 // parseDirectives keeps the first of a repeated directive.
 func parseDirectives(field string) directives {
 	parsed := directives{}
-	for member := range members(field) {
+	for member := range httpmsg.Members(field) {
 		name, value, _ := strings.Cut(member, "=")
 		name = strings.ToLower(strings.TrimSpace(name))
 		if !parsed.has(name) {

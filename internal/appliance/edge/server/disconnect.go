@@ -8,9 +8,10 @@ import (
 	"time"
 )
 
-// departure is a context that ends when the client closes its connection.
-// Noticing that takes a goroutine, which starts only when a handler asks for Done.
-type departure struct {
+// disconnectWatcher is a request's context, which ends when the client closes its
+// connection. Noticing that takes a goroutine that reads from the connection. It starts
+// only when a handler calls Done, so a hit, which never waits, does not pay for it.
+type disconnectWatcher struct {
 	context.Context
 	conn *conn
 
@@ -21,7 +22,7 @@ type departure struct {
 	early []byte
 }
 
-func (d *departure) Done() <-chan struct{} {
+func (d *disconnectWatcher) Done() <-chan struct{} {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if d.armed && d.watching == nil && d.early == nil {
@@ -32,7 +33,9 @@ func (d *departure) Done() <-chan struct{} {
 	return d.Context.Done()
 }
 
-func (d *departure) watch(stopped chan<- struct{}) {
+// watch reads one byte. That byte starts the next request, a time-out comes from disarm,
+// and any other error means that the client has gone.
+func (d *disconnectWatcher) watch(stopped chan<- struct{}) {
 	defer close(stopped)
 	first := make([]byte, 1)
 	n, err := d.conn.Read(first)
@@ -43,14 +46,14 @@ func (d *departure) watch(stopped chan<- struct{}) {
 	}
 }
 
-func (d *departure) arm() {
+func (d *disconnectWatcher) arm() {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.armed = true
 }
 
 // disarm stops the watcher, so that the session can read again.
-func (d *departure) disarm() {
+func (d *disconnectWatcher) disarm() {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.armed = false
@@ -62,7 +65,7 @@ func (d *departure) disarm() {
 }
 
 // Read continues the connection's input after whatever the watcher took from it.
-func (d *departure) Read(p []byte) (int, error) {
+func (d *disconnectWatcher) Read(p []byte) (int, error) {
 	if d.early == nil {
 		return d.conn.Read(p)
 	}

@@ -6,11 +6,15 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"cacheadvisor/internal/shared/httpmsg"
 )
 
 const (
 	// MaxFieldBytes is the largest header that is stored.
 	MaxFieldBytes = 8 << 10
+	// NoAnswer stands in for the status of a request that got no response.
+	NoAnswer = 0
 	// maxDisconnectedStaleness is how long past its expiry a response stands in
 	// for an origin that cannot be reached, if the origin named no limit.
 	maxDisconnectedStaleness = time.Hour
@@ -54,17 +58,18 @@ type Exchange struct {
 	Catalogued bool
 }
 
-// Response applies RFC 9111, sections 3 and 4.2, to the exchange.
+// Response returns what to remember of the exchange, and who may be given it (RFC 9111,
+// sections 3 and 4.2).
 func (x Exchange) Response() (Response, Audience) {
 	header := endToEnd(x.Header, notStored...)
 	if header["Date"] == nil {
 		header.Set("Date", x.Received.UTC().Format(http.TimeFormat))
 	}
-	vary := slices.Collect(members(joined(header, "Vary")))
+	vary := slices.Collect(httpmsg.Members(joined(header, "Vary")))
 	if x.Catalogued {
 		// One copy serves every site and every encoding.
 		dropSitePermissions(header)
-		vary = slices.DeleteFunc(vary, func(name string) bool { return Lists("Origin, Accept-Encoding", name) })
+		vary = slices.DeleteFunc(vary, func(name string) bool { return httpmsg.HasMember("Origin, Accept-Encoding", name) })
 	}
 	r := Response{Status: x.Status, Fields: FieldsOf(header), Vary: strings.Join(vary, ",")}
 	r.Variant = VariantKey(r.Vary, x.Request)
@@ -85,11 +90,11 @@ func (x Exchange) audience(control directives, lifetimeStated bool) Audience {
 	switch {
 	case control.has("private", "no-store"),
 		control.has("must-understand") && http.StatusText(x.Status) == "",
-		Lists(joined(x.Header, "Vary"), "*"),
+		httpmsg.HasMember(joined(x.Header, "Vary"), "*"),
 		x.Request["Authorization"] != nil && !control.has("public", "s-maxage", "must-revalidate"):
 		return Requester
 	case Cookies(x.Header) != "" && !public:
-		// The RFC would allow sharing it, but it has probably just begun a session.
+		// The RFC would allow sharing this response, but it has probably just begun a session.
 		return Requester
 	case slices.Contains(aboutOneRequest, x.Status):
 		return SameCredentials
@@ -172,17 +177,20 @@ func (r *Response) UsableWhileRevalidating(now time.Time) bool {
 	return r.staleWithin("stale-while-revalidate", now)
 }
 
-// UsableAfterError reports whether an expired response may stand in for upstream's
-// answer with the given status (RFC 5861). A status of 0 means that there was no
-// answer, for which the origin's permission is not needed (RFC 9111, section 4.2.4).
+// UsableAfterError reports whether an expired response may stand in for upstream's answer
+// with the given status (RFC 5861). If the status is NoAnswer, the origin's permission is
+// not needed (RFC 9111, section 4.2.4).
 func (r *Response) UsableAfterError(status int, now time.Time) bool {
 	control := r.control()
 	if control.has("stale-if-error") {
-		return (status == 0 || IsServerFailure(status)) && r.staleWithin("stale-if-error", now)
+		return (status == NoAnswer || IsServerFailure(status)) && r.staleWithin("stale-if-error", now)
+	}
+	if status != NoAnswer || r.Status != http.StatusOK || control.forbidsStale() || control.has("s-maxage") {
+		return false
 	}
 	// An old manifest would hide the outage from a player that could go elsewhere.
-	return status == 0 && r.Status == http.StatusOK && !IsManifestType(r.Fields.Get("Content-Type")) &&
-		!control.forbidsStale() && !control.has("s-maxage") && now.Sub(r.Expires) < maxDisconnectedStaleness
+	isManifest := IsManifestType(r.Fields.Get("Content-Type"))
+	return !isManifest && now.Sub(r.Expires) < maxDisconnectedStaleness
 }
 
 // IsServerFailure reports whether a status means that the server is in trouble.
@@ -190,6 +198,8 @@ func IsServerFailure(status int) bool {
 	return status >= http.StatusInternalServerError && status <= http.StatusGatewayTimeout && status != http.StatusNotImplemented
 }
 
+// staleWithin reports whether the response has a directive, such as stale-if-error, whose
+// time past the expiry has not run out.
 func (r *Response) staleWithin(directive string, now time.Time) bool {
 	control := r.control()
 	return control.has(directive) && !control.forbidsStale() && now.Before(r.Expires.Add(control.seconds(directive)))

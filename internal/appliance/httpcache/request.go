@@ -4,10 +4,11 @@ import (
 	"crypto/sha256"
 	"encoding/base64"
 	"net/http"
-	"net/url"
 	"slices"
 	"strconv"
 	"strings"
+
+	"cacheadvisor/internal/shared/httpmsg"
 )
 
 // notForwarded are the request fields that stop at the cache.
@@ -15,7 +16,7 @@ var notForwarded = []string{
 	// The cache answers these itself.
 	"Accept-Encoding", "Cache-Control", "Content-Length", "Expect", "Host", "If-Match", "If-Modified-Since",
 	"If-None-Match", "If-Range", "If-Unmodified-Since", "Pragma", "Range",
-	// The origin's logs tell appliances from viewers by this one.
+	// The origin's logs need the appliance's own User-Agent to tell it from viewers.
 	"User-Agent",
 	// An origin believes these when they come from its own cache. With them a viewer could
 	// claim another address, or have one URL's response stored under another URL.
@@ -39,7 +40,7 @@ func Forwarded(viewer http.Header) http.Header {
 
 // AcceptsGzip reports whether a request says that it takes a gzipped response.
 func AcceptsGzip(request http.Header) (accepts bool) {
-	for member := range members(joined(request, "Accept-Encoding")) {
+	for member := range httpmsg.Members(joined(request, "Accept-Encoding")) {
 		coding, parameter, _ := strings.Cut(strings.ToLower(member), ";")
 		weight, err := strconv.ParseFloat(strings.TrimPrefix(strings.TrimSpace(parameter), "q="), 64)
 		wanted := err != nil || weight > 0
@@ -56,20 +57,7 @@ func AcceptsGzip(request http.Header) (accepts bool) {
 // OnlyIfCached reports whether a request forbids going upstream. It is the only
 // request directive that is obeyed, so that no viewer can send load to the origin.
 func OnlyIfCached(request http.Header) bool {
-	return Lists(joined(request, "Cache-Control"), "only-if-cached")
-}
-
-// WithoutParameters removes the named parameters from a query, and leaves the
-// rest exactly as written, because the origin may have signed it.
-func WithoutParameters(query string, names []string) string {
-	kept := slices.DeleteFunc(strings.Split(query, "&"), func(parameter string) bool {
-		name, _, _ := strings.Cut(parameter, "=")
-		if decoded, err := url.QueryUnescape(name); err == nil {
-			name = decoded
-		}
-		return slices.Contains(names, name)
-	})
-	return strings.Join(kept, "&")
+	return httpmsg.HasMember(joined(request, "Cache-Control"), "only-if-cached")
 }
 
 // QueryKey returns what a query adds to the cache key, which is nothing if all
@@ -78,14 +66,14 @@ func QueryKey(query string, ignored []string) string {
 	if query == "" || slices.Contains(ignored, "*") {
 		return ""
 	}
-	return digest(WithoutParameters(query, ignored))
+	return digest(httpmsg.WithoutParameters(query, ignored))
 }
 
 // VariantKey returns what a request's header adds to the cache key of a response
 // with the given Vary field (RFC 9111, section 4.1).
 func VariantKey(vary string, request http.Header) string {
 	var text strings.Builder
-	for name := range members(vary) {
+	for name := range httpmsg.Members(vary) {
 		name = http.CanonicalHeaderKey(name)
 		text.WriteString(name)
 		if request[name] != nil {
@@ -102,7 +90,7 @@ func normalize(name, value string) string {
 	if !strings.HasPrefix(name, "Accept") {
 		return value
 	}
-	return strings.ToLower(strings.Join(slices.Collect(members(value)), ","))
+	return strings.ToLower(strings.Join(slices.Collect(httpmsg.Members(value)), ","))
 }
 
 // CredentialsKey is the same for requests that the origin would take for the same viewer's.

@@ -1,4 +1,4 @@
-package shelf
+package copystore
 
 import (
 	"fmt"
@@ -7,12 +7,14 @@ import (
 	"testing"
 	"time"
 
-	"cacheadvisor/internal/shared/httpcache"
+	"cacheadvisor/internal/appliance/httpcache"
 )
 
 const (
 	golden = `body{"path":"/t1/1.ts","size":4,"status":200,"fields":"Etag: \"1\"\n","fetched":"2026-01-02T03:04:05Z","tag":"size:4"}` +
 		"\x00\x00\x00\x72cacopy02"
+	goldenWithName = `body{"path":"/t1/1.ts","size":4,"status":200,"fields":"Etag: \"1\"\n","fetched":"2026-01-02T03:04:05Z","tag":"size:4","file_name":"n1.copy"}` +
+		"\x00\x00\x00\x88cacopy02"
 )
 
 var goldenItem = Item{Path: "/t1/1.ts", Size: 4, Tag: "size:4", Response: httpcache.Response{
@@ -31,14 +33,37 @@ func must(t *testing.T, err error) {
 func TestTheFormatIsPinned(t *testing.T) {
 	s, err := Open(t.TempDir())
 	must(t, err)
-	file, err := s.Create()
+	file, err := os.Create(filepath.Join(s.dir, "n1.copy"))
 	must(t, err)
 	defer file.Close()
 	_, err = file.WriteString("body")
 	must(t, err)
-	must(t, Seal(goldenItem, file))
-	if got, _ := os.ReadFile(file.Name()); string(got) != golden {
-		t.Errorf("got %q, want %q", got, golden)
+	must(t, Persist(goldenItem, file))
+	if got, _ := os.ReadFile(file.Name()); string(got) != goldenWithName {
+		t.Errorf("got %q, want %q", got, goldenWithName)
+	}
+}
+
+func TestABodyThatEndsLikeATrailerIsNotTakenForACopy(t *testing.T) {
+	dir := t.TempDir()
+	s, err := Open(dir)
+	must(t, err)
+	write := func(body string) *os.File {
+		file, err := s.Create()
+		must(t, err)
+		t.Cleanup(func() { file.Close() })
+		_, err = file.WriteString(body)
+		must(t, err)
+		return file
+	}
+	write(golden)
+	write(goldenWithName)
+	must(t, Persist(Item{Path: "/persisted", Size: 4}, write("body")))
+
+	s, err = Open(dir)
+	must(t, err)
+	if items := s.Items(anyItem); len(items) != 1 || items[0].Path != "/persisted" {
+		t.Errorf("after a restart the copies are %+v, want only /persisted", items)
 	}
 }
 

@@ -1,11 +1,11 @@
-// Package httpcache holds the rules of a shared HTTP cache, from RFC 9110, 9111
-// and 5861: which header fields pass, which requests get the same response, who
-// may be given a response and for how long, and how a stored one is validated.
-// It does no I/O and reads no clock.
+// Package httpcache holds the rules of a shared HTTP cache, from RFC 9111 and 5861: which
+// header fields pass, which requests get the same response, who may be given a response and
+// for how long, and how a stored one is validated. It does no I/O and reads no clock. Start
+// at [Exchange.Response].
 //
-// The Go libraries for this are transports or middleware that hold whole bodies
-// and own the storage. The edge needs the decisions alone, because it serves
-// files while they arrive and checks them against a catalogue.
+// The Go libraries for this are transports or middleware that hold whole bodies and own the
+// storage. The edge needs the decisions alone, because it serves files while they arrive
+// and checks them against a catalogue.
 package httpcache
 
 import (
@@ -14,6 +14,9 @@ import (
 	"net/http"
 	"slices"
 	"strings"
+	"time"
+
+	"cacheadvisor/internal/shared/httpmsg"
 )
 
 // Fields is a response's header, as lines of "Name: value\n" with canonical
@@ -62,7 +65,13 @@ func (f Fields) Get(name string) (joined string) {
 	return joined
 }
 
-// Header returns the fields in a map of the caller's own.
+// LastModified returns the time in the Last-Modified field, or zero.
+func (f Fields) LastModified() time.Time {
+	modified, _ := http.ParseTime(f.Get("Last-Modified"))
+	return modified
+}
+
+// Header returns the fields in a new map.
 func (f Fields) Header() http.Header {
 	header := http.Header{}
 	for name, value := range f.All() {
@@ -81,38 +90,7 @@ func (f Fields) With(name, value string) Fields {
 	return FieldsOf(header)
 }
 
-// members yields the trimmed, non-empty members of a comma-separated list. A
-// comma inside a quoted string does not separate.
-func members(list string) iter.Seq[string] {
-	return func(yield func(string) bool) {
-		start, quoted := 0, false
-		for i := 0; i <= len(list); i++ {
-			switch {
-			case i == len(list) || list[i] == ',' && !quoted:
-				member := strings.TrimSpace(list[start:i])
-				if member != "" && !yield(member) {
-					return
-				}
-				start = i + 1
-			case list[i] == '"':
-				quoted = !quoted
-			case list[i] == '\\' && quoted && i+1 < len(list):
-				i++
-			}
-		}
-	}
-}
-
-// Lists reports whether a comma-separated list has a member, in any case.
-func Lists(list, member string) bool {
-	for candidate := range members(list) {
-		if strings.EqualFold(candidate, member) {
-			return true
-		}
-	}
-	return false
-}
-
+// joined returns all the lines of a field as one list.
 func joined(header http.Header, name string) string { return strings.Join(header[name], ", ") }
 
 // hopByHop are the fields that describe one connection (RFC 9110, section 7.6.1).
@@ -125,7 +103,7 @@ var hopByHop = []string{
 func endToEnd(header http.Header, without ...string) http.Header {
 	passed := make(http.Header, len(header))
 	maps.Copy(passed, header)
-	for name := range members(joined(header, "Connection")) {
+	for name := range httpmsg.Members(joined(header, "Connection")) {
 		passed.Del(name)
 	}
 	for _, name := range slices.Concat(hopByHop, without) {
@@ -159,7 +137,7 @@ func FileFields(header http.Header) http.Header {
 
 // dropSitePermissions removes CORS fields that hold for the requesting site alone.
 func dropSitePermissions(header http.Header) {
-	if Lists(joined(header, "Vary"), "Origin") {
+	if httpmsg.HasMember(joined(header, "Vary"), "Origin") {
 		maps.DeleteFunc(header, func(name string, _ []string) bool { return isCORS(name) })
 	}
 }
