@@ -119,7 +119,8 @@ func TestPurgeFromKcatIsAcknowledged(t *testing.T) {
 	r.expect("t2", http.StatusOK)
 }
 
-func TestTheREADMEsExampleFillsAsItShows(t *testing.T) {
+// These are the steps of "A night by hand" in docs/demo.md.
+func TestTheNightByHandFillsAsTheManualSays(t *testing.T) {
 	t.Parallel()
 	example, err := filepath.Abs("../testdata/example")
 	if err != nil {

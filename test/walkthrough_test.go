@@ -20,14 +20,14 @@ import (
 )
 
 // machine stands in for the Debian machine of docs/walk-through.md. The page's commands
-// run in bash as they are written, with the system's folders and ports moved. Only apt
-// and systemctl are played by the test; .ci/check-deployment runs those for real.
+// run in bash as they are written, with the system's folders and ports moved. The test
+// simulates only apt and systemctl, which .ci/check-deployment runs for real.
 type machine struct {
 	t        *testing.T
 	root     string
 	env      []string
-	moves    *strings.Replacer
-	sections []string // of the page, by their number
+	moves    *strings.Replacer // replaces the page's folders and ports with the test's
+	sections []string          // the page's sections, indexed by their numbers
 
 	advisorURL, cacheAddress, fillerAddress string
 
@@ -57,16 +57,8 @@ func newMachine(t *testing.T, originURL string) *machine {
 		"ADVISOR_KAFKA_TOPIC_PREFIX="+site.TopicPrefix, "ADVISOR_URL="+site.AdvisorURL,
 		// These are the values that the page begins by asking for.
 		"DATABASE_URL="+site.DatabaseURL, "KAFKA_BROKERS="+strings.Join(site.Brokers, ","), "ORIGIN="+originURL, "VIEWERS_HOST="+caches.Host)
-	m.sections = regexp.MustCompile(`(?m)^## \d+\. `).Split(m.read("../docs/walk-through.md"), -1)
+	m.sections = regexp.MustCompile(`(?m)^## \d+\. `).Split(readText(t, "../docs/walk-through.md"), -1)
 	return m
-}
-
-func (m *machine) read(path string) string {
-	text, err := os.ReadFile(path)
-	if err != nil {
-		m.t.Fatal(err)
-	}
-	return string(text)
 }
 
 // follow runs the commands of a numbered section, and returns what they printed.
@@ -94,9 +86,12 @@ func (m *machine) shell(script string) string {
 	return harness.Output(m.t, cmd)
 }
 
+// manageSystem simulates an apt or systemctl command.
 func (m *machine) manageSystem(words []string) {
-	switch command := strings.Join(words, " "); {
+	command := strings.Join(words, " ")
+	switch {
 	case words[0] == "apt":
+		// The programs are already built and on the PATH.
 	case command == "systemctl enable --now advisor":
 		m.startService("advisor", m.advisorURL, "advisor", "serve", "--no-schedule", "--no-hot-fill")
 	case command == "systemctl enable --now filler-warm":
@@ -106,11 +101,11 @@ func (m *machine) manageSystem(words []string) {
 			m.services[name].Stop()
 		}
 	case command == "systemctl reload nginx" && m.nginx == nil:
-		m.nginx = caches.NginxOn(m.t, m.moves.Replace(m.read(m.root+"/etc/nginx/conf.d/cacheadvisor.conf")), m.cacheAddress)
+		m.nginx = caches.NginxOn(m.t, m.moves.Replace(readText(m.t, m.root+"/etc/nginx/conf.d/cacheadvisor.conf")), m.cacheAddress)
 	case command == "systemctl reload nginx":
 		m.nginx.Terminate()
 	default:
-		m.t.Fatalf("the test cannot play %q", command)
+		m.t.Fatalf("the test cannot simulate %q", command)
 	}
 }
 
@@ -123,7 +118,7 @@ func (m *machine) startService(name, url, program string, args ...string) {
 	m.services[name] = service
 }
 
-// film makes up a title as a packager would lay it out.
+// film generates a title whose paths are laid out as a packager would write them.
 func film(name string, size int) []harness.File {
 	files := harness.Title(name, "a", 4, size)
 	for i := range files {
@@ -132,7 +127,7 @@ func film(name string, size int) []harness.File {
 	return files
 }
 
-// pastLog is a week in which 20 viewers watched all the files each evening.
+// pastLog returns the access log of a week in which 20 viewers watched all the files each evening.
 func pastLog(files []harness.File) []byte {
 	var log []byte
 	for back := 7; back >= 1; back-- {
