@@ -1,5 +1,9 @@
-// Package cli is what the two programs have in common: start-up, settings from
-// flags, the environment and a file, help, and results as a table or as JSON.
+// Package cli holds the command-line behaviour that advisor and filler share.
+//
+// Start at [Main], which runs a tree of cobra commands. It lets every flag be set by
+// an environment variable (environment.go) or a settings file (settings.go), groups
+// flags in the help (help.go), and rejects mistyped commands (arguments.go).
+// Commands print their results with [Table] or [PrintJSON].
 package cli
 
 import (
@@ -35,26 +39,27 @@ func Main(root *cobra.Command) int {
 	return 0
 }
 
-// execute adds what every program has to its commands, and runs the one that was named.
+// execute adds the shared flags and checks to a program, and runs the command that was named.
 func execute(ctx context.Context, root *cobra.Command, defaultFile string) error {
 	var level slog.LevelVar
 	slog.SetDefault(slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: &level})))
 	verbose := root.PersistentFlags().BoolP("verbose", "v", false, "log in more detail")
 	file := root.PersistentFlags().String(configFlag, defaultFile, "settings `file`, with lines such as 'flag-name = value'")
 
-	// The installed file holds secrets, so most users may not read it. That must not stop
-	// them from running a backtest, but it may be why another command fails.
 	var unreadable error
 	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) error {
 		if err := applyEnvironment(cmd.Flags()); err != nil {
 			return err
 		}
 		settings, err := readSettings(*file)
-		isDefault := !cmd.Flags().Changed(configFlag)
+		isDefaultFile := !cmd.Flags().Changed(configFlag)
 		switch {
-		case isDefault && errors.Is(err, fs.ErrPermission):
+		case isDefaultFile && errors.Is(err, fs.ErrPermission):
+			// The installed file holds secrets, so most users may not read it. They can
+			// still run a backtest, so this is reported only if the command fails.
 			unreadable = err
-		case isDefault && errors.Is(err, fs.ErrNotExist):
+		case isDefaultFile && errors.Is(err, fs.ErrNotExist):
+			// A program that was not installed from a package has no settings file.
 		case err != nil:
 			return err
 		}
@@ -64,17 +69,16 @@ func execute(ctx context.Context, root *cobra.Command, defaultFile string) error
 		if *verbose {
 			level.Set(slog.LevelDebug)
 		}
-		return nil
+		return checkRequiredFlags(cmd)
 	}
 
+	rejectUnknownSubcommands(root)
 	nameVariables(root)
 	setUpHelp(root)
 	root.Version = version()
 	root.SilenceErrors = true
 	root.SilenceUsage = true
-	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
-		return fmt.Errorf("%w (see '%s --help')", err, cmd.CommandPath())
-	})
+	root.SetFlagErrorFunc(pointToHelp)
 	err := root.ExecuteContext(ctx)
 	if err != nil && unreadable != nil {
 		return fmt.Errorf("%w\nThe installed settings were not used: %w", err, unreadable)

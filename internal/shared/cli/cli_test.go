@@ -34,8 +34,11 @@ func runTool(t *testing.T, file string, args ...string) (string, error) {
 	replay.MarkFlagRequired("policy")
 	replay.Run = func(cmd *cobra.Command, _ []string) { cmd.Print("policy=" + *replayPolicy) }
 
+	keys := &cobra.Command{Use: "keys"}
+	keys.AddCommand(&cobra.Command{Use: "revoke NAME", Args: ExactArgs(1), Run: func(cmd *cobra.Command, _ []string) { cmd.Print("revoked") }})
+
 	root := &cobra.Command{Use: "tool"}
-	root.AddCommand(serve, replay)
+	root.AddCommand(serve, replay, keys)
 	GroupFlags(root, "Limits", "max-*")
 	var out strings.Builder
 	root.SetOut(&out)
@@ -98,6 +101,23 @@ func TestBadSettingsAreNamedAndNothingRuns(t *testing.T) {
 	}
 	if _, err := runTool(t, "", "serve", "--config", "missing.conf"); err == nil || !strings.Contains(err.Error(), "missing.conf") {
 		t.Errorf("a named file that is missing gave %v", err)
+	}
+}
+
+func TestAMistypedCommandLineFailsAndSaysWhy(t *testing.T) {
+	for commandLine, want := range map[string]string{
+		"keys revok a":    `'tool keys' has no command "revok"; choose from: revoke`,
+		"keys revoke":     "an argument is missing; the usage is: tool keys revoke NAME",
+		"keys revoke a b": `the argument "b" is not expected`,
+		"replay":          "this command needs --policy (see 'tool replay --help')",
+	} {
+		got, err := runTool(t, "", strings.Fields(commandLine)...)
+		if err == nil || !strings.Contains(err.Error(), want) || got != "" {
+			t.Errorf("%s gave %q, %v; want %q", commandLine, got, err, want)
+		}
+	}
+	if help, err := runTool(t, "", "keys"); err != nil || !strings.Contains(help, "revoke") {
+		t.Errorf("a group of commands on its own gave %q, %v; want its help", help, err)
 	}
 }
 

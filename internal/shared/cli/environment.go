@@ -11,11 +11,12 @@ import (
 	"github.com/spf13/pflag"
 )
 
-// variablesAnnotation lists the environment variables of a flag. The first that is set counts.
+// variablesAnnotation holds a flag's environment variables. The first that is set is used.
 const variablesAnnotation = "variables"
 
-// Env gives a flag an environment variable whose meaning is the same in every command
-// that declares it, such as ADVISOR_TOKEN. Other flags need no call: see nameVariables.
+// Env declares a variable for a flag, such as ADVISOR_TOKEN for --token. It is needed only
+// for a variable that several commands or both programs share, because every flag also
+// gets a variable that is named after it.
 func Env(flags *pflag.FlagSet, flag, variable string) {
 	annotate(flags.Lookup(flag), variablesAnnotation, variable)
 }
@@ -30,8 +31,8 @@ func annotate(flag *pflag.Flag, key string, values ...string) {
 // nameVariables gives every flag a variable, named after the program and the flag:
 // FILLER_STORE stands in for filler's --store.
 //
-// Where Env has given that name a meaning, a flag that did not ask for it gets its
-// command's name too. ADVISOR_POLICY=classic chooses the forecast of 'advisor run',
+// If Env has declared that name for a different flag, the command's name is added to
+// it. ADVISOR_POLICY=classic chooses the forecast of 'advisor run',
 // and would break 'advisor simulate', whose --policy is a cache policy. That flag's
 // variable is therefore ADVISOR_SIMULATE_POLICY.
 func nameVariables(root *cobra.Command) {
@@ -51,8 +52,12 @@ func nameVariables(root *cobra.Command) {
 		if declared[own] && !slices.Contains(variables, own) {
 			own = variableName(cmd.CommandPath(), flag.Name)
 		}
-		// The help names one variable, and a declared one is the better known.
-		flag.Usage += " [$" + append(variables, own)[0] + "]"
+		// The help names only one variable, and prefers the one that Env declared.
+		shown := own
+		if len(variables) > 0 {
+			shown = variables[0]
+		}
+		flag.Usage += " [$" + shown + "]"
 		annotate(flag, variablesAnnotation, append([]string{own}, variables...)...)
 	}
 }
@@ -79,11 +84,11 @@ func applyEnvironment(flags *pflag.FlagSet) error {
 	return errors.Join(problems...)
 }
 
-// set gives a flag a value as the command line would, but also takes the words that
-// people write for a switch in a settings file.
+// set gives a flag a value as the command line would. For a boolean flag it also
+// accepts yes, no, on and off, which are usual in settings files.
 func set(flag *pflag.Flag, value string) error {
-	isSwitch := flag.Value.Type() == "bool"
-	if isSwitch {
+	isBoolean := flag.Value.Type() == "bool"
+	if isBoolean {
 		switch strings.ToLower(value) {
 		case "yes", "on":
 			value = "true"
@@ -93,7 +98,7 @@ func set(flag *pflag.Flag, value string) error {
 	}
 	flag.Changed = true
 	err := flag.Value.Set(value)
-	if err != nil && isSwitch {
+	if err != nil && isBoolean {
 		return fmt.Errorf("%q is neither true nor false", value)
 	}
 	return err

@@ -46,9 +46,10 @@ func setUpHelp(root *cobra.Command) {
 	cobra.AddTemplateFunc("groupedFlags", groupedFlags)
 	const plainFlags = "Flags:\n{{.LocalFlags.FlagUsages | trimTrailingWhitespaces}}"
 	root.SetUsageTemplate(strings.Replace(root.UsageTemplate(), plainFlags, "{{groupedFlags .}}", 1))
-	root.AddCommand(newManualCommand())
+	root.AddCommand(newManPagesCommand())
 }
 
+// groupedFlags returns the part of a command's help that lists its flags.
 func groupedFlags(cmd *cobra.Command) string {
 	groups := map[string]*pflag.FlagSet{}
 	cmd.LocalFlags().VisitAll(func(flag *pflag.Flag) {
@@ -63,7 +64,7 @@ func groupedFlags(cmd *cobra.Command) string {
 	var sections []string
 	for heading := range strings.SplitSeq(cmd.Annotations[headingsAnnotation], "\n") {
 		group := groups[heading]
-		delete(groups, heading)
+		delete(groups, heading) // GroupFlags may have been called twice with one heading.
 		if group == nil || !group.HasAvailableFlags() {
 			continue
 		}
@@ -75,18 +76,19 @@ func groupedFlags(cmd *cobra.Command) string {
 	return strings.TrimRight(strings.Join(sections, "\n"), "\n")
 }
 
-// newManualCommand is for deploy/package.sh, so the help does not list it.
-func newManualCommand() *cobra.Command {
+// newManPagesCommand returns a hidden command, with which deploy/package.sh writes the man pages.
+func newManPagesCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:    "write-man-pages DIR",
 		Hidden: true,
-		Args:   cobra.ExactArgs(1),
+		Args:   ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			root := cmd.Root()
 			root.DisableAutoGenTag = true
-			root.Long = fmt.Sprintf("%s.\n\nA flag wins over its environment variable, and that wins over %s.",
+			root.Long = fmt.Sprintf("%s.\n\nA flag overrides its environment variable, and the variable overrides %s.",
 				root.Short, filepath.Join(settingsFolder, root.Name()+".conf"))
-			return doc.GenManTree(root, &doc.GenManHeader{Source: "Cache Advisor " + version(), Manual: "Cache Advisor"}, args[0])
+			header := &doc.GenManHeader{Source: "Cache Advisor " + version(), Manual: "Cache Advisor"}
+			return doc.GenManTree(root, header, args[0])
 		},
 	}
 }

@@ -13,7 +13,7 @@ import (
 
 // JSONFlag adds --json to a command.
 func JSONFlag(cmd *cobra.Command) *bool {
-	return cmd.Flags().Bool("json", false, "print JSON in place of a table")
+	return cmd.Flags().Bool("json", false, "print JSON instead of a table")
 }
 
 // PrintJSON writes v as one indented JSON document.
@@ -40,7 +40,8 @@ func (t *Table) Row(cells ...any) {
 	for i, cell := range cells {
 		texts[i] = Printable(fmt.Sprint(cell))
 	}
-	t.text.WriteString(strings.TrimRight(strings.Join(texts, "\t"), "\t") + "\n")
+	line := strings.Join(texts, "\t")
+	t.text.WriteString(strings.TrimRight(line, "\t") + "\n")
 }
 
 // Print writes the table.
@@ -52,8 +53,8 @@ func (t *Table) Print(w io.Writer) error {
 	return aligned.Flush()
 }
 
-// Printable blanks control characters, so that users' text cannot break a
-// table or drive the terminal.
+// Printable replaces control characters with spaces, so that imported text cannot
+// break a table or send commands to the terminal.
 func Printable(s string) string {
 	return strings.Map(func(r rune) rune {
 		if unicode.IsControl(r) {

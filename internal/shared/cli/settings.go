@@ -61,7 +61,7 @@ var (
 	sectionLine = regexp.MustCompile(`^\[([^\]]*)\]\s*(#.*)?$`)
 	settingLine = regexp.MustCompile(`^(?:--)?([\w-]+)[\s\p{Zs}]*=(.*)$`)
 	quotedValue = regexp.MustCompile(`^(?:"([^"]*)"|'([^']*)')\s*(?:#.*)?$`)
-	// A # inside a word is no comment, because passwords and URLs contain them.
+	// A # inside a word does not start a comment, because passwords and URLs contain them.
 	trailingComment = regexp.MustCompile(`\s#.*`)
 )
 
@@ -103,32 +103,16 @@ func parseValue(text string) (string, error) {
 		return quoted[1] + quoted[2], nil
 	}
 	if strings.IndexAny(trimmed, `"'“‘`) == 0 {
-		return "", errors.New(`the value starts with a quote, so it must be one text between two " or two '`)
+		return "", errors.New(`the value starts with a quote, so all of it must be enclosed in a pair of " or '`)
 	}
 	return strings.TrimSpace(trailingComment.ReplaceAllString(text, "")), nil
 }
 
-// apply sets those flags of a command that neither the command line nor the environment
-// has set. It checks the keys of every section first, so that a slip is found by
-// whichever command runs next, and not by the service when it next restarts.
+// apply sets those flags of a command that neither the command line nor the environment has set.
 func (s settings) apply(cmd *cobra.Command) error {
-	// For each key, the lines of the innermost section that applies to cmd.
-	chosen := map[string][]setting{}
-	depth := map[string]int{}
-	for _, line := range s {
-		section, err := line.check(cmd.Root())
-		if err != nil {
-			return fmt.Errorf("%s: %w", line.place, err)
-		}
-		applies := strings.HasPrefix(cmd.CommandPath()+" ", section.CommandPath()+" ")
-		if !applies || line.value == "" || len(section.CommandPath()) < depth[line.key] {
-			continue
-		}
-		if len(section.CommandPath()) > depth[line.key] {
-			depth[line.key] = len(section.CommandPath())
-			chosen[line.key] = nil
-		}
-		chosen[line.key] = append(chosen[line.key], line)
+	chosen, err := s.linesFor(cmd)
+	if err != nil {
+		return err
 	}
 	for key, lines := range chosen {
 		flag := cmd.Flags().Lookup(key)
@@ -144,7 +128,35 @@ func (s settings) apply(cmd *cobra.Command) error {
 	return nil
 }
 
-// check returns the command of a line's section, if it or a command under it has the key.
+// linesFor returns, for each key, the lines of the innermost section that applies to cmd.
+// It checks the keys of the other sections too, so that a typing mistake is reported by
+// whichever command runs next, and not only when the service restarts.
+func (s settings) linesFor(cmd *cobra.Command) (map[string][]setting, error) {
+	chosen := map[string][]setting{}
+	chosenDepth := map[string]int{}
+	for _, line := range s {
+		section, err := line.check(cmd.Root())
+		if err != nil {
+			return nil, fmt.Errorf("%s: %w", line.place, err)
+		}
+		applies := strings.HasPrefix(cmd.CommandPath()+" ", section.CommandPath()+" ")
+		if !applies || line.value == "" {
+			continue
+		}
+		depth := len(strings.Fields(section.CommandPath()))
+		switch {
+		case depth > chosenDepth[line.key]:
+			chosenDepth[line.key] = depth
+			chosen[line.key] = []setting{line}
+		case depth == chosenDepth[line.key]:
+			chosen[line.key] = append(chosen[line.key], line)
+		}
+	}
+	return chosen, nil
+}
+
+// check returns the command that a line's section names. It fails unless that command,
+// or a command under it, has a flag for the line's key.
 func (line setting) check(root *cobra.Command) (*cobra.Command, error) {
 	words := strings.Fields(strings.TrimPrefix(line.command+" ", root.Name()+" "))
 	section, leftOver, err := root.Find(words)

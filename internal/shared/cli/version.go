@@ -14,8 +14,11 @@ var release string
 // packageVersion is set by the linker in deploy/package.sh.
 var packageVersion string
 
-// version names a package's build by the package's version, and any other build by the
-// release and, if the Go toolchain recorded it, the commit.
+// shortCommitLength is how many digits of a commit's hash a version shows.
+const shortCommitLength = 7
+
+// version returns the package's version if the program was built for a package. Otherwise
+// it returns the release, followed by the commit if the Go toolchain recorded one.
 func version() string {
 	if packageVersion != "" {
 		return packageVersion
@@ -24,7 +27,7 @@ func version() string {
 	if build, ok := debug.ReadBuildInfo(); ok {
 		for _, setting := range build.Settings {
 			if setting.Key == "vcs.revision" {
-				return name + "+" + setting.Value[:min(7, len(setting.Value))]
+				return name + "+" + setting.Value[:min(shortCommitLength, len(setting.Value))]
 			}
 		}
 	}
