@@ -6,7 +6,6 @@ import (
 	"os"
 	"path/filepath"
 	"runtime/debug"
-	"strconv"
 	"time"
 
 	"github.com/schollz/progressbar/v3"
@@ -15,9 +14,7 @@ import (
 
 	"cacheadvisor/internal/ingest/accesslog"
 	"cacheadvisor/internal/offline/backtest"
-	"cacheadvisor/internal/offline/safecsv"
 	"cacheadvisor/internal/shared/cachepolicy"
-	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/cli"
 	"cacheadvisor/internal/shared/units"
 	"cacheadvisor/internal/shared/window"
@@ -35,10 +32,12 @@ func newBacktestCommand() *cobra.Command {
 	b := &backtestCommand{}
 	cmd := &cobra.Command{
 		Use:   "backtest DIR | [POP=]LOGS...",
-		Short: "Replay history, and see what you would have saved beside your cache",
-		Long: "Replay access logs, or the input files in DIR, or both, with no services. The report compares the cache that\n" +
-			"you run today with that cache warmed, and with an appliance in its place, and ends in a recommendation.\n" +
-			"Each night sees only earlier days and the release calendar.",
+		Short: "Replay your logs, and show what you would have saved",
+		Long: `Replay access logs, the input files in DIR, or both. This needs no Postgres or Kafka.
+
+The report compares the cache that you run today, that cache with 'filler warm' beside it,
+and 'filler run' in its place. It ends with a recommendation. Each night's plan sees only
+earlier days and the release calendar.`,
 		Example: "  advisor backtest /var/log/nginx --capacity 2TB --html report.html\n" +
 			"  advisor backtest ams=logs/ams fra=logs/fra --capacity 2TB --price-per-mbps 0.4",
 		Args: func(_ *cobra.Command, args []string) error {
@@ -50,23 +49,24 @@ func newBacktestCommand() *cobra.Command {
 		RunE: b.run,
 	}
 	flags := cmd.Flags()
-	flags.StringVar(&b.plans, "plans", "", "write day,pop_id,title_id for all that our plans held to this `file`")
-	flags.StringVar(&b.moves, "moves", "", "write at,pop_id,title_id,offset,action for all that the appliance added and dropped to this `file`")
+	flags.StringVar(&b.plans, "plans", "", "write the titles of each day's plan to this CSV `file`, as day,pop_id,title_id")
+	flags.StringVar(&b.moves, "moves", "", "write each chunk that the appliance added or dropped to this CSV `file`, as at,pop_id,title_id,offset,action")
 	flags.Var((*units.Bytes)(&b.options.ChunkSize), "chunk-size",
 		"replay renditions and large files in chunks of this size (default: 32 chunks to a rendition, and files in slices of 16 MiB)")
 	b.options.Peak = backtest.DefaultPeak
 	flags.Var(parsedFlag(&b.options.Peak, parsePeak), "peak", "local `hours` whose upstream traffic is reported as the peak")
 	pricesFlags(flags, &b.options.Prices)
 	flags.StringVar(&b.html, "html", "", "write a report with charts to this `file`")
-	flags.Var((*units.Bytes)(&b.options.Capacity), "capacity", "give every PoP this much disk, in place of its own")
-	flags.Float64SliceVar(&b.options.Sweep, "sweep", nil, "`multiples` of the capacity to try as well; 1 for none")
+	flags.Var((*units.Bytes)(&b.options.Capacity), "capacity", "size of the cache in each PoP (default: as the pops file says, or a tenth of the requested content)")
+	flags.Float64SliceVar(&b.options.Sweep, "sweep", nil, "`multiples` of the capacity to try as well; give 1 to try no others")
 	flags.Lookup("sweep").DefValue = "0.5,0.8,1.2,1.5,2"
 	flags.Float64Var(&b.options.PlanShare, "plan-share", cachepolicy.DefaultPlanShare, "`share` of a disk for the plan when LRU runs beside it")
-	b.options.WarmUp = flags.Int("warm-up", backtest.WarmUpDays, "first `days` to leave unscored; unless it is set, a history under eight weeks spares a quarter")
+	b.options.WarmUp = flags.Int("warm-up", backtest.WarmUpDays,
+		"`days` at the start that are not scored; without this flag, a history under eight weeks uses its first quarter")
 	forecastFlags(flags, &b.options.Options)
 	b.reading.AddFlags(flags)
 	b.reading.Reading.AddFlags(flags)
-	b.clickHouse.addFlags(cmd, "clickhouse-", "so that there are eight weeks")
+	b.clickHouse.addFlags(cmd, "clickhouse-", "eight weeks before the last")
 	b.asJSON = cli.JSONFlag(cmd)
 	return cmd
 }
@@ -85,15 +85,19 @@ func (b *backtestCommand) run(cmd *cobra.Command, paths []string) error {
 	}
 	if os.Getenv("GOGC") == "" {
 		// The replayed caches are large and hold few pointers, so collecting often costs little.
-		debug.SetGCPercent(30)
+		const gcPercent = 30
+		debug.SetGCPercent(gcPercent)
 	}
 	b.options.OnProgress = nightsProgress()
 	result, err := b.replay(cmd, data)
 	if err != nil {
 		return err
 	}
-	if err := printResult(cmd, *b.asJSON, result, result.Print); err != nil || b.html == "" {
+	if err := printResult(cmd, *b.asJSON, result, result.Print); err != nil {
 		return err
+	}
+	if b.html == "" {
+		return nil
 	}
 	name, err := filepath.Abs(paths[0])
 	if err != nil {
@@ -131,51 +135,20 @@ func (b *backtestCommand) replay(cmd *cobra.Command, data backtest.Data) (_ *bac
 	return backtest.Run(cmd.Context(), data, b.options)
 }
 
-type csvFile struct {
-	*safecsv.Writer
-	file *os.File
-}
-
-func createCSV(path string, header ...string) (csvFile, error) {
-	file, err := os.Create(path)
-	if err != nil {
-		return csvFile{}, err
-	}
-	f := csvFile{safecsv.NewWriter(file), file}
-	return f, f.Write(header...)
-}
-
-func (f csvFile) close() error { return errors.Join(f.Flush(), f.file.Close()) }
-
-func (f csvFile) writePlan(day catalog.Day, popID string, titleIDs []string) error {
-	date := day.String()
-	for _, id := range titleIDs {
-		if err := f.Write(date, popID, id); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-func (f csvFile) writeMove(m backtest.Move) error {
-	action := "drop"
-	if m.Added {
-		action = "add"
-	}
-	return f.Write(strconv.FormatInt(m.At, 10), m.PoPID, m.TitleID, strconv.FormatInt(m.Offset, 10), action)
-}
-
-// nightsProgress reports on a run once it proves long: with a bar on a
-// terminal, and with a log line now and then elsewhere.
+// nightsProgress returns a function that reports the progress of a long replay. It draws
+// a bar on a terminal, and writes a log line now and then elsewhere.
 func nightsProgress() func(done, nights int) {
-	const barDelay, logEvery = time.Second, 10 * time.Second
+	const (
+		barDelay = time.Second
+		logEvery = 10 * time.Second
+	)
 	var bar *progressbar.ProgressBar
 	last := time.Now()
 	terminal := term.IsTerminal(int(os.Stderr.Fd()))
 	return func(done, nights int) {
 		switch {
 		case bar != nil:
-			_ = bar.Set(done) // a bar that cannot be drawn is no reason to stop
+			_ = bar.Set(done) // The replay goes on even if the bar cannot be drawn.
 		case terminal && time.Since(last) > barDelay && done < nights:
 			bar = progressbar.NewOptions(nights, progressbar.OptionSetWriter(os.Stderr),
 				progressbar.OptionSetDescription("replaying nights"), progressbar.OptionShowCount(),

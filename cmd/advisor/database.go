@@ -23,12 +23,12 @@ func databaseFlag(cmd *cobra.Command) *database {
 // connect opens the database whatever the state of its schema.
 func (d *database) connect(ctx context.Context) (*db.DB, error) {
 	if d.url == "" {
-		return nil, errors.New("no database: set ADVISOR_DATABASE_URL or --database-url ('advisor stack' runs one)")
+		return nil, errors.New("no database is given: set ADVISOR_DATABASE_URL or --database-url ('advisor stack' runs a local one)")
 	}
 	return db.Open(ctx, d.url)
 }
 
-// open opens the database and insists on the schema of this release.
+// open opens the database, and fails unless its schema is that of this release.
 func (d *database) open(ctx context.Context) (*db.DB, error) {
 	store, err := d.connect(ctx)
 	if err != nil {

@@ -19,8 +19,12 @@ import (
 func newExplainCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "explain --pop P --title T",
-		Short: "Say why a title is or is not in a PoP",
-		Args:  cobra.NoArgs,
+		Short: "Explain why a title is or is not in a PoP's plan",
+		Long: `Explain why a title is or is not in a PoP's plan.
+
+The forecast, rank and score are those that were stored with the active plan. With another
+--date, --policy or price, the answer is what a run would plan.`,
+		Args: cobra.NoArgs,
 	}
 	var q nightjob.Question
 	flags := cmd.Flags()
@@ -42,8 +46,18 @@ func newExplainCommand() *cobra.Command {
 }
 
 func printExplanation(w io.Writer, e nightjob.Explanation) error {
-	fmt.Fprintf(w, "%s %s %s for %s: %s.\n\n", cli.Printable(e.TitleID), verbOf(e), cli.Printable(e.PoPID), e.Day, e.Reason)
+	fmt.Fprintf(w, "%s %s %s for %s: %s.\n\n", cli.Printable(e.TitleID), planMembership(e), cli.Printable(e.PoPID), e.Day, e.Reason)
 
+	err := forecastTable(e).Print(w)
+	fmt.Fprintln(w)
+	err = errors.Join(err, verdictTable(e).Print(w))
+	if e.Stale {
+		fmt.Fprintln(w, "\nThe inputs have changed since this plan was made; the breakdown of the forecast uses the current ones.")
+	}
+	return err
+}
+
+func forecastTable(e nightjob.Explanation) *cli.Table {
 	figures := cli.NewTable("Forecast", fmt.Sprintf("%.1f views (%s)", e.ExpectedViews, e.Method))
 	for _, d := range e.Drivers {
 		figures.Row("", fmt.Sprintf("%+.1f  %s", d.Views, d.Name))
@@ -62,22 +76,22 @@ func printExplanation(w io.Writer, e nightjob.Explanation) error {
 	if e.Prices != (planning.Prices{}) {
 		figures.Row("Prices", fmt.Sprintf("%g per GB, and %g per Mbit/s a month", e.Prices.PerGB, e.Prices.PerMbps))
 	}
-	err := figures.Print(w)
-
-	fmt.Fprintln(w)
-	renditions := cli.NewTable("RENDITION", "SIZE", "PLANNED", "CHANCE OF USE", "SCORE", "VERDICT", "PLANNED ON", "NOW")
-	for _, r := range e.Renditions {
-		renditions.Row(r.RenditionKey, units.FormatBytes(r.SizeBytes), formatPlanned(r.PlannedBytes, max(r.SizeBytes, 1)),
-			units.FormatPercent(r.ChanceOfUse), fmt.Sprintf("%.2f", r.Score), r.Verdict, strings.Join(r.Appliances, " "), placesOf(r, e.Places))
-	}
-	err = errors.Join(err, renditions.Print(w))
-	if e.Stale {
-		fmt.Fprintln(w, "\nThe inputs have changed since this plan was made; the drivers are from the present ones.")
-	}
-	return err
+	return figures
 }
 
-func verbOf(e nightjob.Explanation) string {
+func verdictTable(e nightjob.Explanation) *cli.Table {
+	renditions := cli.NewTable("RENDITION", "SIZE", "PLANNED", "CHANCE OF USE", "SCORE", "VERDICT", "PLANNED ON", "NOW")
+	for _, r := range e.Renditions {
+		// A rendition of unknown size must not read as wholly planned.
+		planned := formatPlanned(r.PlannedBytes, max(r.SizeBytes, 1))
+		renditions.Row(r.RenditionKey, units.FormatBytes(r.SizeBytes), planned,
+			units.FormatPercent(r.ChanceOfUse), fmt.Sprintf("%.2f", r.Score), r.Verdict, strings.Join(r.Appliances, " "), formatWhereabouts(r, e.Places))
+	}
+	return renditions
+}
+
+// planMembership returns the words that go between the title and the PoP in the first sentence.
+func planMembership(e nightjob.Explanation) string {
 	switch {
 	case e.PlanNumber == 0 && e.Planned:
 		return "would be in a plan of"
@@ -89,7 +103,8 @@ func verbOf(e nightjob.Explanation) string {
 	return fmt.Sprintf("is not in plan %d of", e.PlanNumber)
 }
 
-func placesOf(r planning.RenditionVerdict, places []db.Whereabouts) string {
+// formatWhereabouts lists the appliances that hold a rendition or have it queued.
+func formatWhereabouts(r planning.RenditionVerdict, places []db.Whereabouts) string {
 	var found []string
 	for _, p := range places {
 		if p.RenditionKey != r.RenditionKey {

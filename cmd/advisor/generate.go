@@ -12,8 +12,14 @@ import (
 
 func newGenerateCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:     "generate",
-		Short:   "Print a synthetic trace of video traffic, as CSV for 'advisor simulate'",
+		Use:   "generate",
+		Short: "Print a synthetic trace of video traffic, as CSV for 'advisor simulate'",
+		Long: `Print a synthetic trace of video traffic, as CSV for 'advisor simulate'.
+The same flags always give the same trace.
+
+Titles have Zipf popularity. A release opens at 30 times its lasting popularity, and then
+fades. Arrivals peak at 21:00 UTC. Three viewers in ten watch to the end, and the others
+stop after a quarter of the title on average.`,
 		Example: "  advisor generate --releases releases.csv > traffic.csv",
 		Args:    cobra.NoArgs,
 	}

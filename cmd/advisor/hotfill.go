@@ -17,7 +17,7 @@ func newHotFillCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:     "hotfill --title T",
 		Aliases: []string{"hot-fill"},
-		Short:   "Fill a title now, ahead of the queue and outside the window",
+		Short:   "Fill a title at once, ahead of the queue and even outside the fill window",
 		Args:    cobra.NoArgs,
 	}
 	var order hotfill.Order
@@ -27,7 +27,7 @@ func newHotFillCommand() *cobra.Command {
 	kafka := publisherFlags(cmd)
 	flags.StringVar(&order.TitleID, "title", "", "`id` of the title")
 	flags.StringVar(&order.EpisodeID, "episode", "", "fill only the episode with this `id`")
-	flags.StringVar(&order.Reason, "reason", "by hand", "`text` for the journal")
+	flags.StringVar(&order.Reason, "reason", "by hand", "`text` that 'advisor runs' shows as the reason")
 	pops := flags.StringArray("pop", nil, "fill only the PoP with this `id`; may be repeated")
 	hotFillBudgetFlag(flags, &settings)
 	cobra.CheckErr(cmd.MarkFlagRequired("title"))
@@ -50,6 +50,7 @@ func newHotFillCommand() *cobra.Command {
 				refused = append(refused, r)
 			}
 		}
+		// A failure in one PoP must not keep the others' fills from being shown and published.
 		err = errors.Join(err, printResult(cmd, *asJSON, results, table.Print))
 		if len(refused) < len(results) {
 			err = errors.Join(err, kafka.publishPlans(cmd.Context(), store))

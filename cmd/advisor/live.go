@@ -2,7 +2,6 @@ package main
 
 import (
 	"errors"
-	"fmt"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -20,27 +19,28 @@ func newLiveCommand() *cobra.Command {
 
 func newLiveAddCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:     "add ID --prefix PATH --end WHEN",
+		Use:     "add ID --prefix PATH --end TIME",
 		Short:   "Declare a live event, or replace the one with this id",
 		Example: "  advisor live add final --prefix /live/final/ --start 2027-05-29T19:00:00Z --end 4h --owners 2",
-		Args:    cobra.ExactArgs(1),
+		Args:    cli.ExactArgs(1),
 	}
 	var e protocol.LiveEvent
 	asJSON := cli.JSONFlag(cmd)
 	flags := cmd.Flags()
 	flags.StringVar(&e.Prefix, "prefix", "", "`folder` of the event's playlists and segments")
-	start := flags.String("start", "0s", "`when` it starts: an RFC 3339 time, or a duration from now")
-	end := flags.String("end", "", "`when` rewinding ends: an RFC 3339 time, or a duration from the start")
+	start := flags.String("start", "0s", "`time` at which the event starts, in RFC 3339 or as a duration from now")
+	end := flags.String("end", "", "`time` at which its segments are deleted, in RFC 3339 or as a duration from the start")
 	cutoff := flags.Duration("cutoff", 5*time.Minute, "age up to which every appliance keeps a segment")
 	flags.IntVar(&e.Owners, "owners", 1, "`number` of appliances in each PoP that keep a rendition whole")
 	cmd.RunE = databaseFlag(cmd).run(func(cmd *cobra.Command, store *db.DB, args []string) (err error) {
 		now := time.Now()
-		e.ID, e.CutoffSeconds = args[0], int(cutoff.Seconds())
-		e.Start, err = parseWhen("start", *start, now.Truncate(time.Second))
+		e.ID = args[0]
+		e.CutoffSeconds = int(cutoff.Seconds())
+		e.Start, err = parseTime("start", *start, now.Truncate(time.Second))
 		if err != nil {
 			return err
 		}
-		e.End, err = parseWhen("end", *end, e.Start)
+		e.End, err = parseTime("end", *end, e.Start)
 		if err != nil {
 			return err
 		}
@@ -59,21 +59,10 @@ func newLiveAddCommand() *cobra.Command {
 	return cmd
 }
 
-func parseWhen(flag, text string, from time.Time) (time.Time, error) {
-	if d, err := time.ParseDuration(text); err == nil {
-		return from.Add(d).UTC(), nil
-	}
-	t, err := time.Parse(time.RFC3339, text)
-	if err != nil {
-		return t, fmt.Errorf("--%s needs a time with its zone, such as 2027-05-29T19:00:00+02:00, or a duration such as 4h", flag)
-	}
-	return t.UTC(), nil
-}
-
 func newLiveListCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "list", Short: "List the running and coming live events", Args: cobra.NoArgs}
 	asJSON := cli.JSONFlag(cmd)
-	all := cmd.Flags().Bool("all", false, "list those that have ended too")
+	all := cmd.Flags().Bool("all", false, "also list the events that have ended")
 	cmd.RunE = databaseFlag(cmd).run(func(cmd *cobra.Command, store *db.DB, _ []string) error {
 		now := time.Now()
 		after := now
@@ -90,7 +79,7 @@ func newLiveListCommand() *cobra.Command {
 }
 
 func newLiveEndCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "end ID", Short: "End a live event now, which frees its segments", Args: cobra.ExactArgs(1)}
+	cmd := &cobra.Command{Use: "end ID", Short: "End a live event now, and delete its segments from the appliances", Args: cli.ExactArgs(1)}
 	asJSON := cli.JSONFlag(cmd)
 	cmd.RunE = databaseFlag(cmd).run(func(cmd *cobra.Command, store *db.DB, args []string) error {
 		now := time.Now()

@@ -1,5 +1,6 @@
-// Command advisor plans what each PoP should hold tomorrow, and runs the
-// control plane that gets it there.
+// Command advisor plans what each PoP should hold tomorrow, runs the control plane, and
+// gives operators their tools. This package holds only flags, wiring and output, with a
+// file for each command. newRootCommand lists them all.
 package main
 
 import (
@@ -17,7 +18,7 @@ func newRootCommand() *cobra.Command {
 	cobra.EnableCommandSorting = false // Help lists them in the order of use.
 	root := &cobra.Command{
 		Use:   "advisor",
-		Short: "Put tomorrow's video on your caches tonight",
+		Short: "Forecast demand for video, and plan what your caches fill overnight",
 	}
 	group := func(title string, commands ...*cobra.Command) {
 		root.AddGroup(&cobra.Group{ID: title, Title: title + ":"})
@@ -26,20 +27,20 @@ func newRootCommand() *cobra.Command {
 			root.AddCommand(cmd)
 		}
 	}
-	group("Try it, with no services",
+	group("Try it without Postgres or Kafka",
 		newDemoCommand(), newBacktestCommand(), newSimulateCommand(), newGenerateCommand(), newRefillCommand())
 	group("Set up",
 		newStackCommand(), newMigrateCommand(), newImportCommand(), newTokenCommand())
 	group("Run",
 		newRunCommand(), newServeCommand(), newFetchCommand(), newPruneCommand())
-	group("Look",
+	group("Inspect",
 		newStatusCommand(), newQueueCommand(), newReleasesCommand(), newExplainCommand(), newRunsCommand(), newPinsCommand())
-	group("Step in",
+	group("Intervene",
 		newPurgeCommand(), newHotFillCommand(), newRollbackCommand(),
-		newPinCommand(db.Pinned, "Hold a title whatever its forecast"),
+		newPinCommand(db.Pinned, "Always plan a title, whatever its forecast"),
 		newPinCommand(db.Excluded, "Never plan a title, whatever its forecast"),
 		newUnpinCommand(), newLiveCommand(), newSignCommand())
-	group("Retire",
+	group("Change the fleet",
 		newRemoveCommand(), newRenameCommand())
 	groupFlags(root)
 	return root

@@ -18,6 +18,7 @@ func pinFlags(cmd *cobra.Command, p *db.Pin) {
 	cobra.CheckErr(cmd.MarkFlagRequired("title"))
 }
 
+// newPinCommand returns 'advisor pin' or 'advisor exclude', which are named after their kinds.
 func newPinCommand(kind db.PinKind, short string) *cobra.Command {
 	cmd := &cobra.Command{Use: string(kind) + " --title T", Short: short, Args: cobra.NoArgs}
 	pin := db.Pin{Kind: kind}
@@ -25,7 +26,7 @@ func newPinCommand(kind db.PinKind, short string) *cobra.Command {
 	var until catalog.Day
 	pinFlags(cmd, &pin)
 	dayFlag(cmd.Flags(), &until, "until", "last `day` to which it applies, as YYYY-MM-DD")
-	cmd.Flags().StringVar(&pin.Note, "note", "", "`text` that says why")
+	cmd.Flags().StringVar(&pin.Note, "note", "", "`text` that 'advisor pins' shows as the reason")
 	cmd.RunE = databaseFlag(cmd).run(func(cmd *cobra.Command, store *db.DB, _ []string) error {
 		if until != 0 {
 			pin.LastDay = &until
@@ -33,7 +34,7 @@ func newPinCommand(kind db.PinKind, short string) *cobra.Command {
 		if err := store.SetPin(cmd.Context(), pin); err != nil {
 			return err
 		}
-		return printResult(cmd, *asJSON, pin, sayPinChange("Recorded"))
+		return printResult(cmd, *asJSON, pin, pinChangePrinter("Recorded"))
 	})
 	return cmd
 }
@@ -47,12 +48,13 @@ func newUnpinCommand() *cobra.Command {
 		if err := store.RemovePin(cmd.Context(), pin.TitleID, pin.PoPID); err != nil {
 			return err
 		}
-		return printResult(cmd, *asJSON, map[string]string{"title_id": pin.TitleID, "pop_id": pin.PoPID}, sayPinChange("Removed"))
+		removed := map[string]string{"title_id": pin.TitleID, "pop_id": pin.PoPID}
+		return printResult(cmd, *asJSON, removed, pinChangePrinter("Removed"))
 	})
 	return cmd
 }
 
-func sayPinChange(done string) func(io.Writer) error {
+func pinChangePrinter(done string) func(io.Writer) error {
 	return func(w io.Writer) error {
 		_, err := fmt.Fprintln(w, done+". It takes effect with the next plan; 'advisor run' makes one now.")
 		return err

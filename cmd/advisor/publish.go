@@ -14,14 +14,14 @@ import (
 	"cacheadvisor/internal/shared/bus"
 )
 
-// How long a command that has committed waits for Kafka. A purge waits less,
-// because appliances find it without Kafka too.
+// These limit how long a command waits for Kafka after it has committed. A purge
+// waits less, because appliances find it without Kafka too.
 const (
-	planPatience  = 20 * time.Second
-	purgePatience = 3 * time.Second
+	planPublishTimeout  = 20 * time.Second
+	purgePublishTimeout = 3 * time.Second
 )
 
-// publisher is the Kafka flags of a command that leaves events in the outbox.
+// publisher sends the events that a command has left in the outbox to Kafka.
 type publisher struct{ config bus.Config }
 
 func publisherFlags(cmd *cobra.Command) *publisher {
@@ -30,37 +30,37 @@ func publisherFlags(cmd *cobra.Command) *publisher {
 	return p
 }
 
-// publishPlans sends what waits in the outbox. Having no brokers is a way to use
-// the advisor, and is no error; failing to reach them is.
+// publishPlans sends the events that wait in the outbox. It fails if the brokers cannot be
+// reached. It only warns if none are set, because the advisor may be used without Kafka.
 func (p *publisher) publishPlans(ctx context.Context, store *db.DB) error {
-	const fate = "the events wait in the outbox for 'advisor serve' or the next run"
-	err := p.flush(ctx, store, relay.Flush, planPatience)
+	const consequence = "the events wait in the outbox for 'advisor serve' or the next run"
+	err := p.flush(ctx, store, relay.Flush, planPublishTimeout)
 	if errors.Is(err, bus.ErrNoBrokers) {
-		slog.Warn("committed but not published, as no Kafka brokers are set: " + fate)
+		slog.Warn("committed but not published, as no Kafka brokers are set: " + consequence)
 		return nil
 	}
 	if err != nil {
-		return fmt.Errorf("the plans are committed, but Kafka did not take their events (%s): %w", fate, err)
+		return fmt.Errorf("the plans are committed, but Kafka did not take their events (%s): %w", consequence, err)
 	}
 	return nil
 }
 
-// publishPurge only saves time. The purge is committed: 'advisor serve' would
-// publish it, and appliances would find it in their state without Kafka.
+// publishPurge sends a committed purge to Kafka, so that appliances get it sooner. A failure
+// is only a warning, because 'advisor serve' also publishes it, and appliances poll for it.
 func (p *publisher) publishPurge(ctx context.Context, store *db.DB) {
-	err := p.flush(ctx, store, relay.FlushPurges, purgePatience)
+	err := p.flush(ctx, store, relay.FlushPurges, purgePublishTimeout)
 	if err != nil && !errors.Is(err, bus.ErrNoBrokers) && ctx.Err() == nil {
-		slog.Warn("recorded, but not published; 'advisor serve' will pass it on", "error", err)
+		slog.Warn("the purge is recorded but not published; 'advisor serve' will publish it", "error", err)
 	}
 }
 
-func (p *publisher) flush(ctx context.Context, store *db.DB, send func(context.Context, *db.DB, *bus.Bus) (int, error), patience time.Duration) error {
+func (p *publisher) flush(ctx context.Context, store *db.DB, send func(context.Context, *db.DB, *bus.Bus) (int, error), timeout time.Duration) error {
 	kafka, err := bus.Open(p.config)
 	if err != nil {
 		return err
 	}
 	defer kafka.Close()
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	_, err = send(ctx, store, kafka)
 	return err

@@ -33,14 +33,19 @@ type purgeCommand struct {
 	recordedID atomic.Pointer[string]
 }
 
-// waitGrace is how long after --wait the command may take to say who is missing.
+// waitGrace is how long the command may run past --wait, to report which appliances lag.
 const waitGrace = 3 * time.Second
 
 func newPurgeCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "purge (--title T | --prefix PATH | --path PATH) --reason R",
-		Short: "Remove content from every appliance, and keep it away",
-		Args:  cobra.NoArgs,
+		Short: "Remove content from every appliance, and block it",
+		Long: `Remove content from every appliance, and block it, so that requests for it get 410.
+
+With --wait, the command succeeds only once every appliance has acknowledged. If it times
+out, the command fails but the purge remains active.`,
+		Example: "  advisor purge --title t1 --reason takedown --wait 60s",
+		Args:    cobra.NoArgs,
 	}
 	c := &purgeCommand{asJSON: cli.JSONFlag(cmd), kafka: publisherFlags(cmd)}
 	database := databaseFlag(cmd)
@@ -48,19 +53,19 @@ func newPurgeCommand() *cobra.Command {
 	flags.StringVar(&c.directive.TitleID, "title", "", "purge every file of the title with this `id`")
 	flags.StringVar(&c.directive.Prefix, "prefix", "", "purge every file under this `folder`")
 	flags.StringVar(&c.directive.Path, "path", "", "purge this one `file`")
-	flags.StringVar((*string)(&c.directive.Reason), "reason", "", "the `reason`: takedown, abuse, or reencode, which lets a new version fill")
-	flags.StringVar(&c.at, "at", "", "`when` the purge starts: an RFC 3339 time, or a duration from now (default: at once)")
+	flags.StringVar((*string)(&c.directive.Reason), "reason", "", "`reason` for the purge: takedown, abuse, or reencode, which blocks only the old version")
+	flags.StringVar(&c.at, "at", "", "`time` at which the purge starts, in RFC 3339 or as a duration from now (default: at once)")
 	flags.DurationVar(&c.expires, "expires", 0, "lift the purge this long after its start (default: never)")
-	flags.DurationVar(&c.wait, "wait", 0, "fail unless every appliance has acknowledged within this time, which bounds the whole command")
+	flags.DurationVar(&c.wait, "wait", 0, "fail unless every appliance has acknowledged within this time")
 	flags.BoolVar(&c.dryRun, "dry-run", false, "show what would be purged, and change nothing")
-	cmd.RunE = c.bounded(database.run(c.run))
+	cmd.RunE = c.withWaitLimit(database.run(c.run))
 	cmd.AddCommand(newPurgeListCommand(), newPurgeRevokeCommand())
 	return cmd
 }
 
-// bounded makes --wait hold whatever hangs. A deadline on the context would not
-// do, because closing a connection to a frozen server waits too.
-func (c *purgeCommand) bounded(run func(*cobra.Command, []string) error) func(*cobra.Command, []string) error {
+// withWaitLimit makes the command return soon after --wait, even if run hangs. A deadline
+// on the context is not enough, because closing a connection to a frozen server also blocks.
+func (c *purgeCommand) withWaitLimit(run func(*cobra.Command, []string) error) func(*cobra.Command, []string) error {
 	return func(cmd *cobra.Command, args []string) error {
 		c.waitEnds = time.Now().Add(c.wait)
 		if c.wait <= 0 {
@@ -103,15 +108,22 @@ func (c *purgeCommand) run(cmd *cobra.Command, store *db.DB, _ []string) error {
 		slog.Warn("nothing in the catalogue matches; check the spelling", "target", directive.Target)
 	}
 	if c.dryRun {
-		return printResult(cmd, *c.asJSON, covers, func(w io.Writer) error { return printCover(w, covers) })
+		return printResult(cmd, *c.asJSON, covers, func(w io.Writer) error { return printPreview(w, covers) })
 	}
 	directive, err = store.AcceptPurge(ctx, directive, now)
 	if err != nil {
 		return err
 	}
 	c.recordedID.Store(&directive.ID)
+	return c.publishAndAwait(cmd, store, directive, covers)
+}
+
+// publishAndAwait publishes a committed purge, waits for its acknowledgements until --wait
+// ends, and prints its progress.
+func (c *purgeCommand) publishAndAwait(cmd *cobra.Command, store *db.DB, directive purge.Directive, covers db.PurgePreview) error {
+	ctx := cmd.Context()
 	if c.wait > 0 {
-		// The acknowledgements show whether it got through, so a slow Kafka is not waited for.
+		// The acknowledgements show whether the purge arrived, so a slow Kafka need not delay them.
 		publishing, stop := context.WithCancel(ctx)
 		defer stop()
 		go c.kafka.publishPurge(publishing, store)
@@ -125,22 +137,23 @@ func (c *purgeCommand) run(cmd *cobra.Command, store *db.DB, _ []string) error {
 	result := struct {
 		db.PurgeProgress
 		Covers db.PurgePreview `json:"covers"`
-	}{progress, covers}
+	}{PurgeProgress: progress, Covers: covers}
 	err = printResult(cmd, *c.asJSON, result, func(w io.Writer) error {
-		return errors.Join(printCover(w, covers), printPurges(w, []db.PurgeProgress{progress}))
+		return errors.Join(printPreview(w, covers), printPurges(w, []db.PurgeProgress{progress}))
 	})
 	if err == nil && c.wait > 0 && len(progress.Lagging) > 0 {
 		return fmt.Errorf("purge %s %s, but these appliances have not acknowledged it: %s",
-			directive.ID, standing(progress), cli.Printable(strings.Join(progress.Lagging, ", ")))
+			directive.ID, describeState(progress), cli.Printable(strings.Join(progress.Lagging, ", ")))
 	}
 	return err
 }
 
-// setTimes takes a start that has passed to mean at once, because a late takedown must not be refused.
+// setTimes sets the purge's start and expiry from --at and --expires. If --at has passed,
+// the purge starts at once, because a late takedown must not be refused.
 func (c *purgeCommand) setTimes(now time.Time) error {
 	start := now
 	if c.at != "" {
-		at, err := parseWhen("at", c.at, now)
+		at, err := parseTime("at", c.at, now)
 		if err != nil {
 			return err
 		}
@@ -157,14 +170,14 @@ func (c *purgeCommand) setTimes(now time.Time) error {
 	return nil
 }
 
-func standing(p db.PurgeProgress) string {
+func describeState(p db.PurgeProgress) string {
 	if p.InForce(time.Now()) {
 		return "stays in force"
 	}
 	return "is " + p.State
 }
 
-// operator is the name under which a change from the command line is recorded.
+// operator returns the name under which a change from the command line is recorded.
 func operator() string {
 	if u, err := user.Current(); err == nil {
 		return u.Username
@@ -172,57 +185,8 @@ func operator() string {
 	return "command line"
 }
 
-func printCover(w io.Writer, p db.PurgePreview) error {
+func printPreview(w io.Writer, p db.PurgePreview) error {
 	_, err := fmt.Fprintf(w, "Covers %d current and %d replaced files (%s), held by %d of %d appliances.\n",
 		p.CurrentFiles, p.ReplacedFiles, units.FormatBytes(p.Bytes), p.Holders, p.Appliances)
 	return err
-}
-
-func printPurges(w io.Writer, purges []db.PurgeProgress) error {
-	table := cli.NewTable("PURGE", "ISSUED", "BY", "TARGET", "REASON", "STATE", "ACKNOWLEDGED", "LAGGING")
-	for _, p := range purges {
-		target := p.String()
-		if p.Region != "" {
-			target += " in region " + p.Region
-		}
-		state := p.State
-		if state == "scheduled" {
-			state += " for " + p.StartsAt.Format(time.RFC3339)
-		}
-		table.Row(p.ID, p.IssuedAt.Format(time.RFC3339), p.IssuedBy, target, p.Reason, state,
-			fmt.Sprintf("%d of %d", p.Acknowledged, p.Appliances), strings.Join(p.Lagging, " "))
-	}
-	return table.Print(w)
-}
-
-func newPurgeListCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "list", Short: "List purges, newest first", Args: cobra.NoArgs}
-	asJSON := cli.JSONFlag(cmd)
-	limit := cmd.Flags().Uint16("limit", 50, "list at most this `number`; 0 lists all")
-	cmd.RunE = databaseFlag(cmd).run(func(cmd *cobra.Command, store *db.DB, _ []string) error {
-		purges, err := store.Purges(cmd.Context(), db.PurgeFilter{Limit: int(*limit)}, time.Now())
-		if err != nil {
-			return err
-		}
-		return printResult(cmd, *asJSON, purges, func(w io.Writer) error { return printPurges(w, purges) })
-	})
-	return cmd
-}
-
-func newPurgeRevokeCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "revoke PURGE", Short: "Lift a purge, so that its content may fill again", Args: cobra.ExactArgs(1)}
-	asJSON := cli.JSONFlag(cmd)
-	kafka := publisherFlags(cmd)
-	cmd.RunE = databaseFlag(cmd).run(func(cmd *cobra.Command, store *db.DB, args []string) error {
-		if err := store.RevokePurge(cmd.Context(), args[0], operator(), time.Now()); err != nil {
-			return err
-		}
-		kafka.publishPurge(cmd.Context(), store)
-		p, err := store.PurgeProgress(cmd.Context(), args[0], time.Now())
-		if err != nil {
-			return err
-		}
-		return printResult(cmd, *asJSON, p, func(w io.Writer) error { return printPurges(w, []db.PurgeProgress{p}) })
-	})
-	return cmd
 }

@@ -23,7 +23,12 @@ func newQueueCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "queue",
 		Short: "Show what is queued, in the order in which it will be filled",
-		Args:  cobra.NoArgs,
+		Long: `Show what is queued, in the order in which it will be filled.
+
+PLANNED is the part of the rendition that the plan holds. CHANCE OF USE is the chance that
+its average byte is requested on the day, and is higher for its start. SCORE is the bytes
+that it is expected to serve for each byte stored. CUT-OFF is the score of what it displaces.`,
+		Args: cobra.NoArgs,
 	}
 	var filter db.QueueFilter
 	flags := cmd.Flags()
@@ -33,7 +38,7 @@ func newQueueCommand() *cobra.Command {
 	flags.StringVar(&filter.TitleID, "title", "", "show only the title with this `id`")
 	flags.BoolVar(&filter.Closed, "all", false, "also show the active plan's fills that are finished")
 	flags.Var(parsedFlag(&filter.Limit, within(strconv.Atoi, 0, math.MaxInt32)), "limit", "show at most this `number` of renditions")
-	urls := flags.Bool("urls", false, "print a plain list of the queued files, one a line")
+	urls := flags.Bool("urls", false, "print only the queued files' paths, one on each line, for another tool to fetch")
 	base := flags.String("base-url", "", "`URL` to put before each path; implies --urls")
 	cmd.MarkFlagsMutuallyExclusive("json", "urls")
 	cmd.MarkFlagsMutuallyExclusive("json", "base-url")
@@ -77,16 +82,20 @@ func printQueue(w io.Writer, fills []db.Fill) error {
 	return err
 }
 
-// printPaces says how each PoP's fills are paced. The fills are in order of PoP.
+// printPaces says how each PoP's fills are paced. The fills must be sorted by PoP.
 func printPaces(w io.Writer, fills []db.Fill) {
 	anyExceeds := false
 	for i, f := range fills {
-		anyExceeds = anyExceeds || f.Unpaced != "" && f.PaceBytesPerSecond > 0
-		switch {
-		case i > 0 && f.PoPID == fills[i-1].PoPID:
-		case f.PaceBytesPerSecond > 0:
+		isPaced := f.PaceBytesPerSecond > 0
+		if isPaced && f.Unpaced != "" {
+			anyExceeds = true
+		}
+		if i > 0 && f.PoPID == fills[i-1].PoPID {
+			continue
+		}
+		if isPaced {
 			fmt.Fprintf(w, "Fills in %s stay under its recent 95th percentile of %s.\n", cli.Printable(f.PoPID), formatPace(f.PaceBytesPerSecond))
-		default:
+		} else {
 			fmt.Fprintf(w, "Fills in %s are not paced, and may raise its 95th percentile: it has no history of upstream traffic.\n", cli.Printable(f.PoPID))
 		}
 	}

@@ -58,31 +58,35 @@ func newRefillEvaluateCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "evaluate TRACES...",
 		Short: "Score the refill policies on throughput traces, beside the exact optimum",
-		Args:  cobra.MinimumNArgs(1),
+		Long: `Score the refill policies on throughput traces, beside the exact optimum.
+
+A trace is a JSON list of {"duration_ms": 1000, "bandwidth_kbps": 4200}, of up to 64 MiB.
+Folders are searched for .json files. Traces that the model was trained on are left out.`,
+		Args: cli.MinimumArgs(1),
 	}
-	v := outage.DefaultEvaluation()
+	evaluation := outage.DefaultEvaluation()
 	flags := cmd.Flags()
 	asJSON := cli.JSONFlag(cmd)
 	var defaultWeights []string
-	for _, w := range v.Weights {
+	for _, w := range evaluation.Weights {
 		defaultWeights = append(defaultWeights, w.String())
 	}
-	weights := flags.StringArray("weights", defaultWeights, "costs of a second of `STALL,LATENCY,LOSS`; repeat for several sets")
-	model := flags.String("model", "", "model `file` to use in place of the shipped one")
-	flags.DurationSliceVar(&v.Outages, "outage", v.Outages, "`durations` of outage")
-	flags.DurationSliceVar(&v.Thresholds, "threshold", v.Thresholds, "`durations` to try for the threshold policy")
-	flags.Float64SliceVar(&v.LinkMbps, "link-mbps", v.LinkMbps, "mean `rates` to scale each trace to, for a 4 Mb/s stream; 0 is as recorded")
-	flags.Lookup("link-mbps").DefValue = fmt.Sprint(v.LinkMbps) // pflag would print six decimals.
-	flags.IntVar(&v.Repeats, "repeats", v.Repeats, "`number` of outages for each trace, link and length")
-	flags.Uint64Var(&v.Seed, "seed", v.Seed, "`number` that seeds the placing of the outages")
+	weights := flags.StringArray("weights", defaultWeights, "costs of a second of stall, latency and lost video, as `STALL,LATENCY,LOSS`; may be repeated")
+	model := flags.String("model", "", "model `file` to score (default: the shipped model)")
+	flags.DurationSliceVar(&evaluation.Outages, "outage", evaluation.Outages, "`durations` of the outages to try")
+	flags.DurationSliceVar(&evaluation.Thresholds, "threshold", evaluation.Thresholds, "`durations` to try for the threshold policy")
+	flags.Float64SliceVar(&evaluation.LinkMbps, "link-mbps", evaluation.LinkMbps, "mean `rates` to scale each trace to, for a 4 Mb/s stream; 0 keeps the recorded rates")
+	flags.Lookup("link-mbps").DefValue = fmt.Sprint(evaluation.LinkMbps) // pflag would print six decimals.
+	flags.IntVar(&evaluation.Repeats, "repeats", evaluation.Repeats, "`number` of outages for each trace, link and length")
+	flags.Uint64Var(&evaluation.Seed, "seed", evaluation.Seed, "`number` that seeds the placing of the outages")
 	cmd.RunE = func(cmd *cobra.Command, paths []string) (err error) {
-		v.Weights = make([]decide.Weights, len(*weights))
+		evaluation.Weights = make([]decide.Weights, len(*weights))
 		for i, text := range *weights {
-			if err := v.Weights[i].Set(text); err != nil {
+			if err := evaluation.Weights[i].Set(text); err != nil {
 				return fmt.Errorf("--weights: %w", err)
 			}
 		}
-		v.Model, err = decide.LoadModel(*model)
+		evaluation.Model, err = decide.LoadModel(*model)
 		if err != nil {
 			return err
 		}
@@ -90,7 +94,7 @@ func newRefillEvaluateCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		scores, err := v.Run(cmd.Context(), traces)
+		scores, err := evaluation.Run(cmd.Context(), traces)
 		if err != nil {
 			return err
 		}

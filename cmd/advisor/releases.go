@@ -21,14 +21,21 @@ func newReleasesCommand() *cobra.Command {
 		Use:     "releases",
 		Aliases: []string{"readiness"},
 		Short:   "Show which PoPs hold each coming release",
-		Args:    cobra.NoArgs,
+		Long: `Show which PoPs hold each coming release. In each PoP, a release has one of these states:
+
+  ready        A video rendition is held, and nothing more is queued. If only the starts
+               of renditions are held, the JSON has start_only.
+  filling      Some of it is queued.
+  failing      A fill has failed and is being retried.
+  not_planned  No video is held or queued. A release is usually planned the night before.`,
+		Args: cobra.NoArgs,
 	}
 	var filter db.ReleaseFilter
 	days := 14
 	flags := cmd.Flags()
 	asJSON := cli.JSONFlag(cmd)
 	dayFlag(flags, &filter.From, "date", "first release `day` to show, as YYYY-MM-DD (default: today)")
-	flags.Var(parsedFlag(&days, within(strconv.Atoi, 1, 3660)), "days", "`number` of days to show")
+	flags.Var(parsedFlag(&days, within(strconv.Atoi, 1, maxDays)), "days", "`number` of days to show")
 	flags.StringVar(&filter.PoPID, "pop", "", "show only the PoP with this `id`")
 	flags.StringVar(&filter.TitleID, "title", "", "show only the title with this `id`, PoP by PoP")
 	cmd.RunE = databaseFlag(cmd).run(func(cmd *cobra.Command, store *db.DB, _ []string) error {
@@ -61,7 +68,7 @@ func printReleases(w io.Writer, releases []db.ReleaseReadiness) error {
 	for _, r := range releases {
 		ready := r.In(db.Ready)
 		table.Row(r.Day, releaseLabel(r), cmp.Or(r.Region, "(all)"), fmt.Sprintf("%d of %d", len(ready), len(r.PoPs)),
-			len(r.In(db.Filling)), len(r.In(db.FillFailing)), len(r.In(db.NotPlanned)), r.TitleName, firstOf(ready, 5))
+			len(r.In(db.Filling)), len(r.In(db.FillFailing)), len(r.In(db.NotPlanned)), r.TitleName, firstOf(ready, namesInColumn))
 	}
 	return table.Print(w)
 }

@@ -16,7 +16,7 @@ import (
 func newRollbackCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "rollback (--pop P | --all)",
-		Short: "Go back to the plan before the active one",
+		Short: "Make the previous night's plan active again",
 		Args:  cobra.NoArgs,
 	}
 	var undo activation.Undo
@@ -26,7 +26,7 @@ func newRollbackCommand() *cobra.Command {
 	flags.StringArrayVar(&undo.PoPIDs, "pop", nil, "roll back the PoP with this `id`; may be repeated")
 	all := flags.Bool("all", false, "roll back every PoP that has an earlier plan")
 	flags.Var(parsedFlag(&undo.To, within(strconv.Atoi, 1, math.MaxInt32)), "to", "go back to the plan with this `number`")
-	flags.StringVar(&undo.Reason, "reason", "by hand", "`text` for the journal")
+	flags.StringVar(&undo.Reason, "reason", "by hand", "`text` that 'advisor runs' shows as the reason")
 	cmd.MarkFlagsMutuallyExclusive("all", "pop")
 	cmd.MarkFlagsMutuallyExclusive("all", "to")
 	cmd.RunE = databaseFlag(cmd).run(func(cmd *cobra.Command, store *db.DB, _ []string) error {
@@ -41,7 +41,9 @@ func newRollbackCommand() *cobra.Command {
 		for _, c := range changes {
 			table.Row(c.PoPID, c.PlanNumber, c.Day, c.Detail)
 		}
-		return errors.Join(err, printResult(cmd, *asJSON, changes, table.Print), kafka.publishPlans(cmd.Context(), store))
+		// A failure in one PoP must not keep the others' rollbacks from being shown and published.
+		err = errors.Join(err, printResult(cmd, *asJSON, changes, table.Print))
+		return errors.Join(err, kafka.publishPlans(cmd.Context(), store))
 	})
 	return cmd
 }

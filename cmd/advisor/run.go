@@ -10,7 +10,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"cacheadvisor/db"
-	"cacheadvisor/internal/control/background"
 	"cacheadvisor/internal/control/nightjob"
 	"cacheadvisor/internal/shared/cli"
 	"cacheadvisor/internal/shared/units"
@@ -20,13 +19,17 @@ func newRunCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "run",
 		Short: "Plan a day from the days before it, queue the fills and publish them",
-		Args:  cobra.NoArgs,
+		Long: `Plan a day from the days before it, queue the fills and publish them.
+
+'advisor serve' does this every night. Planning a day again from the same inputs changes
+nothing. The command fails if any PoP's plan fails or is held back by a guard rail.`,
+		Args: cobra.NoArgs,
 	}
 	var req nightjob.Request
 	flags := cmd.Flags()
 	asJSON := cli.JSONFlag(cmd)
 	kafka := publisherFlags(cmd)
-	dayFlag(flags, &req.Day, "date", "`day` to plan, as YYYY-MM-DD (default: each PoP's today, or from noon its tomorrow)")
+	dayFlag(flags, &req.Day, "date", "`day` to plan, as YYYY-MM-DD (default: today in each PoP, or tomorrow if it is past noon there)")
 	flags.StringArrayVar(&req.PoPIDs, "pop", nil, "plan only the PoP with this `id`; may be repeated")
 	flags.BoolVar(&req.DryRun, "dry-run", false, "show what would be planned, and store and publish nothing")
 	flags.BoolVar(&req.Force, "force", false, "plan again, and apply the plan whatever the guard rails and canaries say")
@@ -48,7 +51,6 @@ func newRunCommand() *cobra.Command {
 
 func printRun(w io.Writer, results nightjob.Results, dry bool) error {
 	table := cli.NewTable("POP", "DAY", "OUTCOME", "PLAN", "HOLDS", "FORECAST HITS", "TO FILL", "PACED UNDER", "FIRST", "")
-	var anyHeld, anyWithoutHistory, anyRequired bool
 	for _, r := range results {
 		number := "-"
 		if r.PlanNumber > 0 {
@@ -58,13 +60,32 @@ func printRun(w io.Writer, results nightjob.Results, dry bool) error {
 		if r.Outcome == nightjob.Unchanged || r.Outcome == db.Failed {
 			toFill = "-"
 		}
-		anyHeld = anyHeld || r.Outcome == db.Held
-		anyWithoutHistory = anyWithoutHistory || r.UnpacedBytes > 0 && r.PaceBytesPerSecond == 0
-		anyRequired = anyRequired || r.UnpacedBytes > 0 && r.PaceBytesPerSecond > 0
-		table.Row(r.PoPID, r.Day, r.Outcome, number, units.FormatBytes(r.PlannedBytes)+" of "+units.FormatBytes(r.CapacityBytes),
-			units.FormatPercent(r.ExpectedHitRate), toFill, paceOf(r), firstOf(r.FillTitles, 5), r.Detail)
+		holds := units.FormatBytes(r.PlannedBytes) + " of " + units.FormatBytes(r.CapacityBytes)
+		table.Row(r.PoPID, r.Day, r.Outcome, number, holds,
+			units.FormatPercent(r.ExpectedHitRate), toFill, paceOf(r), firstOf(r.FillTitles, namesInColumn), r.Detail)
 	}
 	err := table.Print(w)
+	printRunNotes(w, results)
+	if dry {
+		fmt.Fprintln(w, "\nThis was a dry run: nothing was stored or published.")
+	}
+	return err
+}
+
+// printRunNotes explains the unpaced fills and held plans in a run's table.
+func printRunNotes(w io.Writer, results nightjob.Results) {
+	var anyWithoutHistory, anyRequired, anyHeld bool
+	for _, r := range results {
+		switch {
+		case r.UnpacedBytes > 0 && r.PaceBytesPerSecond == 0:
+			anyWithoutHistory = true
+		case r.UnpacedBytes > 0:
+			anyRequired = true
+		}
+		if r.Outcome == db.Held {
+			anyHeld = true
+		}
+	}
 	if anyWithoutHistory {
 		fmt.Fprintln(w, "\nWhere a PoP has no history of upstream traffic, its fills are not paced and may raise its 95th percentile.")
 	}
@@ -74,10 +95,6 @@ func printRun(w io.Writer, results nightjob.Results, dry bool) error {
 	if anyHeld {
 		fmt.Fprintln(w, "\nWhere a plan is held, the one before it stays. --force applies it anyway.")
 	}
-	if dry {
-		fmt.Fprintln(w, "\nThis was a dry run: nothing was stored or published.")
-	}
-	return err
 }
 
 func paceOf(r nightjob.Result) string {
@@ -90,49 +107,4 @@ func paceOf(r nightjob.Result) string {
 		return formatPace(r.PaceBytesPerSecond) + ", except " + units.FormatBytes(r.UnpacedBytes)
 	}
 	return formatPace(r.PaceBytesPerSecond)
-}
-
-func newRunsCommand() *cobra.Command {
-	cmd := &cobra.Command{
-		Use:   "runs",
-		Short: "List the latest runs, rollbacks and hot fills",
-		Args:  cobra.NoArgs,
-	}
-	filter := db.RunFilter{Limit: 50}
-	asJSON := cli.JSONFlag(cmd)
-	cmd.Flags().StringVar(&filter.PoPID, "pop", "", "show only the PoP with this `id`")
-	cmd.Flags().Var(parsedFlag(&filter.Limit, within(strconv.Atoi, 1, 1_000_000)), "limit", "`number` of entries to show")
-	cmd.RunE = databaseFlag(cmd).run(func(cmd *cobra.Command, store *db.DB, _ []string) error {
-		runs, err := store.Runs(cmd.Context(), filter)
-		if err != nil {
-			return err
-		}
-		table := cli.NewTable("TIME", "POP", "DAY", "OUTCOME", "PLAN", "")
-		for _, r := range runs {
-			table.Row(r.StartedAt.Format(time.RFC3339), r.PoPID, r.Day, r.Outcome, r.PlanNumber, r.Detail)
-		}
-		return printResult(cmd, *asJSON, runs, table.Print)
-	})
-	return cmd
-}
-
-func newPruneCommand() *cobra.Command {
-	cmd := &cobra.Command{
-		Use:   "prune",
-		Short: "Delete old runs, plans, queue rows, traffic and view events, as 'serve' does every hour",
-		Args:  cobra.NoArgs,
-	}
-	retention := background.Defaults().Retention
-	retentionFlags(cmd.Flags(), &retention)
-	asJSON := cli.JSONFlag(cmd)
-	cmd.RunE = databaseFlag(cmd).run(func(cmd *cobra.Command, store *db.DB, _ []string) error {
-		p, err := retention.Prune(cmd.Context(), store, time.Now())
-		if err != nil {
-			return err
-		}
-		table := cli.NewTable("PLANS", "QUEUE ROWS", "RUNS", "TRAFFIC MINUTES", "REJECTED EVENTS")
-		table.Row(p.Plans, p.QueueRows, p.Runs, p.TrafficMinutes, p.RejectedEvents)
-		return printResult(cmd, *asJSON, p, table.Print)
-	})
-	return cmd
 }

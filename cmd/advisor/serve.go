@@ -16,7 +16,11 @@ func newServeCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "serve",
 		Short: "Run the control plane: schedule, events, API, steering and console",
-		Args:  cobra.NoArgs,
+		Long: `Run the control plane until stopped.
+
+It plans each PoP every night, publishes plans and purges, records the appliances' reports,
+and serves the API, steering and the console. You may run several on one database.`,
+		Args: cobra.NoArgs,
 	}
 	var config server.Config
 	var kafkaConfig bus.Config
@@ -26,11 +30,11 @@ func newServeCommand() *cobra.Command {
 	config.TLS.AddFlags(flags)
 	config.Steering.AddFlags(flags)
 	flags.StringVar(&config.Listen, "listen", protocol.DefaultAddress, "`address` to listen on")
-	flags.StringVar(&config.Token, "token", "", "`secret` with write access; needed on any address but loopback")
+	flags.StringVar(&config.Token, "token", "", "the server's own `token`, which may write; it is required unless --listen is a loopback address")
 	cli.Env(flags, "token", "ADVISOR_TOKEN")
 	flags.BoolVar(&config.RequireSignedReports, "require-signed-reports", false,
 		"reject unsigned reports even from appliances that have never signed; set it once every filler is upgraded")
-	addUpkeep := upkeepFlags(cmd)
+	addBackgroundJobs := backgroundFlags(cmd)
 	addViewFeed := viewFeedFlags(cmd)
 
 	cmd.RunE = database.run(func(cmd *cobra.Command, store *db.DB, _ []string) error {
@@ -44,7 +48,7 @@ func newServeCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		addUpkeep(s, store)
+		addBackgroundJobs(s, store)
 		addViewFeed(s, store, kafka)
 		slog.Info("serving", "url", s.URL())
 		return s.Run(ctx)

@@ -18,17 +18,17 @@ func newSignCommand() *cobra.Command {
 		Use:     "sign PATH",
 		Short:   "Print a signed, expiring path for an appliance or for steering",
 		Example: "  advisor sign /t1/master.m3u8 --expires 3h",
-		Args:    cobra.ExactArgs(1),
+		Args:    cli.ExactArgs(1),
 	}
 	var keys signedurl.Keys
 	asJSON := cli.JSONFlag(cmd)
 	flags := cmd.Flags()
 	keys.AddFlags(flags)
-	scope := flags.String("scope", "", "`folder` or file that the signature opens (default: the path's own folder)")
-	life := flags.Duration("expires", 6*time.Hour, "how long it is valid; this must outlast the viewing")
+	scope := flags.String("scope", "", "`folder` or file that the signature covers (default: the path's own folder)")
+	life := flags.Duration("expires", 6*time.Hour, "how long the signature is valid, which must be longer than the viewing")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		if !keys.Enabled() {
-			return errors.New("no key: set ADVISOR_SIGNING_KEYS or --signing-keys")
+			return errors.New("no signing key is given: set ADVISOR_SIGNING_KEYS or --signing-keys")
 		}
 		if *life <= 0 {
 			return errors.New("--expires must be above zero")

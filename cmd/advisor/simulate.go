@@ -29,10 +29,27 @@ type simulateFlags struct {
 
 func newSimulateCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:     "simulate TRACE...",
-		Short:   "Replay a trace of requests through cache policies",
+		Use:   "simulate TRACE...",
+		Short: "Replay a trace of requests through classic cache policies",
+		Long: `Replay a trace through every combination of policy, capacity and alpha.
+To judge Cache Advisor itself, use 'advisor backtest'.
+
+A trace is an access log, a table, or a file in libCacheSim's oracleGeneral format, and may
+be compressed. A table needs object_id, and either size_bytes or an inclusive first_byte and
+last_byte. It may also have time and title_id.
+
+--plan-share gives a fixed part of the cache to the nightly planner, which sees only earlier
+days but knows the whole catalogue. Its fills are reported separately, as plan_fill_bytes.
+In the JSON, ingress_ratio is the filled bytes divided by the bytes that were not redirected.
+
+Memory follows the objects held, not the length of the trace. However, a capacity in percent,
+--plan-share, belady and psychic read the trace twice, so they need a file and remember every
+distinct chunk.
+
+A run takes at most 4,096 combinations, and objects of at most 10 TB. The policy optimal takes
+50,000 chunk requests, and --plan-share takes 3,660 days and 200,000 titles.`,
 		Example: "  advisor simulate traffic.csv --policy lru,xlru,cafe --capacity 10GB,50GB --alpha 1,2 --html report.html",
-		Args:    cobra.MinimumNArgs(1),
+		Args:    cli.MinimumArgs(1),
 	}
 	f := addSimulateFlags(cmd)
 	asJSON := cli.JSONFlag(cmd)
@@ -49,8 +66,11 @@ func newSimulateCommand() *cobra.Command {
 		if *asJSON {
 			write = printJSONLines
 		}
-		if err := write(cmd.OutOrStdout(), results); err != nil || f.html == "" {
+		if err := write(cmd.OutOrStdout(), results); err != nil {
 			return err
+		}
+		if f.html == "" {
+			return nil
 		}
 		return simulate.Page(results, paths).WriteFile(f.html)
 	}
@@ -61,14 +81,16 @@ func addSimulateFlags(cmd *cobra.Command) *simulateFlags {
 	f := &simulateFlags{}
 	flags := cmd.Flags()
 	flags.StringVar(&f.source.Format, "format", "",
-		"oracle-general, csv, combined, varnishncsa, cloudfront, json, or a server's log `format` string (default: tell by the file)")
+		"oracle-general, csv, combined, varnishncsa, cloudfront, json, or a server's log `format` string (default: detect it)")
 	flags.StringToStringVar(&f.source.LogFields, "log-field", nil, "an access log's own name for a field, as `field=name`")
 	flags.StringSliceVar(&f.config.Policies, "policy", []string{"lru", cachepolicy.Default},
-		"`names` from: "+strings.Join(append(cachepolicy.Names(), simulate.Optimal), ", "))
+		"`names` of the policies to run, from: "+strings.Join(append(cachepolicy.Names(), simulate.Optimal), ", "))
 	flags.StringSliceVar(&f.capacities, "capacity", []string{"1%", "5%", "10%", "25%"}, "`sizes` of the cache, or percentages of the trace's distinct bytes")
 	flags.Float64SliceVar(&f.config.Alphas, "alpha", []float64{cachepolicy.DefaultAlpha}, "`ratios` of the cost of filling a byte to that of redirecting one")
-	flags.Float64SliceVar(&f.config.PlanShares, "plan-share", nil, "`parts` of the cache, from 0 to 1, that follow the nightly plan")
-	flags.Lookup("alpha").DefValue, flags.Lookup("plan-share").DefValue = fmt.Sprint(cachepolicy.DefaultAlpha), ""
+	flags.Float64SliceVar(&f.config.PlanShares, "plan-share", nil, "`shares` of the cache, from 0 to 1, that follow the nightly plan")
+	// pflag would print these defaults as lists with six decimals.
+	flags.Lookup("alpha").DefValue = fmt.Sprint(cachepolicy.DefaultAlpha)
+	flags.Lookup("plan-share").DefValue = ""
 	flags.StringVar(&f.releases, "releases", "", "releases `file` for the nightly plan")
 	flags.Var(&f.config.WarmUp, "warm-up", "start of the trace to replay without counting, such as 100000 or 15d")
 	flags.Var((*units.Bytes)(&f.source.ChunkBytes), "chunk-size", "divide objects into chunks (default: 2MB for byte ranges, and whole objects stay whole)")
@@ -78,7 +100,7 @@ func addSimulateFlags(cmd *cobra.Command) *simulateFlags {
 	return f
 }
 
-// complete reads what the flags only name.
+// complete parses the capacities and reads the releases file into the configuration.
 func (f *simulateFlags) complete() (err error) {
 	for _, text := range f.capacities {
 		capacity, err := simulate.ParseCapacity(text)

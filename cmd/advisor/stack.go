@@ -14,19 +14,19 @@ import (
 func newStackCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "stack --dir DIR",
-		Short: "Run Postgres and a Kafka broker out of one folder",
+		Short: "Run a local Postgres and Kafka broker, for trying the other commands",
 		Long: `Run Postgres and a Kafka broker on free loopback ports until stopped.
 
 Once both answer and the schema is up to date, DIR/env holds the settings that
 the other commands need. The data stays in DIR for the next start.`,
-		Example: "  advisor stack --dir ./stack &\n  . ./stack/env",
+		Example: "  advisor stack --dir ./stack &\n  until [ -f ./stack/env ]; do sleep 1; done\n  . ./stack/env",
 		Args:    cobra.NoArgs,
 	}
 	var config stack.Config
 	flags := cmd.Flags()
 	flags.StringVar(&config.Dir, "dir", "", "`folder` for the data")
-	flags.BoolVar(&config.NoSync, "no-sync", false, "skip fsync: faster, but a power cut can destroy the data")
-	flags.StringArrayVar(&config.PostgresSettings, "postgres-setting", nil, "server parameter as `name=value`; may be repeated")
+	flags.BoolVar(&config.NoSync, "no-sync", false, "skip fsync, which is faster, but lets a power cut destroy the data")
+	flags.StringArrayVar(&config.PostgresSettings, "postgres-setting", nil, "Postgres parameter, as `name=value`; may be repeated")
 	flags.StringVar(&config.TopicPrefix, "kafka-topic-prefix", bus.DefaultTopicPrefix, "start of every topic's `name`")
 	cli.Env(flags, "kafka-topic-prefix", "ADVISOR_KAFKA_TOPIC_PREFIX")
 	postgresBinFlag(cmd, &config.PostgresBin)
@@ -41,12 +41,13 @@ the other commands need. The data stays in DIR for the next start.`,
 		}
 		fmt.Fprintf(cmd.OutOrStdout(), "PostgreSQL %s and a Kafka broker (%s) are ready. To use them:\n  . %s\n",
 			running.PostgresVersion, running.KafkaBroker, stack.ShellWord(running.EnvFile))
-		return errors.Join(running.Wait(cmd.Context()), running.Stop())
+		err = running.Wait(cmd.Context())
+		return errors.Join(err, running.Stop())
 	}
 	return cmd
 }
 
 func postgresBinFlag(cmd *cobra.Command, dir *string) {
-	cmd.Flags().StringVar(dir, "postgres-bin", "", "`folder` with initdb and postgres, if not the newest installed")
+	cmd.Flags().StringVar(dir, "postgres-bin", "", "`folder` with initdb and postgres (default: the newest installed release)")
 	cli.Env(cmd.Flags(), "postgres-bin", "ADVISOR_POSTGRES_BIN")
 }

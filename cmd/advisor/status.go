@@ -17,7 +17,7 @@ import (
 func newStatusCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "status",
-		Short: "Show how the fleet stands: plans, fills, hit rates and lagging appliances",
+		Short: "Show the state of the fleet: plans, fills, hit rates and lagging appliances",
 		Args:  cobra.NoArgs,
 	}
 	asJSON := cli.JSONFlag(cmd)
@@ -46,7 +46,7 @@ func printStatus(w io.Writer, s db.FleetStatus, everyAppliance bool) error {
 		fmt.Fprintf(w, "\nEvents waiting for Kafka: %d. 'advisor serve' publishes them.\n", s.OutboxEvents)
 	}
 	if s.RejectedEvents > 0 {
-		fmt.Fprintf(w, "\nEvents set aside in the last 24 hours: %d. They are in the table rejected_event.\n", s.RejectedEvents)
+		fmt.Fprintf(w, "\nEvents rejected in the last 24 hours: %d. They are in the table rejected_event.\n", s.RejectedEvents)
 	}
 	return err
 }
@@ -62,22 +62,23 @@ func printPoPs(w io.Writer, pops []db.PoPStatus) error {
 			}
 			return units.FormatPercent(float64(bytes) / float64(served))
 		}
-		table.Row(p.PoPID, p.PlanNumber, cmp.Or(p.Day, "-"),
-			fmt.Sprintf("%d of %d", p.Completed, p.Completed+p.Pending+p.InProgress+p.Failed), p.Failed,
+		fills := p.Completed + p.Pending + p.InProgress + p.Failed
+		table.Row(p.PoPID, p.PlanNumber, cmp.Or(p.Day, "-"), fmt.Sprintf("%d of %d", p.Completed, fills), p.Failed,
 			units.FormatBytes(p.RemainingBytes), units.FormatPercent(p.ExpectedHitRate),
 			share(p.HitBytes), share(p.NotPlannedBytes), share(p.NotFilledBytes), share(p.HolderUnhealthyBytes), p.Attention)
 	}
 	return table.Print(w)
 }
 
-// printAppliances leaves out those with nothing to tell, unless all are asked for.
+// printAppliances lists the appliances that need attention, or every one if all is set.
 func printAppliances(w io.Writer, appliances []db.ApplianceStatus, all bool) error {
 	table := cli.NewTable("APPLIANCE", "POP", "STATE", "STORED", "CAPACITY", "LOAD", "PURGES DUE", "")
-	fit, listed := 0, 0
+	var fit, listed int
 	for _, a := range appliances {
 		state := "unfit: " + a.Unfit
 		if a.Fit {
-			fit, state = fit+1, "fit"
+			fit++
+			state = "fit"
 		}
 		if a.Draining {
 			state += ", draining"

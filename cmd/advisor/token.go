@@ -21,28 +21,31 @@ func newTokenCommand() *cobra.Command {
 func newTokenCreateCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "create NAME (--role read|write | --appliance ID)",
-		Short: "Make a token and print it, this once",
-		Args:  cobra.ExactArgs(1),
+		Short: "Create a token and print it; it cannot be shown again",
+		Args:  cli.ExactArgs(1),
 	}
 	var c db.Credential
 	asJSON := cli.JSONFlag(cmd)
-	cmd.Flags().StringVar((*string)(&c.Role), "role", "", "the `role`: read, or write, which may also purge and roll back")
-	cmd.Flags().StringVar(&c.ApplianceID, "appliance", "", "let it read only the state of the appliance with this `id`")
+	cmd.Flags().StringVar((*string)(&c.Role), "role", "", "`role` of the token: read, or write, which may also purge and roll back")
+	cmd.Flags().StringVar(&c.ApplianceID, "appliance", "", "create the token for the filler of the appliance with this `id`")
 	cmd.RunE = databaseFlag(cmd).run(func(cmd *cobra.Command, store *db.DB, args []string) error {
-		c.Name, c.CreatedAt = args[0], time.Now()
+		c.Name = args[0]
+		c.CreatedAt = time.Now()
+		isUserRole := c.Role == db.RoleRead || c.Role == db.RoleWrite
 		switch {
 		case c.Name == "":
 			return errors.New("the token needs a name")
 		case c.ApplianceID != "" && c.Role == "":
 			c.Role = db.RoleAppliance
-		case c.ApplianceID != "" || c.Role != db.RoleRead && c.Role != db.RoleWrite:
+		case c.ApplianceID != "" || !isUserRole:
 			return errors.New("give one of --role read, --role write and --appliance ID")
 		}
 		token, err := store.CreateCredential(cmd.Context(), c)
 		if err != nil {
 			return err
 		}
-		return printResult(cmd, *asJSON, map[string]string{"name": c.Name, "token": token}, func(w io.Writer) error {
+		result := map[string]string{"name": c.Name, "token": token}
+		return printResult(cmd, *asJSON, result, func(w io.Writer) error {
 			_, err := fmt.Fprintln(w, token)
 			return err
 		})
@@ -68,7 +71,7 @@ func newTokenListCommand() *cobra.Command {
 }
 
 func newTokenRevokeCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "revoke NAME", Short: "Make a token stop working", Args: cobra.ExactArgs(1)}
+	cmd := &cobra.Command{Use: "revoke NAME", Short: "Make a token stop working", Args: cli.ExactArgs(1)}
 	cmd.RunE = databaseFlag(cmd).run(func(cmd *cobra.Command, store *db.DB, args []string) error {
 		return store.RevokeCredential(cmd.Context(), args[0])
 	})

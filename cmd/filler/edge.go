@@ -10,7 +10,7 @@ import (
 	"cacheadvisor/internal/shared/units"
 )
 
-// edgeFlags adds the settings of serving and of the miss path.
+// edgeFlags adds the settings for serving viewers and for fetching their misses.
 func edgeFlags(flags *pflag.FlagSet) *edge.Settings {
 	s := edge.DefaultSettings()
 	s.TLS.AddFlags(flags)
@@ -23,29 +23,32 @@ func edgeFlags(flags *pflag.FlagSet) *edge.Settings {
 			policies = append(policies, name)
 		}
 	}
-	flags.StringVar(&s.Misses, "misses", s.Misses, "`which` missing files to fetch for a viewer: all, catalog or off")
-	flags.StringVar(&s.CachePolicy, "cache-policy", s.CachePolicy, "give misses a room of their own under this `policy`, in place of one score for the whole disk: "+strings.Join(policies, ", "))
-	flags.Float64Var(&s.CacheAlpha, "cache-alpha", s.CacheAlpha, "`ratio` of the cost of a fetched byte to that of one redirected to a shield")
-	flags.Var(roomFlag{&s.CacheSize}, "cache-size", "give misses a room of their own, on top of the capacity (a quarter of it, if only --cache-policy is set)")
-	flags.DurationVar(&s.CacheTTL, "cache-ttl", s.CacheTTL, "how long to keep a miss for which the origin names no time")
+	flags.StringVar(&s.Misses, "misses", s.Misses, "`kind` of missing files to fetch for viewers: all, catalog (only catalogued files and live events) or off")
+	flags.StringVar(&s.CachePolicy, "cache-policy", s.CachePolicy,
+		"keep misses in separate space under this `policy`, instead of scoring them with planned files: "+strings.Join(policies, ", "))
+	flags.Float64Var(&s.CacheAlpha, "cache-alpha", s.CacheAlpha, "for --cache-policy, the `ratio` of the cost of fetching a byte to that of redirecting it to a shield")
+	flags.Var(spaceFlag{&s.CacheSize}, "cache-size",
+		"keep misses in separate space of this size, on top of the capacity (default with --cache-policy: a quarter of the capacity)")
+	flags.DurationVar(&s.CacheTTL, "cache-ttl", s.CacheTTL, "how long to keep a miss if the origin gives it no lifetime")
 	flags.StringSliceVar(&s.IgnoredParameters, "cache-ignore-query", s.IgnoredParameters,
-		"`names` of query parameters that do not select another file, or * for all; the origin still gets them on a miss")
-	flags.Var(roomFlag{&s.LiveSize}, "live-size", "room for the segments of live events")
-	flags.Var(roomFlag{&s.DiskHeadroom}, "disk-headroom", "disk space that misses and live events leave free")
+		"`names` of query parameters to leave out of the cache key, or * for all; the origin still gets them on a miss")
+	flags.Var(spaceFlag{&s.LiveSize}, "live-size", "disk space for the segments of live events")
+	flags.Var(spaceFlag{&s.DiskHeadroom}, "disk-headroom", "disk space that misses and live events leave free")
 
 	flags.Var(&s.ServeRate, "serve-rate", "bytes a second that count as full load, for steering")
 	flags.IntVar(&s.MaxConnections, "max-connections", s.MaxConnections, "`number` of connections to accept at once")
-	flags.IntVar(&s.MaxFetches, "max-fetches", s.MaxFetches, "`number` of misses to fetch at once; rewinds are shed above half of it")
+	flags.IntVar(&s.MaxFetches, "max-fetches", s.MaxFetches, "`number` of misses to fetch at once; above half of it, rewinds of live events are refused")
 	flags.DurationVar(&s.RequestTimeout, "request-timeout", s.RequestTimeout, "how long a client may take to send a request")
-	flags.DurationVar(&s.IdleTimeout, "idle-timeout", s.IdleTimeout, "how long a client may neither ask nor read")
+	flags.DurationVar(&s.IdleTimeout, "idle-timeout", s.IdleTimeout, "close a connection that has been idle for this long")
 	flags.DurationVar(&s.PeerTimeout, "peer-timeout", s.PeerTimeout, "give up on a sibling or shield after this long without a byte")
 	return &s
 }
 
-// roomFlag is a size for which 0 means no room. edge.Settings would take it for the default.
-type roomFlag struct{ *units.Bytes }
+// spaceFlag is an amount of disk space. It turns 0 into one byte, because a user who gives 0
+// wants no space, while edge.Settings reads 0 as the default.
+type spaceFlag struct{ *units.Bytes }
 
-func (f roomFlag) Set(text string) error {
+func (f spaceFlag) Set(text string) error {
 	err := f.Bytes.Set(text)
 	*f.Bytes = max(*f.Bytes, 1)
 	return err

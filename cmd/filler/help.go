@@ -6,8 +6,8 @@ import (
 	"cacheadvisor/internal/shared/cli"
 )
 
-// groupFlags sorts the flags by the task that they serve. A command may have grouped
-// some of its own already. Those that every appliance needs stay at the top.
+// groupFlags groups the flags in the help by task. The flags that every appliance needs
+// are in no group, so they stay at the top.
 func groupFlags(root *cobra.Command) {
 	for _, cmd := range root.Commands() {
 		switch cmd.Name() {
@@ -15,7 +15,7 @@ func groupFlags(root *cobra.Command) {
 			cli.GroupFlags(cmd, "Serving viewers", "tls-*", "signing-keys", "serve-rate", "max-connections", "request-timeout", "idle-timeout")
 			cli.GroupFlags(cmd, "Misses", "misses", "cache-*", "max-fetches", "peer-*")
 			cli.GroupFlags(cmd, "Live events", "live-*", "refill-*")
-			cli.GroupFlags(cmd, "The disk", "disk-*", "scrub-rate", "check-interval")
+			cli.GroupFlags(cmd, "Checking the disk", "disk-*", "scrub-rate", "check-interval")
 		case "warm":
 			cli.GroupFlags(cmd, "Talking to the cache", "cache-*", "status-header", "purge-method", "check-at", "spot-check-*")
 			cli.GroupFlags(cmd, "Reporting demand", "access-log", "log-*")
@@ -23,6 +23,6 @@ func groupFlags(root *cobra.Command) {
 	}
 	cli.GroupFlags(root, "Filling", "ignore-window", "streams", "fill-*", "hot-fill-*")
 	cli.GroupFlags(root, "Origin", "origin-*", "fallback-origin", "s3-*")
-	cli.GroupFlags(root, "The advisor", "advisor-*", "token", "offline-limit", "sync-interval")
+	cli.GroupFlags(root, "Talking to the advisor", "advisor-*", "token", "offline-limit", "sync-interval")
 	cli.GroupFlags(root, "Kafka", "kafka-*")
 }

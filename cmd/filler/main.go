@@ -1,5 +1,6 @@
-// Command filler runs on a cache server. It fills what the advisor has planned,
-// enforces purges, and serves.
+// Command filler runs on each cache server, where it fills what the advisor has planned
+// and enforces purges. 'filler run' is a cache itself, and 'filler warm' works on an
+// existing one. This package holds only their flags; internal/appliance does the work.
 package main
 
 import (

@@ -16,8 +16,13 @@ import (
 
 func newRunCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:     "run",
-		Short:   "Fill, purge and serve this appliance's own store",
+		Use:   "run --appliance ID --store DIR --origin URL",
+		Short: "Run a cache server that follows the advisor's plan",
+		Long: `Run a cache server that follows the advisor's plan.
+
+It fills the planned files into --store, keeps the misses that are worth keeping, enforces
+purges, and serves each file at its catalogue path. It serves nothing until it has reached
+the advisor. --listen also serves /healthz, /readyz and /metrics.`,
 		Example: "  filler run --appliance ams-1 --store /srv/cache --origin https://origin.example.com --listen :8080",
 		Args:    cobra.NoArgs,
 	}
@@ -31,7 +36,7 @@ func newRunCommand() *cobra.Command {
 	fallbacks := flags.StringArray("fallback-origin", nil, "`URL` or folder to try when the origin fails; may be repeated")
 	scrub := store.Scrub{BytesPerSecond: store.DefaultScrubBytesPerSecond}
 	flags.Var((*units.Bytes)(&scrub.BytesPerSecond), "scrub-rate", "bytes a second at which stored files are read and checked again")
-	flags.DurationVar(&scrub.CheckInterval, "check-interval", store.DefaultCheckInterval, "rest between searches for deleted or altered files")
+	flags.DurationVar(&scrub.CheckInterval, "check-interval", store.DefaultCheckInterval, "pause between searches for deleted or altered files")
 
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		if *primary == "" {
@@ -51,8 +56,10 @@ func newRunCommand() *cobra.Command {
 			return err
 		}
 		defer refiller.Close()
-		context.AfterFunc(cmd.Context(), refiller.Close) // held viewers must not delay a shutdown
-		return common.run(cmd.Context(), appliance.Edge{Origins: origins, Settings: *settings, Scrub: scrub, Refiller: refiller}.Backend)
+		// Viewers who are held during an outage must not delay a shutdown.
+		context.AfterFunc(cmd.Context(), refiller.Close)
+		edge := appliance.Edge{Origins: origins, Settings: *settings, Scrub: scrub, Refiller: refiller}
+		return common.run(cmd.Context(), edge.Backend)
 	}
 	return cmd
 }
