@@ -1,5 +1,5 @@
 # Example Prometheus rules. docs/runbook.md says what to do about each.
-# Every advisor exports the same fleet gauges, hence the max and min.
+# Every advisor exports the same gauges for the fleet, so the rules take their max or min.
 groups:
   - name: cacheadvisor
     rules:

@@ -58,7 +58,7 @@ services:
       migrate: { condition: service_completed_successfully }
       kafka: { condition: service_started }
 
-  # Started apart, once the fleet is imported and the appliance has a credential.
+  # Start this separately, once the fleet is imported and the appliance has a token.
   filler:
     profiles: [appliance]
     image: cacheadvisor

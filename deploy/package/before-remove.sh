@@ -1,5 +1,5 @@
 #!/bin/sh
-# This also runs during an upgrade. Only on removal does dpkg pass 'remove', and rpm 0.
+# This also runs during an upgrade. On removal, dpkg passes 'remove' and rpm passes 0.
 # The data in /var/lib and in Postgres is never touched.
 set -e
 if [ "$1" = remove ] || [ "$1" = 0 ]; then

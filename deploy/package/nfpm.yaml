@@ -1,4 +1,4 @@
-# What deploy/package.sh hands to nfpm. It runs in the folder where the files are staged.
+# deploy/package.sh gives this file to nfpm, which runs in the folder where the files are staged.
 name: cacheadvisor
 arch: ${ARCH}
 version: ${VERSION}

@@ -8,7 +8,7 @@ vcl 4.1;
 
 import std;
 
-# Varnish serves hits alone and sends its misses to the filler, which fetches them
+# Varnish serves hits by itself and sends its misses to the filler, which fetches them
 # from the origin unless they are purged. Do not add the origin as a fallback:
 # purged files would come back whenever the filler is down.
 backend filler {
@@ -29,7 +29,7 @@ sub vcl_backend_fetch {
 sub vcl_recv {
     # There is one copy of a file, whatever the port, the query and the request's
     # headers, so that viewers hit what was warmed. The origin must therefore give
-    # everyone the same answer: for CORS, "*".
+    # everyone the same response, which for CORS means "*".
     if (req.http.Host) {
         set req.http.Host = std.tolower(regsub(req.http.Host, ":[0-9]+$", ""));
     }
@@ -37,7 +37,8 @@ sub vcl_recv {
     unset req.http.Cookie;
 
     if (req.method == "PURGE") {
-        # A second forwarded address is a viewer behind a proxy on the filler's machine.
+        # Varnish adds one forwarded address itself. A request with two is from a viewer,
+        # even if its proxy has the filler's address.
         if (client.ip !~ fillers || req.http.X-Forwarded-For ~ ",") {
             return (synth(403));
         }
@@ -82,7 +83,8 @@ sub vcl_backend_response {
             set beresp.ttl = 1s;
         }
     }
-    # The filler gives live playlists one second. Grace would add ten to that.
+    # The filler gives live playlists a lifetime of one second. The default grace would
+    # let Varnish serve them for ten seconds more.
     if (beresp.ttl < beresp.grace) {
         set beresp.grace = 0s;
     }
