@@ -7,6 +7,8 @@ import (
 	"fmt"
 	"net/http"
 	"net/netip"
+	"regexp"
+	"strconv"
 	"strings"
 	"time"
 
@@ -17,8 +19,14 @@ import (
 const (
 	// commonLogTime is the layout of nginx's $time_local.
 	commonLogTime = "02/Jan/2006:15:04:05 -0700"
-	// maxDigits bounds a response at 100 TB.
-	maxDigits = 14
+	// commonLogSeconds is the index of the seconds in that layout.
+	commonLogSeconds = len("02/Jan/2006:15:04:")
+
+	minStatus = 100
+	maxStatus = 999
+	// maxCountDigits and maxCount bound a response at 100 TB.
+	maxCountDigits = 14
+	maxCount       = 1e14
 )
 
 // builder makes a Request from the text of a line's fields. It remembers the
@@ -27,8 +35,9 @@ type builder struct {
 	order value.Order
 	zone  *time.Location
 
-	request  Request
-	lastTime string
+	request       Request
+	lastTime      string
+	lastWasCommon bool // lastTime is in the layout commonLogTime
 }
 
 func (b *builder) build(f *record) (*Request, error) {
@@ -51,48 +60,76 @@ func (b *builder) build(f *record) (*Request, error) {
 	return req, nil
 }
 
+// startsWithClock matches a time of day that has no date in front of it.
+var startsWithClock = regexp.MustCompile(`^\d\d?[:.h]\d\d|^\d{4,6}$`)
+
 func (b *builder) readTime(f *record) error {
-	text := f.text[fieldTime]
-	if date := f.text[fieldDate]; date != "" {
+	text, date := f.text[fieldTime], f.text[fieldDate]
+	switch {
+	case date == "":
+	case text == "" && len(date) <= len(time.DateOnly) && strings.ContainsAny(date, "-/."):
+		return fmt.Errorf("%s has no time of day: name the field that has with --log-field time=NAME", value.Quote(date))
+	case text == "":
+		text = date
+	case len(text) < len(time.DateOnly) || startsWithClock.MatchString(text):
 		text = date + " " + text
 	}
 	if text != "" && text == b.lastTime {
 		return nil
 	}
-	var at time.Time
-	if len(text) == len(commonLogTime) && text[2] == '/' {
-		at, _ = time.Parse(commonLogTime, text) // The general reader below explains a failure.
-	}
-	if !value.Plausible(at) {
-		zone := b.zone
-		if f.inUTC {
-			zone = time.UTC
-		}
+	at, isCommon := b.readCommonLogTime(text)
+	if !isCommon {
 		var err error
-		at, err = value.Instant(strings.Trim(text, "[]"), b.order, zone)
-		if errors.Is(err, value.ErrDateOrder) {
-			// The other days of the month would be read, and these left out.
-			return &LogError{err}
-		}
+		at, err = b.readAnyTime(text, f.inUTC)
 		if err != nil {
 			return err
 		}
 	}
 	b.request.At = at.UTC()
 	b.lastTime = text
+	b.lastWasCommon = isCommon
 	return nil
+}
+
+// readCommonLogTime is a shortcut for the layout that most logs have. If only the
+// seconds differ from those of the last line, it parses nothing else.
+func (b *builder) readCommonLogTime(text string) (at time.Time, ok bool) {
+	if len(text) != len(commonLogTime) || text[2] != '/' {
+		return at, false
+	}
+	const start, end = commonLogSeconds, commonLogSeconds + 2
+	if b.lastWasCommon && text[:start] == b.lastTime[:start] && text[end:] == b.lastTime[end:] {
+		if second, err := strconv.ParseUint(text[start:end], 10, 8); err == nil && second < 60 {
+			return time.Unix(b.request.At.Unix()/60*60+int64(second), 0), true
+		}
+	}
+	at, err := time.Parse(commonLogTime, text)
+	return at, err == nil && value.Plausible(at)
+}
+
+func (b *builder) readAnyTime(text string, inUTC bool) (time.Time, error) {
+	zone := b.zone
+	if inUTC {
+		zone = time.UTC
+	}
+	at, err := value.Instant(strings.Trim(text, "[]"), b.order, zone)
+	if errors.Is(err, value.ErrDateOrder) {
+		// Reading on would count the later days of each month, and drop the first twelve.
+		return at, &LogError{err}
+	}
+	return at, err
 }
 
 // readAnswer reads the status and the size.
 func (r *Request) readAnswer(f *record) error {
-	text, _, _ := strings.Cut(f.text[fieldStatus], " ") // as in "200 OK"
-	status, ok := count(text)
+	text := statusDigits(f.text[fieldStatus])
+	status, ok := parseCount(text)
 	switch {
 	case f.lacksStatus:
 		status = http.StatusOK
 	case text == "-1": // HAProxy's status for a request that got no answer
 		status = 0
-	case !ok || text == "" || status > 999:
+	case !ok || text == "" || status > maxStatus || 0 < status && status < minStatus:
 		return fmt.Errorf("status %s is not a number of three digits", value.Quote(text))
 	}
 	r.Status = int(status)
@@ -100,18 +137,38 @@ func (r *Request) readAnswer(f *record) error {
 	if f.text[fieldBytes] == "" && r.succeeded() {
 		return errors.New("the line has no bytes")
 	}
-	r.Bytes, ok = count(f.text[fieldBytes])
+	r.Bytes, ok = parseCount(withoutQuotes(f.text[fieldBytes]))
 	if !ok {
 		return fmt.Errorf("size %s is not a number of bytes", value.Quote(f.text[fieldBytes]))
 	}
 	return nil
 }
 
+// statusDigits returns the code in a status such as 200, "200", 200 OK or TCP_HIT/200.
+func statusDigits(text string) string {
+	if len(text) == len("200") {
+		return text
+	}
+	word, _, _ := strings.Cut(withoutQuotes(text), " ")
+	if cacheStatus, code, found := strings.Cut(word, "/"); found && strings.Contains(cacheStatus, "_") {
+		return code
+	}
+	return word
+}
+
+func withoutQuotes(text string) string {
+	return strings.TrimSuffix(strings.TrimPrefix(text, `"`), `"`)
+}
+
+var methodShape = regexp.MustCompile(`^[A-Za-z-]+$`)
+
 // readTarget reads the method, the host and the path.
 func (r *Request) readTarget(f *record) error {
 	method := f.text[fieldMethod]
 	target := f.get(fieldPath)
-	if line := f.text[fieldRequest]; line != "" {
+	if line := f.text[fieldRequest]; strings.HasPrefix(line, "/") {
+		target = line // Logstash's "request" is the target alone.
+	} else if line != "" {
 		method, target, _ = strings.Cut(line, " ")
 		if end := strings.LastIndex(target, " HTTP/"); end >= 0 {
 			target = target[:end]
@@ -133,10 +190,10 @@ func (r *Request) readTarget(f *record) error {
 
 	switch {
 	case !r.succeeded():
-		// A client that sent nonsense is logged with an error, and that is readable enough.
+		// A request that was nonsense has an error status, and needs no method or path.
 	case r.Path == "":
 		return errors.New("the request has no path")
-	case !r.isGet && strings.Trim(strings.ToUpper(method), "ABCDEFGHIJKLMNOPQRSTUVWXYZ-") != "":
+	case !r.isGet && !methodShape.MatchString(method):
 		return fmt.Errorf("%s is not an HTTP method", value.Quote(method))
 	}
 	return nil
@@ -154,7 +211,8 @@ func splitTarget(target, loggedHost string) (host, path string) {
 		return host, "/" + path
 	}
 	first, rest, hasSlash := strings.Cut(target, "/")
-	if hasSlash && (first == loggedHost || loggedHost == "" && strings.ContainsAny(first, ".:")) {
+	looksLikeHost := loggedHost == "" && strings.ContainsAny(first, ".:")
+	if hasSlash && (first == loggedHost || looksLikeHost) {
 		return first, "/" + rest
 	}
 	return loggedHost, target
@@ -167,7 +225,7 @@ func unescape(s string, percent bool) string {
 	}
 	var out []byte
 	for len(s) > 0 {
-		lead := 0
+		lead := 0 // the length of what comes before two hex digits
 		switch {
 		case percent && s[0] == '%':
 			lead = 1
@@ -195,14 +253,14 @@ func (r *Request) readRange(f *record) {
 	r.Partial = r.Status == http.StatusPartialContent
 	if !r.Partial {
 		r.Offset = 0
-		r.FileSize, _ = count(f.text[fieldLength])
+		r.FileSize, _ = parseCount(f.text[fieldLength])
 		return
 	}
 	span, total, _ := strings.Cut(strings.TrimLeft(f.get(fieldRange), "bytes= "), "/")
 	first, _, _ := strings.Cut(span, "-")
-	r.FileSize, _ = count(total)
+	r.FileSize, _ = parseCount(total)
 	r.Offset = plays.UnknownOffset
-	if offset, ok := count(first); ok && first != "" {
+	if offset, ok := parseCount(first); ok && first != "" {
 		r.Offset = offset
 	}
 }
@@ -217,30 +275,35 @@ func firstAddress(list string) string {
 	if withPort, err := netip.ParseAddrPort(first); err == nil {
 		return withPort.Addr().String()
 	}
+	// HAProxy adds the port to an IPv6 address without brackets.
+	withoutPort := first[:strings.LastIndexByte(first, ':')]
+	if !isAddress(first) && isAddress(withoutPort) {
+		return withoutPort
+	}
 	return first
 }
 
-// count reads a whole number that is not negative. No text, or a dash, is 0.
-func count(s string) (n int64, ok bool) {
+// parseCount reads a whole number that is not negative. No text, or a dash, is 0.
+func parseCount(s string) (n int64, ok bool) {
 	if s == "-" {
 		return 0, true
 	}
-	if len(s) > maxDigits {
+	if len(s) > maxCountDigits {
 		return 0, false
 	}
 	for _, c := range []byte(s) {
 		if c < '0' || c > '9' {
-			return exportedCount(s)
+			return parseExportedCount(s)
 		}
 		n = n*10 + int64(c-'0')
 	}
 	return n, true
 }
 
-// exportedCount reads the 1500.0 or 1,500,000 of a log that has been through another program.
-func exportedCount(s string) (n int64, ok bool) {
+// parseExportedCount reads the 1500.0 or 1,500,000 of a log that has been through another program.
+func parseExportedCount(s string) (n int64, ok bool) {
 	n, err := value.Int(s, cmp.Or(value.MarkOf(s), value.Point))
-	if err != nil || n < 0 || n >= 1e14 {
+	if err != nil || n < 0 || n >= maxCount {
 		return 0, false
 	}
 	return n, true

@@ -14,20 +14,24 @@ var (
 // format that it extends. Operators add fields before the time and after the user
 // agent. Those that matter here are recognised by their values.
 type combined struct {
-	hasAgent bool
-	extras   []string
+	hasAgent bool     // an earlier line had a User-Agent, so a line without one is cut short
+	extras   []string // reused from line to line
 }
 
 func (c *combined) split(line string, r *record) error {
-	start := strings.Index(line, `] "`)
-	start = strings.LastIndexByte(line[:start+1], '[')
+	timeEnd := strings.Index(line, `] "`)
+	if timeEnd < 0 && strings.Contains(line, `]  "`) {
+		// A log_format of several strings easily gets a space too many here.
+		return c.split(strings.Replace(line, `]  "`, `] "`, 1), r)
+	}
+	start := strings.LastIndexByte(line[:timeEnd+1], '[')
 	if start < 0 {
 		return mismatchError("the line has no time in brackets, followed by a request in quotes")
 	}
 	rest, err := combinedTemplate.cut(line[start:], r)
 	if err == nil {
 		c.hasAgent = true
-	} else if !c.hasAgent { // Otherwise the line has been cut short.
+	} else if !c.hasAgent {
 		rest, err = commonTemplate.cut(line[start:], r)
 	}
 	if err != nil {
@@ -75,6 +79,7 @@ func (c *combined) readExtras(rest string, r *record) {
 		if text == "" {
 			continue // The value is in quotes, and comes next.
 		}
+		mayBeForwarded := i == 0 && label == "" || label == "xff" || strings.Contains(label, "forwarded")
 		switch {
 		case strings.HasPrefix(text, "bytes=") || strings.HasPrefix(text, "bytes "):
 			if !strings.Contains(r.text[fieldRange], "/") { // Content-Range says more than Range.
@@ -82,7 +87,7 @@ func (c *combined) readExtras(rest string, r *record) {
 			}
 		case label == "host":
 			r.text[fieldHost] = text
-		case (i == 0 && label == "" || label == "xff" || strings.Contains(label, "forwarded")) && isAddress(text):
+		case mayBeForwarded && isAddress(text):
 			r.text[fieldForwarded] = text
 		case r.text[fieldCache] == "" && !strings.ContainsAny(text, "./") && cacheWordIn(text) != CacheUnknown:
 			r.text[fieldCache] = text

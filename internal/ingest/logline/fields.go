@@ -1,6 +1,7 @@
 package logline
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/http"
@@ -89,47 +90,54 @@ func parseNames(given map[string]string) (names, error) {
 type columns struct {
 	fields []field
 	dialect
+	// suspects holds the titles of the unused columns if the log seems to have no status.
+	// It has "" for the other columns. A later line may show that one of them is the status.
+	suspects []string
 }
 
-func (c *columns) fill(r *record, values []string) {
+func (c *columns) fill(r *record, values []string) error {
+	for i, title := range c.suspects {
+		if title != "" && mayBeStatus("", values[i]) {
+			return askForStatus(title)
+		}
+	}
 	for i, f := range c.fields {
 		r.text[f] = values[i]
 	}
 	r.dialect = c.dialect
+	return nil
 }
 
 // choose picks a column for each field that has no name yet, by the vendors' names.
 func (n names) choose(titles []string) names {
+	given := n
 	byLetters := map[string]string{}
 	for _, title := range slices.Backward(titles) {
-		if !slices.Contains(n[:], title) {
+		if !slices.Contains(given[:], title) {
 			byLetters[letters(withoutEnvelope(title))] = title
 		}
 	}
-	pathWasNamed := n[fieldPath] != "" || n[fieldRequest] != ""
-	dateWasNamed := n[fieldDate] != ""
-	requestWasNamed := n[fieldRequest] != ""
 	for f, known := range knownNames {
 		for _, name := range known {
-			if n[f] == "" && (field(f) != fieldPath || !pathWasNamed) {
-				n[f] = byLetters[name]
-			}
+			n[f] = cmp.Or(n[f], byLetters[name])
 		}
 	}
-	if n[fieldPath] != "" && !requestWasNamed {
+
+	if given[fieldRequest] != "" {
+		n[fieldPath] = given[fieldPath]
+	} else if n[fieldPath] != "" {
 		// Beside a path, Fastly's "request" is the method alone.
-		if n[fieldMethod] == "" {
-			n[fieldMethod] = n[fieldRequest]
-		}
+		n[fieldMethod] = cmp.Or(n[fieldMethod], n[fieldRequest])
 		n[fieldRequest] = ""
 	}
-	if letters(n[fieldTime]) != "time" && !dateWasNamed {
+	// A date goes with a column called "time", or else stands alone.
+	if given[fieldDate] == "" && n[fieldTime] != "" && letters(n[fieldTime]) != "time" {
 		n[fieldDate] = ""
 	}
 	return n
 }
 
-// resolve finds the fields among a log's columns. values is one of its lines.
+// resolve finds the fields among a log's columns. values is one of its lines, or nil.
 // It fails unless it finds every field that decides the count.
 func (n names) resolve(titles, values []string) (names, error) {
 	for _, v := range vendors {
@@ -147,11 +155,12 @@ func (n names) resolve(titles, values []string) (names, error) {
 		return n, err
 	}
 	for i, text := range values {
-		switch title := titles[i]; {
+		title := titles[i]
+		switch {
 		case slices.Contains(n[:], title):
+			continue
 		case n[fieldStatus] == "" && mayBeStatus(title, text):
-			return n, &LogError{fmt.Errorf("no field is known to hold the status, without which errors would count as demand: "+
-				"if %q does, add --log-field status=%[1]s; if the log has none, add --log-field status=%s", title, noField)}
+			return n, askForStatus(title)
 		case n[fieldMethod]+n[fieldRequest] == "" && isMethod(text):
 			n[fieldMethod] = title
 		}
@@ -159,10 +168,15 @@ func (n names) resolve(titles, values []string) (names, error) {
 	return n, nil
 }
 
+func askForStatus(title string) error {
+	return &LogError{fmt.Errorf("no field is known to hold the status, without which errors would count as demand: "+
+		"if %q does, add --log-field status=%[1]s; if the log has none, add --log-field status=%s", title, noField)}
+}
+
 func (n names) checkNeeded() error {
 	var missing string
 	switch {
-	case n[fieldTime] == "":
+	case n[fieldTime]+n[fieldDate] == "":
 		missing = "time"
 	case n[fieldPath]+n[fieldDecodedPath]+n[fieldRequest] == "":
 		missing = "path"
@@ -174,23 +188,32 @@ func (n names) checkNeeded() error {
 	return fmt.Errorf("no field is known to hold the %s: name it with --log-field %[1]s=NAME", missing)
 }
 
+// mayBeStatus reports whether a column's title, or one of its values, looks like a status.
 func mayBeStatus(title, text string) bool {
-	first, _, _ := strings.Cut(text, " ")
-	code, _ := strconv.Atoi(first)
-	return http.StatusText(code) != "" || strings.HasSuffix(letters(title), "status") && cacheWordIn(text) == CacheUnknown
+	code, _ := strconv.Atoi(statusDigits(text))
+	isNamedStatus := strings.HasSuffix(letters(title), "status") && cacheWordIn(text) == CacheUnknown
+	return isNamedStatus || http.StatusText(code) != ""
 }
 
 func isMethod(text string) bool {
 	return slices.Contains([]string{"GET", "HEAD", "POST", "PUT", "DELETE", "OPTIONS", "PURGE"}, text)
 }
 
-// columnsOf lays the names out over a line's columns.
+// columnsOf says which field each of the titled columns holds.
 func (n names) columnsOf(titles []string) *columns {
 	c := &columns{fields: make([]field, len(titles))}
 	c.lacksStatus = n[fieldStatus] == "" || n[fieldStatus] == noField
 	for i, title := range titles {
 		if title != "" {
-			c.fields[i] = field(max(0, slices.Index(n[:], title)))
+			c.fields[i] = max(unused, field(slices.Index(n[:], title)))
+		}
+	}
+	if n[fieldStatus] == "" {
+		c.suspects = make([]string, len(titles))
+		for i, title := range titles {
+			if c.fields[i] == unused {
+				c.suspects[i] = title
+			}
 		}
 	}
 	for _, v := range vendors {
@@ -213,6 +236,7 @@ func letters(name string) string {
 	}, name)
 }
 
+// withoutEnvelope turns properties.httpMethod into httpMethod.
 func withoutEnvelope(name string) string {
 	for {
 		outer, inner, nested := strings.Cut(name, ".")

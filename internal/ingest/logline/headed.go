@@ -17,14 +17,18 @@ type headed struct {
 	// separator is 0 in the W3C format, where it is a tab if the line has any,
 	// and otherwise a space.
 	separator byte
-	// named means that a #Software line came first. CloudFront writes none.
-	named bool
+	// hasSoftwareLine tells other W3C logs from CloudFront's, which has no #Software line.
+	hasSoftwareLine bool
 
 	columns *columns // nil until a line has been read
 	values  []string
 }
 
-// headerRow returns the format that a line announces if it is a header row, and otherwise nil.
+// minKnownTitles is how many known names make a line a header row. Fewer may be chance.
+const minKnownTitles = 3
+
+// headerRow returns the format that a header row announces, or nil for any other line.
+// A header row that lacks a needed field is an error.
 func headerRow(line string, given names) (*headed, error) {
 	var closest error
 	for _, separator := range []byte(",;\t|") {
@@ -33,8 +37,8 @@ func headerRow(line string, given names) (*headed, error) {
 		if err == nil {
 			return &headed{titles: titles, given: given, separator: separator}, nil
 		}
-		const telling = 3 // Fewer known names than this may be chance.
-		if len(slices.DeleteFunc(found[:], func(name string) bool { return name == "" || !slices.Contains(titles, name) })) >= telling {
+		isAbsent := func(name string) bool { return name == "" || !slices.Contains(titles, name) }
+		if len(slices.DeleteFunc(found[:], isAbsent)) >= minKnownTitles {
 			closest = &LogError{err}
 		}
 	}
@@ -65,7 +69,7 @@ func (h *headed) split(line string, r *record) error {
 	}
 	if h.separator == 0 {
 		r.inUTC = true // The W3C format is defined so.
-		r.escapedTwice = r.escapedTwice && separator == '\t' && !h.named
+		r.escapedTwice = r.escapedTwice && separator == '\t' && !h.hasSoftwareLine
 	}
 	return nil
 }
@@ -78,12 +82,14 @@ func (h *headed) fill(r *record, values []string) error {
 		}
 		h.columns = found.columnsOf(h.titles)
 	}
-	h.columns.fill(r, values)
-	return nil
+	return h.columns.fill(r, values)
 }
 
-// repeatsHeader finds the header row of a file that was joined onto another.
-func (h *headed) repeatsHeader() bool { return slices.Equal(h.values, h.titles) }
+// isHeaderOrBlank reports whether the last line was an empty row, or the header row of
+// a file that was joined onto this one.
+func (h *headed) isHeaderOrBlank() bool {
+	return slices.Equal(h.values, h.titles) || strings.Join(h.values, "") == ""
+}
 
 // splitQuoted appends the values of a line. A value in double quotes may hold the
 // separator, and quotes that are doubled or follow a backslash.

@@ -1,33 +1,35 @@
 package logline
 
 import (
-	"regexp"
 	"slices"
 	"strings"
 )
 
 // This file holds all that is known about particular servers and CDNs, in three
 // tables. Any wrapper may hold any format, and any vendor's names may come as
-// JSON, CSV, W3C columns or Parquet. To read another kind of log, add a row here
-// and a line to knownLogs in the tests.
+// JSON, CSV, W3C columns or Parquet. The package comment says how to add a row.
 
 // wrappers are what log shippers put around a line. They are tried in order.
 var wrappers = []wrapper{
 	{"RFC 5424 syslog", afterHeader(`^(\d+ )?<\d+>1 (\S+ ){5}(-|(\[([^\]"]|"([^"\\]|\\.)*")*\])+) \x{FEFF}?`)},
 	{"RFC 3164 syslog", afterHeader(`^(<\d+>)?(\w{3} +\d+ [\d:]{8}|\d{4}-\d\d-\d\dT\S+) (\S+ )?[^\s:]+: +`)},
 	{"Kubernetes", afterHeader(`^\d{4}-\S+ std(out|err) F `)},
+	{"kubectl --prefix", afterHeader(`^\[pod/\S+\] `)},
 	{"Docker Compose", afterHeader(`^[\w.-]+ +\| `)},
 	{"CloudWatch export, or kubectl --timestamps", afterHeader(`^\d{4}-\d\d-\d\dT\S+ `)},
 	{"Docker, Fluent Bit", underKey("log")},
 	{"Vector, Logstash, CloudWatch", underKey("message")},
 	{"journald", underKey("MESSAGE")},
 	{"Google Cloud Logging", underKey("textPayload")},
+	{"Elasticsearch", underKey("_source.message")},
+	{"Loki", underKey("line")},
+	{"Splunk", underKey("result._raw")},
 }
 
 // formats are the fixed layouts of lines, written as nginx's log_format would
 // have them. A variable stands for a field if vendors has its name, and is passed
-// over otherwise. They are tried in order. The combined format is in combined.go,
-// because operators add to it at both ends.
+// over otherwise. The rows are tried in order, and their names are for --log-format.
+// The combined format is in combined.go, because operators add to it at both ends.
 var formats = []struct{ names, layout string }{
 	{"squid trafficserver", `$msec $elapsed $remote_addr $cache_status/$status $bytes_sent $request_method $request_uri $user`},
 	{"haproxy", `$remote_addr [$time] $frontend $backend $timers $status $bytes_sent $cookies_and_counters "$request"`},
@@ -35,7 +37,12 @@ var formats = []struct{ names, layout string }{
 	{"istio", `[$time] "$request" $status $flags $details $termination "$failure" $received $bytes_sent $timers "$http_x_forwarded_for" "$http_user_agent" "$id" "$host"`},
 	{"envoy", `[$time] "$request" $status $flags $received $bytes_sent $timers "$http_x_forwarded_for" "$http_user_agent" "$id" "$host"`},
 	{"alb", `$type $time $balancer $remote_addr $backend $t1 $t2 $t3 $status $backend_status $received $bytes_sent "$request" "$http_user_agent"`},
+	{"elb", `$time $balancer $remote_addr $backend $t1 $t2 $t3 $status $backend_status $received $bytes_sent "$request" "$http_user_agent"`},
+	{"alibaba", `[$time_local] $remote_addr $proxy $elapsed "$referer" "$request" $status $received $bytes_sent $cache_status "$http_user_agent"`},
 	{"s3", `$owner $bucket [$time_local] $remote_addr $requester $id $operation $key "$request" $status $error $bytes_sent $timers "$referer" "$http_user_agent"`},
+	// Two common rearrangements of the combined format.
+	{"", `$remote_addr $ident $user [$time_local] $status "$request" $body_bytes_sent "$referer" "$http_user_agent"`},
+	{"", `$remote_addr $ident $user [$time_local] $host "$request" $status $body_bytes_sent "$referer" "$http_user_agent"`},
 }
 
 // vendors holds what each server or CDN calls the fields. Case and punctuation do
@@ -49,13 +56,13 @@ var vendors = []vendor{
 		fieldAgent: "http_user_agent", fieldCache: "upstream_cache_status sent_http_x_cache sent_http_x_cache_status",
 		fieldRange: "sent_http_content_range content_range sc-range-start http_range", fieldLength: "sent_http_content_length",
 	}},
-	{name: "CloudFront", mark: "cs-uri-stem", dialect: dialect{inUTC: true, escapedTwice: true}, names: names{
+	{name: "CloudFront", column: "cs-uri-stem", dialect: dialect{inUTC: true, escapedTwice: true}, names: names{
 		fieldDate: "date", fieldMethod: "cs-method", fieldPath: "cs-uri-stem cs-uri cs-url", fieldHost: "x-host-header cs(Host)",
-		fieldStatus: "sc-status", fieldClient: "c-ip", fieldForwarded: "x-forwarded-for cs(X-Forwarded-For)", fieldAgent: "cs(User-Agent)",
+		fieldStatus: "sc-status", fieldClient: "c-ip request_ip", fieldForwarded: "x-forwarded-for cs(X-Forwarded-For)", fieldAgent: "cs(User-Agent)",
 		fieldCache: "x-edge-response-result-type x-edge-result-type s-cache-status", fieldPoP: "x-edge-location", fieldLength: "sc-content-len",
 	}},
 	{name: "Cloudflare", names: names{
-		fieldTime: "EdgeStartTimestamp", fieldMethod: "ClientRequestMethod", fieldPath: "ClientRequestURI ClientRequestPath",
+		fieldTime: "EdgeStartTimestamp EdgeEndTimestamp", fieldMethod: "ClientRequestMethod", fieldPath: "ClientRequestURI ClientRequestPath",
 		fieldHost: "ClientRequestHost", fieldStatus: "EdgeResponseStatus", fieldBytes: "EdgeResponseBodyBytes",
 		fieldClient: "ClientIP", fieldAgent: "ClientRequestUserAgent", fieldCache: "CacheCacheStatus", fieldPoP: "EdgeColoCode",
 	}},
@@ -72,8 +79,10 @@ var vendors = []vendor{
 		fieldBytes: "httpRequest.responseSize", fieldClient: "httpRequest.remoteIp", fieldAgent: "httpRequest.userAgent",
 		fieldCache: "statusDetails httpRequest.cacheHit",
 	}},
-	{name: "Azure Front Door", mark: "TimeGenerated", dialect: dialect{inUTC: true}, names: names{
-		fieldTime: "TimeGenerated", fieldMethod: "httpMethod", fieldStatus: "httpStatusCode", fieldBytes: "responseBytes",
+	{name: "Azure Front Door", column: "TimeGenerated", dialect: dialect{inUTC: true}, names: names{
+		fieldTime: "TimeGenerated", fieldMethod: "httpMethod httpMethod_s", fieldPath: "requestUri_s",
+		fieldStatus: "httpStatusCode httpStatusCode_d httpStatusCode_s", fieldBytes: "responseBytes responseBytes_s",
+		fieldClient: "clientIp_s", fieldAgent: "userAgent_s",
 	}},
 	{name: "Bunny", names: names{fieldPath: "PathAndQuery", fieldClient: "RemoteIp", fieldCache: "Cached"}},
 	{name: "Envoy", names: names{fieldHost: "authority", fieldStatus: "response_code", fieldClient: "downstream_remote_address"}},
@@ -90,13 +99,21 @@ var vendors = []vendor{
 		fieldStatus: "http.response.status_code", fieldBytes: "http.response.body.bytes http.response.bytes",
 		fieldClient: "source.ip", fieldAgent: "user_agent.original",
 	}},
-	{name: "Wowza", mark: "x-event", refusal: "this is Wowza's log, whose sc-bytes is a connection's running total and not " +
+	{name: "OpenTelemetry", names: names{fieldPath: "url.full", fieldBytes: "http.response.body.size", fieldClient: "client.address"}},
+	{name: "Datadog", names: names{
+		fieldPath: "http.url", fieldBytes: "network.bytes_written", fieldClient: "network.client.ip",
+	}},
+	{name: "Traffic Server", names: names{
+		fieldMethod: "cqhm", fieldStatus: "pssc", fieldBytes: "pscl", fieldClient: "chi", fieldAgent: "uas", fieldCache: "crc",
+	}},
+	{name: "Wowza", column: "x-event", refusal: "this is Wowza's log, whose sc-bytes is a connection's running total and not " +
 		"the size of one answer: import the log of the cache or CDN in front of it"},
 	{name: "common words", names: names{
-		fieldTime: "timestamp timestamp(ms) time ts time_start start_time datetime", fieldMethod: "method verb",
-		fieldPath: "path request_url", fieldHost: "vhost", fieldStatus: "status http_status",
-		fieldBytes:  "bytes_sent sc-bytes EdgeResponseBytes bytes sent_bytes response_size size",
-		fieldClient: "client ip remote_address", fieldForwarded: "forwarded_for xff", fieldAgent: "user_agent agent",
+		fieldTime: "timestamp timestamp(ms) time ts time_start start_time started_at datetime", fieldDate: "day",
+		fieldRequest: "req", fieldMethod: "method verb", fieldPath: "path request_url uri_path", fieldHost: "vhost",
+		fieldStatus: "status http_status http_code code response",
+		fieldBytes:  "bytes_sent sc-bytes EdgeResponseBytes bytes_out bytes sent_bytes response_size size",
+		fieldClient: "client ip remote_address remote src", fieldForwarded: "forwarded_for xff", fieldAgent: "user_agent agent",
 		fieldCache: "cache_status x_cache cache", fieldPoP: "pop_id pop", fieldRange: "range",
 	}},
 }
@@ -108,14 +125,16 @@ type vendor struct {
 	name  string
 	names names // each is a list, with spaces between
 
-	// A log that has the column mark is in the vendor's dialect, or is refused.
-	mark string
+	// column, if set, is a name that only this vendor's logs have. Such a log is read
+	// in the dialect or, if there is a refusal, is refused with that message.
+	column string
 	dialect
 	refusal string
 }
 
 func (v *vendor) wrote(titles []string) bool {
-	return v.mark != "" && slices.ContainsFunc(titles, func(title string) bool { return letters(title) == letters(v.mark) })
+	isOwn := func(title string) bool { return letters(title) == letters(v.column) }
+	return v.column != "" && slices.ContainsFunc(titles, isOwn)
 }
 
 // knownNames holds every vendor's names for each field, as letters returns them.
@@ -129,19 +148,3 @@ var knownNames = func() (all [fieldCount][]string) {
 	}
 	return all
 }()
-
-type wrapper struct {
-	name   string
-	unwrap func(line string) (inner string, ok bool)
-}
-
-func afterHeader(pattern string) func(string) (string, bool) {
-	header := regexp.MustCompile(pattern)
-	return func(line string) (string, bool) {
-		found := header.FindStringIndex(line)
-		if found == nil {
-			return "", false
-		}
-		return line[found[1]:], true
-	}
-}

@@ -127,6 +127,37 @@ var knownLogs = map[string]knownLog{
 		text:    `{"ts":1772618405.0,"status":206,"size":1500,"request":{"remote_ip":"192.0.2.1","method":"GET","uri":"` + target + `","headers":{"Range":["bytes=5-"]}}}`,
 		details: "client=192.0.2.1 offset=5",
 	},
+	"two spaces before the request": {text: strings.Replace(combinedLine, `] "`, `]  "`, 1), details: "client=192.0.2.1"},
+	"status and size in quotes":     {text: strings.Replace(combinedLine, "200 1500", `"200" "1500"`, 1), details: "client=192.0.2.1"},
+	"status before the request": {
+		text: `192.0.2.1 - - [04/Mar/2026:10:00:05 +0000] 200 "GET ` + target + ` HTTP/1.1" 1500 "-" "Player/1.0" "-"`, details: "client=192.0.2.1",
+	},
+	"host before the request": {text: strings.Replace(combinedLine, `] "`, `] cdn.test "`, 1), details: "host=cdn.test client=192.0.2.1"},
+	"HAProxy on IPv6": {
+		options: Options{Zone: paris},
+		text:    `2001:db8::1:50112 [04/Mar/2026:11:00:05.000] public origins/o1 0/0/1/9/31 200 1500 - - ---- 3/3/1/1/0 0/0 "GET ` + target + ` HTTP/1.1"`,
+		details: "client=2001:db8::1",
+	},
+	"Classic Load Balancer": {
+		text:    `2026-03-04T10:00:05.000000Z lb 192.0.2.1:2817 10.0.0.1:80 0.000 0.001 0.000 200 200 0 1500 "GET ` + target + ` HTTP/1.1" "Player/1.0" - -`,
+		details: "client=192.0.2.1",
+	},
+	"Alibaba": {
+		text:    `[4/Mar/2026:18:00:05 +0800] 192.0.2.1 - 12 "-" "GET http://cdn.test` + target + `" 200 190 1500 HIT "Player/1.0" "video/mp2t"`,
+		details: "host=cdn.test client=192.0.2.1 cache=1",
+	},
+	"LTSV":   {text: "time:[04/Mar/2026:10:00:05 +0000]\treq:GET " + target + " HTTP/1.1\tstatus:200\tsize:1500\tua:Player/1.0"},
+	"logfmt": {text: `time=2026-03-04T10:00:05Z agent="a \"b\" status=404" path=` + target + `?a=1 status=200 bytes_out="1500" size=9`},
+	"Traffic Server's names": {
+		text: "1772618405.000 chi=192.0.2.1 url=" + target + " cqhm=GET pssc=200 pscl=1500 crc=TCP_HIT", details: "client=192.0.2.1 cache=1",
+	},
+	"a cache status before the status": {text: "#Fields: timestamp sc-status sc-bytes cs-uri-stem\n1772618405 TCP_HIT/200 1500 " + target},
+	"Fluent Bit":                       {text: `{"date":1772618405.0,"remote":"192.0.2.1","path":"` + target + `","code":"200","size":"1500"}`, details: "client=192.0.2.1"},
+	"Logstash":                         {text: `{"@timestamp":"2026-03-04T10:00:05Z","verb":"GET","request":"` + target + `","response":"200","bytes":"1500"}`},
+	"Datadog": {
+		text: `{"date":"2026-03-04T10:00:05Z","status":"info","http":{"url":"` + target + `","status_code":200},"network":{"bytes_written":1500}}`,
+	},
+	"a date beside a whole time": {text: "date,time,url,status,bytes\n2026-03-04,2026-03-04T10:00:05Z," + target + ",200,1500"},
 	"named fields": {
 		options: Options{Fields: map[string]string{"time": "@at", "path": "http.target.0", "bytes": "sent.size", "status": "none"}},
 		text:    `{"@at":"2026-03-04 10:00:05Z","http":{"target":["/vod/a é/1.ts"]},"sent.size":1500,"bytes":404}`,
@@ -176,7 +207,7 @@ func TestEveryFormatInEveryWrapperGivesTheSameRequest(t *testing.T) {
 	headers := []string{
 		`<190>1 2026-03-04T10:00:06Z edge1 nginx 812 - [timeQuality tzKnown="1" note="a\]b"][x] `, "<190>1 2026-03-04T10:00:06Z edge1 nginx - - - ",
 		"Mar  4 10:00:06 edge1 nginx[812]: ", "<134>2026-03-04T10:00:06Z cache-ams1 log[1]: ",
-		"2026-03-04T10:00:06.000000001Z stdout F ", "web-1  | ", "2026-03-04T10:00:06.000Z ",
+		"2026-03-04T10:00:06.000000001Z stdout F ", "web-1  | ", "[pod/web-1/nginx] ", "2026-03-04T10:00:06.000Z ",
 	}
 	for name, log := range knownLogs {
 		check(t, name, log)
@@ -186,9 +217,25 @@ func TestEveryFormatInEveryWrapperGivesTheSameRequest(t *testing.T) {
 		for _, header := range headers {
 			check(t, name+" after "+header, knownLog{header + log.text, log.options, log.details})
 		}
-		for _, key := range []string{"log", "message", "MESSAGE", "textPayload"} {
+		for _, key := range []string{"log", "message", "MESSAGE", "textPayload", "line"} {
 			wrapped := fmt.Sprintf(`{%q:%s,"time":"2026-03-04T10:00:06Z"}`, key, strconv.Quote(log.text+"\n"))
 			check(t, name+" under "+key, knownLog{wrapped, log.options, log.details})
+			check(t, name+" under "+key+", after syslog", knownLog{headers[0] + wrapped, log.options, log.details})
+		}
+	}
+}
+
+func TestEachLineGetsItsOwnSecondAndZone(t *testing.T) {
+	var lines, want []string
+	for _, clock := range []string{"11:00:05 +0100", "11:00:59 +0100", "11:00:07 +0000", "11:01:07 +0000", "11:01:00 +0000"} {
+		lines = append(lines, strings.Replace(combinedLine, "11:00:05 +0100", clock, 1))
+		at, _ := time.Parse(commonLogTime, "04/Mar/2026:"+clock)
+		want = append(want, at.UTC().String())
+	}
+	all, err := parse(strings.Join(lines, "\n"), Options{})
+	for i := range want {
+		if err != nil || all[i].At.String() != want[i] {
+			t.Fatalf("line %d: got %v, %v; want %s", i+1, all, err, want[i])
 		}
 	}
 }
@@ -227,6 +274,8 @@ func TestErrorsNameTheCause(t *testing.T) {
 		"--log-format: no field is known to": {options: Options{Format: "$remote_addr $request"}},
 		"--log-format: write combined":       {options: Options{Format: "lighttpd"}},
 		`"colour" is not one of`:             {options: Options{Fields: map[string]string{"colour": "x"}}},
+		"not a number of three digits":       {text: `{"time":1772618405,"url":"/a","bytes":1,"status":1}`},
+		"has no time of day":                 {text: `{"date":"2026-03-04","hour":10,"url":"/a","bytes":1}`},
 		"the line has no bytes":              {text: `{"time":1772618405,"url":"/a","bytes":null}`},
 		"not an HTTP method":                 {text: strings.Replace(combinedLine, "GET", "GET.", 1)},
 		"not a number of bytes":              {text: strings.Replace(combinedLine, "1500", "-5", 1)},
@@ -243,6 +292,8 @@ func TestLogIsRefusedRatherThanMiscounted(t *testing.T) {
 	for want, text := range map[string]string{
 		"--log-field status=answer": `{"time":1772618405,"url":"/a","answer":404,"bytes":1}`,
 		"--log-field status=Result": "time,url,Result,bytes\n1772618405,/a,200,1",
+		"--log-field status=rc":     "time,url,rc,bytes\n1772618405,/a,499,0\n1772618405,/a,404,1",
+		"--log-field status=later":  `{"time":1772618405,"url":"/a","bytes":1}` + "\n" + `{"time":1772618405,"url":"/a","later":404,"bytes":1}`,
 		"--log-field path=NAME":     "#Fields: date time sc-bytes",
 		"--log-field bytes=NAME":    "time,url,status,volume",
 		"running total":             "#Fields: date time x-event x-status sc-bytes cs-uri-stem\n2026-03-04\t10:00:05\tstop\t200\t5\t/a",

@@ -2,9 +2,21 @@
 // CDNs. It recognises a log's format by its lines. It does no I/O, so the importer
 // and an appliance that follows its cache's log both use it.
 //
-// A line goes through three steps. A wrapper, such as a syslog header, is taken
-// off. A format splits what is left into fields. The builder then makes a Request
-// of the fields. known.go lists the wrappers, the formats and the fields' names.
+// Start at Parser.Parse. It takes off any wrappers, such as a syslog header. A format
+// then splits the rest into a record of text fields, and build.go turns the record
+// into a Request. The first line that can be read fixes the wrappers and the format.
+//
+// # Adding a log format
+//
+// No other package needs to change. Add a row to one of the tables in known.go:
+//
+//   - formats, if the fields come in a fixed order. Write it as nginx's log_format.
+//   - vendors, if the fields have names, as in JSON, key=value pairs, CSV or Parquet.
+//   - wrappers, if a log shipper puts something around each line.
+//
+// Then add a sample line to knownLogs in logline_test.go, which tries it inside every
+// wrapper. A syntax that no row can describe needs a type that implements format, and
+// an entry in candidatesFor.
 package logline
 
 import (
@@ -19,7 +31,7 @@ import (
 	"cacheadvisor/internal/ingest/value"
 )
 
-// Options say what a log's lines do not show. The zero value suits most logs.
+// Options settle what cannot be told from a log's lines. The zero value suits most logs.
 type Options struct {
 	Format string            // a format's name, or a format string; empty to tell by the lines
 	Fields map[string]string // the log's own name for a field such as "path"
@@ -36,14 +48,14 @@ func (o *Options) AddFlags(flags *pflag.FlagSet) {
 		"the log's own name for a field, as `field=name`; the fields are "+listOfFields())
 }
 
-// LogError is a fault of the whole log, and not of one line. Reading on would
-// give a wrong count.
+// LogError is a fault of the whole log, and not of one line. The caller must stop,
+// because the remaining lines would give a wrong count.
 type LogError struct{ cause error }
 
 func (e *LogError) Error() string { return e.cause.Error() }
 func (e *LogError) Unwrap() error { return e.cause }
 
-// mismatchError is a line that does not have the shape of a format.
+// mismatchError reports that a line does not have the shape of a format.
 type mismatchError string
 
 func (e mismatchError) Error() string { return string(e) }
@@ -56,16 +68,16 @@ type format interface {
 // Parser reads the lines of one log, in order. It is not safe for concurrent use.
 type Parser struct {
 	builder
-	given  names
+	given  names // from --log-field
 	record record
 
-	// Until a line has been read, each candidate is tried inside each wrapper.
+	// candidates are the formats to try until one has read a line.
 	candidates   []format
-	takesHeaders bool // a #Fields line or a header row sets the format
-	sawSoftware  bool
+	takesHeaders bool // a #Fields line or a header row may set the format
+	sawSoftware  bool // there was a #Software line
 
-	format  format
-	wrapper *wrapper // nil for bare lines
+	format   format     // nil until a line has been read
+	wrappers []*wrapper // the outermost first
 }
 
 // NewParser returns a Parser for one log.
@@ -75,38 +87,55 @@ func NewParser(o Options) (*Parser, error) {
 		return nil, err
 	}
 	p := &Parser{given: given, builder: builder{order: o.DateOrder, zone: o.Zone}}
-	name := strings.ToLower(o.Format)
-	isAuto := name == "" || name == "auto"
-	isNamed := func(names string) bool { return isAuto || slices.Contains(strings.Fields(names), name) }
-
-	p.takesHeaders = isNamed("cloudfront w3c csv")
-	if isNamed("json jsonl fastly cloudflare") {
-		p.candidates = append(p.candidates, &jsonFormat{names: given})
-	}
-	if isNamed("combined common nginx apache varnishncsa varnish") {
-		p.candidates = append(p.candidates, &combined{})
-	}
-	for i, f := range formats {
-		if isNamed(f.names) {
-			p.candidates = append(p.candidates, builtIn()[i])
-		}
-	}
+	p.takesHeaders = selects(o.Format, "cloudfront w3c csv")
+	p.candidates = candidatesFor(o.Format, given)
 	if len(p.candidates) == 0 && !p.takesHeaders {
-		t, err := compile(o.Format, given)
+		own, err := compile(o.Format, given)
 		if err != nil {
 			return nil, fmt.Errorf("--log-format: %w", err)
 		}
-		p.candidates = []format{t}
+		p.candidates = []format{own}
 	}
 	return p, nil
 }
 
-func listOfFormats() string {
-	list := "combined, json, csv, w3c, cloudfront"
-	for _, f := range formats {
-		list += ", " + strings.ReplaceAll(f.names, " ", ", ")
+// selects reports whether a value of --log-format allows the format that has the given
+// names, which are separated by spaces.
+func selects(flag, formatNames string) bool {
+	flag = strings.ToLower(flag)
+	return flag == "" || flag == "auto" || slices.Contains(strings.Fields(formatNames), flag)
+}
+
+// candidatesFor returns the built-in formats that a value of --log-format allows, in
+// the order in which to try them.
+func candidatesFor(flag string, given names) []format {
+	var candidates []format
+	if selects(flag, "json jsonl fastly cloudflare") {
+		candidates = append(candidates, &keyed{names: given, readPairs: (*keyed).readJSON})
 	}
-	return list
+	if selects(flag, "combined common nginx apache varnishncsa varnish") {
+		candidates = append(candidates, &combined{})
+	}
+	for i, f := range formats {
+		if selects(flag, f.names) {
+			candidates = append(candidates, builtIn()[i])
+		}
+	}
+	if selects(flag, "ltsv") {
+		candidates = append(candidates, &keyed{names: given, readPairs: (*keyed).readLTSV})
+	}
+	if selects(flag, "logfmt") {
+		candidates = append(candidates, &keyed{names: given, readPairs: (*keyed).readLogfmt})
+	}
+	return candidates
+}
+
+func listOfFormats() string {
+	list := []string{"combined", "json", "logfmt", "ltsv", "csv", "w3c", "cloudfront"}
+	for _, f := range formats {
+		list = append(list, strings.Fields(f.names)...)
+	}
+	return strings.Join(list, ", ")
 }
 
 // Parse reads the next line. The Request is valid until the next call. It is nil,
@@ -121,8 +150,8 @@ func (p *Parser) Parse(line string) (*Request, error) {
 	case p.format == nil:
 		return p.detect(line)
 	}
-	req, err := p.parseAs(p.wrapper, p.format, line)
-	if h, ok := p.format.(*headed); ok && err != nil && (h.repeatsHeader() || strings.Join(h.values, "") == "") {
+	req, err := p.parseAs(p.wrappers, p.format, line)
+	if h, ok := p.format.(*headed); ok && err != nil && h.isHeaderOrBlank() {
 		return nil, nil
 	}
 	return req, err
@@ -158,60 +187,78 @@ func (p *Parser) readDirective(line string) error {
 	if _, err := p.given.resolve(titles, nil); err != nil {
 		return &LogError{err}
 	}
-	p.format = &headed{titles: titles, given: p.given, named: p.sawSoftware}
-	p.wrapper = nil
+	p.format = &headed{titles: titles, given: p.given, hasSoftwareLine: p.sawSoftware}
+	p.wrappers = nil
 	return nil
 }
 
-// detect keeps the first wrapper and format that read the line. If none does, it
-// returns the error of one that got as far as the line's values.
+// detect keeps the first wrappers and format that read the line. If none do, it
+// returns the error of a format that got as far as the line's values.
 func (p *Parser) detect(line string) (*Request, error) {
-	var around []*wrapper
-	for i := range wrappers {
-		if _, ok := wrappers[i].unwrap(line); ok {
-			around = append(around, &wrappers[i])
-		}
+	wrappings := wrappingsOf(line, maxWrappers)
+	if _, isTemplate := p.onlyCandidate().(*template); isTemplate {
+		// A format that the user gave most likely describes the whole line.
+		slices.Reverse(wrappings)
 	}
-	if _, isOwn := p.onlyCandidate().(*template); isOwn {
-		// The user's format describes the whole line, unless that fails.
-		around = slices.Insert(around, 0, nil)
-	} else {
-		around = append(around, nil)
-	}
-
 	var cause error
-	for _, w := range around {
+	for _, wrapping := range wrappings {
 		for _, candidate := range p.candidates {
-			req, err := p.parseAs(w, candidate, line)
+			req, err := p.parseAs(wrapping, candidate, line)
 			if err == nil {
-				p.wrapper = w
+				p.wrappers = wrapping
 				p.format = candidate
 				return req, nil
 			}
 			if _, isFatal := errors.AsType[*LogError](err); isFatal {
 				return nil, err
 			}
-			if cause == nil && p.explains(candidate, err) {
+			if cause == nil && p.isWorthShowing(candidate, err) {
 				cause = err
 			}
 		}
 	}
-	if p.takesHeaders && cause == nil {
+	if cause != nil {
+		return nil, cause
+	}
+	return nil, p.detectHeaderRow(line)
+}
+
+// maxWrappers is how many wrappers may lie inside each other, as when a container's
+// JSON record is sent on by syslog.
+const maxWrappers = 3
+
+// wrappingsOf lists every sequence of at most depth wrappers that fits the line.
+// Each comes before the shorter ones that it starts with, so the empty one is last.
+func wrappingsOf(line string, depth int) [][]*wrapper {
+	var all [][]*wrapper
+	for i := 0; depth > 0 && i < len(wrappers); i++ {
+		inner, fits := wrappers[i].unwrap(line)
+		if !fits {
+			continue
+		}
+		for _, inside := range wrappingsOf(inner, depth-1) {
+			all = append(all, append([]*wrapper{&wrappers[i]}, inside...))
+		}
+	}
+	return append(all, nil)
+}
+
+// detectHeaderRow is the last resort for a line that no format reads.
+func (p *Parser) detectHeaderRow(line string) error {
+	if p.takesHeaders {
 		h, err := headerRow(line, p.given)
+		if err != nil {
+			return err
+		}
 		if h != nil {
 			p.format = h
-		}
-		if h != nil || err != nil {
-			return nil, err
+			return nil
 		}
 	}
-	switch {
-	case cause != nil:
-		return nil, cause
-	case len(p.candidates) == 0:
-		return nil, errors.New("no #Fields line or header row has said what the columns are")
+	if len(p.candidates) == 0 {
+		return errors.New("no #Fields line or header row has said what the columns are")
 	}
-	return nil, errors.New("the line is in no known format")
+	return errors.New("the line is in no known format")
 }
 
 func (p *Parser) onlyCandidate() format {
@@ -221,9 +268,10 @@ func (p *Parser) onlyCandidate() format {
 	return p.candidates[0]
 }
 
-// explains reports whether a candidate's error is worth showing. Almost any words
-// fit a loose format such as Squid's, so there the status must have been found.
-func (p *Parser) explains(candidate format, err error) bool {
+// isWorthShowing reports whether a candidate's error suggests that the line is in its
+// format. Almost any words fit a loose template such as Squid's, so a template must
+// at least have found a status.
+func (p *Parser) isWorthShowing(candidate format, err error) bool {
 	if p.onlyCandidate() != nil {
 		return true
 	}
@@ -231,15 +279,15 @@ func (p *Parser) explains(candidate format, err error) bool {
 		return false
 	}
 	_, isTemplate := candidate.(*template)
-	status, _ := count(p.record.text[fieldStatus])
-	return !isTemplate || 100 <= status && status < 600
+	status, _ := parseCount(p.record.text[fieldStatus])
+	return !isTemplate || minStatus <= status && status < 600
 }
 
-func (p *Parser) parseAs(w *wrapper, f format, line string) (*Request, error) {
+func (p *Parser) parseAs(wrapping []*wrapper, f format, line string) (*Request, error) {
 	p.record = record{}
-	if w != nil {
-		inner, ok := w.unwrap(line)
-		if !ok {
+	for _, w := range wrapping {
+		inner, fits := w.unwrap(line)
+		if !fits {
 			return nil, mismatchError("the line lacks the wrapper that the others have: " + w.name)
 		}
 		line = inner
@@ -247,7 +295,7 @@ func (p *Parser) parseAs(w *wrapper, f format, line string) (*Request, error) {
 	if err := f.split(line, &p.record); err != nil {
 		return nil, err
 	}
-	// Our own fills are no demand, under whatever name the User-Agent is logged.
+	// Our own fills must not count as demand, even if the User-Agent is in an unknown field.
 	if p.record.text[fieldAgent] == "" && strings.Contains(line, ownAgent+"/") {
 		p.record.text[fieldAgent] = ownAgent
 	}

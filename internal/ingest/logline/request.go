@@ -2,6 +2,7 @@ package logline
 
 import (
 	"net/http"
+	"slices"
 	"strings"
 	"time"
 )
@@ -76,16 +77,11 @@ var checkerWords = []string{"health", "probe", "googlehc", "check", "monitor", "
 // follow may name a device, such as a "Smart Monitor".
 func isChecker(agent string) bool {
 	name, _, _ := strings.Cut(agent, "/")
-	if name == "Mozilla" || name == "AppleCoreMedia" {
-		return false // spares most lines the search
+	if len(name) < len("probe") || name == "Mozilla" || name == "AppleCoreMedia" {
+		return false // This spares most lines the search.
 	}
 	name = strings.ToLower(name)
-	for _, word := range checkerWords {
-		if strings.Contains(name, word) {
-			return true
-		}
-	}
-	return false
+	return slices.ContainsFunc(checkerWords, func(word string) bool { return strings.Contains(name, word) })
 }
 
 // CacheStatus says whether a cache answered from its own disk.

@@ -36,9 +36,9 @@ type template struct {
 type step struct {
 	field    field
 	end      string
-	mismatch error
-	spaces   int  // how many spaces the value itself holds
-	isList   bool // it may be several values with commas between, as nginx logs for upstreams
+	mismatch error // for a line in which end is missing
+	spaces   int   // how many spaces the value itself holds
+	isList   bool  // it may be several values with commas between, as nginx logs for upstreams
 }
 
 // builtIn returns the compiled rows of formats.
@@ -59,6 +59,7 @@ func mustCompile(format string) *template {
 	return t
 }
 
+// compile reads a format string of nginx, Apache or varnishncsa.
 func compile(format string, given names) (*template, error) {
 	format = asNginxFormat(format)
 	found := variable.FindAllStringSubmatch(format, -1)
@@ -99,10 +100,14 @@ func compile(format string, given names) (*template, error) {
 func isPath(name string) bool { return name == "uri" || name == "request_uri" }
 
 func newStep(name string) step {
-	return step{
-		spaces: map[string]int{"time_local": 1, "request": 2}[name],
-		isList: strings.HasPrefix(name, "upstream_") || name == "http_x_forwarded_for",
+	s := step{isList: strings.HasPrefix(name, "upstream_") || name == "http_x_forwarded_for"}
+	switch name {
+	case "time_local":
+		s.spaces = 1 // before the zone
+	case "request":
+		s.spaces = 2 // around the target
 	}
+	return s
 }
 
 // asNginxFormat also takes a whole log_format or LogFormat directive, pasted from
@@ -125,8 +130,7 @@ func asNginxFormat(format string) string {
 
 func asNginxVariable(code string) string {
 	match := percentCode.FindStringSubmatch(code)
-	argument := match[1]
-	letter := match[2]
+	argument, letter := match[1], match[2]
 	header := strings.ToLower(strings.ReplaceAll(argument, "-", "_"))
 	known, isKnown := percentCodes[strings.NewReplacer("%>", "%", "%<", "%").Replace(code)]
 	switch {
@@ -189,10 +193,13 @@ func (s *step) length(rest string) int {
 		i += from
 		switch {
 		case !strings.HasPrefix(rest[i:], s.end):
+			// Only the first character of the end is here.
 		case s.end[0] == '"' && isEscaped(rest[:i]):
+			// The quote is part of the value.
 		case s.end == " " && spaces > 0:
 			spaces--
 		case s.isList && s.end[0] == ' ' && continuesList(rest, i):
+			// Another item follows.
 		default:
 			return i
 		}
