@@ -156,6 +156,7 @@ func TestExportedLogsAreRead(t *testing.T) {
 	const objects = `{"time":1772618405,"url":"/vod/a/1.ts","status":200,"bytes":7,"x":"}"},` + "\n" + `{"time":1772618405,"url":"/vod/b/1.ts","status":404,"bytes":9}`
 	for _, text := range []string{
 		asParquet.String(), "[" + objects + "]", "// exported\n[" + objects + "]", `{"records": [` + objects + "]}", strings.ReplaceAll(objects, `{"`, "{\n  \""),
+		strings.ReplaceAll(objects, ",\n", ""), `{"events": [` + strings.ReplaceAll(objects, ",\n", "]}\n"+`{"events": [`) + "]}",
 		"Exported on Monday\ntime,url,status,bytes\n1772618405,/vod/a/1.ts,200,7\n1772618405,/vod/b/1.ts,404,9\n",
 	} {
 		load(t, records.Folder{}, Options{}, "export", text).expectViews(t, "default a 1 7")
@@ -177,7 +178,7 @@ func TestPathsFindTheirTitles(t *testing.T) {
 		m.List(listed, true)
 		for path, want := range cases {
 			got := ""
-			if f, err := m.find(path, 1); err == nil {
+			if f, _, err := m.find(path, 1); err == nil {
 				got = f.rendition.key.String()
 			}
 			if got != want {

@@ -17,11 +17,12 @@ import (
 )
 
 const (
-	// A small file that one client asks for again may be a health check, unless it is
-	// video and is asked for again at once.
-	minProbePause = 2 * time.Second
+	// maxProbeBytes is the largest answer that may be to a health check.
 	maxProbeBytes = 64 << 10
-	maxProbes     = 4096
+	// minProbePause tells a health check of a video file from a player that retries at once.
+	minProbePause = 2 * time.Second
+	// maxProbes bounds the small requests that are remembered.
+	maxProbes = 4096
 )
 
 // Counter turns logs into demand by the minute. One Counter must count all the
@@ -40,12 +41,12 @@ type pop struct {
 	id    string
 	err   error // why the id is not valid
 	plays plays.Counter
-	// renditionPlays takes each rendition for an episode of its own. Only a Trace needs it.
+	// renditionPlays counts a play for each rendition that a viewer uses. Only a Trace needs it.
 	renditionPlays plays.Counter
 }
 
-// Count passes to add, in batches, the demand in a log that store has no checkpoint
-// for. add may keep a batch. After an error the caller must undo what it has added.
+// Count sums up the lines of a log that store's checkpoints do not cover, and passes the
+// sums to add in batches. add may keep a batch. After an error the caller must undo what it has added.
 func (c *Counter) Count(ctx context.Context, log *Log, store checkpoint.Store, add func(Sums) error) (Stats, error) {
 	t := &tally{
 		Counter: c, log: log, add: add, seed: maphash.MakeSeed(),
@@ -98,7 +99,7 @@ func (c *Counter) popNamed(id string) *pop {
 	return p
 }
 
-// tally is the count of one log.
+// tally is the state of Count while it reads one log.
 type tally struct {
 	*Counter
 	log   *Log
@@ -106,8 +107,8 @@ type tally struct {
 
 	add      func(Sums) error
 	sums     Sums
-	demandAt map[demandKey]int // places in sums
-	watchAt  map[watchKey]int
+	demandAt map[demandKey]int // indexes of sums.Demand
+	watchAt  map[watchKey]int  // indexes of sums.WatchThrough
 
 	seed   maphash.Seed
 	probes map[uint64]time.Time // when each client last asked for each small file
@@ -131,7 +132,7 @@ func (t *tally) read(ctx context.Context, store checkpoint.Store) error {
 	// Every readable line goes through the filter, demand or not, so that a file
 	// stays the same file when the catalogue changes.
 	filter := checkpoint.NewFilter(store, t.log.Name(), t.count)
-	var text []byte
+	var text []byte // what identifies a line: its PoP, a NUL and the line itself
 	err := t.log.scanAhead(ctx, t.Options, &t.stats, func(l line) error {
 		popID := t.popID(t.log, l.PoP)
 		if popID == "" {
@@ -163,7 +164,8 @@ func (t *tally) read(ctx context.Context, store checkpoint.Store) error {
 	return t.flush()
 }
 
-// mayBeProbe reports whether other servers' logs may well have the same line.
+// mayBeProbe reports whether a request may be a health check, which other servers' logs
+// would have too. That is a small file which is not content, or which one client keeps asking for.
 func (t *tally) mayBeProbe(req *logline.Request) bool {
 	if req.Bytes > maxProbeBytes {
 		return false
@@ -182,29 +184,32 @@ func (t *tally) mayBeProbe(req *logline.Request) bool {
 // counted before come here too. Otherwise, when a log is imported again after it
 // has grown, every play that was under way at its old end would start again.
 func (t *tally) mapLine(l line, at *pop) mapped {
-	p, err := cleanPath(l.Request)
-	var f *file
-	if err == nil {
-		f, err = t.Mapper.find(p, l.Bytes)
-	}
-	switch err = cmp.Or(err, at.err); {
-	case errors.Is(err, errUnrelated):
+	f, cleanPath, err := t.Mapper.find(l.Path, l.Bytes)
+	err = cmp.Or(err, at.err)
+	if errors.Is(err, errUnrelated) {
 		t.stats.Unrelated++
 		return mapped{}
-	case err != nil:
+	}
+	if err != nil {
 		t.stats.Unmapped.add(l.number, l.Path, err)
 		return mapped{}
 	}
-	t.stats.CountedBefore++ // until the filter passes it on
+	t.stats.CountedBefore++ // count takes this back if the line is new.
 	if t.Mapper.inferred != nil {
-		t.Mapper.inferred.see(f)
+		t.Mapper.inferred.markRequested(f)
 	}
-	req := mapped{pop: at, file: f, path: p, at: l.At, offset: l.Offset, bytes: l.Bytes, leastSize: leastSize(l.Request), cache: l.Cache}
+	req := mapped{
+		pop: at, file: f, path: cleanPath, at: l.At,
+		offset: l.Offset, bytes: l.Bytes, leastSize: leastSize(l.Request), cache: l.Cache,
+	}
 	key := &f.rendition.key
-	play := plays.Request{Viewer: l.Viewer(), TitleID: key.TitleID, EpisodeID: key.EpisodeID, Path: p, Offset: l.Offset, At: l.At}
-	req.startsPlay = f.showsViewer && at.plays.Starts(play)
+	play := plays.Request{
+		Viewer: l.Client, Agent: l.Agent, TitleID: key.TitleID, EpisodeID: key.EpisodeID,
+		Path: cleanPath, Offset: l.Offset, At: l.At,
+	}
+	req.startsPlay = f.startsPlayback && at.plays.Starts(play)
 	if t.Trace != nil {
-		play.EpisodeID = f.rendition.label
+		play.Rendition = f.rendition.number
 		req.startsRendition = at.renditionPlays.Starts(play)
 	}
 	return req

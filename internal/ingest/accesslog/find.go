@@ -1,7 +1,6 @@
 package accesslog
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -46,7 +45,8 @@ func (l *Log) Name() string {
 // a file as it stands, such as day=2026-03-04, has no PoP.
 func SplitPoP(arg string) (pop, location string) {
 	pop, location, found := strings.Cut(arg, "=")
-	if _, err := os.Stat(arg); err == nil || !found || pop == "" || strings.Contains(pop, "/") {
+	_, statErr := os.Stat(arg)
+	if statErr == nil || !found || pop == "" || strings.Contains(pop, "/") {
 		return "", arg
 	}
 	return pop, location
@@ -63,7 +63,8 @@ func Find(ctx context.Context, args []string, stdin io.Reader, o Options) ([]*Lo
 		var err error
 		switch {
 		case location == "-":
-			logs = []*Log{{Path: "-", isPipe: true, open: func(context.Context) (io.ReadCloser, error) { return io.NopCloser(stdin), nil }}}
+			open := func(context.Context) (io.ReadCloser, error) { return io.NopCloser(stdin), nil }
+			logs = []*Log{{Path: "-", isPipe: true, open: open}}
 		case strings.HasPrefix(location, "s3://"):
 			logs, err = findInBucket(ctx, location, o.Origin)
 		default:
@@ -89,7 +90,8 @@ func Find(ctx context.Context, args []string, stdin io.Reader, o Options) ([]*Lo
 	return all, nil
 }
 
-// findStart leaves objects in S3 in the order of their keys, which CDNs begin with the time.
+// findStart reads the time of a file's first request. It does not fetch objects in S3:
+// those stay in the order of their keys, which CDNs begin with the time.
 func (l *Log) findStart(ctx context.Context, o Options) {
 	if l.isPipe || l.Version != "" {
 		return
@@ -149,10 +151,14 @@ func fileLog(name string, found fs.FileInfo) *Log {
 		if err != nil || isPipe {
 			return file, err
 		}
-		if now, err := file.Stat(); err != nil || !os.SameFile(found, now) {
-			return nil, errors.Join(cmp.Or(err, errors.New("the file was rotated during the import: run it again")), file.Close())
+		opened, err := file.Stat()
+		if err == nil && !os.SameFile(found, opened) {
+			err = errors.New("the file was rotated during the import: run it again")
 		}
-		return section{io.NewSectionReader(file, 0, found.Size()), file}, nil
+		if err != nil {
+			return nil, errors.Join(err, file.Close())
+		}
+		return section{SectionReader: io.NewSectionReader(file, 0, found.Size()), Closer: file}, nil
 	}}
 }
 
@@ -161,7 +167,7 @@ type section struct {
 	io.Closer
 }
 
-// spool lets a pipe be read twice.
+// spool copies a pipe to a temporary file, so that it can be read twice.
 func (l *Log) spool(ctx context.Context) error {
 	pipe, err := l.open(ctx)
 	if err != nil {
@@ -174,7 +180,7 @@ func (l *Log) spool(ctx context.Context) error {
 	}
 	l.isPipe = false
 	l.open = func(context.Context) (io.ReadCloser, error) {
-		return section{io.NewSectionReader(file, 0, size), io.NopCloser(nil)}, nil
+		return section{SectionReader: io.NewSectionReader(file, 0, size), Closer: io.NopCloser(nil)}, nil
 	}
 	return nil
 }

@@ -18,14 +18,15 @@ const maxInferredFiles = 5_000_000
 
 var errTooManyFiles = fmt.Errorf("the logs name more files than the limit of %d for an inferred catalogue: import a catalogue first", maxInferredFiles)
 
-// inferredCatalogue is the files that logs have shown, now and in earlier imports.
+// inferredCatalogue holds the files that logs have shown, in this import and in earlier ones.
 type inferredCatalogue struct {
-	files   map[string]*inferredFile
-	fromLog int // how many of them are new
+	files    map[string]*inferredFile
+	newFiles int // how many of them no earlier import listed
 	// unsaved holds the files that the stored catalogue lacks, or has in another form.
-	// They move to seen when a request for them is counted.
-	unsaved map[*file]catalog.Segment
-	seen    []catalog.Segment
+	// Each moves to requested when a request for it is counted, so that the files of
+	// a log that fails to import are not saved.
+	unsaved   map[*file]catalog.Segment
+	requested []catalog.Segment
 }
 
 type inferredFile struct {
@@ -74,8 +75,8 @@ func (in *inferredCatalogue) add(req *logline.Request) error {
 	}
 	f := in.files[p]
 	if f == nil {
-		in.fromLog++
-		if in.fromLog > maxInferredFiles {
+		in.newFiles++
+		if in.newFiles > maxInferredFiles {
 			return errTooManyFiles
 		}
 		f = &inferredFile{}
@@ -118,7 +119,8 @@ func (c *Counter) warnOfHosts() {
 		}
 		pair := [2]string{min(f.hosts[0], f.hosts[1]), max(f.hosts[0], f.hosts[1])}
 		shared[pair]++
-		if float64(slices.Max(f.hostBytes[:])) > tolerance*float64(slices.Min(f.hostBytes[:])) {
+		smaller, larger := slices.Min(f.hostBytes[:]), slices.Max(f.hostBytes[:])
+		if float64(larger) > tolerance*float64(smaller) {
 			differing[pair]++
 		}
 	}
@@ -163,18 +165,18 @@ func (m *Mapper) listInferred() {
 
 // keepStoredKeys keeps names steady from one import to the next. More paths may
 // lead to another name for the same title, but pins and purges use the first one.
-// So a stored file keeps its key, and a new file follows the stored files that it
-// is now grouped with.
+// So a stored file keeps its key, and a new file follows the stored files that the
+// latest inference groups it with. keys holds that inference, and is changed in place.
 func (in *inferredCatalogue) keepStoredKeys(files []catalog.File, keys []catalog.RenditionKey) {
-	// A stored title whose files are now in several was wrong, and gets no more.
-	nowIn := map[string]string{}
+	// A stored title whose files this inference splits up was wrong, and gets no new files.
+	inferredTitle := map[string]string{}
 	isSplit := map[string]bool{}
 	for i, f := range files {
 		title := in.files[f.Path].stored.TitleID
-		if other, found := nowIn[title]; found && other != keys[i].TitleID {
+		if other, found := inferredTitle[title]; found && other != keys[i].TitleID {
 			isSplit[title] = true
 		}
-		nowIn[title] = keys[i].TitleID
+		inferredTitle[title] = keys[i].TitleID
 	}
 	storedTitle := map[string]string{}
 	storedKey := map[catalog.RenditionKey]catalog.RenditionKey{}
@@ -186,7 +188,8 @@ func (in *inferredCatalogue) keepStoredKeys(files []catalog.File, keys []catalog
 		}
 	}
 	for i, f := range files {
-		switch stored := in.files[f.Path].stored; {
+		stored := in.files[f.Path].stored
+		switch {
 		case stored.TitleID != "":
 			keys[i] = stored
 		case storedKey[keys[i]].TitleID != "":
@@ -197,21 +200,21 @@ func (in *inferredCatalogue) keepStoredKeys(files []catalog.File, keys []catalog
 	}
 }
 
-func (in *inferredCatalogue) see(f *file) {
+func (in *inferredCatalogue) markRequested(f *file) {
 	if segment, isUnsaved := in.unsaved[f]; isUnsaved {
-		in.seen = append(in.seen, segment)
+		in.requested = append(in.requested, segment)
 		delete(in.unsaved, f)
 	}
 }
 
-// Inferred returns the files that are new or larger, among those that the logs
-// counted since the last call have asked for. They are in order of path.
+// Inferred returns the files that are new or larger, in order of path. It returns
+// only those that were requested in the logs counted since the last call.
 func (m *Mapper) Inferred() []catalog.Segment {
 	if m.inferred == nil {
 		return nil
 	}
-	segments := m.inferred.seen
-	m.inferred.seen = nil
+	segments := m.inferred.requested
+	m.inferred.requested = nil
 	slices.SortFunc(segments, func(a, b catalog.Segment) int { return strings.Compare(a.Path, b.Path) })
 	return segments
 }

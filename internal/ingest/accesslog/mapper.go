@@ -5,12 +5,10 @@ import (
 	"hash/maphash"
 	"path"
 	"slices"
-	"strconv"
 	"strings"
 	"unicode/utf8"
 
 	"cacheadvisor/internal/ingest/layout"
-	"cacheadvisor/internal/ingest/logline"
 	"cacheadvisor/internal/shared/catalog"
 )
 
@@ -23,9 +21,11 @@ const unknownOffset = -1
 // errUnrelated is a request for something that is not content, such as /healthz.
 var errUnrelated = errors.New("the path is not content")
 
-// Mapper says which rendition a path belongs to. That is the one under which the
-// catalogue lists it, or else the one that the pattern finds. With no pattern, a
-// title that has no files takes the paths that have its id as a folder or a file name.
+// Mapper says which rendition a path belongs to. It tries three rules in order:
+//
+//  1. The catalogue lists the path.
+//  2. The user's pattern finds a title in the path.
+//  3. There is no pattern, and a folder or the file's name is the id of a title that has no files.
 type Mapper struct {
 	pattern *layout.Pattern
 
@@ -36,6 +36,7 @@ type Mapper struct {
 	renditions map[catalog.RenditionKey]*rendition
 	hasFiles   map[string]bool // by title: whether the operator has stated its files
 
+	// lastRendition saves a look-up, since a catalogue lists a rendition's files together.
 	lastRendition *rendition
 
 	// inferred is nil unless the catalogue is inferred from the logs; see infer.go.
@@ -49,14 +50,14 @@ type file struct {
 	// place orders the files of a rendition: by the catalogue's sequence, and then
 	// by the number in the name.
 	place  [2]int64
-	offset int64
-	// showsViewer means that it is video, which a player fetches only to play it.
-	showsViewer bool
+	offset int64 // where it starts in its rendition, or unknownOffset
+	// startsPlayback means that it is video, which a player fetches only to play it.
+	startsPlayback bool
 }
 
 type rendition struct {
-	key   catalog.RenditionKey
-	label string // no other rendition has it
+	key    catalog.RenditionKey
+	number int64 // no other rendition has it
 	// files is emptied once their offsets and the size have been worked out.
 	files []*file
 	size  int64
@@ -106,22 +107,24 @@ func (m *Mapper) list(s catalog.Segment, isCurrent bool) *file {
 }
 
 func (m *Mapper) newFile(p string, key catalog.RenditionKey) *file {
-	r := m.lastRendition // A catalogue lists a rendition's files together.
+	r := m.lastRendition
 	if r == nil || r.key != key {
 		r = m.renditions[key]
 	}
 	if r == nil {
-		r = &rendition{key: key, label: strconv.Itoa(len(m.renditions))}
+		r = &rendition{key: key, number: int64(len(m.renditions))}
 		m.renditions[key] = r
 	}
 	m.lastRendition = r
-	return &file{rendition: r, offset: unknownOffset, showsViewer: key.Kind == catalog.Video && layout.StartsPlayback(p)}
+	isVideo := key.Kind == catalog.Video
+	return &file{rendition: r, offset: unknownOffset, startsPlayback: isVideo && layout.StartsPlayback(p)}
 }
 
 // layOut works out the files' offsets, unless nothing tells their order.
 func (r *rendition) layOut() {
 	slices.SortFunc(r.files, func(a, b *file) int { return slices.Compare(a.place[:], b.place[:]) })
-	if len(r.files) == 1 || r.files[0].place != r.files[len(r.files)-1].place {
+	haveOrder := len(r.files) == 1 || r.files[0].place != r.files[len(r.files)-1].place
+	if haveOrder {
 		for _, f := range r.files {
 			f.offset = r.size
 			r.size += f.size
@@ -130,38 +133,44 @@ func (r *rendition) layOut() {
 	r.files = nil
 }
 
-// cleanPath explains a path that no file can have.
-func cleanPath(req *logline.Request) (string, error) {
-	p, err := catalog.CleanPath(req.Path)
-	switch {
-	case err == nil:
-		return p, nil
-	case !utf8.ValidString(req.Path):
-		return "", errors.New("the path is not UTF-8; if the log is not, give --encoding")
-	case !layout.IsContent(req.Path, req.Bytes):
-		return "", errUnrelated
+// find returns the file at a logged path and the path's clean form, or why it belongs to no title.
+func (m *Mapper) find(logged string, bytesSent int64) (f *file, clean string, err error) {
+	// Listed paths are clean, so most requests need no cleaning.
+	clean = logged
+	f = m.listed[maphash.String(m.seed, logged)]
+	if f == nil {
+		clean, err = catalog.CleanPath(logged)
+		if err != nil {
+			return nil, "", explainBadPath(logged, bytesSent)
+		}
+		f = m.listed[maphash.String(m.seed, clean)]
 	}
-	return "", errors.New("the path cannot be that of a file")
-}
-
-// find returns the file at a clean path, or why it belongs to no title.
-func (m *Mapper) find(p string, bytesSent int64) (*file, error) {
-	f := m.listed[maphash.String(m.seed, p)]
 	if f == nil && m.inferred == nil {
-		f = m.findUnlisted(p)
+		f = m.findUnlisted(clean)
 	}
 	switch {
 	case f != nil:
 		if len(f.rendition.files) > 0 {
 			f.rendition.layOut()
 		}
-		return f, nil
-	case !layout.IsContent(p, bytesSent):
-		return nil, errUnrelated
+		return f, clean, nil
+	case !layout.IsContent(clean, bytesSent):
+		return nil, "", errUnrelated
 	case m.pattern != nil:
-		return nil, errors.New("the path does not match --path-pattern")
+		return nil, "", errors.New("the path does not match --path-pattern")
 	}
-	return nil, errors.New("the path is not in the catalogue")
+	return nil, "", errors.New("the path is not in the catalogue")
+}
+
+// explainBadPath returns the error for a path that no file can have.
+func explainBadPath(logged string, bytesSent int64) error {
+	switch {
+	case !utf8.ValidString(logged):
+		return errors.New("the path is not UTF-8; if the log is not, give --encoding")
+	case !layout.IsContent(logged, bytesSent):
+		return errUnrelated
+	}
+	return errors.New("the path cannot be that of a file")
 }
 
 func (m *Mapper) findUnlisted(p string) *file {
@@ -169,7 +178,7 @@ func (m *Mapper) findUnlisted(p string) *file {
 	if known {
 		return f
 	}
-	p = strings.Clone(p) // so that it does not keep its whole line in memory
+	p = strings.Clone(p) // so that it does not keep the log's text in memory
 	var key catalog.RenditionKey
 	if m.pattern != nil {
 		key = m.pattern.Key(p)

@@ -17,7 +17,7 @@ const (
 
 // Stats says what became of a log's lines. Each is in one of the counts that follow Lines.
 type Stats struct {
-	Lines int64 `json:"lines"` // but for blank ones and comments
+	Lines int64 `json:"lines"` // not counting blank lines and comments
 
 	Requests      int64   `json:"requests"` // taken as demand
 	CountedBefore int64   `json:"counted_before"`
@@ -52,10 +52,10 @@ func (s Sample) String() string { return fmt.Sprintf("line %d: %s: %q", s.Line, 
 func (p *Problem) add(number int, text string, cause error) {
 	p.Count++
 	if len(p.Samples) < maxSamples {
+		// Redacting comes before the last cut, which could leave half an address unrecognised.
 		shown := redact(text[:min(len(text), 2*maxSampleBytes)])
-		p.Samples = append(p.Samples, Sample{
-			Line: number, Text: strings.ToValidUTF8(shown[:min(len(shown), maxSampleBytes)], "?"), Cause: redact(cause.Error()),
-		})
+		shown = strings.ToValidUTF8(shown[:min(len(shown), maxSampleBytes)], "?")
+		p.Samples = append(p.Samples, Sample{Line: number, Text: shown, Cause: redact(cause.Error())})
 	}
 }
 
@@ -67,7 +67,8 @@ var (
 
 // redact hides who asked, and the tokens of signed URLs.
 func redact(s string) string {
-	s = ipv4.ReplaceAllString(queryString.ReplaceAllString(s, "?…"), "ADDRESS")
+	s = queryString.ReplaceAllString(s, "?…")
+	s = ipv4.ReplaceAllString(s, "ADDRESS")
 	return maybeIPv6.ReplaceAllStringFunc(s, func(word string) string {
 		if _, err := netip.ParseAddr(word); err == nil {
 			return "ADDRESS"
@@ -76,9 +77,10 @@ func redact(s string) string {
 	})
 }
 
-// admit reports whether a request is demand, and counts it if it is not.
+// admit reports whether a request is demand. If it is not, admit counts it under the reason.
 func (s *Stats) admit(req *logline.Request, hosts []string) bool {
-	switch outcome := req.Outcome(); {
+	outcome := req.Outcome()
+	switch {
 	case outcome == logline.OwnFill:
 		s.Own++
 	case outcome == logline.Failed:
@@ -114,15 +116,18 @@ func (s *Stats) Add(other Stats) {
 	s.Unrelated += other.Unrelated
 	s.Bytes += other.Bytes
 	s.Plays += other.Plays
+	s.lacksStatus = s.lacksStatus || other.lacksStatus
 	s.Unreadable.merge(other.Unreadable)
 	s.Unmapped.merge(other.Unmapped)
 }
 
 func (p *Problem) merge(other Problem) {
 	p.Count += other.Count
-	p.Samples = append(p.Samples, other.Samples[:min(len(other.Samples), maxSamples-len(p.Samples))]...)
+	p.Samples = append(p.Samples, other.Samples...)
+	p.Samples = p.Samples[:min(len(p.Samples), maxSamples)]
 }
 
+// checkReadable fails if over half of the lines are unreadable.
 func (s *Stats) checkReadable() error {
 	if 2*s.Unreadable.Count <= s.Lines {
 		return nil
@@ -131,6 +136,8 @@ func (s *Stats) checkReadable() error {
 		s.Unreadable.Count, s.Lines, s.Unreadable.Samples[0])
 }
 
+// checkMapped fails if over half of the requests are unmapped, or over half of the lines
+// are either unmapped or unreadable.
 func (s *Stats) checkMapped() error {
 	mapped := s.Requests + s.CountedBefore
 	if s.Unmapped.Count <= mapped && 2*(s.Unmapped.Count+s.Unreadable.Count) <= s.Lines {

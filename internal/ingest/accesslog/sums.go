@@ -14,7 +14,7 @@ const (
 	watchPeriod = 15 * time.Minute
 )
 
-// Sums is a batch of demand. Its views are plays.
+// Sums is a batch of demand, in which a view is a play.
 type Sums struct {
 	Demand       []catalog.Demand
 	WatchThrough []catalog.TimedWatchThrough
@@ -60,9 +60,10 @@ func (t *tally) count(req mapped) error {
 	return t.flush()
 }
 
+// demandOf returns the sum that a request belongs to, which is valid until the next call.
 func (t *tally) demandOf(req mapped) *catalog.Demand {
-	key := demandKey{req.pop, req.file.rendition, req.at.Unix() / 60}
-	place, found := t.demandAt[key]
+	key := demandKey{pop: req.pop, rendition: req.file.rendition, minute: req.at.Unix() / 60}
+	index, found := t.demandAt[key]
 	if !found {
 		r := &key.rendition.key
 		watched := catalog.Watched{PoPID: req.pop.id, TitleID: r.TitleID, EpisodeID: r.EpisodeID}
@@ -70,22 +71,22 @@ func (t *tally) demandOf(req mapped) *catalog.Demand {
 		if r.Kind == catalog.Video {
 			watched.BitrateKbps = r.BitrateKbps
 		}
-		place = len(t.sums.Demand)
-		t.demandAt[key] = place
+		index = len(t.sums.Demand)
+		t.demandAt[key] = index
 		t.sums.Demand = append(t.sums.Demand, catalog.Demand{Watched: watched, At: req.at.Truncate(time.Minute)})
 	}
-	return &t.sums.Demand[place]
+	return &t.sums.Demand[index]
 }
 
 func (t *tally) watchThroughOf(req mapped) *catalog.WatchThrough {
-	key := watchKey{req.pop, req.at.Unix() / int64(watchPeriod.Seconds())}
-	place, found := t.watchAt[key]
+	key := watchKey{pop: req.pop, period: req.at.Unix() / int64(watchPeriod.Seconds())}
+	index, found := t.watchAt[key]
 	if !found {
-		place = len(t.sums.WatchThrough)
-		t.watchAt[key] = place
+		index = len(t.sums.WatchThrough)
+		t.watchAt[key] = index
 		t.sums.WatchThrough = append(t.sums.WatchThrough, catalog.TimedWatchThrough{PoPID: req.pop.id, At: req.at.Truncate(watchPeriod)})
 	}
-	return &t.sums.WatchThrough[place].Parts
+	return &t.sums.WatchThrough[index].Parts
 }
 
 func (t *tally) flush() error {

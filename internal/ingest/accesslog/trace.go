@@ -14,7 +14,7 @@ type Trace struct {
 	Files    []TracedFile
 	Requests map[string][]TracedRequest // by PoP, each in order of time
 
-	places map[string]int32 // in Files, by path
+	indexes map[string]int32 // of Files, by path
 }
 
 // TracedFile is a file that was asked for.
@@ -42,29 +42,29 @@ type TracedRequest struct {
 }
 
 func (t *Trace) add(req mapped) {
-	if t.places == nil {
-		t.places = map[string]int32{}
+	if t.indexes == nil {
+		t.indexes = map[string]int32{}
 		t.Requests = map[string][]TracedRequest{}
 	}
-	place, found := t.places[req.path]
+	index, found := t.indexes[req.path]
 	if !found {
-		place = int32(len(t.Files))
+		index = int32(len(t.Files))
 		p := strings.Clone(req.path)
-		t.places[p] = place
+		t.indexes[p] = index
 		t.Files = append(t.Files, TracedFile{Path: p, Rendition: req.file.rendition.key, SizeBytes: req.file.size, Offset: req.file.offset})
 	}
 	if req.file.size == 0 {
-		t.Files[place].SizeBytes = max(t.Files[place].SizeBytes, req.leastSize)
+		t.Files[index].SizeBytes = max(t.Files[index].SizeBytes, req.leastSize)
 	}
 	t.Requests[req.pop.id] = append(t.Requests[req.pop.id], TracedRequest{
-		UnixMilli: req.at.UnixMilli(), Offset: req.offset, Bytes: req.bytes, File: place,
+		UnixMilli: req.at.UnixMilli(), Offset: req.offset, Bytes: req.bytes, File: index,
 		StartsPlay: req.startsPlay, StartsRendition: req.startsRendition, Cache: req.cache,
 	})
 }
 
-// finish merges each PoP's logs by time.
+// finish puts each PoP's requests in order of time, since they may come from several logs.
 func (t *Trace) finish() {
-	t.places = nil
+	t.indexes = nil
 	for _, requests := range t.Requests {
 		slices.SortStableFunc(requests, func(a, b TracedRequest) int { return cmp.Compare(a.UnixMilli, b.UnixMilli) })
 	}

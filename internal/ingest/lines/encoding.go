@@ -17,7 +17,7 @@ import (
 
 const byteOrderMark = "\uFEFF"
 
-// marks is in the order in which to try them: UTF-32's starts as UTF-16's does.
+// marks are the byte-order marks. UTF-32's must be tried first, because it starts as UTF-16's does.
 var marks = []struct {
 	start    string
 	encoding encoding.Encoding
@@ -35,13 +35,14 @@ var notText = map[string]string{
 	"\xd0\xcf\x11\xe0": "this is an .xls workbook, or one with a password: save it as .xlsx with no password, or as CSV",
 	"\xfd7zXZ":         "this is packed with xz: unpack it, or use gzip or zstd",
 	"BZh91AY":          "this is packed with bzip2: unpack it, or use gzip or zstd",
+	"PAR1":             "this is a Parquet file inside a packed file: unpack it",
 	"%PDF-":            "this is a PDF document, not a text file",
 }
 
 // windowsNames are the code pages whose Windows names no index knows.
 var windowsNames = map[string]string{"cp932": "shift_jis", "cp936": "gbk", "cp949": "euc-kr", "cp950": "big5", "latin-1": "latin1"}
 
-// decode turns r into UTF-8. What the file marks wins over the name given, so
+// decode turns r into UTF-8. A byte-order mark wins over the encoding's name, so
 // that one command can take files from several sources.
 func decode(r io.Reader, name string) (io.Reader, error) {
 	from, err := encodingNamed(name)
@@ -76,6 +77,7 @@ func markedEncoding(start []byte) encoding.Encoding {
 	// Headers and log lines start in ASCII, where every other byte of UTF-16 is zero.
 	switch {
 	case len(start) < 4:
+		return nil
 	case start[0] != 0 && start[1] == 0 && start[2] != 0 && start[3] == 0:
 		return unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM)
 	case start[0] == 0 && start[1] != 0 && start[2] == 0 && start[3] != 0:

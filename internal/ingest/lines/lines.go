@@ -1,5 +1,6 @@
 // Package lines reads a text file line by line, however it was saved: packed or
-// plain, in any marked or named encoding, with any line ends.
+// plain, in any marked or named encoding, with any line ends. It can also split a file
+// into JSON objects. The readers of tables and of access logs share it. Start at NewScanner.
 package lines
 
 import (
@@ -37,8 +38,9 @@ type Scanner struct {
 	scanner *bufio.Scanner
 	text    *bufio.Reader
 	content io.Closer
-	number  int
-	ended   bool // the line has a line end
+
+	number, nextNumber int
+	ended              bool // the line has a line end
 }
 
 // NewScanner starts reading r. Closing the Scanner does not close r.
@@ -51,7 +53,7 @@ func NewScanner(r io.Reader, o Options) (*Scanner, error) {
 	if err != nil {
 		return nil, errors.Join(err, content.Close())
 	}
-	s := &Scanner{text: bufio.NewReader(text), content: content}
+	s := &Scanner{text: bufio.NewReader(text), content: content, nextNumber: 1}
 	s.scanner = bufio.NewScanner(s.text)
 	s.scanner.Buffer(make([]byte, bufferBytes), MaxBytes+len("\r\n"))
 	s.scanner.Split(s.split)
@@ -60,11 +62,12 @@ func NewScanner(r io.Reader, o Options) (*Scanner, error) {
 
 // Scan moves to the next line. After it returns false, see Err.
 func (s *Scanner) Scan() bool {
-	// After a failed read, bufio would still pass on the stump of a line.
+	// After a failed read, bufio would still pass on the part of a line that it has.
 	if !s.scanner.Scan() || !s.ended && s.scanner.Err() != nil {
 		return false
 	}
-	s.number++
+	s.number = s.nextNumber
+	s.nextNumber++
 	return true
 }
 
@@ -82,7 +85,7 @@ func (s *Scanner) Err() error {
 	err := s.scanner.Err()
 	switch {
 	case errors.Is(err, bufio.ErrTooLong):
-		return fmt.Errorf("line %d is longer than the limit of 1 MiB", s.number+1)
+		return fmt.Errorf("line %d is longer than the limit of 1 MiB", s.nextNumber)
 	case errors.Is(err, unpack.ErrTooLarge):
 		return fmt.Errorf("%w: raise it with --max-unpacked", err)
 	}
@@ -100,12 +103,14 @@ func (s *Scanner) split(data []byte, atEOF bool) (advance int, line []byte, err 
 	}
 	advance = end + 1
 	if cr := bytes.IndexByte(data[:end], '\r'); cr >= 0 {
-		if cr+1 < end || cr+1 == len(data) && atEOF {
+		isLone := cr+1 < end || cr+1 == len(data) && atEOF
+		if isLone {
 			advance = cr + 1
 		}
 		end = cr
 	}
-	switch s.ended = advance <= len(data); {
+	s.ended = advance <= len(data)
+	switch {
 	case s.ended:
 		return advance, data[:end], nil
 	case atEOF && len(data) > 0:

@@ -3,6 +3,7 @@ package lines
 import (
 	"io"
 	"slices"
+	"strconv"
 	"strings"
 	"testing"
 	"testing/iotest"
@@ -58,5 +59,28 @@ func TestFailedReadYieldsNoStumpOfALine(t *testing.T) {
 	got, err := readAll(io.MultiReader(strings.NewReader("a whole line\nhalf a"), iotest.ErrReader(io.ErrUnexpectedEOF)), Options{})
 	if err == nil || len(got) != 1 {
 		t.Errorf("got %q, %v", got, err)
+	}
+}
+
+func TestObjectsAreFoundHoweverTheyAreLaidOut(t *testing.T) {
+	const a, b = `{"a":"}\""}`, `{"b":{"c":[1]}}`
+	for saved, wantLines := range map[string]string{
+		a + b: "1 1",
+		"```json\n[" + a + ",\n\n" + b + "]\n```":                                               "2 4",
+		`{"Records": [` + a + "],\n" + `"next": {"x": "]"}}` + "\n" + `{"Records":[` + b + "]}": "1 3",
+	} {
+		s, err := NewScanner(iotest.OneByteReader(strings.NewReader(saved)), Options{})
+		if err != nil || !s.IsJSON() || s.IsJSONLines() {
+			t.Fatalf("%q is not seen to need splitting: %v", saved, err)
+		}
+		s.SplitObjects()
+		var objects, numbers []string
+		for s.Scan() {
+			objects = append(objects, string(s.Bytes()))
+			numbers = append(numbers, strconv.Itoa(s.Number()))
+		}
+		if s.Err() != nil || !slices.Equal(objects, []string{a, b}) || strings.Join(numbers, " ") != wantLines {
+			t.Errorf("%q: got %q on lines %s, %v", saved, objects, numbers, s.Err())
+		}
 	}
 }

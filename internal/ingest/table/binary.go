@@ -44,8 +44,11 @@ func (t *Reader) openBinary(original io.Reader, content *bufio.Reader) error {
 	} else {
 		err = t.openWorkbook(file, size)
 	}
+	if err != nil {
+		return err
+	}
 	t.source = &boundedSource{source: t.source, format: format, packed: size, limit: int64(t.options.MaxUnpacked)}
-	return err
+	return nil
 }
 
 // seekable returns original if it is a file. Otherwise it copies content to one,

@@ -84,6 +84,24 @@ func TestWorkbookGivesWhatItsCSVExportWould(t *testing.T) {
 	}
 }
 
+func TestWorkbookIsRefusedWhereItShowsValuesThatItDoesNotStore(t *testing.T) {
+	const row = `<row><c r="B1" t="str"><v>a</v></c>%s</row>`
+	for want, rows := range map[string]string{
+		"row 4: the formula under At has no stored result": fmt.Sprintf(row, `<c><f>1+1</f><v/></c>`),
+		`the cells "C4:C5" are merged`:                     fmt.Sprintf(row+row, `<c><v>1</v></c>`, "") + `<mergeCell ref="B1:C2"/><mergeCell ref="F4:F5"/><mergeCell ref="C4:C5"/>`,
+	} {
+		if _, err := readRows(workbookOf("", "", sheetHeader+rows), Options{}); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("got %v, want %q", err, want)
+		}
+	}
+}
+
+func TestMonthAloneIsADateFormat(t *testing.T) {
+	if got := formatOfCode("mmm").show("44623", true); got != "2026-03-04" {
+		t.Errorf("got %s", got)
+	}
+}
+
 func TestNumbersTypedAsTextInAWorkbookKeepTheirDecimalMark(t *testing.T) {
 	rows := sheetHeader
 	for _, cell := range []string{`<c r="C1" t="str"><v>12.000</v></c>`, `<c r="C1"><v>1.125</v></c>`, `<c r="C1"><v>0.5</v></c>`, `<c r="C1" t="str"><v>2,5</v></c>`} {

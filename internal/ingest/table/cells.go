@@ -1,7 +1,6 @@
 package table
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"math"
@@ -34,15 +33,17 @@ func (t *Reader) Need(columns ...string) {
 
 // Empty reports whether a cell holds no number, date or flag. People type n/a
 // or a dash for that, which in a text column may be meant as written.
-func (t *Reader) Empty(column string) bool {
-	switch t.cell(column) {
+func (t *Reader) Empty(column string) bool { return isPlaceholder(t.cell(column)) }
+
+func isPlaceholder(text string) bool {
+	switch text {
 	case "", "-", "n/a", "N/A", "NA", "null", "None":
 		return true
 	}
 	return false
 }
 
-// HasBoth is for two columns of which one is no use without the other, and fails if only one is given.
+// HasBoth reports whether two cells that belong together both have a value. It fails if only one has.
 func (t *Reader) HasBoth(a, b string) bool {
 	if t.Empty(b) {
 		a, b = b, a
@@ -55,22 +56,35 @@ func (t *Reader) HasBoth(a, b string) bool {
 
 func (t *Reader) cell(column string) string {
 	s := t.cellIn(t.row, column)
-	if t.separator != 0 && (s == `\N` || s == "NULL") {
+	if t.separator != 0 && (s == `\N` || s == "NULL") { // Databases export no value so.
 		return ""
 	}
 	return s
 }
 
-// Verbatim returns text as it is, for a path, whose bytes must match the origin's.
-func (t *Reader) Verbatim(column string) string {
-	s := t.cell(column)
-	if !utf8.ValidString(s) {
-		western, _ := charmap.Windows1252.NewDecoder().String(s)
-		t.Fail(column, fmt.Errorf("the text is not UTF-8: name its code page with --encoding, "+
-			"such as --encoding windows-1252 if it should read %s", value.Quote(western)))
-		return ""
+func (t *Reader) cellIn(r row, column string) string {
+	place, inFile := t.header.places[column]
+	if !inFile {
+		text, _ := t.header.fromFolder(column)
+		return text
 	}
-	return s
+	if place < len(r.cells) {
+		return r.cells[place]
+	}
+	return ""
+}
+
+// Verbatim returns text as it is, for a path, whose bytes must match the origin's.
+func (t *Reader) Verbatim(column string) string { return t.validText(column, t.cell(column)) }
+
+func (t *Reader) validText(column, text string) string {
+	if utf8.ValidString(text) {
+		return text
+	}
+	western, _ := charmap.Windows1252.NewDecoder().String(text)
+	t.Fail(column, fmt.Errorf("the text is not UTF-8: name its code page with --encoding, "+
+		"such as --encoding windows-1252 if it should read %s", value.Quote(western)))
+	return ""
 }
 
 // Text returns text for people, on one line and with its accents composed.
@@ -79,11 +93,16 @@ func (t *Reader) Text(column string) string {
 	return strings.Join(strings.FieldsFunc(s, unicode.IsControl), " ")
 }
 
+var formulaErrors = []string{"#N/A", "#REF!", "#VALUE!", "#NAME?", "#DIV/0!", "#NUM!", "#NULL!"}
+
 // ID returns an identifier, as catalog.CleanID does.
 func (t *Reader) ID(column string) string {
 	s := t.Verbatim(column)
 	if s == "" {
 		return ""
+	}
+	if s[0] == '#' && slices.Contains(formulaErrors, s) {
+		t.Fail(column, fmt.Errorf("%s is the error of a spreadsheet's formula", s))
 	}
 	id, err := catalog.CleanID(plainSpaces(s))
 	t.Fail(column, err)
@@ -101,49 +120,58 @@ func (t *Reader) Minute(column string) int { return parsed(t, column, value.Minu
 
 // Float returns a number from lowest to highest.
 func (t *Reader) Float(column string, lowest, highest float64) float64 {
-	read := func(s string, mark value.Mark) (float64, error) {
-		n, err := value.Float(s, mark)
-		if errors.Is(err, value.ErrDecimalMark) {
-			// A latitude of 47.376 cannot be forty-seven thousand.
-			a, _ := value.Float(s, value.Point)
-			b, _ := value.Float(s, value.Comma)
-			if math.Abs(a) > math.Abs(b) {
-				a, b = b, a
-			}
-			if b < lowest || b > highest {
-				return a, nil
-			}
+	read := func(text string, mark value.Mark) (float64, error) {
+		n, err := value.Float(text, mark)
+		if !errors.Is(err, value.ErrDecimalMark) {
+			return n, err
+		}
+		// The range may settle it: a latitude of 47.376 cannot be forty-seven thousand.
+		smaller, _ := value.Float(text, value.Point)
+		larger, _ := value.Float(text, value.Comma)
+		if math.Abs(smaller) > math.Abs(larger) {
+			smaller, larger = larger, smaller
+		}
+		if larger < lowest || larger > highest {
+			return smaller, nil
 		}
 		return n, err
 	}
-	return within(t, column, number(t, column, read), lowest, highest)
+	n := parsed(t, column, func(text string) (float64, error) { return readNumber(t, column, text, read) })
+	return within(t, column, n, lowest, highest)
 }
 
 // Count returns a whole number from 0 to highest. read is value.Int, value.Size
 // or another of their kind.
 func (t *Reader) Count(column string, read func(string, value.Mark) (int64, error), highest int64) int64 {
-	return within(t, column, number(t, column, read), 0, highest)
+	n := parsed(t, column, func(text string) (int64, error) { return readNumber(t, column, text, read) })
+	return within(t, column, n, 0, highest)
 }
 
 // Date returns a calendar date.
-func (t *Reader) Date(column string) catalog.Day { return dated(t, column, value.Date) }
+func (t *Reader) Date(column string) catalog.Day {
+	return parsed(t, column, func(text string) (catalog.Day, error) { return readDated(t, text, value.Date) })
+}
 
 // Instant returns a point in time, in UTC.
 func (t *Reader) Instant(column string) time.Time {
-	return dated(t, column, func(s string, order value.Order) (time.Time, error) {
-		return value.Instant(s, order, t.options.Zone)
-	})
+	read := func(text string, order value.Order) (time.Time, error) {
+		return value.Instant(text, order, t.options.Zone)
+	}
+	return parsed(t, column, func(text string) (time.Time, error) { return readDated(t, text, read) })
 }
 
+// parsed returns what read makes of a cell. In a required column, a placeholder such as
+// n/a goes to read too, so that it is an error.
 func parsed[T any](t *Reader, column string, read func(string) (T, error)) (v T) {
-	if t.Empty(column) && !t.isRequired(column) {
+	text := t.cell(column)
+	if text == "" || isPlaceholder(text) && !t.isRequired(column) {
 		return v
 	}
-	s := t.Verbatim(column)
-	if t.err != nil || s == "" {
+	text = t.validText(column, text)
+	if t.err != nil {
 		return v
 	}
-	v, err := read(s)
+	v, err := read(text)
 	t.Fail(column, err)
 	return v
 }
@@ -160,62 +188,4 @@ func within[T int64 | float64](t *Reader, column string, n, lowest, highest T) T
 		t.Fail(column, fmt.Errorf("%s is not between %v and %v", value.Quote(t.cell(column)), lowest, highest))
 	}
 	return n
-}
-
-// number reads a cell with the file's decimal mark, looking ahead for it if need be.
-func number[T any](t *Reader, column string, read func(string, value.Mark) (T, error)) T {
-	return parsed(t, column, func(s string) (T, error) {
-		if !t.isSpelled(t.row, column) {
-			return read(s, value.Point)
-		}
-		if t.mark == 0 {
-			t.mark = value.MarkOf(s)
-		}
-		n, err := read(s, t.mark)
-		if !errors.Is(err, value.ErrDecimalMark) {
-			return n, err
-		}
-		if !t.soughtMark {
-			t.mark = t.seekMark()
-			t.soughtMark = true
-		}
-		return read(s, cmp.Or(t.mark, t.customaryMark(s)))
-	})
-}
-
-// seekMark takes a count of 1.234 for thousands only if nothing surer tells, and
-// not between commas, where it is more likely a fraction that is out of place.
-func (t *Reader) seekMark() value.Mark {
-	mark := seek(t, slices.Concat(t.schema.Counts, t.schema.Numbers), value.MarkOf)
-	if mark == 0 && t.separator != ',' {
-		return seek(t, t.schema.Counts, value.MarkOfWhole)
-	}
-	return mark
-}
-
-// customaryMark is the decimal mark to take when no value shows it. Where the
-// comma is the decimal mark, spreadsheets do not separate with it. Tabs come
-// from programs, which write a point, but also from spreadsheets, which may
-// write a thousand as 1.000.
-func (t *Reader) customaryMark(s string) value.Mark {
-	if t.separator == ',' || t.separator != ';' && !strings.Contains(s, ",") && !strings.HasSuffix(s, ".000") {
-		return value.Point
-	}
-	return 0
-}
-
-// dated reads a cell in the file's date order, looking ahead for it if need be.
-func dated[T any](t *Reader, column string, read func(string, value.Order) (T, error)) T {
-	return parsed(t, column, func(s string) (T, error) {
-		if t.order == "" {
-			t.order = value.OrderOf(s)
-		}
-		v, err := read(s, t.order)
-		if errors.Is(err, value.ErrDateOrder) && !t.soughtOrder {
-			t.order = seek(t, t.schema.Dates, value.OrderOf)
-			t.soughtOrder = true
-			return read(s, t.order)
-		}
-		return v, err
-	})
 }

@@ -1,11 +1,13 @@
 package table
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
 	"slices"
 	"strings"
+	"unicode/utf8"
 
 	"cacheadvisor/internal/ingest/lines"
 )
@@ -16,56 +18,56 @@ const (
 	maxPreamble = 50
 )
 
-// delimited is CSV and its kin. encoding/csv will not do: it has no bound on a
-// record, and it either refuses the inch mark in 5" or lets an unclosed quote
-// swallow the rest of the file in silence.
+// delimited is a table with commas, semicolons, tabs or bars between its cells.
+// It does not use encoding/csv, which has no bound on a record, and which either refuses
+// the inch mark in 5" or lets an unclosed quote swallow the rest of the file in silence.
 type delimited struct {
 	lines     *lines.Scanner
 	separator byte
 	titles    []string
 }
 
-// openDelimited finds the header, starting at the scanner's current line. It is
-// the first line that has the required columns under some separator.
+// openDelimited finds the header, which is the first line that has the required columns
+// under some separator. If there is none, the error is for the line that came closest.
 func openDelimited(s *lines.Scanner, schema Schema, h *header) (*delimited, error) {
-	var closest error
-	most := -1
-	for range maxPreamble {
+	closest := errors.New("the file is empty")
+	mostKnown := -1
+	for tried := 0; tried < maxPreamble && s.Scan(); {
 		line := string(s.Bytes())
-		d, found, missing := trySeparators(line, schema, h)
+		if tried == 0 && (trim(line) == "" || lines.IsRemark(line)) {
+			continue
+		}
+		tried++
+		d, known, missing := trySeparators(line, schema, h)
 		if len(missing) == 0 {
 			d.lines = s
 			return d, atLine(s.Number(), h.addAll(d.titles))
 		}
-		if found > most {
-			most = found
+		if known > mostKnown {
+			mostKnown = known
 			closest = atLine(s.Number(), missingColumns(schema, missing))
 		}
-		if !s.Scan() {
-			break
-		}
 	}
-	if err := s.Err(); err != nil {
-		return nil, err
-	}
-	return nil, closest
+	return nil, cmp.Or(s.Err(), closest)
 }
 
-func trySeparators(line string, schema Schema, h *header) (best *delimited, most int, missing []string) {
+// trySeparators splits a line at the separator that gives the most known titles.
+func trySeparators(line string, schema Schema, h *header) (best *delimited, mostKnown int, missing []string) {
+	noMoreLines := func() (string, bool) { return "", false }
 	for _, separator := range []byte(separators) {
 		d := &delimited{separator: separator}
-		d.titles, _ = d.split(nil, line, func() (string, bool) { return "", false })
+		d.titles, _ = d.split(nil, line, noMoreLines)
 		for len(d.titles) > 0 && d.titles[len(d.titles)-1] == "" {
 			d.titles = d.titles[:len(d.titles)-1]
 		}
-		found, lacking := h.match(schema, d.titles)
-		if best == nil || found > most {
+		known, lacking := h.match(schema, d.titles)
+		if best == nil || known > mostKnown {
 			best = d
-			most = found
+			mostKnown = known
 			missing = lacking
 		}
 	}
-	return best, most, missing
+	return best, mostKnown, missing
 }
 
 func (d *delimited) next(cells []string) (row, error) {
@@ -84,10 +86,7 @@ func (d *delimited) next(cells []string) (row, error) {
 		}
 		return row{line: number, cells: cells[:len(d.titles)]}, nil
 	}
-	if err := d.lines.Err(); err != nil {
-		return row{}, err
-	}
-	return row{}, io.EOF
+	return row{}, cmp.Or(d.lines.Err(), io.EOF)
 }
 
 func (d *delimited) wrongWidth(fields int) error {
@@ -107,7 +106,8 @@ func (d *delimited) nextLine() (string, bool) {
 // split appends the trimmed fields of a record, which goes on into more lines
 // while a quote is open.
 func (d *delimited) split(cells []string, line string, more func() (string, bool)) ([]string, error) {
-	for room := lines.MaxBytes; ; {
+	room := lines.MaxBytes
+	for {
 		cell := ""
 		rest := line
 		quoted := false
@@ -174,13 +174,14 @@ func blank(cells []string) bool {
 	return !slices.ContainsFunc(cells, func(cell string) bool { return cell != "" })
 }
 
-// isFence knows the line that comes along when text is copied from Markdown.
+// isFence reports whether a line is the one that comes along when text is copied from Markdown.
 func isFence(line string) bool { return strings.HasPrefix(line, "```") }
 
-// trim also removes the padding of fixed-width exports, DOS's end-of-file
+// trim removes spaces, the padding of fixed-width exports, DOS's end-of-file
 // mark, and the zero-width spaces that come with pasted text.
 func trim(s string) string {
-	if s == "" || s[0] > ' ' && s[0] < 0x80 && s[len(s)-1] > ' ' && s[len(s)-1] < 0x80 {
+	isPlain := func(c byte) bool { return ' ' < c && c < utf8.RuneSelf }
+	if s == "" || isPlain(s[0]) && isPlain(s[len(s)-1]) {
 		return s
 	}
 	return strings.Trim(s, " \t\n\x00\x1a\u00a0\u200b\u202f\u3000\ufeff")

@@ -25,12 +25,15 @@ type Schema struct {
 
 // header maps a file's columns to their places in a row.
 type header struct {
-	known  map[string]string // a schema's column, by its letters
+	known  map[string]string // the schema's columns, by their names without underscores
 	places map[string]int    // by the schema's name or, for others, the tidied one
 	titles []string          // as written
-	others []string
-	width  int
+	others []string          // the tidied names that the schema lacks
+	// fromFolders holds the columns whose values are in the names of the file's folders.
+	fromFolders []folderColumn
 }
+
+func (h *header) width() int { return len(h.titles) }
 
 func newHeader(schema Schema) *header {
 	h := &header{known: map[string]string{}, places: map[string]int{}}
@@ -51,12 +54,11 @@ func (h *header) name(title string) (name string, known bool) {
 	return strings.Join(words, "_"), false
 }
 
-// add gives the next place to a column. One with no title, or with that of an
-// earlier column which the schema does not name, is passed over.
+// add gives the next place to a column. The column is passed over if it has no title,
+// or repeats a title that the schema does not name.
 func (h *header) add(title string) error {
 	h.titles = append(h.titles, title)
-	h.width++
-	if h.width > maxColumns {
+	if h.width() > maxColumns {
 		return fmt.Errorf("there are more columns than the limit of %d", maxColumns)
 	}
 	name, known := h.name(title)
@@ -69,7 +71,7 @@ func (h *header) add(title string) error {
 	case !known:
 		h.others = append(h.others, name)
 	}
-	h.places[name] = h.width - 1
+	h.places[name] = h.width() - 1
 	return nil
 }
 
@@ -86,6 +88,9 @@ func (h *header) addAll(titles []string) error {
 // that they lack, for the alternative that comes closest.
 func (h *header) match(schema Schema, titles []string) (found int, missing []string) {
 	var names []string
+	for _, column := range h.fromFolders {
+		names = append(names, column.name)
+	}
 	for _, title := range titles[:min(len(titles), maxColumns)] {
 		if name, known := h.name(title); known {
 			names = append(names, name)
@@ -97,7 +102,7 @@ func (h *header) match(schema Schema, titles []string) (found int, missing []str
 			missing = lacking
 		}
 	}
-	return len(names), missing
+	return len(names) - len(h.fromFolders), missing
 }
 
 func missingColumns(schema Schema, missing []string) error {
@@ -105,7 +110,8 @@ func missingColumns(schema Schema, missing []string) error {
 	for i, required := range schema.Required {
 		needed[i] = strings.Join(required, ", ")
 	}
-	return missingColumnsError(fmt.Sprintf("no column %s: this kind of file needs %s", strings.Join(missing, " or "), strings.Join(needed, "; or else ")))
+	return missingColumnsError(fmt.Sprintf("no column %s: this kind of file needs %s",
+		strings.Join(missing, " or "), strings.Join(needed, "; or else ")))
 }
 
 type missingColumnsError string

@@ -1,10 +1,12 @@
 package table
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
+	"regexp"
 	"strings"
 	"unicode/utf8"
 
@@ -24,11 +26,15 @@ type objects struct {
 
 func newObjects(h *header) *objects { return &objects{header: h, places: map[string]int{}} }
 
+// cells returns an object's values in the order of the header. It reuses cells.
 func (o *objects) cells(cells []string, object string) ([]string, error) {
-	if !gjson.Valid(object) {
-		return nil, invalidJSON(object, json.Unmarshal([]byte(object), new(any)))
+	if err := checkNesting(object); err != nil {
+		return nil, err
 	}
-	cells = append(cells[:0], make([]string, o.header.width)...)
+	if !gjson.Valid(object) {
+		return nil, explainInvalid(object)
+	}
+	cells = padded(cells[:0], o.header.width())
 	var err error
 	gjson.Parse(object).ForEach(func(key, v gjson.Result) bool {
 		var place int
@@ -36,7 +42,7 @@ func (o *objects) cells(cells []string, object string) ([]string, error) {
 		if err != nil {
 			return false
 		}
-		cells = append(cells, make([]string, o.header.width-len(cells))...)
+		cells = padded(cells, o.header.width())
 		if cells[place] != "" {
 			err = fmt.Errorf("key %s is there twice", value.Quote(key.Str))
 		}
@@ -46,12 +52,12 @@ func (o *objects) cells(cells []string, object string) ([]string, error) {
 	return cells, err
 }
 
-func invalidJSON(text string, cause error) error {
+func explainInvalid(text string) error {
 	// In Shift JIS and GBK, the second byte of a letter may look like a backslash.
 	if !utf8.ValidString(text) {
 		return errors.New("this is not valid JSON, nor UTF-8: name its code page with --encoding")
 	}
-	return fmt.Errorf("this is not valid JSON: %w", cause)
+	return fmt.Errorf("this is not valid JSON: %w", json.Unmarshal([]byte(text), new(any)))
 }
 
 func (o *objects) place(key string) (int, error) {
@@ -67,7 +73,7 @@ func (o *objects) place(key string) (int, error) {
 		if err := o.header.add(key); err != nil {
 			return 0, err
 		}
-		place = o.header.width - 1
+		place = o.header.width() - 1
 	}
 	o.places[strings.Clone(key)] = place
 	return place, nil
@@ -90,101 +96,38 @@ func cellOf(v gjson.Result) string {
 	return v.Raw
 }
 
-// jsonFile is a run of objects: one a line, indented, or in an array.
+// checkNesting comes before gjson sees an object, because gjson recurses without limit.
+func checkNesting(object string) error {
+	if strings.Count(object, "{")+strings.Count(object, "[") <= maxNesting {
+		return nil
+	}
+	depth := 0
+	for _, c := range jsonString.ReplaceAllString(object, "") {
+		switch c {
+		case '{', '[':
+			depth++
+		case '}', ']':
+			depth--
+		}
+		if depth > maxNesting {
+			return fmt.Errorf("the JSON is nested deeper than the limit of %d", maxNesting)
+		}
+	}
+	return nil
+}
+
+var jsonString = regexp.MustCompile(`"([^"\\]|\\.)*"`)
+
+// jsonFile is a run of objects: one on each line, indented, or in an array.
 type jsonFile struct {
 	*objects
-	lines   *lines.Scanner
-	rest    string // of the current line
-	inArray bool
+	scanner *lines.Scanner
 }
 
 func (j *jsonFile) next(cells []string) (row, error) {
-	if err := j.seekObject(); err != nil {
-		return row{}, err
+	if !j.scanner.Scan() {
+		return row{}, cmp.Or(j.scanner.Err(), io.EOF)
 	}
-	number := j.lines.Number()
-	object, err := j.readObject()
-	if err == nil {
-		cells, err = j.cells(cells, object)
-	}
-	return row{line: number, cells: cells}, atLine(number, err)
-}
-
-func (j *jsonFile) seekObject() error {
-	for {
-		switch j.rest = strings.TrimLeft(j.rest, " \t,\x1e"); {
-		case strings.HasPrefix(j.rest, "{"):
-			return nil
-		case strings.HasPrefix(j.rest, "[") && !j.inArray, strings.HasPrefix(j.rest, "]") && j.inArray:
-			j.rest, j.inArray = j.rest[1:], !j.inArray
-		case !isRemark(j.rest):
-			return atLine(j.lines.Number(), fmt.Errorf("%s is not a JSON object", value.Quote(j.rest)))
-		case j.lines.Scan():
-			j.rest = string(j.lines.Bytes())
-		case j.lines.Err() != nil:
-			return j.lines.Err()
-		case j.inArray:
-			return atLine(j.lines.Number(), errors.New("the JSON array is not closed: the file is cut short"))
-		default:
-			return io.EOF
-		}
-	}
-}
-
-func (j *jsonFile) readObject() (string, error) {
-	var earlier strings.Builder
-	for depth := 0; ; {
-		end, err := closingBrace(j.rest, &depth)
-		if err != nil {
-			return "", err
-		}
-		if end > 0 {
-			object := earlier.String() + j.rest[:end]
-			j.rest = j.rest[end:]
-			return object, nil
-		}
-		earlier.WriteString(j.rest + "\n")
-		if earlier.Len() > lines.MaxBytes || !j.lines.Scan() {
-			return "", errors.Join(errors.New("a JSON object is not closed within the limit of 1 MiB"), j.lines.Err())
-		}
-		j.rest = string(j.lines.Bytes())
-	}
-}
-
-// closingBrace returns the end of the object that is open, or 0 if it goes on past s.
-func closingBrace(s string, depth *int) (int, error) {
-	inString := false
-	for i := 0; i < len(s); i++ {
-		switch c := s[i]; {
-		case c == '"':
-			inString = !inString
-		case inString && c == '\\':
-			i++
-		case inString:
-		case c == '{' || c == '[':
-			if *depth++; *depth > maxNesting {
-				return 0, fmt.Errorf("the JSON is nested deeper than the limit of %d", maxNesting)
-			}
-		case c == '}' || c == ']':
-			if *depth--; *depth == 0 {
-				return i + 1, nil
-			}
-		}
-	}
-	if inString {
-		return 0, invalidJSON(s, errors.New("a string is not closed"))
-	}
-	return 0, nil
-}
-
-// isRemark reports whether a line holds nothing for a reader of JSON.
-func isRemark(line string) bool {
-	return trim(line) == "" || isFence(line) || strings.HasPrefix(line, "//")
-}
-
-// startsJSON tells JSON from a title in brackets, such as "[Draft] Views".
-func startsJSON(line string) bool {
-	inner, inArray := strings.CutPrefix(trim(line), "[")
-	inner = trim(inner)
-	return strings.HasPrefix(inner, "{") || inArray && (inner == "" || inner == "]")
+	cells, err := j.cells(cells, string(j.scanner.Bytes()))
+	return row{line: j.scanner.Number(), cells: cells}, atLine(j.scanner.Number(), err)
 }

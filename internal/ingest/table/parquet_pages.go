@@ -18,6 +18,8 @@ const (
 	// A value takes about this much memory once it is decoded, however small it is on disk.
 	// All the values of a list are in memory together.
 	bytesPerListValue = 24
+	// bytesPerPageValue is the least memory that the library takes for each value of a page.
+	bytesPerPageValue = 4
 )
 
 var errPageTooLarge = errors.New("a page of the Parquet file unpacks to more than the limit of 128 MiB")
@@ -28,6 +30,9 @@ var errPageTooLarge = errors.New("a page of the Parquet file unpacks to more tha
 func checkPages(f *parquet.File, limit int64) error {
 	var unpacked int64
 	for _, group := range f.Metadata().RowGroups {
+		if group.NumRows == 0 {
+			continue // It is never read.
+		}
 		for _, column := range group.Columns {
 			size, err := unpackedSize(f, &column.MetaData, group.NumRows)
 			if err != nil {
@@ -53,7 +58,8 @@ func unpackedSize(file io.ReaderAt, column *format.ColumnMetaData, rows int64) (
 	var bytes, values int64
 	for {
 		if _, err := pages.Peek(1); err != nil {
-			return max(bytes, values, (values-rows)*bytesPerListValue), nil
+			listValues := values - rows
+			return max(bytes, values, listValues*bytesPerListValue), nil
 		}
 		var header format.PageHeader
 		if err := headers.Decode(&header); err != nil {
@@ -61,7 +67,8 @@ func unpackedSize(file io.ReaderAt, column *format.ColumnMetaData, rows int64) (
 		}
 		size := int64(max(header.UncompressedPageSize, header.CompressedPageSize))
 		count := int64(max(header.DataPageHeader.V.NumValues, header.DataPageHeaderV2.V.NumValues, 0))
-		if size > maxPageBytes || 4*max(count, int64(header.DictionaryPageHeader.V.NumValues)) > maxPageBytes {
+		entries := int64(header.DictionaryPageHeader.V.NumValues)
+		if size > maxPageBytes || bytesPerPageValue*max(count, entries) > maxPageBytes {
 			return 0, errPageTooLarge
 		}
 		bytes += max(size, 0)

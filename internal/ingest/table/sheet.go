@@ -6,31 +6,34 @@ import (
 	"fmt"
 	"io"
 	"math"
-	"regexp"
 	"slices"
 	"strconv"
 	"strings"
-	"time"
+	"unicode"
 
 	"cacheadvisor/internal/ingest/lines"
+	"cacheadvisor/internal/ingest/value"
 )
 
 // sheet yields the rows of a worksheet as the text that a CSV export would hold.
 type sheet struct {
 	book   *workbook
 	part   *xmlPart
-	number int      // of the last row
-	titles []string // nil until the header is found
+	header *header
+	number int // of the last row
+
+	titles    []string // nil until the header is found
+	headerRow int
 }
 
-func (b *workbook) openSheet(part sheetPart) (*sheet, error) {
+func (b *workbook) openSheet(part sheetPart, h *header) (*sheet, error) {
 	p, err := b.openPart(part.path)
-	return &sheet{book: b, part: p}, err
+	return &sheet{book: b, part: p, header: h}, err
 }
 
 // findHeader returns the first row that has the required columns. If none are
 // required, that is the first row with more than one cell.
-func (s *sheet) findHeader(schema Schema, h *header) ([]string, error) {
+func (s *sheet) findHeader(schema Schema) ([]string, error) {
 	var closest error = missingColumnsError("the sheet is empty")
 	most := -1
 	for range maxPreamble {
@@ -41,9 +44,10 @@ func (s *sheet) findHeader(schema Schema, h *header) ([]string, error) {
 		if err != nil {
 			return nil, err
 		}
-		found, missing := h.match(schema, r.cells)
+		found, missing := s.header.match(schema, r.cells)
 		if len(missing) == 0 && (found > 0 || len(r.cells) > 1) {
 			s.titles = r.cells
+			s.headerRow = r.line
 			return r.cells, nil
 		}
 		if found > most && len(missing) > 0 {
@@ -54,47 +58,94 @@ func (s *sheet) findHeader(schema Schema, h *header) ([]string, error) {
 	return nil, closest
 }
 
-// next passes over empty rows and repeats of the header, and over notes to the right of the table.
+// next passes over empty rows and repeats of the header.
 func (s *sheet) next(cells []string) (row, error) {
-	cells = cells[:0]
-	var asText []int
-	column := 0
-	rowBytes := 0
 	for {
 		token, err := s.part.next()
 		if err != nil {
 			return row{}, err
 		}
-		if end, ok := token.(xml.EndElement); ok && end.Name.Local == "row" {
-			if !blank(cells) && !slices.Equal(cells, s.titles) {
-				return row{line: s.number, cells: padded(cells, len(s.titles)), asText: asText}, nil
+		element, _ := token.(xml.StartElement)
+		switch element.Name.Local {
+		case "mergeCell":
+			if err := s.checkMerged(attribute(element, "ref")); err != nil {
+				return row{}, err
 			}
-			cells = cells[:0]
-		}
-		switch e, _ := token.(xml.StartElement); e.Name.Local {
 		case "row":
-			stated, _ := strconv.Atoi(attribute(e, "r"))
+			stated, _ := strconv.Atoi(attribute(element, "r"))
 			s.number = max(s.number+1, stated)
-			asText = nil
-			column = 0
-			rowBytes = 0
-		case "c":
-			column = max(column+1, columnNumber(attribute(e, "r")))
-			text, err := s.cell(e)
-			rowBytes += len(text)
-			switch {
-			case err != nil:
+			r, err := s.readRow(cells[:0])
+			if err != nil {
 				return row{}, fmt.Errorf("row %d: %w", s.number, err)
-			case rowBytes > lines.MaxBytes:
-				return row{}, fmt.Errorf("row %d is longer than the limit of 1 MiB", s.number)
-			case text != "" && column <= maxColumns && (s.titles == nil || column <= len(s.titles)):
-				cells = append(padded(cells, column-1), text)
-				if kind := attribute(e, "t"); kind != "" && kind != "n" {
-					asText = append(asText, column-1)
-				}
+			}
+			if !blank(r.cells) && !slices.Equal(r.cells, s.titles) {
+				r.cells = padded(r.cells, len(s.titles))
+				return r, nil
 			}
 		}
 	}
+}
+
+// readRow reads the cells up to the end of a row. It leaves out notes to the right of the table.
+func (s *sheet) readRow(cells []string) (row, error) {
+	r := row{line: s.number, cells: cells}
+	column := 0 // counted from 1
+	rowBytes := 0
+	for {
+		token, err := s.part.next()
+		if errors.Is(err, io.EOF) {
+			return row{}, errWorkbookCutShort
+		}
+		if end, isEnd := token.(xml.EndElement); err != nil || isEnd && end.Name.Local == "row" {
+			return r, err
+		}
+		element, _ := token.(xml.StartElement)
+		if element.Name.Local != "c" {
+			continue
+		}
+		column = max(column+1, columnNumber(attribute(element, "r")))
+		text, err := s.cell(element)
+		kind := attribute(element, "t")
+		rowBytes += len(text)
+		switch {
+		case err != nil:
+			return row{}, err
+		case rowBytes > lines.MaxBytes:
+			return row{}, errors.New("it is longer than the limit of 1 MiB")
+		case text == "" && s.part.hadFormula && kind != "str" && s.isUsed(column):
+			return row{}, fmt.Errorf("the formula under %s has no stored result: open the workbook in a spreadsheet and save it", s.titles[column-1])
+		case text != "" && column <= maxColumns && (s.titles == nil || column <= len(s.titles)):
+			r.cells = append(padded(r.cells, column-1), text)
+			if kind != "" && kind != "n" {
+				r.asText = append(r.asText, column-1)
+			}
+		}
+	}
+}
+
+// isUsed reports whether a column, counted from 1, is one that the schema names.
+func (s *sheet) isUsed(column int) bool {
+	if column < 1 || column > len(s.titles) {
+		return false
+	}
+	_, known := s.header.name(s.titles[column-1])
+	return known
+}
+
+// checkMerged refuses cells such as C2:C3 that are merged across rows of the table.
+// People see the value in each of the rows, but it is stored only in the first.
+func (s *sheet) checkMerged(span string) error {
+	first, last, _ := strings.Cut(span, ":")
+	if rowNumber(first) > s.headerRow && rowNumber(last) > rowNumber(first) && s.isUsed(columnNumber(first)) {
+		return fmt.Errorf("the cells %s are merged, so only the first has the value: unmerge them and fill in each row", value.Quote(span))
+	}
+	return nil
+}
+
+// rowNumber returns 7 for the cell AB7.
+func rowNumber(reference string) int {
+	n, _ := strconv.Atoi(strings.TrimLeftFunc(reference, unicode.IsLetter))
+	return n
 }
 
 func padded(cells []string, length int) []string {
@@ -119,7 +170,7 @@ func (s *sheet) cell(e xml.StartElement) (string, error) {
 		return "", err
 	}
 	switch attribute(e, "t") {
-	case "s":
+	case "s": // The text is an index of the shared strings.
 		i, err := strconv.Atoi(text)
 		shared, ok := s.book.sharedString(i)
 		if err != nil || !ok {
@@ -136,73 +187,4 @@ func (s *sheet) cell(e xml.StartElement) (string, error) {
 		return format.show(text, s.book.from1904), nil
 	}
 	return trim(text), nil
-}
-
-// numberFormat is the part of a cell's format that changes what its number means.
-type numberFormat struct {
-	isDate, isTime bool
-	digits         int // a whole number is padded with zeros to this many, as an id such as 007 is
-}
-
-// builtInFormat knows the formats that a workbook need not spell out (ECMA-376, part 1, 18.8.30).
-func builtInFormat(id string) numberFormat {
-	n, _ := strconv.Atoi(id)
-	return numberFormat{
-		isDate: 14 <= n && n <= 17 || n == 22 || 27 <= n && n <= 31 || n == 36 || 50 <= n && n <= 58,
-		isTime: 18 <= n && n <= 22 || 32 <= n && n <= 35 || 45 <= n && n <= 47,
-	}
-}
-
-// formatLiteral matches what a format code shows as it stands, and its colours and locales.
-var formatLiteral = regexp.MustCompile(`"[^"]*"|[\\_*].|\[[^\]hms][^\]]*\]|general`)
-
-func formatOfCode(code string) numberFormat {
-	code = formatLiteral.ReplaceAllString(strings.ToLower(code), "")
-	format := numberFormat{isDate: strings.ContainsAny(code, "dy"), isTime: strings.ContainsAny(code, "hs")}
-	if strings.Trim(code, "0") == "" {
-		format.digits = min(len(code), 64)
-	}
-	return format
-}
-
-// show turns a stored number into text. A date is a count of days.
-func (f numberFormat) show(stored string, from1904 bool) string {
-	const lastDay = 2_958_465 // in the year 9999
-	n, err := strconv.ParseFloat(stored, 64)
-	switch {
-	case err != nil:
-		return stored
-	case (f.isDate || f.isTime) && 0 <= n && n <= lastDay:
-		epoch := time.Date(1899, time.December, 30, 0, 0, 0, 0, time.UTC)
-		if from1904 {
-			epoch = time.Date(1904, time.January, 1, 0, 0, 0, 0, time.UTC)
-		}
-		seconds := int64(math.Round(n * secondsPerDay))
-		at := time.Unix(epoch.Unix()+seconds, 0).UTC()
-		if n <= 1 {
-			return at.Format(time.TimeOnly)
-		}
-		if seconds%secondsPerDay == 0 {
-			return at.Format(time.DateOnly)
-		}
-		return at.Format(time.DateTime)
-	case strings.Trim(stored, "0123456789") == "":
-		return strings.Repeat("0", max(0, f.digits-len(stored))) + stored
-	}
-	// Excel shows 15 digits and stores 17, so that 0.3 may be stored as 0.30000000000000004.
-	n, _ = strconv.ParseFloat(strconv.FormatFloat(n, 'g', 15, 64), 64)
-	return strconv.FormatFloat(n, 'f', -1, 64)
-}
-
-var escapedCharacter = regexp.MustCompile(`_x[0-9A-Fa-f]{4}_`)
-
-// unescapeCharacters undoes the _x000D_ with which Excel writes what XML cannot hold.
-func unescapeCharacters(text string) string {
-	if !strings.Contains(text, "_x") {
-		return text
-	}
-	return escapedCharacter.ReplaceAllStringFunc(text, func(escape string) string {
-		code, _ := strconv.ParseUint(escape[2:6], 16, 16)
-		return string(rune(code))
-	})
 }

@@ -2,7 +2,10 @@
 // saved it: CSV with any separator, JSON, Parquet or an Excel workbook.
 //
 // A Reader keeps its first error, which names the file, the line, the column and
-// the cause. So a caller takes the cells it wants from each row, and asks once.
+// the cause. So a caller takes the cells that it wants from each row, and checks Err once.
+//
+// Start at Open. Each file format is a source, which yields rows of text. The methods in
+// cells.go turn that text into values with package value, the same way for every format.
 package table
 
 import (
@@ -10,17 +13,12 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"maps"
 	"slices"
 	"strings"
 
 	"cacheadvisor/internal/ingest/lines"
 	"cacheadvisor/internal/ingest/value"
 )
-
-// maxLookAhead bounds the memory spent on reading ahead for a value that
-// settles an ambiguous one.
-const maxLookAhead = 64 << 20
 
 type row struct {
 	line  int
@@ -38,7 +36,7 @@ type source interface {
 // Reader yields the rows of one file.
 type Reader struct {
 	name    string
-	unit    string // what rows are counted in
+	unit    string // "line" or "row", for messages
 	schema  Schema
 	options Options
 	header  *header
@@ -47,11 +45,14 @@ type Reader struct {
 
 	separator byte // 0 unless the file is CSV or its kin
 	isSheet   bool
-	row       row
-	rows      int // yielded so far
-	ahead     []row
-	aheadErr  error // what ended the source, once the rows ahead are used up
-	err       error
+	// rowsIncludeFolders is set for Parquet, and for any file that needs its folders' columns.
+	rowsIncludeFolders bool
+
+	row      row
+	rows     int   // yielded so far
+	ahead    []row // read early, to settle an ambiguity or to find the last row
+	aheadErr error // what ended the source, once the rows ahead are used up
+	err      error
 
 	// What the flags, or else the file's own values, have settled.
 	mark                    value.Mark
@@ -59,12 +60,16 @@ type Reader struct {
 	soughtMark, soughtOrder bool
 }
 
-// Open reads up to the header. name is for messages. Closing the Reader does not close r.
+// Open reads up to the header. name is the file's path, for messages and for columns in
+// the names of its folders. Closing the Reader does not close r.
 func Open(name string, r io.Reader, schema Schema, options Options) (*Reader, error) {
 	t := newReader(name, schema, options)
+	t.header.addFolders(name)
 	if err := t.open(r); err != nil {
 		return nil, errors.Join(t.named(err), t.Close())
 	}
+	_, lacking := newHeader(schema).match(schema, t.header.titles)
+	t.rowsIncludeFolders = t.rowsIncludeFolders || len(lacking) > 0
 	return t, nil
 }
 
@@ -77,9 +82,6 @@ func OpenObject(name string, object []byte, schema Schema, options Options) (*Re
 		return nil, t.named(errors.New("this is not a JSON object"))
 	case len(text) > lines.MaxBytes:
 		return nil, t.named(errors.New("the object is longer than the limit of 1 MiB"))
-	}
-	if _, err := closingBrace(text, new(int)); err != nil {
-		return nil, t.named(err)
 	}
 	cells, err := newObjects(t.header).cells(nil, text)
 	if err != nil {
@@ -107,29 +109,22 @@ func (t *Reader) open(r io.Reader) error {
 		return err
 	}
 	t.closers = append(t.closers, s)
-	for s.Scan() {
-		switch line := string(s.Bytes()); {
-		case isRemark(line):
-		case startsJSON(line):
-			return t.openJSON(s, line)
-		default:
-			d, err := openDelimited(s, t.schema, t.header)
-			if err == nil {
-				t.source = d
-				t.separator = d.separator
-			}
-			return err
-		}
+	if s.IsJSON() {
+		return t.openJSON(s)
 	}
-	if err := s.Err(); err != nil {
+	d, err := openDelimited(s, t.schema, t.header)
+	if err != nil {
 		return err
 	}
-	return errors.New("the file is empty")
+	t.source = d
+	t.separator = d.separator
+	return nil
 }
 
 // openJSON takes the keys of the first object for the header.
-func (t *Reader) openJSON(s *lines.Scanner, line string) error {
-	t.source = &jsonFile{objects: newObjects(t.header), lines: s, rest: line}
+func (t *Reader) openJSON(s *lines.Scanner) error {
+	s.SplitObjects()
+	t.source = &jsonFile{objects: newObjects(t.header), scanner: s}
 	if !t.readAhead() {
 		return ignoreEOF(t.aheadErr)
 	}
@@ -137,7 +132,7 @@ func (t *Reader) openJSON(s *lines.Scanner, line string) error {
 }
 
 func (t *Reader) checkColumns() error {
-	if _, missing := t.header.match(t.schema, slices.Collect(maps.Keys(t.header.places))); len(missing) > 0 {
+	if _, missing := t.header.match(t.schema, t.header.titles); len(missing) > 0 {
 		return missingColumns(t.schema, missing)
 	}
 	return nil
@@ -195,18 +190,26 @@ func (t *Reader) Cells() []string { return t.row.cells }
 
 // Has reports whether the file has a column.
 func (t *Reader) Has(column string) bool {
-	_, ok := t.header.places[column]
-	return ok
+	_, inFile := t.header.places[column]
+	_, inFolder := t.header.fromFolder(column)
+	return inFile || inFolder
 }
 
 // Others lists the columns so far that the schema does not name, in snake case.
 func (t *Reader) Others() []string { return t.header.others }
 
 // AppendRow appends the text of the row's cells, to tell it from other rows.
+// Checkpoints hold hashes of this text, so it must stay the same from release to release.
 func (t *Reader) AppendRow(text []byte) []byte {
 	for _, cell := range t.row.cells {
 		if cell != "" {
 			text = append(append(text, 0), cell...)
+		}
+	}
+	for _, column := range t.header.fromFolders {
+		_, inFile := t.header.places[column.name]
+		if t.rowsIncludeFolders && !inFile && column.text != "" {
+			text = append(append(text, 0), column.text...)
 		}
 	}
 	return text
@@ -218,7 +221,8 @@ func (t *Reader) Fail(column string, cause error) {
 		return
 	}
 	t.err = fmt.Errorf("%s: %s %d, column %s: %w", t.name, t.unit, t.row.line, column, cause)
-	// Such a row is not passed over, since its units may not be those of the columns' names.
+	// A first row with no digits probably gives units. It is not passed over, because
+	// they may differ from the units in the columns' names.
 	if t.rows == 1 && t.separator != 0 && !strings.ContainsAny(strings.Join(t.row.cells, ""), "0123456789") {
 		t.err = fmt.Errorf("%w (if this row holds units or notes, remove it)", t.err)
 	}
@@ -229,73 +233,6 @@ func (t *Reader) Note(format string, args ...any) {
 	if t.options.Note != nil {
 		t.options.Note(t.name + ": " + fmt.Sprintf(format, args...))
 	}
-}
-
-func (t *Reader) readAhead() bool {
-	if t.aheadErr != nil {
-		return false
-	}
-	next, err := t.source.next(nil)
-	t.aheadErr = err
-	if err == nil {
-		t.ahead = append(t.ahead, next)
-	}
-	return err == nil
-}
-
-func (t *Reader) atEnd() bool {
-	return len(t.ahead) == 0 && !t.readAhead() && errors.Is(t.aheadErr, io.EOF)
-}
-
-// seek returns what the first telling cell in the given columns proves, from
-// this row on, or the zero value if there is none within reach.
-func seek[T comparable](t *Reader, columns []string, proves func(string) T) T {
-	var nothing T
-	r := t.row
-	for i, held := 0, 0; held < maxLookAhead; i++ {
-		for _, column := range columns {
-			if proof := proves(t.cellIn(r, column)); proof != nothing && (!t.isSheet || t.isSpelled(r, column)) {
-				return proof
-			}
-		}
-		if i == len(t.ahead) && !t.readAhead() {
-			break
-		}
-		r = t.ahead[i]
-		for _, cell := range r.cells {
-			const overhead = 32
-			held += len(cell) + overhead
-		}
-	}
-	return nothing
-}
-
-// isSpelled reports whether a cell is text that a person or a spreadsheet may have
-// written in any way. JSON, Parquet and a workbook's number cells have only one way.
-func (t *Reader) isSpelled(r row, column string) bool {
-	return t.separator != 0 || slices.Contains(r.asText, t.header.places[column])
-}
-
-func (t *Reader) cellIn(r row, column string) string {
-	if place, ok := t.header.places[column]; ok && place < len(r.cells) {
-		return r.cells[place]
-	}
-	return ""
-}
-
-// isTotal knows the row that a spreadsheet adds: a label and nothing but numbers.
-func isTotal(cells []string) bool {
-	first := slices.IndexFunc(cells, func(cell string) bool { return cell != "" })
-	if first < 0 || len(cells[first]) > len("grand total:") || len(cells) == 1 {
-		return false
-	}
-	switch strings.ToLower(strings.TrimSuffix(cells[first], ":")) {
-	case "total", "totals", "grand total", "sum", "summe", "gesamt", "合計":
-		return !slices.ContainsFunc(cells[first+1:], func(cell string) bool {
-			return strings.Trim(cell, "0123456789.,+-eE ") != ""
-		})
-	}
-	return false
 }
 
 func (t *Reader) named(err error) error {

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"math"
+	"os"
 	"strings"
 	"testing"
 	"time"
@@ -39,15 +40,16 @@ func readSales(name string, r io.Reader, o Options) (string, error) {
 }
 
 var savedSales = map[string]string{
-	"clean":             "shop_id,day,amount\n\"café, \"\"A\"\"\",2026-04-03,1234\nb,2026-04-13,0.5\n",
-	"tabs, unquoted":    "shop_id\tday\tamount\ncafé, \"A\"\t2026-04-03\t1234\nb\t2026-04-13\t0.5",
-	"German":            "sep=;\r\nShop ID;Day;Amount\r\ncafé, \"A\";03.04.2026;1.234\r\nb;13.04.2026;0,5\r\n;;\r\n",
-	"American":          "shop_id,day,amount\n\"café, \"\"A\"\"\",4/3/2026,\"1,234\"\nb,4/13/2026,.5\n",
-	"British":           "shop_id|day|amount\ncafé, \"A\"|03/04/2026|1,234\nb|13/04/2026|0.5\n",
-	"a report":          "[Draft] Sales, by shop\nExported: today\n\n,Amount ,Note,DAY,shopId,\n0,1234,\"two\nlines\",2026-04-03, \"cafe\u0301, \"\"A\"\"\" ,\n \n1,0.5,,2026-04-13,b,\nTotal,1234.5,,,,\n",
-	"joined and fenced": "```csv\nshop_id;day;amount\ncafé, \"A\";2026-04-03;1234\nshop_id;day;amount\nb;2026-04-13;0.5\n```\n",
-	"JSON Lines":        `{"shop_id":"café, \"A\"","day":"2026-04-03","amount":1.234e3}` + "\n\n" + `{"amount":"0.5","x":{"y":"}"},"day":"2026-04-13","Shop ID":"b"}`,
-	"JSON array":        "// sales\n[\n {\"shop_id\": \"caf\\u00e9, \\\"A\\\"\",\n  \"day\": \"2026-04-03\", \"amount\": 1234},\n {\"shop_id\": \"b\", \"day\": \"2026-04-13\", \"amount\": 0.5}\n]\n",
+	"clean":               "shop_id,day,amount\n\"café, \"\"A\"\"\",2026-04-03,1234\nb,2026-04-13,0.5\n",
+	"tabs, unquoted":      "shop_id\tday\tamount\ncafé, \"A\"\t2026-04-03\t1234\nb\t2026-04-13\t0.5",
+	"German":              "sep=;\r\nShop ID;Day;Amount\r\ncafé, \"A\";03.04.2026;1.234\r\nb;13.04.2026;0,5\r\n;;\r\n",
+	"American":            "shop_id,day,amount\n\"café, \"\"A\"\"\",4/3/2026,\"1,234\"\nb,4/13/2026,.5\n",
+	"British":             "shop_id|day|amount\ncafé, \"A\"|03/04/2026|1,234\nb|13/04/2026|0.5\n",
+	"a report":            "[Draft] Sales, by shop\nExported: today\n\n,Amount ,Note,DAY,shopId,\n0,1234,\"two\nlines\",2026-04-03, \"cafe\u0301, \"\"A\"\"\" ,\n \n1,0.5,,2026-04-13,b,\nTotal,1234.5,,,,\n",
+	"joined and fenced":   "```csv\nshop_id;day;amount\ncafé, \"A\";2026-04-03;1234\nshop_id;day;amount\nb;2026-04-13;0.5\n```\n",
+	"JSON Lines":          `{"shop_id":"café, \"A\"","day":"2026-04-03","amount":1.234e3}` + "\n\n" + `{"amount":"0.5","x":{"y":"}"},"day":"2026-04-13","Shop ID":"b"}`,
+	"JSON in an envelope": `{"data":[{"shop_id":"café, \"A\"","day":"2026-04-03","amount":1234},{"shop_id":"b","day":"2026-04-13","amount":0.5}],"next":null}`,
+	"JSON array":          "// sales\n[\n {\"shop_id\": \"caf\\u00e9, \\\"A\\\"\",\n  \"day\": \"2026-04-03\", \"amount\": 1234},\n {\"shop_id\": \"b\", \"day\": \"2026-04-13\", \"amount\": 0.5}\n]\n",
 }
 
 func TestEveryWayOfSavingGivesTheSameRows(t *testing.T) {
@@ -65,6 +67,7 @@ func TestErrorsNameTheLineTheColumnAndTheCause(t *testing.T) {
 		"Sales\nshop_id,date\n":                                 "f: line 2: no column day",
 		"shop_id,day,Day\n":                                     "f: line 1: column day is there twice",
 		header + "\n,2026-04-03,1\n":                            "f: line 3, column shop_id: the value is missing",
+		header + "#N/A,2026-04-03,1\n":                          "f: line 2, column shop_id: #N/A is the error of a spreadsheet's formula",
 		header + "a,n/a,1\n":                                    `f: line 2, column day: "n/a" is not a date`,
 		header + "a,2026-04-03,-1\n":                            `f: line 2, column amount: "-1" is negative`,
 		header + "a,2026-04-03\n":                               "f: line 2: the row ends before column amount",
@@ -83,7 +86,7 @@ func TestErrorsNameTheLineTheColumnAndTheCause(t *testing.T) {
 		object + "42":                                           `f: line 2: "42" is not a JSON object`,
 		"[" + object:                                            "the JSON array is not closed",
 		`{"day":"1","Day":"2"}`:                                 `key "Day" is there twice`,
-		`{"a":` + strings.Repeat("[", 100_000):                  "nested deeper than the limit",
+		`{"a":` + strings.Repeat("[", 100_000) + "}":            "nested deeper than the limit",
 		"PAR1 and then nothing like it":                         "the Parquet file is damaged",
 	} {
 		if _, err := readSales("f", strings.NewReader(saved), Options{}); err == nil || !strings.Contains(err.Error(), want) {
@@ -159,6 +162,56 @@ func TestParquet(t *testing.T) {
 	got, err := readSales("sales/shop_id=a%20b/0.parquet", asParquet(t, partitioned{day, nil}, partitioned{day, &negative}), Options{})
 	if !strings.HasPrefix(got, "a b 2026-04-03 0; ") || err == nil || !strings.Contains(err.Error(), `row 2, column amount: "-1.5" is negative`) {
 		t.Errorf("partitioned: got %q, %v", got, err)
+	}
+}
+
+func TestColumnsInFolderNamesAreReadInEveryFormat(t *testing.T) {
+	type amount struct {
+		Amount float64 `parquet:"amount"`
+	}
+	for _, saved := range []string{"amount\n5\n", `{"amount":5}`, asParquet(t, amount{5}).String()} {
+		got, err := readSales("shop_id=a/year=2026/month=4/day=3/part-0", strings.NewReader(saved), Options{})
+		if got != "a 2026-04-03 5; " || err != nil {
+			t.Errorf("%.20q: got %q, %v", saved, got, err)
+		}
+	}
+	if got, err := readSales("shop_id=a/f", strings.NewReader(savedSales["clean"]), Options{}); got != cleanSales || err != nil {
+		t.Errorf("the file's own column: got %q, %v", got, err)
+	}
+}
+
+func TestRowThatIsWholeWithoutItsFolderIsTheSameRowInAnyFolder(t *testing.T) {
+	for saved, want := range map[string]string{"shop_id,day\na,2026-04-03": "\x00a\x002026-04-03", "day\n2026-04-03": "\x002026-04-03\x005\x00b"} {
+		r, err := Open("amount=5/shop_id=b/f", strings.NewReader(saved), sales, Options{})
+		if err != nil || !r.Next() {
+			t.Fatal(err)
+		}
+		if got := string(r.AppendRow(nil)); got != want {
+			t.Errorf("got %q, want %q", got, want)
+		}
+	}
+}
+
+func TestParquetNumbersKeepTheirMeaning(t *testing.T) {
+	type sale struct {
+		Shop   uint64  `parquet:"shop_id"`
+		Day    string  `parquet:"day"`
+		Amount float64 `parquet:"amount"`
+	}
+	got, err := readSales("f", asParquet(t, sale{math.MaxUint64, "2026-04-03", math.NaN()}), Options{})
+	if got != "18446744073709551615 2026-04-03 0; " || err != nil {
+		t.Errorf("got %q, %v", got, err)
+	}
+}
+
+// pyarrow wrote the file, with an empty batch before and after its one row.
+func TestParquetRowGroupsMayBeEmpty(t *testing.T) {
+	file, err := os.ReadFile("testdata/empty_row_groups.parquet")
+	if err != nil {
+		t.Fatal(err)
+	}
+	if got, err := readSales("f", bytes.NewReader(file), Options{}); got != "a 2026-04-03 0; " || err != nil {
+		t.Errorf("got %q, %v", got, err)
 	}
 }
 

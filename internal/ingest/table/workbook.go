@@ -29,7 +29,7 @@ const (
 type workbook struct {
 	archive *zip.Reader
 	sheets  []sheetPart // the visible ones
-	// The shared strings lie end to end in text.
+	// The shared strings lie end to end in text, and textEnds has the end of each.
 	text     []byte
 	textEnds []uint32
 	styles   []numberFormat
@@ -48,11 +48,11 @@ func (t *Reader) openWorkbook(file io.ReaderAt, size int64) error {
 	}
 	closest := errors.New("the workbook has no sheet")
 	for i, part := range book.sheets {
-		s, err := book.openSheet(part)
+		s, err := book.openSheet(part, t.header)
 		if err != nil {
 			return err
 		}
-		titles, err := s.findHeader(t.schema, t.header)
+		titles, err := s.findHeader(t.schema)
 		if _, lacksColumns := errors.AsType[missingColumnsError](err); lacksColumns {
 			if i == 0 {
 				closest = err
@@ -79,7 +79,7 @@ func readWorkbook(file io.ReaderAt, size, maxUnpacked int64) (*workbook, error) 
 	// The zip reader fails on a part that is larger than it is said to be.
 	var unpacked int64
 	for _, f := range archive.File {
-		unpacked += int64(min(f.UncompressedSize64, 1<<40))
+		unpacked += int64(min(f.UncompressedSize64, 1<<40)) // The cap keeps the sum from overflowing.
 	}
 	if err := checkUnpacked("workbook", size, unpacked, maxUnpacked); err != nil {
 		return nil, err
@@ -88,8 +88,23 @@ func readWorkbook(file io.ReaderAt, size, maxUnpacked int64) (*workbook, error) 
 	if _, err := archive.Open("xl/workbook.xml"); err != nil {
 		return nil, errors.New("this zip archive is not an .xlsx workbook: unpack it, or save it as .xlsx or CSV")
 	}
-	targets := map[string]string{} // by id, and by type
-	err = b.eachElement("xl/_rels/workbook.xml.rels", func(_ *xmlPart, e xml.StartElement) error {
+	targets, err := b.readTargets()
+	if err != nil {
+		return nil, err
+	}
+	if err := b.readSheetList(targets); err != nil {
+		return nil, err
+	}
+	if err := b.readStyles(targets["styles"]); err != nil {
+		return nil, err
+	}
+	return b, b.readSharedStrings(targets["sharedStrings"])
+}
+
+// readTargets returns the paths of the workbook's parts, both by id and by type.
+func (b *workbook) readTargets() (map[string]string, error) {
+	targets := map[string]string{}
+	err := b.eachElement("xl/_rels/workbook.xml.rels", func(_ *xmlPart, e xml.StartElement) error {
 		if e.Name.Local != "Relationship" || len(targets) > 4*maxSheets {
 			return nil
 		}
@@ -101,16 +116,7 @@ func readWorkbook(file io.ReaderAt, size, maxUnpacked int64) (*workbook, error) 
 		targets[path.Base(attribute(e, "Type"))] = target
 		return nil
 	})
-	if err != nil {
-		return nil, err
-	}
-	if err := b.readSheetList(targets); err != nil {
-		return nil, err
-	}
-	if err := b.readStyles(targets["styles"]); err != nil {
-		return nil, err
-	}
-	return b, b.readSharedStrings(targets["sharedStrings"])
+	return targets, err
 }
 
 func (b *workbook) readSheetList(targets map[string]string) error {
@@ -195,77 +201,4 @@ func (b *workbook) eachElement(name string, visit func(*xmlPart, xml.StartElemen
 		}
 	}
 	return ignoreEOF(err)
-}
-
-// xmlPart is an XML file in the archive. It holds nothing that needs closing.
-type xmlPart struct {
-	decoder *xml.Decoder
-	input   io.LimitedReader
-}
-
-func (b *workbook) openPart(name string) (*xmlPart, error) {
-	content, err := b.archive.Open(name)
-	if err != nil {
-		return nil, fmt.Errorf("the workbook is damaged: %w", err)
-	}
-	p := &xmlPart{input: io.LimitedReader{R: content}}
-	p.decoder = xml.NewDecoder(&p.input)
-	return p, nil
-}
-
-var errValueTooLong = errors.New("the workbook holds a value longer than the limit of 1 MiB")
-
-// next uses RawToken, which keeps no stack of the elements that are open.
-func (p *xmlPart) next() (xml.Token, error) {
-	p.input.N = maxTokenBytes
-	token, err := p.decoder.RawToken()
-	switch {
-	case p.input.N == 0:
-		return nil, errValueTooLong
-	case ignoreEOF(err) != nil:
-		return nil, fmt.Errorf("the workbook is damaged or cut short: %w", err)
-	}
-	return token, err
-}
-
-// textUntil gathers a cell's or a shared string's text, up to the end of its element.
-// It leaves out formulas, and the phonetic guides of Japanese text.
-func (p *xmlPart) textUntil(element string) (string, error) {
-	var text []byte
-	inValue := false
-	inGuide := false
-	for len(text) <= lines.MaxBytes {
-		token, err := p.next()
-		if errors.Is(err, io.EOF) {
-			return "", errors.New("the workbook is cut short")
-		}
-		if err != nil {
-			return "", err
-		}
-		switch token := token.(type) {
-		case xml.StartElement:
-			inValue = token.Name.Local == "t" || token.Name.Local == "v"
-			inGuide = inGuide || token.Name.Local == "rPh"
-		case xml.CharData:
-			if inValue && !inGuide {
-				text = append(text, token...)
-			}
-		case xml.EndElement:
-			if token.Name.Local == element {
-				return unescapeCharacters(string(text)), nil
-			}
-			inValue = false
-			inGuide = inGuide && token.Name.Local != "rPh"
-		}
-	}
-	return "", errValueTooLong
-}
-
-func attribute(e xml.StartElement, name string) string {
-	for _, a := range e.Attr {
-		if a.Name.Local == name {
-			return a.Value
-		}
-	}
-	return ""
 }
