@@ -23,12 +23,14 @@ const (
 	logPollInterval = 500 * time.Millisecond
 	// maxBadLines is how many lines in a row may be unreadable before the operator is told.
 	maxBadLines = 10
-	// fetchMemory is how long fetched bytes wait for the line of the request that caused them.
-	fetchMemory     = 10 * time.Minute
+	// fetchedBytesTTL is how long bytes that passed the gate wait for the log line of the
+	// request that caused them.
+	fetchedBytesTTL = 10 * time.Minute
 	maxFetchedPaths = 100_000
 )
 
-// logListings remembers more than a miss needs, and for longer: the log has every hit too.
+// logListings remembers more paths than the gate does, and for longer, because the log has
+// every hit as well as every miss.
 var logListings = listings.Limits{TTL: 5 * time.Minute, Paths: 250_000}
 
 // Neither error quotes a line, because viewers' addresses must not leave the appliance.
@@ -41,7 +43,7 @@ var (
 type accessLog struct {
 	follower *logtail.Follower
 	parser   *logline.Parser
-	owners   *listings.Finder
+	listings *listings.Finder
 	tally    demand.Tally
 	fetched  fetchedBytes
 	badLines int // in a row
@@ -59,8 +61,8 @@ func openAccessLog(config Config, env environment) (*accessLog, error) {
 	return &accessLog{
 		follower: follower,
 		parser:   parser,
-		owners:   listings.NewFinder(env.Advisor, logListings, env.Now),
-		fetched:  fetchedBytes{now: env.Now, paths: recent.Map[string, fetch]{Limit: maxFetchedPaths}},
+		listings: listings.NewFinder(env.Advisor, logListings, env.Now),
+		fetched:  fetchedBytes{now: env.Now, paths: recent.Map[string, pendingBytes]{Limit: maxFetchedPaths}},
 	}, nil
 }
 
@@ -68,7 +70,7 @@ func openAccessLog(config Config, env environment) (*accessLog, error) {
 func (w *warmer) followLog(ctx context.Context) {
 	retry.Every(ctx, logPollInterval, nil, "read the access log", func() error {
 		if !w.gate.Serving() {
-			return nil // The lines wait for the advisor, which knows whose files they are about.
+			return nil // Only the advisor can tell which renditions the lines are about, so they wait for it.
 		}
 		err := w.log.follower.Poll(ctx, w.countLine)
 		if err != nil {
@@ -79,8 +81,8 @@ func (w *warmer) followLog(ctx context.Context) {
 	})
 }
 
-// TakeDemand implements agent.Front. The place in the log is saved with it, so that
-// a restart reads again just those lines that were in no report.
+// TakeDemand implements agent.Front. It also saves the position in the log, so that a
+// restart reads again exactly those lines that no report has counted.
 func (w *warmer) TakeDemand() (taken []event.Demand) {
 	if w.log == nil {
 		return nil
@@ -93,6 +95,7 @@ func (w *warmer) TakeDemand() (taken []event.Demand) {
 	return taken
 }
 
+// countLine adds one line of the log to the demand.
 func (w *warmer) countLine(line string) {
 	req, err := w.log.parser.Parse(line)
 	if err != nil {
@@ -100,20 +103,17 @@ func (w *warmer) countLine(line string) {
 		return
 	}
 	if req == nil {
-		return
+		return // The line is a comment or a header.
 	}
 	if w.log.badLines > 0 {
 		w.log.badLines = 0
 		w.report(parsingLog, nil)
 	}
 	w.metrics.logLines.Inc()
-	path, err := catalog.CleanPath(req.Path)
-	path, inside := strings.CutPrefix(path, w.cache.BasePath()+"/")
-	if req.Outcome() != logline.Delivered || err != nil || !inside {
+	path, inside := w.cataloguePath(req.Path)
+	if !inside || req.Outcome() != logline.Delivered {
 		return
 	}
-	path = strings.Clone("/" + path)
-
 	served := demand.Served{
 		Path:      path,
 		Offset:    req.Offset,
@@ -123,21 +123,32 @@ func (w *warmer) countLine(line string) {
 		MissBytes: w.missBytes(path, req),
 		Cause:     event.NotPlanned,
 	}
-	if owner, _ := w.log.owners.Find(path); owner.Listing != nil {
+	if owner, _ := w.log.listings.Find(path); owner.Listing != nil {
 		served.Rendition = owner.Listing.Rendition
-		served.FileOffset = owner.Offset
 		served.FileOffset = owner.Offset
 		if owner.Listing.Plans(owner.Offset) {
 			served.Cause = event.NotFilled
 		}
 	}
 	w.log.tally.Add(served)
-	if !w.shapes.wasGated.Load() {
+	// With the gate, noteFetched has already counted these bytes.
+	if !w.keyState.wasGated.Load() {
 		w.env.Missed(served.MissBytes, w.env.Now())
 	}
 }
 
-// noteFetched takes the gate's word of bytes that the origin has sent for a viewer.
+// cataloguePath turns a logged path into the catalogue's spelling. It reports false for one
+// that is invalid, or that lies outside the cache's URL.
+func (w *warmer) cataloguePath(logged string) (path string, inside bool) {
+	clean, err := catalog.CleanPath(logged)
+	if err != nil {
+		return "", false
+	}
+	rest, inside := strings.CutPrefix(clean, w.cache.BasePath()+"/")
+	return "/" + rest, inside
+}
+
+// noteFetched is called by the gate with the bytes that the origin has sent for a viewer.
 func (w *warmer) noteFetched(path string, bytes int64) {
 	w.env.Missed(bytes, w.env.Now())
 	if w.log != nil {
@@ -154,14 +165,16 @@ func (w *warmer) noteBadLine(err error) {
 	}
 }
 
-// missBytes returns how much of a response came from the origin. The log's status
-// tells, unless the log has none, or the cache keeps slices and the status is only
-// that of the first. The bytes that passed the gate for that file then tell instead.
+// missBytes returns how much of a response came from the origin. Usually the log's cache
+// status says so. But the log may have no status, and for a cache that keeps slices the
+// status is only that of the first slice. In those cases the bytes that passed the gate for
+// the file are used instead.
 func (w *warmer) missBytes(path string, req *logline.Request) int64 {
-	gated := w.shapes.wasGated.Load()
+	gated := w.keyState.wasGated.Load()
 	if gated && (req.Cache == logline.CacheUnknown || w.shape().Sliced) {
 		w.report(tellingHits, nil)
-		if fetched := w.log.fetched.take(path, req.Bytes); fetched > 0 || req.Cache != logline.CacheMiss {
+		fetched := w.log.fetched.take(path, req.Bytes)
+		if fetched > 0 || req.Cache != logline.CacheMiss {
 			return fetched
 		}
 	}
@@ -180,10 +193,10 @@ func (w *warmer) missBytes(path string, req *logline.Request) int64 {
 type fetchedBytes struct {
 	now   func() time.Time
 	mu    sync.Mutex
-	paths recent.Map[string, fetch]
+	paths recent.Map[string, pendingBytes]
 }
 
-type fetch struct {
+type pendingBytes struct {
 	bytes int64
 	at    time.Time
 }
@@ -191,15 +204,15 @@ type fetch struct {
 func (f *fetchedBytes) add(path string, bytes int64) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.paths.Put(path, fetch{bytes: f.waiting(path).bytes + bytes, at: f.now()})
+	f.paths.Put(path, pendingBytes{bytes: f.waiting(path).bytes + bytes, at: f.now()})
 }
 
-// take accounts for up to most of a file's bytes, and returns how many.
-func (f *fetchedBytes) take(path string, most int64) int64 {
+// take removes up to limit of a file's bytes, and returns how many it removed.
+func (f *fetchedBytes) take(path string, limit int64) int64 {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	waiting := f.waiting(path)
-	taken := min(most, waiting.bytes)
+	taken := min(limit, waiting.bytes)
 	if taken > 0 {
 		waiting.bytes -= taken
 		f.paths.Put(path, waiting)
@@ -207,10 +220,10 @@ func (f *fetchedBytes) take(path string, most int64) int64 {
 	return taken
 }
 
-func (f *fetchedBytes) waiting(path string) fetch {
+func (f *fetchedBytes) waiting(path string) pendingBytes {
 	last, _ := f.paths.Get(path)
-	if f.now().Sub(last.at) > fetchMemory {
-		return fetch{}
+	if f.now().Sub(last.at) > fetchedBytesTTL {
+		return pendingBytes{}
 	}
 	return last
 }

@@ -21,14 +21,16 @@ const tick = time.Second
 
 type lostFunc = func(id catalog.RenditionID, cause string)
 
-// Watch implements fill.Holder. It checks every file at start, since the cache
-// may have restarted too, and then daily; in between it makes spot checks.
+// Watch implements fill.Holder. It makes a full check at start, since the cache may have
+// restarted too, and then once a day. In between it makes spot checks.
 func (w *warmer) Watch(ctx context.Context, lost lostFunc) {
 	var lastFull, lastAny time.Time
 	retry.Every(ctx, tick, nil, "check the cache", func() error {
 		now := w.env.Now()
 		full := lastFull.IsZero() || !now.Before(nextCheck(lastFull, w.config.CheckAt, w.env.Timezone()))
-		if interval := w.config.SpotCheckInterval; !full && (interval <= 0 || now.Sub(lastAny) < interval) {
+		interval := w.config.SpotCheckInterval
+		spotCheckDue := interval > 0 && now.Sub(lastAny) >= interval
+		if !full && !spotCheckDue {
 			return nil
 		}
 		if err := w.check(ctx, full, lost); err != nil {
@@ -59,8 +61,8 @@ func nextCheck(last time.Time, minute int, timezone string) time.Time {
 	return window.At(year, month, day+1, minute, zone)
 }
 
-// check looks for what the cache has dropped, and says so. The complaint stands
-// until a full check finds nothing gone.
+// check finds the warmed files that the cache has dropped, and tells the engine and the
+// operator. The problem that it reports stands until a full check finds nothing gone.
 func (w *warmer) check(ctx context.Context, full bool, lost lostFunc) error {
 	var files, renditions atomic.Int64
 	held := 0
@@ -73,12 +75,12 @@ func (w *warmer) check(ctx context.Context, full bool, lost lostFunc) error {
 			if err != nil || len(gone) == 0 {
 				return err
 			}
-			blameless := w.purging.Load() > 0 // It may be our own doing.
+			purging := w.purging.Load() > 0 // A purge may have removed the files, which is no fault of the cache.
 			n, err := w.forget(holding.ID, gone)
 			if n > 0 {
 				lost(holding.ID, fmt.Sprintf("the cache dropped %d of its %d files", n, holding.FileCount))
 			}
-			if n > 0 && !blameless {
+			if n > 0 && !purging {
 				files.Add(int64(n))
 				renditions.Add(1)
 			}
@@ -97,8 +99,8 @@ func (w *warmer) check(ctx context.Context, full bool, lost lostFunc) error {
 	return err
 }
 
-// findGone probes a rendition's files. Unless full, it is content with a hit on
-// one of them, taken at random.
+// findGone returns the paths of a rendition's files that the cache has dropped. A spot
+// check probes one file at random, and looks at the others only if that one is gone.
 func (w *warmer) findGone(ctx context.Context, id catalog.RenditionID, full bool) (gone []string, err error) {
 	files, err := w.files(id)
 	if err != nil || len(files) == 0 {
@@ -107,15 +109,16 @@ func (w *warmer) findGone(ctx context.Context, id catalog.RenditionID, full bool
 	sample := rand.N(len(files))
 	files[0], files[sample] = files[sample], files[0]
 	for i, f := range files {
-		found, err := w.look(ctx, f.path, f.size)
+		found, err := w.probeFile(ctx, f.path, f.size)
 		if err != nil {
 			return nil, err
 		}
 		w.metrics.checked.Inc()
 		switch {
 		case found.Fetched:
-			// On this cache every further miss would be a fetch outside the window
-			// and the rate. Leave the rest to the next fill, which skips hits.
+			// This cache fetches a file when it is probed, so every further miss would be a fetch
+			// outside the window and the rate. Report the rest as gone. The next fill will skip
+			// those that are hits.
 			for _, unchecked := range files[i:] {
 				gone = append(gone, unchecked.path)
 			}

@@ -132,7 +132,7 @@ func aTakedownHoldsUntilItEnds(r *rig) {
 	r.must(r.carryOut(d))
 	r.expectStatus(http.StatusGone, files...)
 	if r.filesHeld(files) != 0 || !r.view(neighbour[0].Path).hit {
-		r.t.Error("the ledger still has the title, or its neighbour was purged")
+		r.t.Error("the inventory still has the title, or its neighbour was purged")
 	}
 	r.directives = nil
 	r.apply(purge.Directive{ID: d.ID, Revoked: true})
@@ -269,12 +269,12 @@ func hitsGoOnWhileTheFillerIsDown(r *rig) {
 	r.restart()
 	testenv.Eventually(r.t, "misses to work again", func() bool { return r.view(uncached[0].Path).status == http.StatusOK })
 	r.expectStatus(http.StatusGone, purged[0])
-	// The register has outlasted the restart.
+	// The index has outlasted the restart.
 	r.must(r.carryOut(r.issue(purge.Takedown, purge.Target{Prefix: "/cached/"})))
 	r.expectStatus(http.StatusGone, cached[0])
 }
 
-// A filler that has lost its register can still find a title's copies. Those below
+// A filler that has lost its index can still find a title's copies. Those below
 // a prefix it can find only if the cache purges folders, or once it has been emptied.
 func aLostStoreIsNoticed(r *rig) {
 	title := r.publish("before")

@@ -80,6 +80,7 @@ func startFake(t *testing.T, q quirks) (*rig, *fakeCache, []harness.File) {
 }
 
 func TestWarmingPacesOnlyFetchesAndSurvivesARestart(t *testing.T) {
+	t.Parallel()
 	r, _, files := startFake(t, quirks{})
 	r.watch("", files[0])
 	r.must(r.warmTitle(files))
@@ -90,11 +91,12 @@ func TestWarmingPacesOnlyFetchesAndSurvivesARestart(t *testing.T) {
 	}
 	r.must(r.Drop(id))
 	if r.Bytes() != 0 || len(r.Holdings()) != 0 || !r.view(files[1].Path).hit {
-		t.Errorf("after Drop the ledger has %+v, or the cache has lost the file", r.Holdings())
+		t.Errorf("after Drop the inventory has %+v, or the cache has lost the file", r.Holdings())
 	}
 }
 
 func TestAFileCountsOnlyOnceItHits(t *testing.T) {
+	t.Parallel()
 	r, _, files := startFake(t, quirks{minUses: 2})
 	r.must(r.warmTitle(files))
 
@@ -102,7 +104,7 @@ func TestAFileCountsOnlyOnceItHits(t *testing.T) {
 	r.mustFail(r.warmTitle(files), "does not keep")
 	r.awaitProblem("does not keep")
 	if r.Bytes() != 0 {
-		t.Errorf("the ledger has %d bytes", r.Bytes())
+		t.Errorf("the inventory has %d bytes", r.Bytes())
 	}
 
 	r, _, files = startFake(t, quirks{silent: true})
@@ -110,6 +112,7 @@ func TestAFileCountsOnlyOnceItHits(t *testing.T) {
 }
 
 func TestAProvedPurgeIsNotRepeatedAtEachStart(t *testing.T) {
+	t.Parallel()
 	r, _, files := startFake(t, quirks{ignoresOnlyIfCached: true})
 	r.must(r.warmTitle(files))
 	r.removeFromOrigin("t1")
@@ -121,11 +124,12 @@ func TestAProvedPurgeIsNotRepeatedAtEachStart(t *testing.T) {
 	requests := r.origin.Requests("/t1/")
 	r.must(r.carryOut(d))
 	if r.origin.Requests("/t1/") != requests || r.filesHeld(files) != 1 {
-		t.Errorf("the purge was repeated, or the ledger has %d files", r.filesHeld(files))
+		t.Errorf("the purge was repeated, or the inventory has %d files", r.filesHeld(files))
 	}
 }
 
 func TestTheCheckBeforePeakReportsDrops(t *testing.T) {
+	t.Parallel()
 	r, cache, files := startFake(t, quirks{})
 	r.must(r.warmTitle(files))
 	r.skew.Store(int64(time.Until(time.Date(2030, 6, 1, 3, 0, 0, 0, time.UTC))))
@@ -142,11 +146,12 @@ func TestTheCheckBeforePeakReportsDrops(t *testing.T) {
 	r.skew.Add(int64(4 * time.Hour)) // from noon to 16:00 in Tokyo
 	r.awaitProblem("dropped 1 of 1")
 	if r.Bytes() != 0 || len(causes) != 2 {
-		t.Errorf("the ledger has %d bytes, and the engine was told %d times", r.Bytes(), len(causes))
+		t.Errorf("the inventory has %d bytes, and the engine was told %d times", r.Bytes(), len(causes))
 	}
 }
 
 func TestACheckThatFetchesStopsAtTheFirstMiss(t *testing.T) {
+	t.Parallel()
 	r, cache, files := startFake(t, quirks{ignoresOnlyIfCached: true})
 	r.must(r.warmTitle(files))
 	cache.drop(files...)

@@ -33,19 +33,20 @@ func (w *warmer) Serve(ctx context.Context, listener net.Listener) error {
 	return group.Wait()
 }
 
-// ApplyPurges implements agent.Front. It stops misses only: hits go on until Purge has removed the copies.
+// ApplyPurges implements agent.Front. It stops misses only: hits go on until Purge has
+// removed the copies.
 func (w *warmer) ApplyPurges(directives []purge.Directive) error {
 	w.gate.SetPurges(directives)
-	w.owners.Expire()
+	w.listings.Expire()
 
 	standing := make(map[string]bool, len(directives))
 	for _, d := range directives {
 		standing[d.ID] = true
 	}
 	w.mu.Lock()
-	defer w.mu.Unlock()
-	maps.DeleteFunc(w.unfinished, func(id string, _ *progress) bool { return !standing[id] })
-	return nil
+	maps.DeleteFunc(w.unfinished, func(id string, _ *purgeProgress) bool { return !standing[id] })
+	w.mu.Unlock()
+	return w.keepProofs(standing)
 }
 
 // SetServing implements agent.Front.

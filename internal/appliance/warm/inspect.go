@@ -18,8 +18,8 @@ import (
 const (
 	// inspectionInterval is how soon a change to the cache's configuration is noticed.
 	inspectionInterval = time.Minute
-	// examinationInterval is the same for the key of a cache without the gate. It is
-	// longer, because on such a cache an examination may fetch from the origin.
+	// examinationInterval is how often the key of a cache without the gate is examined. It is
+	// long, because on such a cache each probe may fetch from the origin.
 	examinationInterval = time.Hour
 	// sampleCount is how many warmed files are tried as evidence of what the cache holds.
 	sampleCount = 8
@@ -29,18 +29,19 @@ const (
 
 var errMissesBypassFiller = errors.New("the cache's misses do not pass through the filler")
 
-// shapes holds what is known of the cache's key.
-type shapes struct {
-	last     atomic.Pointer[cacheclient.KeyShape] // nil until it is known
-	wasGated atomic.Bool
+// keyState holds what is known of the cache's key.
+type keyState struct {
+	shape    atomic.Pointer[cacheclient.KeyShape] // nil until it is known
+	wasGated atomic.Bool                          // some inspection has seen the cache's misses come to the gate
 
-	examining  sync.Mutex
+	examining  sync.Mutex // guards examinedAt, and is held for a whole examination
 	examinedAt time.Time
 }
 
-// shape returns the shape of the key as it was last seen, or the plainest if it never was.
+// shape returns the shape of the key as it was last seen. Until then, the key is taken to
+// be the host and the path alone.
 func (w *warmer) shape() cacheclient.KeyShape {
-	if last := w.shapes.last.Load(); last != nil {
+	if last := w.keyState.shape.Load(); last != nil {
 		return *last
 	}
 	return cacheclient.KeyShape{}
@@ -59,28 +60,30 @@ func (w *warmer) inspectRegularly(ctx context.Context) {
 	})
 }
 
-// inspect has the gate try the cache, unless it has done so within maxAge, and reports what is wrong.
-func (w *warmer) inspect(ctx context.Context, maxAge time.Duration) (gate.Findings, error) {
+// inspect has the gate test the cache, unless it has done so within maxAge, and reports any
+// problem to the operator.
+func (w *warmer) inspect(ctx context.Context, maxAge time.Duration) (gate.Inspection, error) {
 	found, err := w.gate.Inspect(ctx, maxAge)
 	w.report(inspecting, err)
 	switch {
 	case err != nil:
 	case found.Gated:
-		w.shapes.wasGated.Store(true)
+		w.keyState.wasGated.Store(true)
 		w.report(blocking, nil)
 		w.setShape(found.Shape)
-	case w.shapes.wasGated.Load():
+	case w.keyState.wasGated.Load():
 		w.report(blocking, fmt.Errorf("%w any more, so purged files can come back: restore the cache's configuration", errMissesBypassFiller))
 	}
 	return found, err
 }
 
-// examine finds the shape of the key of a cache without the gate, on the first of
-// the candidates that it holds. If it holds none, what was known before stands.
+// examine finds the shape of the key of a cache without the gate, unless it has done so
+// within maxAge. It uses the first of the candidates that the cache holds. If the cache
+// holds none, the last known shape is kept.
 func (w *warmer) examine(ctx context.Context, maxAge time.Duration, candidates []cacheclient.Key) error {
-	w.shapes.examining.Lock()
-	defer w.shapes.examining.Unlock()
-	if time.Since(w.shapes.examinedAt) < maxAge {
+	w.keyState.examining.Lock()
+	defer w.keyState.examining.Unlock()
+	if time.Since(w.keyState.examinedAt) < maxAge {
 		return nil
 	}
 	for _, sample := range candidates {
@@ -99,20 +102,21 @@ func (w *warmer) examine(ctx context.Context, maxAge time.Duration, candidates [
 		if err != nil {
 			return err
 		}
-		w.shapes.examinedAt = time.Now()
+		w.keyState.examinedAt = time.Now()
 		w.setShape(shape)
 		return nil
 	}
 	return nil
 }
 
-// setShape also warns if viewers would miss what is warmed.
+// setShape records the shape of the key, and reports a problem if viewers would miss what
+// is warmed.
 func (w *warmer) setShape(shape cacheclient.KeyShape) {
-	w.shapes.last.Store(&shape)
+	w.keyState.shape.Store(&shape)
 	var problem error
 	switch {
-	case shape.Unlistable() != "":
-		problem = fmt.Errorf("viewers miss what is warmed, because the cache keeps copies apart by %s: take that out of its key", shape.Unlistable())
+	case shape.ViewerChosenPart() != "":
+		problem = fmt.Errorf("viewers miss what is warmed, because the cache keeps copies apart by %s: take that out of its key", shape.ViewerChosenPart())
 	case len(shape.Bypassing) > 0:
 		problem = fmt.Errorf("viewers miss what is warmed if they send %s: have the cache drop that header", strings.Join(shape.Bypassing, " or "))
 	}
@@ -127,17 +131,18 @@ func (w *warmer) samples() (keys []cacheclient.Key) {
 	return keys
 }
 
-// inspectBalancer checks that the balancer sends one path to one cache, whatever
-// the query. Every cache holds a marker with its filler's stamp, which tells them apart.
+// inspectBalancer checks that the balancer sends one path to one cache, whatever the query.
+// Every cache holds a marker file with the stamp of its own filler, so two different stamps
+// show that two caches have answered.
 func (w *warmer) inspectBalancer(ctx context.Context) error {
-	if w.entrance == w.cache {
+	if !w.hasBalancer() {
 		return nil
 	}
 	stamps := map[string]bool{}
 	for i := range balancerProbes {
 		marker := cacheclient.PlainKey(w.host(), gate.MarkerPath)
 		marker.Target += "?token=" + strconv.Itoa(i)
-		found, err := w.entrance.Probe(ctx, marker)
+		found, err := w.frontend.Probe(ctx, marker)
 		if err != nil {
 			w.report(balancing, fmt.Errorf("cannot reach the caches through --balancer: %w", err))
 			return err
@@ -155,16 +160,16 @@ func (w *warmer) inspectBalancer(ctx context.Context) error {
 	return nil
 }
 
-// look asks whether viewers would get a whole file from the cache. It returns the
-// finding for the first slice that is not a hit, if there is one.
-func (w *warmer) look(ctx context.Context, path string, size int64) (found cacheclient.Finding, err error) {
+// probeFile asks whether viewers would get a whole file from the cache. If any slice is not
+// a hit, it returns the result for the first such slice.
+func (w *warmer) probeFile(ctx context.Context, path string, size int64) (found cacheclient.ProbeResult, err error) {
 	for _, key := range w.shape().Keys(w.host(), path, size) {
-		found, err = w.entrance.Probe(ctx, key)
+		found, err = w.frontend.Probe(ctx, key)
 		if err != nil || found.Status != cacheclient.Hit {
 			break
 		}
-		if w.entrance == w.cache {
-			w.gate.Witness(found)
+		if !w.hasBalancer() {
+			w.gate.NoteProbe(found)
 		}
 	}
 	return found, err

@@ -22,19 +22,21 @@ const (
 	parallelRequests = 8
 	// inspectionForPurges is how old an inspection may be when a purge relies on it.
 	inspectionForPurges = time.Second
-	// After a failed attempt at a purge, the cache gets restFactor times as long to
-	// itself, so that a purge that cannot be proved does not become a load.
-	restFactor = 10
-	maxRest    = time.Minute
+	// After a failed attempt at a purge, the next one waits retryDelayFactor times as long as
+	// the attempt took, up to maxRetryDelay. A purge that cannot be proved then puts little
+	// load on the cache.
+	retryDelayFactor = 10
+	maxRetryDelay    = time.Minute
 )
 
-// progress is kept between the attempts at one statement of a purge. The agent
-// makes one attempt at a time.
-type progress struct {
+// purgeProgress is what is kept between the attempts at one statement of a purge. The agent
+// makes one attempt at a time, so most fields need no lock.
+type purgeProgress struct {
 	directive purge.Directive
 	failures  int
 	retryAt   time.Time
-	// settledAt is when fetches that began before the origin lost the files must have ended.
+	// settledAt is used without the gate. By then, the fetches that began while the origin
+	// still had the files must have ended.
 	settledAt time.Time
 
 	failure error // guarded by warmer.mu
@@ -58,8 +60,8 @@ func (w *warmer) Purge(ctx context.Context, d purge.Directive) error {
 		delete(w.unfinished, d.ID)
 		return nil
 	}
-	rest := max(restFactor*time.Since(began), time.Duration(p.failures)*time.Second)
-	p.retryAt = w.env.Now().Add(min(rest, maxRest))
+	delay := max(retryDelayFactor*time.Since(began), time.Duration(p.failures)*time.Second)
+	p.retryAt = w.env.Now().Add(min(delay, maxRetryDelay))
 	if errors.Is(err, errSettling) && p.settledAt.Before(p.retryAt) {
 		p.retryAt = p.settledAt
 	}
@@ -69,19 +71,21 @@ func (w *warmer) Purge(ctx context.Context, d purge.Directive) error {
 	return p.failure
 }
 
-func (w *warmer) progressOf(d purge.Directive) (p *progress, lastFailure error) {
+// progressOf returns the progress of a statement, which starts afresh if the purge has
+// changed.
+func (w *warmer) progressOf(d purge.Directive) (p *purgeProgress, lastFailure error) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	p = w.unfinished[d.ID]
 	if p == nil || p.directive.Seq != d.Seq || len(p.directive.Files) != len(d.Files) {
-		return &progress{directive: d}, nil
+		return &purgeProgress{directive: d}, nil
 	}
 	return p, p.failure
 }
 
 // purgeProblems describes one unfinished purge, if there is any. The caller holds mu.
 func (w *warmer) purgeProblems() []string {
-	maps.DeleteFunc(w.unfinished, func(_ string, p *progress) bool { return !p.directive.InForce(w.env.Now()) })
+	maps.DeleteFunc(w.unfinished, func(_ string, p *purgeProgress) bool { return !p.directive.InForce(w.env.Now()) })
 	if len(w.unfinished) == 0 {
 		return nil
 	}
@@ -89,12 +93,13 @@ func (w *warmer) purgeProblems() []string {
 	return []string{w.unfinished[first].failure.Error()}
 }
 
-func (w *warmer) purge(ctx context.Context, d purge.Directive, p *progress) error {
+// purge makes one attempt at a purge.
+func (w *warmer) purge(ctx context.Context, d purge.Directive, p *purgeProgress) error {
 	if err := w.Commit(); err != nil {
 		return err
 	}
-	done, err := w.purgeDone(d)
-	if err != nil || done {
+	proved, err := w.isProved(d)
+	if err != nil || proved {
 		return err
 	}
 	files, err := w.filesUnder(d)
@@ -105,28 +110,32 @@ func (w *warmer) purge(ctx context.Context, d purge.Directive, p *progress) erro
 	switch {
 	case err != nil:
 		// Nothing can be proved, but what can be removed should be.
-		_ = w.removeRegistered(ctx, d, files)
+		_ = w.removeIndexed(ctx, d, files)
 		_ = w.requestPurges(ctx, d, files)
 	case found.Gated:
 		err = w.purgeBehindGate(ctx, d, files, found)
 	default:
 		err = w.purgeWithoutGate(ctx, d, files, p)
 	}
-	// Even after a failure these no longer count as warmed.
+	// These files stop counting as warmed even if the purge has failed.
 	for id, paths := range files.warmed {
 		_, forgetErr := w.forget(id, paths)
 		err = cmp.Or(err, forgetErr)
 	}
-	if err != nil || d.Seq == 0 || !d.Complete() {
+	if err != nil {
 		return err
 	}
-	return w.recordPurge(d)
+	if d.Seq == 0 || !d.Complete() {
+		return nil // A fuller statement will follow, and has to be carried out too.
+	}
+	return w.recordProof(d)
 }
 
 // purgedFiles is the files that a purge is known to cover.
 type purgedFiles struct {
-	// paths are those that the directive names or the ledger holds, in order.
-	paths  []string
+	// paths are those that the directive lists or the inventory holds, sorted.
+	paths []string
+	// warmed holds the paths that the inventory has to forget.
 	warmed map[catalog.RenditionID][]string
 	// renewed holds the paths at which a re-encode's new version has been warmed and verified.
 	renewed map[string]bool
@@ -166,28 +175,34 @@ func reachesUnlistedFiles(d purge.Directive) bool {
 	return d.Prefix != "" && d.Reason != purge.Reencode
 }
 
-// spares reports whether a copy is the very one in which a new version was warmed.
-// Behind a balancer that copy may be on another cache, and this one's may be old.
-func (w *warmer) spares(files purgedFiles, path string, key cacheclient.Key) bool {
+// holdsNewVersion reports whether a key is the one under which a re-encode's new version
+// was warmed, so that it need not be purged. It never is behind a balancer, where the new
+// version may have gone to another cache.
+func (w *warmer) holdsNewVersion(files purgedFiles, path string, key cacheclient.Key) bool {
 	key.Range = ""
-	return files.renewed[path] && w.entrance == w.cache && key == cacheclient.PlainKey(w.host(), path)
+	return files.renewed[path] && !w.hasBalancer() && key == cacheclient.PlainKey(w.host(), path)
 }
 
-// purgeBehindGate purges a cache whose misses come to the gate, which is already closed to the content.
-func (w *warmer) purgeBehindGate(ctx context.Context, d purge.Directive, files purgedFiles, found gate.Findings) error {
-	if err := w.removeRegistered(ctx, d, files); err != nil {
+// purgeBehindGate purges a cache whose misses come to the gate. ApplyPurges has already
+// closed the gate to the content. The comment of package gate walks through the steps.
+func (w *warmer) purgeBehindGate(ctx context.Context, d purge.Directive, files purgedFiles, found gate.Inspection) error {
+	if err := w.removeIndexed(ctx, d, files); err != nil {
 		return err
 	}
-	// The register should have listed everything. Looking for each file as a viewer
-	// would ask for it checks that, and finds the copies from before the register.
-	if err := w.removeUnregistered(ctx, files); err != nil {
+	// The gate's index should have listed every copy. Probing each file as a viewer would ask
+	// for it checks that, and finds copies that are older than the index.
+	if err := w.removeUnindexed(ctx, files); err != nil {
 		return err
 	}
 	if headers := found.Shape.KeyedHeaders(); headers != "" {
 		return fmt.Errorf("the cache keeps copies apart by %s, and those cannot be purged: take that out of its key", headers)
 	}
-	reason := w.gate.Incomplete()
+	reason := w.gate.WhyIncomplete()
 	if reason == "" {
+		// The index looks complete. But a cache that was already full when the filler first saw
+		// it looks the same, until a probe meets one of its old copies. Varnish keeps those over
+		// a change of configuration, and can also purge a folder, so it is asked to.
+		w.requestFolderPurges(ctx, d)
 		return nil
 	}
 	if err := w.removeByGuessing(ctx, d, files, found); err != nil {
@@ -196,14 +211,16 @@ func (w *warmer) purgeBehindGate(ctx context.Context, d purge.Directive, files p
 	return nil
 }
 
-func (w *warmer) removeRegistered(ctx context.Context, d purge.Directive, files purgedFiles) error {
+// removeIndexed cuts the fetches that a purge covers, and removes the copies that the
+// gate's index lists.
+func (w *warmer) removeIndexed(ctx context.Context, d purge.Directive, files purgedFiles) error {
 	cutErr := w.gate.Cut(ctx, gate.Covers(d))
 	copies, err := w.gate.Copies(d)
 	if err != nil {
 		return err
 	}
 	return cmp.Or(cutErr, forEach(ctx, copies, func(c gate.Copy) error {
-		if w.spares(files, c.Path, c.Key) {
+		if w.holdsNewVersion(files, c.Path, c.Key) {
 			return nil
 		}
 		w.metrics.purged.Inc()
@@ -211,21 +228,21 @@ func (w *warmer) removeRegistered(ctx context.Context, d purge.Directive, files 
 	}))
 }
 
-func (w *warmer) removeUnregistered(ctx context.Context, files purgedFiles) error {
+func (w *warmer) removeUnindexed(ctx context.Context, files purgedFiles) error {
 	return w.forEachKey(ctx, files, func(_ string, key cacheclient.Key) error {
 		found, err := w.cache.Probe(ctx, key)
 		if err != nil || !found.Held() {
 			return err
 		}
-		w.gate.Witness(found)
+		w.gate.NoteProbe(found)
 		w.metrics.purged.Inc()
 		return w.cache.Remove(ctx, key)
 	})
 }
 
-// removeByGuessing is for a cache with copies that the register lacks. It succeeds
-// if every key that such a copy could have follows from the purge itself.
-func (w *warmer) removeByGuessing(ctx context.Context, d purge.Directive, files purgedFiles, found gate.Findings) error {
+// removeByGuessing is for a cache that may have copies that the index lacks. It succeeds
+// only if every key that such a copy could have can be worked out from the purge itself.
+func (w *warmer) removeByGuessing(ctx context.Context, d purge.Directive, files purgedFiles, found gate.Inspection) error {
 	if reachesUnlistedFiles(d) && found.PurgesFolders {
 		return forEach(ctx, w.config.Hosts, func(host string) error { return w.cache.RequestFolderPurge(ctx, host, d.Prefix) })
 	}
@@ -244,7 +261,7 @@ func (w *warmer) removeByGuessing(ctx context.Context, d purge.Directive, files 
 }
 
 func (w *warmer) removeSlices(ctx context.Context, shape cacheclient.KeyShape, host, path string) error {
-	owner, _ := w.owners.Find(path)
+	owner, _ := w.listings.Find(path)
 	if owner.File == nil {
 		return fmt.Errorf("slices of %s may be left, as the catalogue does not give its size", path)
 	}
@@ -256,12 +273,13 @@ func (w *warmer) removeSlices(ctx context.Context, shape cacheclient.KeyShape, h
 	return nil
 }
 
-// forEachKey calls do with the plain key of each file under each host, but for those that are spared.
+// forEachKey calls do with the plain key of each file under each host, except the keys that
+// hold a new version.
 func (w *warmer) forEachKey(ctx context.Context, files purgedFiles, do func(path string, key cacheclient.Key) error) error {
 	return forEach(ctx, files.paths, func(path string) (err error) {
 		for _, host := range w.config.Hosts {
 			key := cacheclient.PlainKey(host, path)
-			if !w.spares(files, path, key) {
+			if !w.holdsNewVersion(files, path, key) {
 				err = cmp.Or(err, do(path, key))
 			}
 		}

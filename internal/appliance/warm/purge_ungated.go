@@ -14,9 +14,10 @@ import (
 	"cacheadvisor/internal/shared/purge"
 )
 
-// A fetch that the cache began before the origin lost a file cannot be seen from
-// outside, and it brings the file back when it ends. It is given the time that the
-// largest file takes at slowestFetch bytes a second, and at least minSettling.
+// Without the gate, a fetch that began while the origin still had a file cannot be seen,
+// and it brings the file back when it ends. So a purge waits for as long as its largest
+// file takes at slowestFetch bytes a second, and at least minSettling. Then it removes and
+// checks the files once more.
 const (
 	slowestFetch = 1_000_000
 	minSettling  = 10 * time.Second
@@ -27,7 +28,7 @@ var errSettling = errors.New("waiting for fetches that the cache may have under 
 // purgeWithoutGate purges a cache that fetches straight from the origin. Nothing
 // can block the content there, so all that can be proved is what a viewer sees: that
 // the cache has no copy, and that the origin gives it no other.
-func (w *warmer) purgeWithoutGate(ctx context.Context, d purge.Directive, files purgedFiles, p *progress) error {
+func (w *warmer) purgeWithoutGate(ctx context.Context, d purge.Directive, files purgedFiles, p *purgeProgress) error {
 	// The purged files may be the only ones that can show the shape of the key, so that comes first.
 	candidates := w.samples()
 	for _, path := range files.paths[:min(sampleCount, len(files.paths))] {
@@ -59,20 +60,28 @@ func (w *warmer) purgeWithoutGate(ctx context.Context, d purge.Directive, files 
 
 // requestPurges asks the cache to remove every copy that is easy to name, and verifies nothing.
 func (w *warmer) requestPurges(ctx context.Context, d purge.Directive, files purgedFiles) error {
-	if reachesUnlistedFiles(d) {
-		for _, host := range w.config.Hosts {
-			_ = w.cache.RequestFolderPurge(ctx, host, d.Prefix) // It is never part of a proof, and most caches refuse it.
-		}
-	}
+	w.requestFolderPurges(ctx, d)
 	return w.forEachKey(ctx, files, func(_ string, key cacheclient.Key) error {
 		w.metrics.purged.Inc()
 		return w.cache.RequestPurge(ctx, key)
 	})
 }
 
-// checkProvable returns an error unless a look at each file's plain key covers all of a purge.
+// requestFolderPurges asks the cache to remove everything below a purge's prefix, if it has
+// one. Most caches cannot do that, so no proof relies on it and errors are ignored.
+func (w *warmer) requestFolderPurges(ctx context.Context, d purge.Directive) {
+	if !reachesUnlistedFiles(d) {
+		return
+	}
+	for _, host := range w.config.Hosts {
+		_ = w.cache.RequestFolderPurge(ctx, host, d.Prefix)
+	}
+}
+
+// checkProvable returns an error unless requesting each file's plain key is enough to prove
+// the whole purge.
 func (w *warmer) checkProvable(d purge.Directive, files purgedFiles) error {
-	shape := w.shapes.last.Load()
+	shape := w.keyState.shape.Load()
 	switch {
 	case reachesUnlistedFiles(d):
 		return errors.New("the cache or the origin may have files below the prefix that the catalogue does not list")
@@ -80,8 +89,8 @@ func (w *warmer) checkProvable(d purge.Directive, files purgedFiles) error {
 		return nil
 	case shape == nil:
 		return errors.New("the cache holds no known file on which to try what its key is made of")
-	case shape.Unlistable() != "":
-		return fmt.Errorf("the cache keeps copies apart by %s, and those cannot be listed", shape.Unlistable())
+	case shape.ViewerChosenPart() != "":
+		return fmt.Errorf("the cache keeps copies apart by %s, and those cannot be listed", shape.ViewerChosenPart())
 	case shape.Sliced:
 		return errors.New("the cache keeps files in slices, and those cannot be listed")
 	default:
@@ -89,7 +98,8 @@ func (w *warmer) checkProvable(d purge.Directive, files purgedFiles) error {
 	}
 }
 
-// viewAll stops at the first file that a viewer gets, because each such look may be a fetch.
+// viewAll calls view for every file. It stops at the first that a viewer gets, because each
+// such request may be a fetch from the origin.
 func (w *warmer) viewAll(ctx context.Context, d purge.Directive, files purgedFiles) error {
 	oldVersions := map[string][]string{}
 	for _, f := range d.Files {
@@ -127,15 +137,16 @@ func (w *warmer) view(ctx context.Context, d purge.Directive, key cacheclient.Ke
 	case d.Reason == purge.Reencode && len(oldVersions) > 0 && !isOld:
 		return nil
 	case status == cacheclient.Hit || status == cacheclient.Stale:
-		return w.cache.Permanent(key, errors.New("still cached after the purge: the cache ignores it, or viewers fetched the file again"))
+		return w.cache.PermanentError(key, errors.New("still cached after the purge: the cache ignores it, or viewers fetched the file again"))
 	case d.Reason == purge.Reencode && !isOld:
 		return nil
 	default:
-		_ = w.cache.RequestPurge(ctx, key) // The look has brought it back. The next attempt purges it too.
-		return w.cache.Permanent(key, errors.New("the origin still has it: remove it there"))
+		_ = w.cache.RequestPurge(ctx, key) // This request has put the file back into the cache. If it stays, the next attempt purges it.
+		return w.cache.PermanentError(key, errors.New("the origin still has it: remove it there"))
 	}
 }
 
+// isRefusal reports whether an error is a response that denies a viewer the file.
 func isRefusal(err error) bool {
 	failure, ok := errors.AsType[*origin.Error](err)
 	if !ok {
@@ -162,10 +173,11 @@ func matchesAny(body io.Reader, tags []string) (bool, error) {
 	return slices.ContainsFunc(checkers, (*cacheclient.Checker).Matches), err
 }
 
+// settlingTime returns how long to wait for the fetches that the cache may have under way.
 func (w *warmer) settlingTime(files purgedFiles) time.Duration {
 	longest := minSettling
 	for _, path := range files.paths {
-		if owner, _ := w.owners.Find(path); owner.File != nil {
+		if owner, _ := w.listings.Find(path); owner.File != nil {
 			longest = max(longest, time.Duration(owner.File.SizeBytes/slowestFetch)*time.Second)
 		}
 	}

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"crypto/sha256"
+	"flag"
 	"fmt"
 	"io"
 	"log/slog"
@@ -27,6 +28,13 @@ import (
 	"cacheadvisor/internal/testenv/caches"
 	"cacheadvisor/internal/testenv/harness"
 )
+
+// TestMain raises the default of -parallel, which is the number of processors. These tests
+// spend most of their time waiting for real caches to start, log and stop.
+func TestMain(m *testing.M) {
+	flag.Set("test.parallel", "8")
+	m.Run()
+}
 
 // fileSize makes four slices in the tests' sliced nginx.
 const fileSize = 200_000
@@ -166,7 +174,7 @@ func (r *rig) list(files []harness.File) {
 	for _, f := range files {
 		r.catalogue.listings.Store(f.Path, listing)
 	}
-	r.owners.Expire()
+	r.listings.Expire()
 }
 
 func catalogued(f harness.File) catalog.File {
@@ -251,7 +259,7 @@ func viewAt(serverURL, target string, headers ...string) reply {
 		req.Host = host
 	}
 	server, _ := cacheclient.ParseServerURL(serverURL)
-	cacheclient.Aim(req, server, target)
+	cacheclient.SetTarget(req, server, target)
 	resp, err := viewerTransport.RoundTrip(req)
 	if err != nil {
 		return reply{}

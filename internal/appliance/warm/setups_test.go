@@ -35,7 +35,7 @@ func TestCopiesUnderViewersQueriesArePurged(t *testing.T) {
 	r.expectStatus(http.StatusGone, files...)
 }
 
-func TestAKeyThatTheRegisterCannotReplayIsNotAcknowledged(t *testing.T) {
+func TestAKeyThatTheIndexCannotReplayIsNotAcknowledged(t *testing.T) {
 	t.Parallel()
 	for variable, want := range map[string]string{
 		"$http_origin":   "the request's Origin",
@@ -125,7 +125,47 @@ func TestViewersUnderAnotherHostAreReported(t *testing.T) {
 	r.awaitProblem(`viewers ask for the host "cdn.example.com"`)
 }
 
-func TestTheRegisterForgetsOnlyWhatTheCacheHasDropped(t *testing.T) {
+func TestATitlesPurgeReachesTheCopiesThatItDoesNotList(t *testing.T) {
+	t.Parallel()
+	r := startRig(t, caches.Nginx, caches.Setup{})
+	files := r.publish("t1")
+	r.watch("", files...)
+	// The advisor has been restored from before the second file's import.
+	r.must(r.carryOut(r.takedown(files[:1])))
+	r.expectStatus(http.StatusGone, files...)
+}
+
+func TestAPurgeThatAppliesAgainIsCarriedOutAgain(t *testing.T) {
+	t.Parallel()
+	r := startRig(t, caches.Nginx, caches.Setup{})
+	files := r.publish("t1")
+	d := r.takedown(files)
+	r.must(r.carryOut(d))
+
+	// The PoP leaves the purge's region, and comes back.
+	r.must(r.ApplyPurges(nil))
+	r.watch("", files...)
+	r.must(r.ApplyPurges(r.directives))
+	r.must(r.carryOut(d))
+	r.expectStatus(http.StatusGone, files...)
+}
+
+func TestAPrefixReachesWhatVarnishHeldBeforeTheFiller(t *testing.T) {
+	t.Parallel()
+	r := startRig(t, caches.Varnish, caches.Setup{})
+	files := harness.Title("extras", "a", 1, fileSize)
+	r.origin.Put(files)
+	r.watch("", files...)
+	// With no marker and a new store, nothing shows that the cache is not empty.
+	r.stop()
+	r.must(r.cache.Remove(t.Context(), cacheclient.PlainKey(caches.Host, gate.MarkerPath)))
+	r.loseStore()
+
+	r.must(r.carryOut(r.issue(purge.Takedown, purge.Target{Prefix: "/extras/"})))
+	r.expectStatus(http.StatusGone, files...)
+}
+
+func TestTheIndexForgetsOnlyWhatTheCacheHasDropped(t *testing.T) {
 	t.Parallel()
 	r := startRig(t, caches.Nginx, caches.Setup{})
 	files := r.publish("t1")
@@ -135,7 +175,7 @@ func TestTheRegisterForgetsOnlyWhatTheCacheHasDropped(t *testing.T) {
 	r.must(r.gate.Prune(t.Context()))
 	copies, err := r.gate.Copies(purge.Directive{Target: purge.Target{Prefix: "/t1/"}})
 	if err != nil || len(copies) != 1 || copies[0].Path != files[1].Path {
-		t.Errorf("the register has %+v, %v", copies, err)
+		t.Errorf("the index has %+v, %v", copies, err)
 	}
 }
 

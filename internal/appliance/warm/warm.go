@@ -1,11 +1,27 @@
 // Package warm fills and purges an HTTP cache that someone else runs, such as nginx,
-// Varnish or Traffic Server. The cache has its own ideas of what to keep, so nothing
-// is taken on trust: a file is held once the cache reports a hit, is checked again
-// before the peak, and a purge is acknowledged only once it is proved.
+// Varnish or Traffic Server. Such a cache decides for itself what to keep, so every step is
+// checked. A file counts as held only once the cache reports a hit (fill.go), and is looked
+// for again before the peak (check.go). A purge is acknowledged only once the content is
+// proved to be gone (purge.go).
 //
-// No code here knows a cache by name. To support another, write its configuration in
-// deploy/ and add a file that starts it to internal/testenv/caches. The conformance
-// suite in conformance_test.go then says what it has to do.
+// Start at [Config.Backend]. Package cacheclient sends the requests to the cache. Package
+// gate answers the cache's misses, which is what keeps purged content from coming back.
+//
+// # Adding another kind of cache
+//
+// No code here knows a cache by name, so the only Go package to change is
+// internal/testenv/caches. First write a configuration for the cache in deploy/. It must:
+//
+//   - send every miss to the filler's --listen address, with the viewer's Host, and with
+//     the origin's URL in the header X-Cacheadvisor-Origin;
+//   - say whether each response was a hit, in X-Cache-Status or another header that
+//     cacheclient/status.go reads;
+//   - remove a copy on a PURGE request from the filler, and refuse one from a viewer;
+//   - keep request headers and cookies out of its key, and keep unused files for days.
+//
+// Then add a function that starts the cache to internal/testenv/caches, and list it in
+// caches.All. "go test ./internal/appliance/warm -run Conformance" now runs the real cache,
+// and names what its configuration still lacks.
 package warm
 
 import (
@@ -57,7 +73,7 @@ type Config struct {
 
 // environment is what a warmer needs from the appliance around it.
 type environment struct {
-	Dir     string // for the ledger and the gate's register
+	Dir     string // for the inventory and the gate's index
 	Advisor listings.Advisor
 	Metrics *prometheus.Registry
 	// Missed is told of bytes that the origin sent for viewers, so that fills leave room for them.
@@ -67,26 +83,29 @@ type environment struct {
 	Logger   *slog.Logger
 }
 
-// warmer is the fill.Holder and the appliance.Front for a cache.
+// warmer is the fill.Holder and the appliance.Front for a cache. The embedded inventory
+// supplies the methods that say what is held.
 type warmer struct {
-	*ledger
-	config  Config
-	env     environment
-	metrics metrics
-	owners  *listings.Finder
-	gate    *gate.Gate
-	log     *accessLog // nil if there is none
+	*inventory
+	config   Config
+	env      environment
+	metrics  metrics
+	listings *listings.Finder
+	gate     *gate.Gate
+	log      *accessLog // nil if there is none
 
-	// cache is this appliance's own, which it purges. entrance is where viewers
-	// come in, and so where files are warmed: the balancer, or else the same cache.
-	cache, entrance *cacheclient.Client
+	// cache is this appliance's own cache, to which purges go.
+	cache *cacheclient.Client
+	// frontend is where viewers come in, and so where files are warmed. It is the balancer if
+	// there is one, and otherwise the same as cache.
+	frontend *cacheclient.Client
 
-	shapes  shapes
-	purging atomic.Int32 // purges under way
+	keyState keyState
+	purging  atomic.Int32 // purges under way
 
 	mu         sync.Mutex
 	problems   map[activity]string
-	unfinished map[string]*progress // by purge id
+	unfinished map[string]*purgeProgress // by purge id
 }
 
 // Backend makes an appliance warm the cache.
@@ -140,9 +159,9 @@ func newWarmer(config Config, env environment) (*warmer, error) {
 	w := &warmer{
 		config:     config,
 		env:        env,
-		owners:     listings.NewFinder(env.Advisor, listings.ForMisses, env.Now),
+		listings:   listings.NewFinder(env.Advisor, listings.ForMisses, env.Now),
 		problems:   map[activity]string{},
-		unfinished: map[string]*progress{},
+		unfinished: map[string]*purgeProgress{},
 	}
 	if err := w.connect(); err != nil {
 		return nil, err
@@ -159,13 +178,13 @@ func (w *warmer) connect() (err error) {
 	if err != nil {
 		return fmt.Errorf("--cache: %w", err)
 	}
-	w.entrance = w.cache
+	w.frontend = w.cache
 	if w.config.BalancerURL == "" {
 		return nil
 	}
 	balancer := w.config.Cache
 	balancer.URL = w.config.BalancerURL
-	w.entrance, err = cacheclient.New(balancer)
+	w.frontend, err = cacheclient.New(balancer)
 	if err != nil {
 		return fmt.Errorf("--balancer: %w", err)
 	}
@@ -176,7 +195,7 @@ func (w *warmer) open() (err error) {
 	if err := os.MkdirAll(w.env.Dir, 0o750); err != nil {
 		return err
 	}
-	w.ledger, err = openLedger(filepath.Join(w.env.Dir, "ledger.db"))
+	w.inventory, err = openInventory(filepath.Join(w.env.Dir, "ledger.db"))
 	if err != nil {
 		return err
 	}
@@ -187,17 +206,17 @@ func (w *warmer) open() (err error) {
 		}
 	}
 	w.gate, err = gate.New(gate.Config{
-		Dir:     w.env.Dir,
-		Cache:   w.cache,
-		Hosts:   w.config.Hosts,
-		Origin:  w.config.Origin,
-		Owners:  w.owners,
-		Samples: w.samples,
-		Fetched: w.noteFetched,
-		Other:   http.HandlerFunc(w.serveProbes),
-		Now:     w.env.Now,
-		Logger:  w.env.Logger,
-		Metrics: w.env.Metrics,
+		Dir:      w.env.Dir,
+		Cache:    w.cache,
+		Hosts:    w.config.Hosts,
+		Origin:   w.config.Origin,
+		Listings: w.listings,
+		Samples:  w.samples,
+		Fetched:  w.noteFetched,
+		Other:    http.HandlerFunc(w.serveProbes),
+		Now:      w.env.Now,
+		Logger:   w.env.Logger,
+		Metrics:  w.env.Metrics,
 	})
 	if err != nil {
 		return errors.Join(err, w.db.Close())
@@ -205,20 +224,24 @@ func (w *warmer) open() (err error) {
 	return nil
 }
 
-// Close records what has been warmed, and releases the files.
+// Close records what has been warmed, and closes the files and connections.
 func (w *warmer) Close() error {
 	w.cache.Close()
-	w.entrance.Close()
+	w.frontend.Close()
 	if w.log != nil {
 		w.log.follower.Close()
 	}
 	return errors.Join(w.Commit(), w.db.Close(), w.gate.Close())
 }
 
-// host is the one under which files are warmed.
+// hasBalancer reports whether viewers reach the cache through a balancer.
+func (w *warmer) hasBalancer() bool { return w.frontend != w.cache }
+
+// host returns the host under which files are warmed.
 func (w *warmer) host() string { return w.config.Hosts[0] }
 
-// activity is something that can have a problem of its own. The gravest comes first.
+// activity is a part of the warmer's work that can have a problem of its own. Problems are
+// reported in this order, the gravest first.
 type activity int
 
 const (

@@ -27,6 +27,7 @@ const StampHeader = "X-Cacheadvisor-Stamp"
 // StoreDelay lets a cache finish writing a file whose last byte it has sent.
 const StoreDelay = 20 * time.Millisecond
 
+// removeAttempts is how often Remove purges a copy that stays.
 const removeAttempts = 3
 
 // Config says how to reach a cache.
@@ -93,10 +94,10 @@ func ParseServerURL(location string) (*url.URL, error) {
 	return u, nil
 }
 
-// Aim points a request at a target below a server's URL. The target is sent byte
-// for byte, because Varnish keeps /%61 and /a as two files. A user in the URL
-// becomes basic authentication, and its query goes with every request.
-func Aim(req *http.Request, server *url.URL, target string) {
+// SetTarget points a request at a target below a server's URL. The target is sent byte for
+// byte, because Varnish keeps /%61 and /a as two files. A user in the URL becomes basic
+// authentication, and the URL's query goes with every request.
+func SetTarget(req *http.Request, server *url.URL, target string) {
 	path, query, _ := strings.Cut(target, "?")
 	path = server.EscapedPath() + path
 	if server.RawQuery != "" {
@@ -105,6 +106,7 @@ func Aim(req *http.Request, server *url.URL, target string) {
 	req.URL = &url.URL{Scheme: server.Scheme, Host: server.Host, RawPath: path, RawQuery: query}
 	req.URL.ForceQuery = strings.HasSuffix(target, "?")
 	req.URL.Path, _ = url.PathUnescape(path) // If this fails, so does the comparison below.
+	// net/url would encode this path anew, unless it is given as Opaque.
 	if req.URL.EscapedPath() != path {
 		req.URL.Opaque = path
 	}
@@ -129,8 +131,8 @@ func (c *Client) location(key Key) string {
 	return origin.Redact(c.base) + path
 }
 
-// Permanent makes an error about a copy that another attempt will not mend.
-func (c *Client) Permanent(key Key, err error) error {
+// PermanentError returns an error about a copy that is not worth retrying.
+func (c *Client) PermanentError(key Key, err error) error {
 	return &origin.Error{Kind: origin.Permanent, Location: c.location(key), Err: err}
 }
 
@@ -142,7 +144,7 @@ func (c *Client) Do(ctx context.Context, method string, key Key, extra http.Head
 		header.Set("Range", key.Range)
 	}
 	req := &http.Request{Method: method, Header: header, Host: cmp.Or(key.Host, header.Get("Host"))}
-	Aim(req, c.base, key.Target)
+	SetTarget(req, c.base, key.Target)
 	resp, err := c.transport.RoundTrip(req.WithContext(ctx))
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", c.location(key), err)
@@ -163,7 +165,7 @@ func (c *Client) Get(ctx context.Context, key Key, extra http.Header) (*http.Res
 	status, err := readStatus(resp.Header, c.statusHeader)
 	if err != nil {
 		_ = resp.Body.Close()
-		return nil, "", c.Permanent(key, err)
+		return nil, "", c.PermanentError(key, err)
 	}
 	return resp, status, nil
 }
@@ -185,12 +187,15 @@ func (c *Client) HasStatus(resp *http.Response) bool {
 	return err == nil
 }
 
+func isSuccess(status int) bool  { return status/100 == 2 }
+func isRedirect(status int) bool { return status/100 == 3 }
+
 func hasContent(resp *http.Response) bool {
 	return resp.StatusCode == http.StatusOK || resp.StatusCode == http.StatusPartialContent
 }
 
-// Finding is the outcome of a probe.
-type Finding struct {
+// ProbeResult is the outcome of a probe.
+type ProbeResult struct {
 	Status Status
 	// Fetched means that the cache ignored only-if-cached and went to the origin,
 	// so the probe itself may have put the file into it.
@@ -199,34 +204,38 @@ type Finding struct {
 }
 
 // Held reports whether the cache has bytes that it could serve, fresh or not.
-func (f Finding) Held() bool { return f.Status == Hit || f.Status == Stale }
+func (f ProbeResult) Held() bool { return f.Status == Hit || f.Status == Stale }
 
-// Probe asks whether the cache holds a copy.
-func (c *Client) Probe(ctx context.Context, key Key) (Finding, error) { return c.probe(ctx, key, nil) }
+// Probe asks whether the cache holds a copy, without making it fetch one if the cache obeys
+// only-if-cached.
+func (c *Client) Probe(ctx context.Context, key Key) (ProbeResult, error) {
+	return c.probe(ctx, key, nil)
+}
 
-func (c *Client) probe(ctx context.Context, key Key, extra http.Header) (Finding, error) {
+func (c *Client) probe(ctx context.Context, key Key, extra http.Header) (ProbeResult, error) {
 	header := http.Header{"Cache-Control": {"only-if-cached"}}
 	maps.Copy(header, extra)
 	resp, err := c.Do(ctx, http.MethodHead, key, header)
 	if err != nil {
-		return Finding{}, err
+		return ProbeResult{}, err
 	}
 	origin.Discard(resp)
 	status, statusErr := readStatus(resp.Header, c.statusHeader)
-	found := Finding{Status: status, Stamp: resp.Header.Get(StampHeader)}
+	found := ProbeResult{Status: status, Stamp: resp.Header.Get(StampHeader)}
 	refusal := origin.StatusError(c.location(key), resp.StatusCode, resp.Header)
-	switch code := resp.StatusCode; {
+	code := resp.StatusCode
+	switch {
 	case hasContent(resp) && statusErr != nil:
-		return Finding{}, c.Permanent(key, statusErr)
+		return ProbeResult{}, c.PermanentError(key, statusErr)
 	case statusErr != nil:
-		// It may be the answer of something in front of the cache.
-		return Finding{}, fmt.Errorf("%w; %w", refusal, statusErr)
+		// With no status header, the answer may come from something in front of the cache.
+		return ProbeResult{}, fmt.Errorf("%w; %w", refusal, statusErr)
 	case hasContent(resp):
 		found.Fetched = !found.Held()
-	case code == http.StatusRequestedRangeNotSatisfiable, code/100 == 3:
+	case code == http.StatusRequestedRangeNotSatisfiable, isRedirect(code):
 		// The status header tells whether the cache holds the file, or the redirect.
 	case code < http.StatusForbidden, code == http.StatusTooManyRequests:
-		return Finding{}, refusal
+		return ProbeResult{}, refusal
 	case found.Held():
 		found.Status = Miss // What it holds is an error page, or a purge's tombstone.
 	}
@@ -243,7 +252,7 @@ func (c *Client) RequestPurge(ctx context.Context, key Key) error {
 	origin.Discard(resp)
 	// Traffic Server and nginx's purge modules answer 404 or 412 for what they do not hold.
 	code := resp.StatusCode
-	if code/100 == 2 || code == http.StatusNotFound || code == http.StatusPreconditionFailed {
+	if isSuccess(code) || code == http.StatusNotFound || code == http.StatusPreconditionFailed {
 		return nil
 	}
 	return fmt.Errorf("the cache refuses %s; allow it from the filler's address: %w",
@@ -263,9 +272,9 @@ func (c *Client) ExpectGone(ctx context.Context, key Key) error {
 	case err != nil:
 		return err
 	case found.Status == Bypassed:
-		return c.Permanent(key, errors.New("the cache does not look the filler's requests up, so a purge cannot be verified"))
+		return c.PermanentError(key, errors.New("the cache does not look the filler's requests up, so a purge cannot be verified"))
 	case found.Held():
-		return c.Permanent(key, fmt.Errorf("still cached after %s: make the cache remove a file on that method", c.purgeMethod))
+		return c.PermanentError(key, fmt.Errorf("still cached after %s: make the cache remove a file on that method", c.purgeMethod))
 	default:
 		return nil
 	}

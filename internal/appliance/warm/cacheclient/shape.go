@@ -21,7 +21,8 @@ type KeyShape struct {
 	Query bool
 	// Headers are the request headers by whose values the cache keeps separate copies.
 	Headers []string
-	// Bypassing are those for which it does not look at all, as stock Varnish does for cookies.
+	// Bypassing are the request headers that make the cache skip its lookup, as cookies do in
+	// stock Varnish.
 	Bypassing []string
 	// Sliced means that each byte range is a copy of its own. SliceSize is 0 if unknown.
 	Sliced    bool
@@ -62,9 +63,9 @@ func (s KeyShape) Keys(host, path string, size int64) []Key {
 	return keys
 }
 
-// Unlistable names the part of the key that viewers choose, or returns "" if there
-// is none. With such a part, nobody can list a file's copies from its path alone.
-func (s KeyShape) Unlistable() string {
+// ViewerChosenPart names the part of the key that viewers choose, or returns "" if there is
+// none. With such a part, nobody can list a file's copies from its path alone.
+func (s KeyShape) ViewerChosenPart() string {
 	if s.Query {
 		return "the query"
 	}
@@ -79,9 +80,9 @@ func (s KeyShape) KeyedHeaders() string {
 	return "the request's " + strings.Join(s.Headers, ", ")
 }
 
-// Examine finds the shape of the key, but for slices. The sample must be a hit.
-// It is looked for again as viewers would ask for it, each with a token and headers
-// of their own. Whatever turns the hit into a miss is part of the key.
+// Examine finds the shape of the key, except whether it has slices. The sample must be a
+// hit. Examine probes it again as viewers would ask for it, with tokens and headers of
+// their own. Whatever turns the hit into a miss is part of the key.
 func (c *Client) Examine(ctx context.Context, sample Key, seen Names) (KeyShape, error) {
 	var shape KeyShape
 	// The values are new each time, in case an earlier probe has left a copy behind.
@@ -94,6 +95,7 @@ func (c *Client) Examine(ctx context.Context, sample Key, seen Names) (KeyShape,
 	}
 	shape.Query = status != Hit
 
+	// Try all the headers at once, and one by one only if that misses.
 	all := c.viewerHeaders(seen, value)
 	status, err = c.probeVariant(ctx, sample, sample, all)
 	if err != nil || status == Hit {
@@ -124,13 +126,15 @@ func (c *Client) KeepsSlices(ctx context.Context, sample Key) (bool, error) {
 	return status != Hit, err
 }
 
+// probeVariant probes a variant of the sample's request. After a miss it probes the sample
+// again, to make sure that the variant was the cause.
 func (c *Client) probeVariant(ctx context.Context, sample, variant Key, header http.Header) (Status, error) {
 	found, err := c.probe(ctx, variant, header)
 	if err != nil || found.Status == Hit {
 		return found.Status, err
 	}
 	if found.Fetched && variant != sample {
-		_ = c.RequestPurge(ctx, variant) // If it stays, it is a copy that no viewer can name.
+		_ = c.RequestPurge(ctx, variant) // If this copy stays, no viewer will guess its random query.
 	}
 	plain, err := c.Probe(ctx, sample)
 	if err == nil && plain.Status != Hit {
@@ -139,7 +143,8 @@ func (c *Client) probeVariant(ctx context.Context, sample, variant Key, header h
 	return found.Status, err
 }
 
-// viewerHeaders makes up a viewer. It leaves alone the headers that the operator has set.
+// viewerHeaders returns the headers of a made-up viewer. It leaves out those that the
+// operator has set.
 func (c *Client) viewerHeaders(seen Names, value string) http.Header {
 	header := http.Header{}
 	for _, name := range slices.Concat(usualNames.Headers, seen.Headers) {
@@ -156,6 +161,7 @@ func (c *Client) viewerHeaders(seen Names, value string) http.Header {
 	return header
 }
 
+// assignments returns "name=value" for each name, joined by the separator.
 func assignments(names []string, value, separator string) string {
 	return strings.Join(names, "="+value+separator) + "=" + value
 }

@@ -32,20 +32,27 @@ func readStatus(h http.Header, name string) (Status, error) {
 		names = []string{name}
 	}
 	for _, name := range names {
-		// Each cache on the way appends its own, so the nearest is last.
-		all := strings.Join(h.Values(name), ",")
-		nearest := strings.ToLower(strings.TrimSpace(all[strings.LastIndexByte(all, ',')+1:]))
+		nearest := nearestCachesValue(h, name)
 		switch {
 		case nearest == "":
 		case !strings.EqualFold(name, "X-Varnish"):
 			return parseStatus(nearest), nil
-		case strings.Contains(nearest, " "): // This request's id, and that of the one that fetched.
+		case strings.Contains(nearest, " "):
+			// On a hit, X-Varnish has two IDs: this request's, and that of the one that fetched.
 			return Hit, nil
 		default:
 			return Miss, nil
 		}
 	}
 	return "", fmt.Errorf("the response has no %s header: have the cache add one, or name its own with --status-header", cmp.Or(name, statusHeaders[0]))
+}
+
+// nearestCachesValue returns the last member of a header, in lower case. Each cache on the
+// way appends its own, so the last is that of the cache that was asked.
+func nearestCachesValue(h http.Header, name string) string {
+	all := strings.Join(h.Values(name), ",")
+	last := all[strings.LastIndexByte(all, ',')+1:]
+	return strings.ToLower(strings.TrimSpace(last))
 }
 
 // parseStatus understands "HIT", "TCP_MEM_HIT from a", and RFC 9211's "a; fwd=stale".

@@ -12,8 +12,9 @@ import (
 )
 
 const (
-	// recheckAfterDays is when the cache is asked whether it still has a copy. Asking
-	// counts as a use, so this is longer than the shipped nginx keeps an unused file.
+	// recheckAfterDays is the age of an entry at which the cache is asked whether it still has
+	// the copy. The cache counts a probe as a use, so this is longer than the shipped nginx
+	// keeps an unused file. Otherwise the probes would keep every file alive.
 	recheckAfterDays = 35
 	// pruneBatch is how many entries are deleted in one transaction.
 	pruneBatch = 1000
@@ -39,24 +40,12 @@ func Covers(d purge.Directive) func(Copy) bool {
 // awaitsFiles reports whether d names a title whose files the advisor has yet to list.
 func awaitsFiles(d purge.Directive) bool { return d.TitleID != "" && (d.Seq == 0 || !d.Complete()) }
 
-// Copies lists the copies that a purge reaches. Call Cut first, or one may be on its way.
+// Copies lists the copies that a purge covers. Call Cut first, or the cache may still be
+// storing one.
 func (g *Gate) Copies(d purge.Directive) ([]Copy, error) {
-	var prefixes []string
-	switch {
-	case awaitsFiles(d):
-		prefixes = []string{""}
-	case d.Prefix != "":
-		prefixes = []string{d.Prefix}
-	case d.Path != "":
-		prefixes = []string{d.Path + "\x00"}
-	default:
-		for _, f := range d.Files {
-			prefixes = append(prefixes, f.Path+"\x00")
-		}
-	}
 	var copies []Copy
 	covered := Covers(d)
-	err := g.register.scan(prefixes, func(c Copy, _ entry) {
+	err := g.index.scan(keyPrefixes(d), func(c Copy, _ entry) {
 		if covered(c) {
 			copies = append(copies, c)
 		}
@@ -64,12 +53,32 @@ func (g *Gate) Copies(d purge.Directive) ([]Copy, error) {
 	return copies, err
 }
 
-// Prune forgets the copies that the cache has dropped, which keeps the register
-// in proportion to the cache. Age alone is no evidence: a popular file is never fetched again.
+// keyPrefixes returns the parts of the index in which a purge's copies can be.
+func keyPrefixes(d purge.Directive) (prefixes []string) {
+	switch {
+	case d.Prefix != "":
+		return []string{d.Prefix}
+	case d.Path != "":
+		return []string{d.Path + keySeparator}
+	case d.Reason == purge.Reencode && !awaitsFiles(d):
+		for _, f := range d.Files {
+			prefixes = append(prefixes, f.Path+keySeparator)
+		}
+		return prefixes
+	default:
+		// The index may know files of a title that the purge does not list, as when the advisor's
+		// database has been restored from before their import.
+		return []string{""}
+	}
+}
+
+// Prune forgets the copies that the cache has dropped, so that the index does not grow for
+// ever. It has to ask the cache. An old entry proves nothing, because a popular file stays
+// in the cache without ever being fetched again.
 func (g *Gate) Prune(ctx context.Context) error {
 	cutOff := dayOf(g.config.Now()) - recheckAfterDays
 	var old []Copy
-	err := g.register.scan([]string{""}, func(c Copy, e entry) {
+	err := g.index.scan([]string{""}, func(c Copy, e entry) {
 		if e.Day < cutOff {
 			old = append(old, c)
 		}
@@ -82,7 +91,7 @@ func (g *Gate) Prune(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		if err := g.register.removeOlder(gone, cutOff); err != nil {
+		if err := g.index.removeOlder(gone, cutOff); err != nil {
 			return err
 		}
 	}
@@ -101,9 +110,10 @@ func (g *Gate) recheck(ctx context.Context, copies []Copy) (gone []Copy, err err
 			case err != nil:
 				return err
 			case found.Status == cacheclient.Hit:
-				return g.register.add(c, g.config.Now())
+				return g.index.add(c, g.config.Now())
 			case found.Status != cacheclient.Miss:
-				// An expired copy could be served while the origin is down.
+				// The copy has expired, but could still be served while the origin is down. It must not
+				// outlive its entry.
 				err = g.config.Cache.Remove(ctx, c.Key)
 			}
 			mu.Lock()

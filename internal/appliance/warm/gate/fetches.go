@@ -15,10 +15,10 @@ import (
 const (
 	// lingerTimeout is how long a closed connection waits for the cache to close its end.
 	lingerTimeout = time.Minute
-	// cutTimeout is how long one attempt at a purge waits for that.
+	// cutTimeout is how long Cut waits for the cache to close its connections.
 	cutTimeout = 5 * time.Second
-	// writeTime is for Traffic Server, which lets go of a connection just before it
-	// has written the file.
+	// writeTime is how long Cut waits after that, because Traffic Server closes a connection
+	// just before it has written the file.
 	writeTime = 200 * time.Millisecond
 )
 
@@ -82,6 +82,7 @@ func (g *Gate) Cut(ctx context.Context, covered func(Copy) bool) error {
 	return ctx.Err()
 }
 
+// cut breaks off the covered fetches, and returns them by their connection.
 func (f *fetches) cut(covered func(Copy) bool) map[*conn]fetch {
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -114,7 +115,7 @@ func withConn(ctx context.Context, c net.Conn) context.Context {
 	return context.WithValue(ctx, connKey{}, c)
 }
 
-func (f *fetches) listen(l net.Listener) net.Listener { return listener{l, f} }
+func (f *fetches) listen(l net.Listener) net.Listener { return listener{Listener: l, fetches: f} }
 
 type listener struct {
 	net.Listener
@@ -134,7 +135,7 @@ type conn struct {
 	net.Conn
 	fetches *fetches
 	closing sync.Once
-	gone    chan struct{} // closed once both ends are
+	gone    chan struct{} // closed once both ends of the connection are closed
 }
 
 // closeWrite ends the gate's side. The cache sees a body that is cut short, or an
@@ -151,6 +152,7 @@ func (c *conn) Close() error {
 	return nil
 }
 
+// linger waits for the cache to close its side, and then ends the connection's last fetch.
 func (c *conn) linger() {
 	c.closeWrite()
 	_ = c.SetReadDeadline(time.Now().Add(lingerTimeout))

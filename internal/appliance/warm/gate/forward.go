@@ -23,7 +23,7 @@ const maxPlaylistBytes = 4 << 20
 
 var errOldVersion = errors.New("the origin still has a version that a re-encode has purged")
 
-// forward fetches a miss from the origin, and returns the outcome.
+// forward fetches a miss from the origin, and returns the outcome for the metrics.
 func (g *Gate) forward(w http.ResponseWriter, r *http.Request, m miss) (outcome string) {
 	outcome = "fetched"
 	proxy := httputil.ReverseProxy{
@@ -48,8 +48,10 @@ func (g *Gate) forward(w http.ResponseWriter, r *http.Request, m miss) (outcome 
 	return outcome
 }
 
+// addressToOrigin turns the cache's request into the one for the origin.
 func (g *Gate) addressToOrigin(p *httputil.ProxyRequest, m miss) {
 	header := p.Out.Header
+	// ReverseProxy removes these, but the origin should see them as the cache sent them.
 	for _, name := range []string{"X-Forwarded-For", "X-Forwarded-Proto", "X-Forwarded-Host"} {
 		if values := p.In.Header[name]; values != nil {
 			header[name] = values
@@ -61,22 +63,24 @@ func (g *Gate) addressToOrigin(p *httputil.ProxyRequest, m miss) {
 	if host := header.Get("Host"); host != "" {
 		p.Out.Host = host
 	}
-	cacheclient.Aim(p.Out, m.route.origin, m.target)
+	cacheclient.SetTarget(p.Out, m.route.origin, m.target)
 }
 
-// prepareForCache runs before the cache gets any of a response.
+// prepareForCache checks and adjusts the origin's response, and enters the copy in the
+// index. It runs before the cache gets any of the response.
 func (g *Gate) prepareForCache(resp *http.Response, m miss) error {
 	header := resp.Header
 	header.Del("X-Cache-Status") // That of a cache further up would be taken for this one's.
 	if header.Get("Vary") != "*" {
-		header.Del("Vary") // Copies by a viewer's headers would miss what was warmed, and escape a purge.
+		header.Del("Vary") // With a copy for each value of a header, viewers would miss what was warmed, and a purge
+		// could not list them.
 	}
 	if resp.StatusCode >= http.StatusBadRequest {
 		return nil
 	}
 	if resp.StatusCode == http.StatusOK || resp.StatusCode == http.StatusPartialContent {
 		resp.Body = &countedBody{ReadCloser: resp.Body, gate: g, miss: m}
-		if err := errors.Join(g.holdBackOldVersion(resp, m), limitLivePlaylist(resp, m)); err != nil {
+		if err := errors.Join(g.refuseOldVersion(resp, m), limitLivePlaylist(resp, m)); err != nil {
 			return err
 		}
 	}
@@ -86,8 +90,8 @@ func (g *Gate) prepareForCache(resp *http.Response, m miss) error {
 	if resp.StatusCode == http.StatusPartialContent {
 		m.copy.Range = resp.Request.Header.Get("Range")
 	}
-	header.Set(cacheclient.StampHeader, g.register.stamp)
-	if err := g.register.add(m.copy, g.config.Now()); err != nil {
+	header.Set(cacheclient.StampHeader, g.index.stamp)
+	if err := g.index.add(m.copy, g.config.Now()); err != nil {
 		// The viewer can still have the file, so long as the cache keeps no copy.
 		header.Set("Cache-Control", "no-store")
 		header.Set("X-Accel-Expires", "0")
@@ -109,10 +113,11 @@ func isWhole(resp *http.Response) (whole bool, size int64) {
 	return size == resp.ContentLength, size
 }
 
-// holdBackOldVersion deals with a path that a re-encode covers. The gate let the
-// request through because the catalogue has a new version, but the origin may
-// still have the old one. A slice can be checked only by the file's size.
-func (g *Gate) holdBackOldVersion(resp *http.Response, m miss) error {
+// refuseOldVersion checks the response for a path that a re-encode covers. The gate let the
+// request through because the catalogue has a new version, but the origin may still have
+// the old one. A whole file is checked by its checksum, and a slice only by the file's
+// size.
+func (g *Gate) refuseOldVersion(resp *http.Response, m miss) error {
 	anyVersion := purge.Object{Path: m.copy.Path, TitleID: m.copy.TitleID}
 	if m.owner.File == nil || g.purges.Load().Blocking(anyVersion, g.config.Now()) == nil {
 		return nil
@@ -128,8 +133,8 @@ func (g *Gate) holdBackOldVersion(resp *http.Response, m miss) error {
 	return nil
 }
 
-// maxBufferedBytes bounds the file that is checked in memory. A larger one is passed
-// on as it comes, without its end if it proves wrong, so that the cache drops it.
+// maxBufferedBytes bounds the file that is checked in memory. A larger one is passed on as
+// it comes. If it proves wrong, its last bytes are withheld, so that the cache drops it.
 const maxBufferedBytes = 16 << 20
 
 func checkBeforePassing(resp *http.Response, checker *cacheclient.Checker, size int64) error {
@@ -138,6 +143,7 @@ func checkBeforePassing(resp *http.Response, checker *cacheclient.Checker, size 
 	return err
 }
 
+// checkedBody returns its last bytes only if the whole body matches.
 type checkedBody struct {
 	io.ReadCloser
 	checker *cacheclient.Checker
@@ -168,9 +174,9 @@ var (
 	dynamicMPD     = regexp.MustCompile(`\btype\s*=\s*["']dynamic["']`)
 )
 
-// limitLivePlaylist gives a live playlist a lifetime of one second, if the origin
-// has named none. The cache's own default is long, so that what is warmed stays,
-// and it would freeze the stream.
+// limitLivePlaylist gives a live playlist a lifetime of one second, if the origin has
+// stated none. The cache's default lifetime is long, so that warmed files stay, and it
+// would freeze the stream.
 func limitLivePlaylist(resp *http.Response, m miss) error {
 	header := resp.Header
 	if statesLifetime.MatchString(strings.Join(header.Values("Cache-Control"), ",")) || header.Get("Expires") != "" {
@@ -192,7 +198,7 @@ func limitLivePlaylist(resp *http.Response, m miss) error {
 	}
 	if live {
 		header.Set("Cache-Control", "max-age=1")
-		// It may change twice within a second, which these would not show.
+		// The playlist may change twice within a second, which its validators might not show.
 		header.Del("Last-Modified")
 		header.Del("Etag")
 	}
@@ -216,7 +222,8 @@ func isLive(playlist []byte) bool {
 	return !has("#EXT-X-ENDLIST") && !has("#EXT-X-PLAYLIST-TYPE:VOD") && !has("#EXT-X-STREAM-INF")
 }
 
-// countedBody counts bytes before the cache gets them, and so before it logs the request.
+// countedBody reports the bytes that are read. The count is up to date before the cache has
+// the bytes, and so before the cache logs the request.
 type countedBody struct {
 	io.ReadCloser
 	gate *Gate

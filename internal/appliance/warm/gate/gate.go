@@ -14,9 +14,11 @@
 //     got its first byte, so the list has Carol's query, every slice, and the files
 //     that the catalogue does not know.
 //
-// None of this holds unless the cache is set up as the gate assumes. Inspect tries
-// it on the running cache, and no purge is acknowledged on the strength of the gate
-// without that.
+// None of this holds unless the cache is configured as the gate assumes. Inspect tests that
+// on the running cache, and a purge relies on the gate only after such a test.
+//
+// To follow a miss, read miss.go and forward.go. fetches.go has step 2, and index.go and
+// copies.go have step 3.
 package gate
 
 import (
@@ -57,13 +59,13 @@ const (
 	drainTimeout = 2 * time.Second
 )
 
-// Config is what a Gate works with.
+// Config holds a Gate's settings and dependencies.
 type Config struct {
-	Dir    string // for the register of copies
-	Cache  *cacheclient.Client
-	Hosts  []string // that viewers use; at least one, which may be empty
-	Origin origin.Config
-	Owners *listings.Finder
+	Dir      string // for the index of copies
+	Cache    *cacheclient.Client
+	Hosts    []string // the names that viewers use; there is at least one, which may be ""
+	Origin   origin.Config
+	Listings *listings.Finder
 	// Samples returns the keys of a few files that the cache is thought to hold.
 	Samples func() []cacheclient.Key
 	// Fetched is told of bytes as the origin sends them for a viewer's miss.
@@ -79,7 +81,7 @@ type Config struct {
 // Gate passes a cache's misses to the origin, unless a purge forbids them.
 type Gate struct {
 	config    Config
-	register  *register
+	index     *index
 	transport origin.Transport
 	fetches   fetches
 	inspector inspector
@@ -97,9 +99,10 @@ type Gate struct {
 
 // route is what an inspection has learned of how the cache sends its misses.
 //
-// A gate that believed OriginHeader on any request would fetch any URL for anyone
-// who could reach it. So it believes only the header on a request that it has
-// itself sent to the cache, and takes misses only from where that one came.
+// If the gate trusted OriginHeader on any request, it would fetch any URL for anyone who
+// could reach it. So it learns the origin only from a test request that it has itself sent
+// through the cache. After that it accepts only misses that name the same origin, and that
+// come from the same address.
 type route struct {
 	routeID
 	prefix string // what the cache puts before catalogue paths
@@ -107,24 +110,24 @@ type route struct {
 }
 
 type routeID struct {
-	named string // the value of OriginHeader
-	peer  string // the cache's IP address
+	originURL string // the value of OriginHeader
+	peer      string // the cache's IP address
 }
 
-// New opens the register of copies. It sends no request.
+// New opens the index of copies. It sends no request.
 func New(config Config) (*Gate, error) {
 	transport, err := origin.NewTransport(config.Origin)
 	if err != nil {
 		return nil, err
 	}
-	register, err := openRegister(filepath.Join(config.Dir, "copies.db"))
+	index, err := openIndex(filepath.Join(config.Dir, "copies.db"))
 	if err != nil {
 		return nil, err
 	}
 	with := promauto.With(config.Metrics)
 	g := &Gate{
 		config:     config,
-		register:   register,
+		index:      index,
 		transport:  transport,
 		failureLog: rate.Sometimes{Interval: time.Minute},
 		misses: with.NewCounterVec(prometheus.CounterOpts{
@@ -135,17 +138,17 @@ func New(config Config) (*Gate, error) {
 		}),
 	}
 	g.routes.Store(&map[routeID]route{})
-	g.viewers.names = register.facts().Names
+	g.viewers.names = index.facts().Names
 	return g, nil
 }
 
-// Close releases the register. Serve must have returned.
+// Close releases the index. Serve must have returned.
 func (g *Gate) Close() error {
 	g.transport.CloseIdleConnections()
-	return g.register.db.Close()
+	return g.index.db.Close()
 }
 
-// SetPurges gives every purge that stands. From its return on, no fetch that they forbid starts.
+// SetPurges replaces the purges. Once it has returned, no fetch that they forbid can start.
 func (g *Gate) SetPurges(directives []purge.Directive) { g.purges.Store(purge.NewList(directives)) }
 
 // SetServing says whether the list of purges can be trusted. Until it can, misses are refused.
@@ -178,7 +181,8 @@ func (g *Gate) Serve(ctx context.Context, listener net.Listener) error {
 	return nil
 }
 
-// quietLog is for net/http, which has a line to say about every fetch that is cut.
+// quietLog returns a logger at the debug level for net/http, which logs every fetch that is
+// cut.
 func (g *Gate) quietLog() *log.Logger {
 	return slog.NewLogLogger(g.config.Logger.Handler(), slog.LevelDebug)
 }
@@ -188,17 +192,18 @@ func (g *Gate) serveHTTP(w http.ResponseWriter, r *http.Request) {
 	case r.Header.Get(OriginHeader) == "":
 		g.config.Other.ServeHTTP(w, r)
 	case strings.Contains(strings.ToLower(r.Header.Get("Cache-Control")), "only-if-cached"):
-		// nginx does not know this directive, by which the filler looks for a file
-		// without causing a fetch. This is the standard answer.
+		// The filler probes with this directive, so as not to cause a fetch. nginx ignores it and
+		// passes the request on, so the gate gives the answer that RFC 9111 asks for.
 		refuse(w, http.StatusGatewayTimeout, "not cached")
 	case strings.Contains(r.URL.Path, ownFolder):
 		g.serveOwnFile(w, r)
 	default:
-		g.misses.WithLabelValues(g.serveMiss(w, r)).Inc()
+		outcome := g.serveMiss(w, r)
+		g.misses.WithLabelValues(outcome).Inc()
 	}
 }
 
-// refuse answers in a way that no cache keeps.
+// refuse sends an error response that no cache will store.
 func refuse(w http.ResponseWriter, status int, why string) {
 	w.Header().Set("Cache-Control", "no-store")
 	http.Error(w, why, status)

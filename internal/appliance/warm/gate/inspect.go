@@ -24,30 +24,33 @@ const (
 	storeAttempts = 3
 )
 
-// Why the register may be incomplete.
+// The reasons for which the index may be incomplete. They are shown to the operator.
 const (
 	filledWithoutGate = "it was filled without the filler, or before the filler lost its store"
 	keyChanged        = "the query became part of its key while it was in use"
 )
 
-// Findings is what an inspection has seen the cache do.
-type Findings struct {
+// Inspection is what Inspect has seen the cache do.
+type Inspection struct {
 	// Gated means that the cache's misses come to the gate. If not, the rest is unknown.
-	Gated         bool
-	Shape         cacheclient.KeyShape
+	Gated bool
+	Shape cacheclient.KeyShape
+	// PurgesFolders means that one request can purge a folder. It is tested only if the index
+	// is incomplete.
 	PurgesFolders bool
 }
 
 // inspector holds the last inspection, and the one under way.
 type inspector struct {
-	running  sync.Mutex // held for a whole inspection
-	began    time.Time
-	findings Findings
-	err      error
+	running sync.Mutex // held for a whole inspection
+	began   time.Time
+	last    Inspection
+	err     error
 	// folder holds the sample. It is new for each process, so that a sample left
 	// over from an earlier one is not taken for the cache's answer.
 	folder string
 
+	// mu guards what the gate learns when the inspection's requests come back to it.
 	mu        sync.Mutex
 	secret    string // empty between inspections
 	routes    []route
@@ -55,16 +58,16 @@ type inspector struct {
 	sliceSize int64
 }
 
-// Inspect tries the running cache with files of the gate's own: whether its misses
-// come to the gate, what its key holds, and whether a purge works. It returns the
-// last outcome if that is younger than maxAge.
-func (g *Gate) Inspect(ctx context.Context, maxAge time.Duration) (Findings, error) {
+// Inspect tests the running cache with files that the gate serves itself: whether its
+// misses come to the gate, what its key holds, and whether a purge works. If the last
+// inspection began within maxAge, it returns that result instead.
+func (g *Gate) Inspect(ctx context.Context, maxAge time.Duration) (Inspection, error) {
 	asked := time.Now()
 	in := &g.inspector
 	in.running.Lock()
 	defer in.running.Unlock()
 	if asked.Sub(in.began) < maxAge {
-		return in.findings, in.err
+		return in.last, in.err
 	}
 	if in.folder == "" {
 		in.folder = ownFolder + strings.ToLower(rand.Text()[:10]) + "/"
@@ -76,19 +79,21 @@ func (g *Gate) Inspect(ctx context.Context, maxAge time.Duration) (Findings, err
 	defer in.reset("")
 
 	in.began = time.Now()
-	in.findings, in.err = g.inspect(ctx, http.Header{secretHeader: {secret}})
-	// Viewers' first misses wait for this, so they find the facts about the key in place.
+	in.last, in.err = g.inspect(ctx, http.Header{secretHeader: {secret}})
+	// The routes are published last. Viewers' first misses wait for them, and so are not
+	// handled before the shape of the key is known.
 	g.adoptRoutes()
-	return in.findings, in.err
+	return in.last, in.err
 }
 
-// adoptRoutes keeps the earlier routes too, which a cache goes on using while it reloads.
+// adoptRoutes publishes the routes that the inspection has seen. It keeps the earlier ones
+// too, because a cache goes on using them while it reloads its configuration.
 func (g *Gate) adoptRoutes() {
 	g.inspector.mu.Lock()
 	defer g.inspector.mu.Unlock()
 	routes := maps.Clone(*g.routes.Load())
-	for _, way := range g.inspector.routes {
-		routes[way.routeID] = way
+	for _, rt := range g.inspector.routes {
+		routes[rt.routeID] = rt
 	}
 	g.routes.Store(&routes)
 }
@@ -102,7 +107,7 @@ func (in *inspector) reset(secret string) {
 	in.sliceSize = 0
 }
 
-func (g *Gate) inspect(ctx context.Context, secret http.Header) (found Findings, err error) {
+func (g *Gate) inspect(ctx context.Context, secret http.Header) (found Inspection, err error) {
 	for _, host := range g.config.Hosts {
 		gated, err := g.sendSample(ctx, host, secret)
 		if err != nil || !gated {
@@ -133,7 +138,9 @@ func (g *Gate) inspect(ctx context.Context, secret http.Header) (found Findings,
 }
 
 func (g *Gate) sampleKey(host string) cacheclient.Key {
-	return cacheclient.PlainKey(host, g.inspector.folder+sampleName+strconv.Itoa(slices.Index(g.config.Hosts, host)))
+	// Each host has its own sample, in case the cache leaves the host out of its key.
+	number := strconv.Itoa(slices.Index(g.config.Hosts, host))
+	return cacheclient.PlainKey(host, g.inspector.folder+sampleName+number)
 }
 
 // sendSample requests the sample from the cache, and reports whether the request came to the gate.
@@ -155,10 +162,10 @@ func (g *Gate) sendSample(ctx context.Context, host string, secret http.Header) 
 		if arrived || err != nil {
 			return arrived, err
 		}
-		if resp.Header.Get(cacheclient.StampHeader) != g.register.stamp {
+		if resp.Header.Get(cacheclient.StampHeader) != g.index.stamp {
 			return false, g.explainOtherAnswer(host, resp)
 		}
-		// It is a hit, left behind by an inspection that failed.
+		// The sample is a hit, left behind by an inspection that failed. Remove it, and try once more.
 		if err := g.config.Cache.Remove(ctx, g.sampleKey(host)); err != nil {
 			return true, err
 		}
@@ -166,10 +173,11 @@ func (g *Gate) sendSample(ctx context.Context, host string, secret http.Header) 
 	return false, nil
 }
 
-// explainOtherAnswer takes an answer to the sample that did not come from the gate.
+// explainOtherAnswer handles an answer to the sample that did not come from the gate. It
+// returns nil if the cache works, but without the gate.
 func (g *Gate) explainOtherAnswer(host string, resp *http.Response) error {
 	if resp.StatusCode >= http.StatusInternalServerError {
-		return g.config.Cache.Permanent(g.sampleKey(host),
+		return g.config.Cache.PermanentError(g.sampleKey(host),
 			fmt.Errorf("%s: the cache cannot reach the filler's --listen address, or its origin is down", resp.Status))
 	}
 	// Without a status, the cache refused the request by itself and fetched nothing.
@@ -181,7 +189,7 @@ func (g *Gate) explainOtherAnswer(host string, resp *http.Response) error {
 
 // noteUngated records that the cache may now be making copies that the gate does not see.
 func (g *Gate) noteUngated() error {
-	return g.register.changeFacts(func(f *facts) { f.Incomplete = filledWithoutGate })
+	return g.index.changeFacts(func(f *facts) { f.Incomplete = filledWithoutGate })
 }
 
 // store requests one of the gate's files until the cache has it.
@@ -199,28 +207,30 @@ func (g *Gate) store(ctx context.Context, key cacheclient.Key, secret http.Heade
 		}
 		retry.Sleep(ctx, cacheclient.StoreDelay)
 	}
-	return g.config.Cache.Permanent(key, errors.New("the cache does not keep this test file: have it cache every path below --cache"))
+	return g.config.Cache.PermanentError(key, errors.New("the cache does not keep this test file: have it cache every path below --cache"))
 }
 
-// updateFacts decides whether the register still lists every copy.
+// updateFacts decides whether the index still lists every copy, and then makes sure that
+// the cache holds the marker.
 func (g *Gate) updateFacts(ctx context.Context, shape cacheclient.KeyShape, names cacheclient.Names, secret http.Header) error {
 	key := cacheclient.PlainKey(g.config.Hosts[0], MarkerPath)
 	marker, err := g.config.Cache.Probe(ctx, key)
 	if err != nil {
 		return err
 	}
-	// The marker is also absent when a full cache first gets the gate. Its old copies give that away.
-	strangers := marker.Held() && marker.Stamp != g.register.stamp
+	// A missing marker usually means an empty cache. But it is also missing when a full cache
+	// is first put behind the gate, which only its old copies can show.
+	hasUnindexed := marker.Held() && marker.Stamp != g.index.stamp
 	for _, sample := range g.config.Samples() {
 		found, err := g.config.Cache.Probe(ctx, sample)
 		if err != nil {
 			return err
 		}
-		strangers = strangers || found.Held() && found.Stamp != g.register.stamp
+		hasUnindexed = hasUnindexed || found.Held() && found.Stamp != g.index.stamp
 	}
-	err = g.register.changeFacts(func(f *facts) {
+	err = g.index.changeFacts(func(f *facts) {
 		switch {
-		case strangers:
+		case hasUnindexed:
 			f.Incomplete = filledWithoutGate
 		case !marker.Held():
 			f.Incomplete = ""
@@ -236,13 +246,14 @@ func (g *Gate) updateFacts(ctx context.Context, shape cacheclient.KeyShape, name
 	return g.store(ctx, key, secret)
 }
 
-// purgeSamples proves that a purge works, and reports whether one of a folder does too.
+// purgeSamples proves that a purge works, and reports whether the purge of a folder does
+// too.
 func (g *Gate) purgeSamples(ctx context.Context) (purgesFolders bool, err error) {
 	cache := g.config.Cache
 	first := g.config.Hosts[0]
-	// A folder's purge matters only where the register cannot list its copies. It is
+	// A folder's purge matters only where the index cannot list its copies. It is
 	// not tried otherwise, because each ban slows Varnish down a little.
-	if g.Incomplete() != "" && cache.RequestFolderPurge(ctx, first, g.inspector.folder) == nil {
+	if g.WhyIncomplete() != "" && cache.RequestFolderPurge(ctx, first, g.inspector.folder) == nil {
 		purgesFolders = cache.ExpectGone(ctx, g.sampleKey(first)) == nil
 	}
 	for _, host := range g.config.Hosts {
@@ -253,13 +264,14 @@ func (g *Gate) purgeSamples(ctx context.Context) (purgesFolders bool, err error)
 	return purgesFolders, nil
 }
 
-// Incomplete says why the cache may hold copies that Copies does not list, or
-// returns "". It stays so until the cache is emptied.
-func (g *Gate) Incomplete() string { return g.register.facts().Incomplete }
+// WhyIncomplete says why the cache may hold copies that Copies does not list, or returns ""
+// if it holds none. A reason stands until the cache is emptied.
+func (g *Gate) WhyIncomplete() string { return g.index.facts().Incomplete }
 
-// Witness takes the outcome of any probe of the cache, as evidence for Incomplete.
-func (g *Gate) Witness(found cacheclient.Finding) {
-	if found.Held() && found.Stamp != g.register.stamp && g.Incomplete() == "" {
-		_ = g.noteUngated() // It holds in memory, and the next inspection saves it.
+// NoteProbe takes the result of any probe of the cache. A copy without the index's stamp
+// shows that the index is incomplete.
+func (g *Gate) NoteProbe(found cacheclient.ProbeResult) {
+	if found.Held() && found.Stamp != g.index.stamp && g.WhyIncomplete() == "" {
+		_ = g.noteUngated() // If saving fails, the fact is still kept in memory, and the next inspection saves it.
 	}
 }

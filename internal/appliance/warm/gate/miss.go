@@ -15,9 +15,9 @@ import (
 	"cacheadvisor/internal/shared/purge"
 )
 
-// serveMiss returns the outcome, for the metrics.
+// serveMiss answers one of the cache's misses, and returns the outcome for the metrics.
 func (g *Gate) serveMiss(w http.ResponseWriter, r *http.Request) string {
-	way, ok := g.routeOf(r)
+	rt, ok := g.routeOf(r)
 	if !ok {
 		refuse(w, http.StatusServiceUnavailable, "the filler has not confirmed that this request comes from its cache")
 		return "unconfirmed"
@@ -26,14 +26,15 @@ func (g *Gate) serveMiss(w http.ResponseWriter, r *http.Request) string {
 		refuse(w, http.StatusServiceUnavailable, "the filler has not caught up with the advisor")
 		return "not_ready"
 	}
-	m, err := g.readMiss(r, way)
+	m, err := g.readMiss(r, rt)
 	if err != nil {
 		refuse(w, http.StatusBadRequest, err.Error())
 		return "bad_path"
 	}
 
-	// The fetch is made known first and checked second, while a purge is set first
-	// and cuts second. So each purge is either seen here, or sees this fetch.
+	// The fetch is recorded first, and the purges are checked second. A purge is set first,
+	// and cuts fetches second. So either this request sees the purge, or Cut sees this
+	// request.
 	ctx, cancel := context.WithCancel(r.Context())
 	defer cancel()
 	g.fetches.begin(r.Context(), m.copy, cancel)
@@ -50,26 +51,27 @@ func (g *Gate) serveMiss(w http.ResponseWriter, r *http.Request) string {
 	}
 }
 
-// routeOf finds the route by which a miss came. A new one may mean that the
-// cache's configuration has changed, so it has the cache inspected.
+// routeOf finds the route by which a miss came. An unknown route may mean that the cache's
+// configuration has changed, so it starts an inspection.
 func (g *Gate) routeOf(r *http.Request) (route, bool) {
 	id := routeIDOf(r)
-	if way, ok := (*g.routes.Load())[id]; ok {
-		return way, true
+	if rt, ok := (*g.routes.Load())[id]; ok {
+		return rt, true
 	}
-	// Once the cache is known, strangers must not be able to keep inspections running.
+	// Once a route is known, inspections are limited to one a second, so that stray requests
+	// cannot keep them running.
 	var maxAge time.Duration
 	if len(*g.routes.Load()) > 0 {
 		maxAge = time.Second
 	}
 	_, _ = g.Inspect(context.WithoutCancel(r.Context()), maxAge) // The regular inspection reports errors.
-	way, ok := (*g.routes.Load())[id]
-	return way, ok
+	rt, ok := (*g.routes.Load())[id]
+	return rt, ok
 }
 
 func routeIDOf(r *http.Request) routeID {
 	address, _, _ := net.SplitHostPort(r.RemoteAddr) // net/http wrote it.
-	return routeID{named: r.Header.Get(OriginHeader), peer: address}
+	return routeID{originURL: r.Header.Get(OriginHeader), peer: address}
 }
 
 // miss is one request of the cache.
@@ -85,8 +87,10 @@ type miss struct {
 	own bool
 }
 
-func (g *Gate) readMiss(r *http.Request, way route) (miss, error) {
-	m := miss{route: way, own: strings.HasPrefix(r.UserAgent(), origin.UserAgent)}
+// readMiss works out which file a request is for, and under which key the cache will keep
+// it.
+func (g *Gate) readMiss(r *http.Request, rt route) (miss, error) {
+	m := miss{route: rt, own: strings.HasPrefix(r.UserAgent(), origin.UserAgent)}
 	rawPath, query, hasQuery := strings.Cut(r.RequestURI, "?")
 	// nginx ends a path at "#", so it would keep this under another file's key.
 	if !strings.HasPrefix(rawPath, "/") || strings.Contains(r.RequestURI, "#") {
@@ -104,23 +108,23 @@ func (g *Gate) readMiss(r *http.Request, way route) (miss, error) {
 		g.viewers.noteNames(r)
 	}
 	m.target = rawPath
-	path, inside := strings.CutPrefix(path, way.prefix+"/")
+	path, inside := strings.CutPrefix(path, rt.prefix+"/")
 	if !inside {
 		return m, nil
 	}
-	keyTarget, plain := strings.CutPrefix(rawPath, origin.Escape(way.prefix))
+	keyTarget, plain := strings.CutPrefix(rawPath, origin.Escape(rt.prefix))
 	if !plain {
 		return m, errors.New("the path does not start as the cache's URL does")
 	}
-	// What is not in the key must not change the answer, or one viewer's query would
-	// decide what all the others get.
-	if hasQuery && g.register.facts().QueryInKey {
+	// The origin gets the query only if it is part of the cache's key. Otherwise one viewer's
+	// query could decide what all the others get.
+	if hasQuery && g.index.facts().QueryInKey {
 		m.target += "?" + query
 		keyTarget += "?" + query
 	}
 
 	var known bool
-	m.owner, known = g.config.Owners.Find("/" + path)
+	m.owner, known = g.config.Listings.Find("/" + path)
 	m.copy = Copy{
 		Key:          cacheclient.Key{Host: r.Host, Target: keyTarget},
 		Path:         "/" + path,

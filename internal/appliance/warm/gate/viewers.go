@@ -15,8 +15,8 @@ import (
 const (
 	// maxNames bounds each list of names, so that a probe with all of them stays small.
 	maxNames = 32
-	// strayMemory is how long a miss under an unlisted host is complained of.
-	strayMemory = time.Hour
+	// unlistedHostTTL is how long a miss under a host that is not in --host is reported as a problem.
+	unlistedHostTTL = time.Hour
 )
 
 var plainName = regexp.MustCompile(`^[\w.-]{1,32}$`)
@@ -24,15 +24,16 @@ var plainName = regexp.MustCompile(`^[\w.-]{1,32}$`)
 // proxyHeaders say where a request came from. Made-up values could upset the cache.
 var proxyHeaders = regexp.MustCompile(`^X-(Forwarded|Real-Ip|Varnish|Cache|Accel)`)
 
-// viewers is what the gate has noticed about viewers' requests. It holds no values
-// of theirs, only names, which an inspection then tries against the cache's key.
+// viewers is what the gate has noticed about viewers' requests. It keeps the names of their
+// parameters, cookies and headers, but never the values. An inspection tests whether those
+// names are part of the cache's key.
 type viewers struct {
 	mu    sync.Mutex
 	names cacheclient.Names
 	// ownHosts are the operator's hosts, as the cache passes them on.
-	ownHosts  []string
-	strayHost string
-	strayAt   time.Time
+	ownHosts       []string
+	unlistedHost   string
+	unlistedHostAt time.Time
 }
 
 func (v *viewers) noteNames(r *http.Request) {
@@ -73,26 +74,27 @@ func (v *viewers) noteOwnHost(host string) {
 	}
 }
 
-// noteHost is for a viewer's miss on a catalogued file.
+// noteHost records the host of a viewer's miss on a catalogued file, if it is not one of
+// the operator's.
 func (v *viewers) noteHost(host string, now time.Time) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	if !slices.Contains(v.ownHosts, host) {
-		v.strayHost = host
-		v.strayAt = now
+		v.unlistedHost = host
+		v.unlistedHostAt = now
 	}
 }
 
 // Problems returns what the operator should know of the gate's work.
 func (g *Gate) Problems() (problems []string) {
-	if err := g.register.lastFailure.Load(); err != nil && *err != nil {
-		problems = append(problems, fmt.Sprintf("misses are not being cached, because %s cannot be written: %v", g.register.db.Path(), *err))
+	if err := g.index.lastFailure.Load(); err != nil && *err != nil {
+		problems = append(problems, fmt.Sprintf("misses are not being cached, because %s cannot be written: %v", g.index.db.Path(), *err))
 	}
 	g.viewers.mu.Lock()
 	defer g.viewers.mu.Unlock()
-	if g.viewers.strayHost != "" && g.config.Now().Sub(g.viewers.strayAt) < strayMemory {
+	if g.viewers.unlistedHost != "" && g.config.Now().Sub(g.viewers.unlistedHostAt) < unlistedHostTTL {
 		problems = append(problems, fmt.Sprintf("viewers ask for the host %.100q, under which nothing is warmed: "+
-			"put it first in --host, or later if it is only an alias", g.viewers.strayHost))
+			"put it first in --host, or later if it is only an alias", g.viewers.unlistedHost))
 	}
 	return problems
 }

@@ -42,7 +42,7 @@ const (
 type state struct {
 	Version int    `json:"version"`
 	Path    string `json:"path"`
-	// Since is when following began. Files that were last written before it are history.
+	// Since is when following began. Files last written before then are not read.
 	Since time.Time   `json:"since"`
 	Files []*position `json:"files"`
 }
@@ -57,7 +57,7 @@ type position struct {
 	seenAt time.Time
 }
 
-// Follower follows one log. Poll and Save may be called at once, each by one goroutine.
+// Follower follows one log. One goroutine may call Poll while another calls Save.
 type Follower struct {
 	statePath string
 	saved     []byte
@@ -111,6 +111,7 @@ func Open(path, statePath string) (*Follower, error) {
 	return f, f.Save(func() {})
 }
 
+// skipHistory sets the position of each existing file to its end.
 func (f *Follower) skipHistory() error {
 	entries, err := list(f.state.Path)
 	if err != nil {
@@ -148,8 +149,8 @@ func (p *position) release() {
 	}
 }
 
-// Save calls take between two lines, and then records that place. Whatever take
-// collects is therefore just what will not be read again after a restart.
+// Save calls take while no line is being handled, and then records the position. So the
+// lines that take collects are exactly those that a restart will not read again.
 func (f *Follower) Save(take func()) error {
 	f.mu.Lock()
 	take()
@@ -194,13 +195,7 @@ func (f *Follower) Poll(ctx context.Context, handle func(line string)) error {
 // match brings the positions in line with the files that are there now.
 func (f *Follower) match(entries []entry, now time.Time) (errs error) {
 	for _, p := range f.state.Files {
-		if p.source != nil && (!p.fits(p.source) || now.Sub(p.seenAt) > forgetAfter && !p.isAmong(entries)) {
-			p.release()
-		}
-		// A file that has grown is known by more bytes, by which its copies are recognised below.
-		if p.source != nil && p.Head.Length < headBytes {
-			p.Head = p.source.head(headBytes)
-		}
+		p.refresh(entries, now)
 	}
 	for _, e := range entries {
 		i := slices.IndexFunc(f.state.Files, func(p *position) bool { return p.source != nil && p.Inode == e.inode })
@@ -225,6 +220,23 @@ func (f *Follower) match(entries []entry, now time.Time) (errs error) {
 	return errs
 }
 
+// refresh closes a position's file if it has been truncated, or has long left the folder.
+func (p *position) refresh(entries []entry, now time.Time) {
+	if p.source == nil {
+		return
+	}
+	longGone := now.Sub(p.seenAt) > forgetAfter && !p.isAmong(entries)
+	if longGone || !p.fits(p.source) {
+		p.release()
+		return
+	}
+	// A short file may have grown. With more of its first bytes, its copies are recognised
+	// more surely.
+	if p.Head.Length < headBytes {
+		p.Head = p.source.head(headBytes)
+	}
+}
+
 func (p *position) isAmong(entries []entry) bool {
 	return slices.ContainsFunc(entries, func(e entry) bool { return e.inode == p.Inode })
 }
@@ -238,6 +250,8 @@ func (p *position) fits(s *source) bool {
 // false for one that is not to be read, at least for now.
 func (f *Follower) adopt(e entry, s *source, now time.Time) bool {
 	files := f.state.Files
+	// After a restart, a file is the same if it has the same inode and start. A copy has only
+	// the same start.
 	isSame := func(p *position) bool { return p.source == nil && p.Inode == s.inode && p.fits(s) }
 	isOriginal := func(p *position) bool { return p.Head.Length > 0 && s.head(p.Head.Length) == p.Head }
 	same := slices.IndexFunc(files, isSame)
@@ -251,7 +265,7 @@ func (f *Follower) adopt(e entry, s *source, now time.Time) bool {
 		p = &position{}
 		f.state.Files = append(f.state.Files, p)
 	case original >= 0 && files[original].source != nil:
-		return false
+		return false // The original is still being read.
 	case original >= 0:
 		p = files[original]
 		// The log may have grown between the copy and the truncation.

@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 )
@@ -135,28 +136,38 @@ func (w *world) expectEachLineOnce(story []string) {
 }
 
 func TestEachLineIsReadOnceWhateverHappens(t *testing.T) {
+	// A story mostly waits for its state file to be synced, so they all run at once.
+	var stories sync.WaitGroup
 	for seed := range uint64(60) {
-		w := newWorld(t)
-		steps := []struct {
-			name string
-			do   func()
-		}{
-			{"write", func() { w.write(1) }}, {"write many", func() { w.write(50) }},
-			{"poll", w.poll}, {"poll", w.poll}, {"save", w.save}, {"restart", w.restart},
-			{"rename", func() { w.rename() }}, {"copy and truncate", w.copyAndTruncate}, {"compress", w.renameAndCompress},
-		}
-		random := rand.New(rand.NewPCG(seed, 0))
-		var story []string
-		for range 25 {
-			step := steps[random.IntN(len(steps))]
-			story = append(story, step.name)
-			step.do()
-		}
-		w.expectEachLineOnce(story)
+		stories.Go(func() {
+			t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) { playRandomStory(t, seed) })
+		})
 	}
+	stories.Wait()
+}
+
+func playRandomStory(t *testing.T, seed uint64) {
+	w := newWorld(t)
+	steps := []struct {
+		name string
+		do   func()
+	}{
+		{"write", func() { w.write(1) }}, {"write many", func() { w.write(50) }},
+		{"poll", w.poll}, {"poll", w.poll}, {"save", w.save}, {"restart", w.restart},
+		{"rename", func() { w.rename() }}, {"copy and truncate", w.copyAndTruncate}, {"compress", w.renameAndCompress},
+	}
+	random := rand.New(rand.NewPCG(seed, 0))
+	var story []string
+	for range 25 {
+		step := steps[random.IntN(len(steps))]
+		story = append(story, step.name)
+		step.do()
+	}
+	w.expectEachLineOnce(story)
 }
 
 func TestALogThatIsMovedAwayIsReadToItsEnd(t *testing.T) {
+	t.Parallel()
 	w := newWorld(t)
 	w.must(os.Rename(w.path, filepath.Join(t.TempDir(), "old")))
 	w.write(2)
@@ -166,6 +177,7 @@ func TestALogThatIsMovedAwayIsReadToItsEnd(t *testing.T) {
 }
 
 func TestOnlyWholeLinesOfBoundedLengthAreHandedOver(t *testing.T) {
+	t.Parallel()
 	w := newWorld(t)
 	w.writer.WriteString(strings.Repeat("x", 3*maxLineBytes) + "\nfirst\r\nsec")
 	w.poll()
@@ -177,6 +189,7 @@ func TestOnlyWholeLinesOfBoundedLengthAreHandedOver(t *testing.T) {
 }
 
 func TestCheckNamesTheCause(t *testing.T) {
+	t.Parallel()
 	folder := t.TempDir()
 	os.WriteFile(folder+"/a.gz", nil, 0o644)
 	for path, want := range map[string]string{folder: "not a regular file", folder + "/absent": "no such file", folder + "/a.gz": "compressed"} {

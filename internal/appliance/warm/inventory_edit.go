@@ -10,41 +10,42 @@ import (
 	"cacheadvisor/internal/shared/catalog"
 )
 
-// edit is a transaction that keeps the records in step with the files.
+// edit is a transaction that keeps each rendition's record in step with its files.
 type edit struct {
-	ledger  *ledger
-	tx      *bolt.Tx
-	changed map[catalog.RenditionID]record
+	inventory *inventory
+	tx        *bolt.Tx
+	changed   map[catalog.RenditionID]record
 }
 
-// update writes the pending files and then a change, durably. If that fails,
-// the pending files are merely not held, and are found again as hits.
-func (l *ledger) update(change func(*edit) error) error {
-	l.writing.Lock()
-	defer l.writing.Unlock()
-	l.mu.Lock()
-	pending := l.pending
-	l.pending = nil
-	l.mu.Unlock()
+// update writes the pending files and then a change, in one durable transaction. If that
+// fails, the pending files do not count as held. Nothing is lost, because the next fill
+// finds them as hits.
+func (inv *inventory) update(change func(*edit) error) error {
+	inv.writing.Lock()
+	defer inv.writing.Unlock()
+	inv.mu.Lock()
+	pending := inv.pending
+	inv.pending = nil
+	inv.mu.Unlock()
 
-	e := &edit{ledger: l, changed: map[catalog.RenditionID]record{}}
+	e := &edit{inventory: inv, changed: map[catalog.RenditionID]record{}}
 	if err := e.run(pending, change); err != nil {
-		return fmt.Errorf("write %s: %w", l.db.Path(), err)
+		return fmt.Errorf("write %s: %w", inv.db.Path(), err)
 	}
-	l.mu.Lock()
-	defer l.mu.Unlock()
+	inv.mu.Lock()
+	defer inv.mu.Unlock()
 	for id, r := range e.changed {
-		l.bytes += r.Bytes - l.records[id].Bytes
-		l.records[id] = r
+		inv.bytes += r.Bytes - inv.records[id].Bytes
+		inv.records[id] = r
 		if r.Files == 0 {
-			delete(l.records, id)
+			delete(inv.records, id)
 		}
 	}
 	return nil
 }
 
 func (e *edit) run(pending []warmedFile, change func(*edit) error) (err error) {
-	e.tx, err = e.ledger.db.Begin(true)
+	e.tx, err = e.inventory.db.Begin(true)
 	if err != nil {
 		return err
 	}
@@ -69,7 +70,7 @@ func (e *edit) record(id catalog.RenditionID) record {
 	if r, ok := e.changed[id]; ok {
 		return r
 	}
-	return e.ledger.record(id)
+	return e.inventory.record(id)
 }
 
 func (e *edit) put(f warmedFile) error {
