@@ -1,6 +1,9 @@
-// Package appliance puts one cache server together: a store, the agent that
-// keeps it in step with the advisor, and what listens for requests. It has no
-// state of its own, so many appliances can run in one process.
+// Package appliance puts one cache server together: a store, the agent that keeps it in
+// step with the advisor, and a [Backend] that holds content and answers requests. There are
+// two backends: [Edge], which serves viewers itself, and package warm, which works through
+// another cache. Start at [New].
+//
+// The package has no global state, so many appliances can run in one process.
 package appliance
 
 import (
@@ -25,7 +28,11 @@ import (
 	"cacheadvisor/internal/shared/secure"
 )
 
-// Config describes an appliance. The first five fields are required.
+// advisorConnections is how many idle connections to the advisor are kept. The default of
+// two is too few, because the agent, the fills and the lookups for misses all use them.
+const advisorConnections = 16
+
+// Config describes an appliance. ID, StoreDir, AdvisorURL, Kafka and Backend are required.
 type Config struct {
 	ID         string
 	StoreDir   string
@@ -41,7 +48,8 @@ type Config struct {
 	OfflineLimit time.Duration
 	Intervals    agent.Intervals
 
-	// Now is the clock of windows, purges and reports. Waits take real time.
+	// Now is the clock for fill windows, purges and reports. Timers and time-outs always use
+	// real time.
 	Now    func() time.Time
 	Logger *slog.Logger
 }
@@ -53,7 +61,7 @@ type Parts struct {
 	Disk    *disk.Disk
 	Advisor *protocol.Client
 	Metrics *prometheus.Registry
-	// State returns the last state from the advisor. It may be called once the appliance runs.
+	// State returns the last state from the advisor. It must not be called before Run.
 	State  func() protocol.State
 	Now    func() time.Time
 	Logger *slog.Logger
@@ -83,7 +91,7 @@ type Appliance struct {
 	agent   *agent.Agent
 	backend Backend
 	store   *store.Store
-	memory  *demandMemory
+	demand  *demandSync
 	bus     *bus.Bus
 	advisor *http.Transport
 }
@@ -117,6 +125,8 @@ func New(config Config) (_ *Appliance, err error) {
 	return a, nil
 }
 
+// open creates the parts that every appliance has. After an error, close releases those
+// that it has created.
 func (a *Appliance) open(config Config) (parts Parts, err error) {
 	parts = Parts{
 		ID: config.ID, Metrics: prometheus.NewRegistry(), Now: config.Now, Logger: cmp.Or(config.Logger, slog.Default()),
@@ -128,7 +138,7 @@ func (a *Appliance) open(config Config) (parts Parts, err error) {
 	parts.Metrics.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 
 	a.advisor = http.DefaultTransport.(*http.Transport).Clone()
-	a.advisor.MaxIdleConnsPerHost = 16 // The edge looks paths up too.
+	a.advisor.MaxIdleConnsPerHost = advisorConnections
 	a.advisor.TLSClientConfig, err = secure.ClientTLS(config.AdvisorCA)
 	if err != nil {
 		return parts, err
@@ -147,8 +157,8 @@ func (a *Appliance) open(config Config) (parts Parts, err error) {
 		return parts, err
 	}
 	parts.Store = a.store
-	a.memory = newDemandMemory(parts)
-	parts.Disk = a.memory.disk
+	a.demand = newDemandSync(parts)
+	parts.Disk = a.demand.disk
 	return parts, nil
 }
 
@@ -160,7 +170,7 @@ func (a *Appliance) Run(ctx context.Context, listener net.Listener) error {
 	group, ctx := errgroup.WithContext(ctx)
 	group.Go(func() error { return a.backend.Front.Serve(ctx, listener) })
 	group.Go(func() error {
-		a.memory.run(ctx)
+		a.demand.run(ctx)
 		return nil
 	})
 	a.agent.Run(ctx)

@@ -21,7 +21,7 @@ type Edge struct {
 	Refiller live.Refiller // optional
 }
 
-// Backend is for Config.Backend.
+// Backend builds the appliance's backend. Pass it as Config.Backend.
 func (e Edge) Backend(parts Parts) (Backend, error) {
 	front, err := edge.New(edge.Config{
 		Settings: e.Settings, ApplianceID: parts.ID, Dir: filepath.Join(parts.Store.Dir(), "edge"),

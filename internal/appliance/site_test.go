@@ -78,7 +78,8 @@ func newSite(t *testing.T) *site {
 	})
 	s.follow(s.bus.StatusTopic(), func(m bus.Message) {
 		status, err := event.DecodeStatus(m.Value)
-		if s.reports = append(s.reports, status); err != nil {
+		s.reports = append(s.reports, status)
+		if err != nil {
 			t.Errorf("bad report %s: %v", m.Value, err)
 		}
 	})
@@ -138,7 +139,11 @@ func (s *site) start() *appliance.Appliance {
 	ctx, cancel := context.WithCancel(context.Background())
 	done := make(chan error)
 	go func() { done <- a.Run(ctx, listener) }()
-	s.url, s.stop = "http://"+listener.Addr().String(), sync.OnceFunc(func() { cancel(); s.must(<-done) })
+	s.url = "http://" + listener.Addr().String()
+	s.stop = sync.OnceFunc(func() {
+		cancel()
+		s.must(<-done)
+	})
 	s.Cleanup(s.stop)
 	return a
 }
@@ -162,8 +167,11 @@ func (s *site) startFilled() {
 // accept makes a statement about the one purge in the advisor's state. It sends no event.
 func (s *site) accept(d purge.Directive) {
 	s.locked(func() {
-		s.purges[d.ID], s.state.PurgeSeq, s.state.Purges = d, d.Seq, nil
-		if d.Files = nil; !d.Revoked {
+		s.purges[d.ID] = d
+		s.state.PurgeSeq = d.Seq
+		s.state.Purges = nil
+		d.Files = nil
+		if !d.Revoked {
 			s.state.Purges = []protocol.Purge{{Directive: d, AckDue: true}}
 		}
 	})
@@ -182,8 +190,10 @@ func (s *site) publish(topic string, payloads ...any) {
 func (s *site) heard() (all event.Status) {
 	s.locked(func() {
 		for _, r := range s.reports {
-			all.Acks, all.Renditions = append(all.Acks, r.Acks...), append(all.Renditions, r.Renditions...)
-			if all.Demand = append(all.Demand, r.Demand...); r.Health != nil {
+			all.Acks = append(all.Acks, r.Acks...)
+			all.Renditions = append(all.Renditions, r.Renditions...)
+			all.Demand = append(all.Demand, r.Demand...)
+			if r.Health != nil {
 				all.Health = r.Health
 			}
 		}

@@ -53,12 +53,13 @@ type Tally struct {
 func (t *Tally) Add(s Served) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	row := t.row(rowKey{s.GuestOf, s.Rendition.ID})
+	row := t.row(rowKey{guestOf: s.GuestOf, renditionID: s.Rendition.ID})
 	row.Requests++
 	if s.Rendition.Kind != "" {
 		t.countPlay(row, &s)
 	}
-	// The advisor knows better than this appliance why a guest's own PoP missed.
+	// A guest's bytes get no cause here. They are a miss of the guest's own PoP, and the
+	// advisor works out why.
 	if s.MissBytes == 0 || row.PoPID != "" {
 		row.HitBytes += s.Bytes
 		return
@@ -76,7 +77,8 @@ func (t *Tally) countPlay(row *event.Demand, s *Served) {
 	if row.Plays == nil {
 		row.Plays = new(int64)
 	}
-	// A version is a digest of the rendition's paths, so no other rendition shares it.
+	// To count starts by rendition, its version stands in for the episode. A version is a hash
+	// of the rendition's paths, so no other rendition has the same one.
 	request := plays.Request{
 		Viewer: s.Viewer, Agent: s.Agent, TitleID: r.TitleID, EpisodeID: r.Version,
 		Path: s.Path, Offset: s.Offset, At: s.At,

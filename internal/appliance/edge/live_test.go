@@ -186,7 +186,8 @@ func TestAnOwnerKeepsItsSegmentsOverARestartAndTellsWhenFull(t *testing.T) {
 	b.emit(segmentPath(0, 3))
 	n.get(segmentPath(0, 3)).is(200, nil)
 	var health event.Health
-	if n.Health(&health); !strings.Contains(health.Problem, "--live-size") {
+	n.Health(&health)
+	if !strings.Contains(health.Problem, "--live-size") {
 		t.Errorf("the problem is %q", health.Problem)
 	}
 	n.get(segmentPath(0, 0)).is(200, nil)

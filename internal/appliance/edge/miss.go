@@ -101,7 +101,8 @@ func (e *Edge) lookUp(j *job) {
 		j.item.Uncatalogued = known
 		return
 	}
-	j.listing, j.file = l.Listing, l.File
+	j.listing = l.Listing
+	j.file = l.File
 	j.item.Size = l.File.SizeBytes
 	j.item.Tag = l.File.Tag()
 	j.item.TitleID = l.Listing.TitleID

@@ -179,7 +179,8 @@ func TestUnknownLength(t *testing.T) {
 	n := r.start("a")
 	r.misbehave(func(w http.ResponseWriter, req *http.Request, body []byte) bool {
 		_, _ = w.Write(body)
-		if _ = http.NewResponseController(w).Flush(); strings.Contains(req.URL.Path, "cut") {
+		_ = http.NewResponseController(w).Flush()
+		if strings.Contains(req.URL.Path, "cut") {
 			panic(http.ErrAbortHandler)
 		}
 		return true
@@ -365,7 +366,8 @@ func TestTheAdvisorIsAskedSparinglyAndNotNeeded(t *testing.T) {
 		n.get("/absent").is(404, nil)
 	}
 	r.locked(func() {
-		if r.offline = true; r.lookups != 1 {
+		r.offline = true
+		if r.lookups != 1 {
 			t.Errorf("one path was looked up %d times", r.lookups)
 		}
 	})

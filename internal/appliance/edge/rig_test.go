@@ -308,7 +308,8 @@ func (n *node) do(method, path string, header ...string) answer {
 		return a
 	}
 	defer resp.Body.Close()
-	if a.body, err = io.ReadAll(resp.Body); err == nil {
+	a.body, err = io.ReadAll(resp.Body)
+	if err == nil {
 		a.status, a.header = resp.StatusCode, resp.Header
 	}
 	return a

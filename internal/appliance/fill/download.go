@@ -14,7 +14,7 @@ import (
 const (
 	chunkBytes = 256 << 10
 	// maxMismatches is how often one source may send the wrong bytes of a file.
-	// The first time may be the fault of what was resumed.
+	// The first mismatch may come from the partial file that the download resumed.
 	maxMismatches = 2
 )
 
@@ -25,19 +25,20 @@ type download struct {
 	task    Task
 	writer  *store.Writer
 	sources []origin.Origin // best first
-	peers   int             // how many of them, at the head, are other appliances
+	peers   int             // how many of the first sources are other appliances
 	health  *sourceHealth
 
-	furthest   int64
+	// Sources are identified by their index.
+	furthest   int64  // the most bytes that any attempt has reached
 	last       int    // the source of the bytes so far
-	version    string // as that source gave it
+	version    string // the origin.Info.Version that it gave
 	mismatches map[int]int
-	refusals   map[int]error // from sources that it is no use asking again
+	refusals   map[int]error // the errors of the sources that are not worth asking again
 }
 
-// round tries each source once. Its error is that of the first origin that is
-// still worth asking, or else of the first origin: a peer's says little.
-func (d *download) round(ctx context.Context) error {
+// trySources asks each source once, until one gives the file.
+func (d *download) trySources(ctx context.Context) error {
+	// An earlier attempt may have written every byte without finishing the file.
 	if size := d.task.File.SizeBytes; size > 0 && d.writer.Offset() == size {
 		if err := d.finish(); !errors.Is(err, store.ErrMismatch) {
 			return err
@@ -50,37 +51,48 @@ func (d *download) round(ctx context.Context) error {
 			continue
 		}
 		err := d.try(ctx, i)
-		if err == nil || ctx.Err() != nil || errors.As(err, new(diskError)) {
+		if err == nil || ctx.Err() != nil || isDiskError(err) {
 			return err
 		}
-		errs[i] = d.judge(i, err)
+		errs[i] = d.noteFailure(i, err)
 	}
-	err := errs[d.peers]
-	for _, other := range errs[d.peers+1:] {
-		if mayPass(other) && (!mayPass(err) || origin.RetryAfter(other) < origin.RetryAfter(err)) {
-			err = other
-		}
-	}
-	if d.writer.Offset() > d.furthest && mayPass(err) {
+	// A peer's error says little about the file, so only the origins' errors count.
+	err := soonestRetryable(errs[d.peers:])
+	if d.writer.Offset() > d.furthest && isRetryable(err) {
 		d.furthest = d.writer.Offset()
 		return fmt.Errorf("%w, %w", err, errProgress)
 	}
 	return err
 }
 
-// judge names the source in an error of the content, and notes one that will not pass.
-func (d *download) judge(source int, err error) error {
+// soonestRetryable returns the error that can be retried soonest. If none can be retried,
+// it returns the first.
+func soonestRetryable(errs []error) error {
+	best := errs[0]
+	for _, err := range errs[1:] {
+		if isRetryable(err) && (!isRetryable(best) || origin.RetryAfter(err) < origin.RetryAfter(best)) {
+			best = err
+		}
+	}
+	return best
+}
+
+// noteFailure remembers a source that is not worth asking again. It returns the error, with
+// the source's name added if the content was wrong.
+func (d *download) noteFailure(source int, err error) error {
 	if d.refusals == nil {
-		d.refusals, d.mismatches = map[int]error{}, map[int]int{}
+		d.refusals = map[int]error{}
+		d.mismatches = map[int]int{}
 	}
 	if errors.Is(err, store.ErrMismatch) {
 		kind := origin.Temporary
-		if d.mismatches[source]++; d.mismatches[source] >= maxMismatches {
+		d.mismatches[source]++
+		if d.mismatches[source] >= maxMismatches {
 			kind = origin.Permanent
 		}
 		err = &origin.Error{Kind: kind, Location: d.sources[source].String() + d.task.File.Path, Err: err}
 	}
-	if !mayPass(err) {
+	if !isRetryable(err) {
 		d.refusals[source] = err
 	}
 	return err
@@ -92,7 +104,7 @@ func (d *download) try(ctx context.Context, source int) error {
 		return err
 	}
 	err := d.fetch(ctx, source)
-	if ctx.Err() == nil && !errors.As(err, new(diskError)) {
+	if ctx.Err() == nil && !isDiskError(err) {
 		d.health.observe(from, err)
 	}
 	if err != nil {
@@ -101,15 +113,19 @@ func (d *download) try(ctx context.Context, source int) error {
 	return d.finish()
 }
 
-func (d *download) finish() error { return blameDisk(d.writer.Finish()) }
+func (d *download) finish() error { return asDiskError(d.writer.Finish()) }
 
-func blameDisk(err error) error {
+// asDiskError marks an error of the store's writer as the disk's, unless the content was
+// wrong.
+func asDiskError(err error) error {
 	if err == nil || errors.Is(err, store.ErrMismatch) {
 		return err
 	}
 	return diskError{err}
 }
 
+// fetch reads the file from one source, and resumes after the bytes already written if it
+// safely can.
 func (d *download) fetch(ctx context.Context, source int) error {
 	file := d.task.File
 	request := origin.Request{Offset: d.writer.Offset(), Size: file.SizeBytes}
@@ -134,7 +150,8 @@ func (d *download) fetch(ctx context.Context, source int) error {
 		}
 	}
 	d.writer.Describe(object.Header)
-	d.last, d.version = source, object.Version
+	d.last = source
+	d.version = object.Version
 	return d.copy(ctx, object)
 }
 
@@ -144,7 +161,7 @@ func (d *download) copy(ctx context.Context, body io.Reader) error {
 	for {
 		n, readErr := body.Read(chunk[:])
 		if _, err := d.writer.Write(chunk[:n]); err != nil {
-			return blameDisk(err)
+			return asDiskError(err)
 		}
 		if err := d.task.Pace(ctx, n); err != nil {
 			return err

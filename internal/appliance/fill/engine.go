@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
+	dto "github.com/prometheus/client_model/go"
 
 	"cacheadvisor/internal/appliance/disk"
 	"cacheadvisor/internal/shared/catalog"
@@ -23,16 +24,16 @@ const DefaultStreams = 8
 
 const (
 	defaultTick = 500 * time.Millisecond
-	// hotShare divides the nightly rate to give that of hot fills outside the
-	// window, when viewers need the link.
+	// Outside the window viewers need the link, so hot fills get only the nightly rate divided
+	// by hotShare.
 	hotShare = 4
 )
 
 // Settings are the operator's choices. The zero value works.
 type Settings struct {
 	IgnoreWindow bool
-	// WholeRenditions is for an appliance that fetches no misses. It could not
-	// serve the rest of a start, so it fills as many whole renditions as fit.
+	// WholeRenditions is for an appliance that fetches no misses. If it held only the start of
+	// a rendition, it could not serve the rest, so it fills as many whole renditions as fit.
 	WholeRenditions bool
 	// Streams bounds the files fetched at once; hot fills have as many again.
 	Streams int
@@ -48,7 +49,7 @@ type Settings struct {
 	Backoff retry.Backoff
 }
 
-// Config is what an Engine works with. Every field is required.
+// Config holds an Engine's settings and dependencies. Every field is required.
 type Config struct {
 	Settings
 	Holder Holder
@@ -81,7 +82,7 @@ type Engine struct {
 	mu        sync.Mutex
 	state     protocol.State
 	zone      *time.Location
-	open      bool // whether the window was, at the last look
+	open      bool // whether the fill window was open at the last review
 	plan      *plan
 	purges    *purge.List
 	anyPurges bool
@@ -118,12 +119,12 @@ func (e *Engine) Run(ctx context.Context) {
 	for retry.Sleep(ctx, e.Tick) {
 		e.mu.Lock()
 		e.review()
-		untidy := e.plan != nil && e.plan.untidy
-		if untidy {
-			e.plan.untidy = false
+		needsCleanup := e.plan != nil && e.plan.needsCleanup
+		if needsCleanup {
+			e.plan.needsCleanup = false
 		}
 		e.mu.Unlock()
-		if untidy {
+		if needsCleanup {
 			e.forgetUnwanted()
 		}
 	}
@@ -149,8 +150,9 @@ func (e *Engine) SetState(state protocol.State) error {
 	return nil
 }
 
-// review looks at the window, stops the jobs that should no longer run, and has
-// the lanes go through the plan from its head. The caller holds mu.
+// review checks the window, and stops the jobs that should not run under the present plan
+// and window. It then has the lanes go through the plan from its first item. The caller
+// holds mu.
 func (e *Engine) review() {
 	open := e.IgnoreWindow || e.state.FillWindow.Contains(e.Now().In(e.zone))
 	if open != e.open && !e.IgnoreWindow && !e.state.FillWindow.Always() {
@@ -175,6 +177,7 @@ func (e *Engine) review() {
 
 func (e *Engine) mayFetch(it *item) bool { return it.Hot || e.open }
 
+// setRates gives each lane its byte rate. The caller holds mu.
 func (e *Engine) setRates() {
 	nightly := e.state.FillBytesPerSecond
 	if own := e.BytesPerSecond; own > 0 && (nightly == 0 || own < nightly) {
@@ -187,6 +190,7 @@ func (e *Engine) setRates() {
 	case e.open:
 		e.hot.shareRate(e.nightly)
 	default:
+		// Round up, because a rate of 0 would mean no limit.
 		e.hot.setRate((nightly + hotShare - 1) / hotShare)
 	}
 }
@@ -203,7 +207,18 @@ func (e *Engine) Health(h *event.Health) {
 	}
 }
 
-// lost is told by the holder that a rendition has shrunk.
+// FillBytes returns all that fills have fetched since the Engine was made. It reads
+// the metric, so that the reports and the metric cannot disagree.
+func (e *Engine) FillBytes() (total int64) {
+	for _, l := range []*lane{e.nightly, e.hot} {
+		var sample dto.Metric
+		_ = e.metrics.bytes.WithLabelValues(l.name()).Write(&sample) // A plain counter cannot fail.
+		total += int64(sample.GetCounter().GetValue())
+	}
+	return total
+}
+
+// lost is called by the holder when a rendition has lost files.
 func (e *Engine) lost(id catalog.RenditionID, cause string) {
 	e.metrics.losses.Inc()
 	e.mu.Lock()
@@ -214,7 +229,7 @@ func (e *Engine) lost(id catalog.RenditionID, cause string) {
 		it.postpone()
 	}
 	if it != nil && e.jobs[id] != nil {
-		it.doubtful = true
+		it.needsCheck = true
 	}
 	e.dropped(id, e.Holder.Holding(id).Version, cause)
 }
@@ -225,8 +240,7 @@ func (e *Engine) dropped(id catalog.RenditionID, version, cause string) {
 	it := e.plan.item(id)
 	if it != nil && (version == "" || version == it.Version) {
 		version = it.Version
-		it.state = event.Pending
-		it.cause = cause
+		it.setState(event.Pending, cause)
 		it.reopen()
 	}
 	if version != "" {

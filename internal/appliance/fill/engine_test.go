@@ -25,7 +25,8 @@ func TestFillsInTheOrderOfThePlan(t *testing.T) {
 	r.origin.Misbehave(func(_ http.ResponseWriter, req *http.Request, _ []byte) bool {
 		mu.Lock()
 		defer mu.Unlock()
-		if order += req.URL.Path[1:2]; req.UserAgent() != "cacheadvisor-filler/1" {
+		order += req.URL.Path[1:2]
+		if req.UserAgent() != "cacheadvisor-filler/1" {
 			t.Errorf("User-Agent %q", req.UserAgent())
 		}
 		return false

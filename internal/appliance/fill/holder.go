@@ -1,6 +1,15 @@
-// Package fill brings what an appliance holds in line with its plan: in order of
-// priority, inside the window, under a byte rate and within its capacity. Where
-// the bytes end up is the business of a Holder.
+// Package fill brings what an appliance holds in line with its plan: in order of priority,
+// inside the window, under a byte rate and within its capacity. A [Holder] decides where
+// the bytes end up. Start at [Engine].
+//
+// The engine keeps an item for each rendition of the plan (plan.go). Two lanes (lane.go) go
+// through the items, one for hot fills and one for nightly fills. For each item that is
+// due, a lane starts a job (job.go), which lists the rendition's files and has the holder
+// fill those that are missing. When the job ends, outcome.go updates the item and reports
+// it to the advisor.
+//
+// [StoreHolder] is the holder for the appliance's own store, and download.go fetches one
+// file for it.
 package fill
 
 import (
@@ -14,7 +23,7 @@ import (
 )
 
 // Holder is where content is kept: the filler's own store, or a cache that it
-// warms. All its methods may be called at once. Holding and Bytes are called
+// warms. Its methods may be called concurrently. Holding and Bytes are called
 // often, and must answer from memory.
 type Holder interface {
 	// Holding returns the zero value for a rendition of which nothing is held.
@@ -37,10 +46,11 @@ type Holder interface {
 	// Drop gives up a rendition, none of whose files is being filled.
 	Drop(catalog.RenditionID) error
 
-	// Purge removes what the directive covers, and returns nil only once that is
-	// sure; after an error it is called again. No covered file is being filled.
-	// It is also called for each purge on record at start, and for one with Seq 0
-	// or without its whole list of files, which is followed by a fuller statement.
+	// Purge removes what the directive covers, and returns nil only once it is certainly gone.
+	// After an error it is called again. No covered file is being filled during the call.
+	//
+	// It is also called at start for each purge on record. A directive may have Seq 0, or lack
+	// some of its files; Purge is then called again with the full one.
 	Purge(context.Context, purge.Directive) error
 
 	// Watch runs until ctx is done. It calls lost once a rendition's Holding has
@@ -50,15 +60,16 @@ type Holder interface {
 	Problem() string
 }
 
-// Evicter is a Holder that decides for itself what to keep, by the disk's scores.
-// Its Fill returns ErrOutranked for a file that is not worth its room. Any other
-// Holder is taken for an LRU cache, and is given only what is worth warming.
+// Evicter is a Holder that keeps files by the disk's scores. Its Fill returns ErrOutranked
+// for a file that is not worth its space. Any other Holder is taken for an LRU cache, and
+// is given only what is worth warming.
 type Evicter interface {
 	// Evict deletes the files at the given paths, and returns those that it had.
 	Evict(paths []string) ([]store.Placed, error)
 }
 
-// ErrOutranked means that all that a file could push off the disk scores higher.
+// ErrOutranked means that a file was not filled, because everything that it could replace
+// on the disk scores higher.
 var ErrOutranked = errors.New(causeOutranked)
 
 // Task is one file to fill.
@@ -66,6 +77,6 @@ type Task struct {
 	Listing *protocol.Listing
 	File    catalog.File
 	Offset  int64 // of the file in its rendition
-	// Pace must be told of every n bytes as they are read. It blocks to keep the rate.
+	// Pace must be called after each read, with the number of bytes. It blocks to keep the rate.
 	Pace func(ctx context.Context, n int) error
 }

@@ -23,7 +23,8 @@ const (
 	progressInterval = 5 * time.Second
 )
 
-// errNoListing leaves a rendition pending: nothing is wrong with it.
+// errNoListing means that a rendition's files could not be listed. The rendition stays
+// pending and does not fail, because the fault is not its own.
 var errNoListing = errors.New("waiting for its list of files")
 
 // job is one attempt at a rendition.
@@ -36,7 +37,8 @@ type job struct {
 	required bool // a pin, a forced release or a hot fill
 	fetch    bool // false if it only finds out whether anything is missing
 	cancel   context.CancelFunc
-	// abandon stops the files, as cancel does, but the job then counts as failed.
+	// abandon stops the job's files after too many failures. Unlike after cancel, the job
+	// counts as failed and not as interrupted.
 	abandon context.CancelFunc
 
 	listing protocol.Listing
@@ -52,7 +54,8 @@ type job struct {
 	stopping   bool // cancelled by a change of plan or window
 }
 
-// start returns once every missing file is under way, or with what kept it from beginning.
+// start launches the missing files, and returns once the last is under way. It returns an
+// error only if the job could not begin.
 func (j *job) start(ctx context.Context) error {
 	ctx, j.abandon = context.WithCancel(ctx)
 	missing, err := j.prepare(ctx)
@@ -76,6 +79,7 @@ func (j *job) start(ctx context.Context) error {
 	return nil
 }
 
+// prepare lists the rendition's files, and returns those that have to be fetched.
 func (j *job) prepare(ctx context.Context) (missing []catalog.File, err error) {
 	e := j.engine
 	j.listing, err = e.List(ctx, j.wanted.ID)
@@ -125,9 +129,9 @@ func (j *job) object(f catalog.File) purge.Object {
 
 // shortfall is what a rendition lacks of a job's target.
 type shortfall struct {
-	files       []catalog.File // that may be fetched
-	purgedBytes int64          // of those that may not
-	blocker     *purge.Directive
+	files       []catalog.File   // that may be fetched
+	purgedBytes int64            // of those that may not
+	blocker     *purge.Directive // one of the purges that block them
 }
 
 func (j *job) shortfall() (lack shortfall, err error) {
@@ -142,7 +146,8 @@ func (j *job) shortfall() (lack shortfall, err error) {
 			continue
 		}
 		if d := purges.Blocking(j.object(f), now); d != nil {
-			lack.blocker, lack.purgedBytes = d, lack.purgedBytes+f.SizeBytes
+			lack.blocker = d
+			lack.purgedBytes += f.SizeBytes
 		} else {
 			lack.files = append(lack.files, f)
 		}
@@ -150,27 +155,31 @@ func (j *job) shortfall() (lack shortfall, err error) {
 	return lack, err
 }
 
+// fail records the failure of a file, and abandons the job after too many.
 func (j *job) fail(err error) {
 	j.engine.mu.Lock()
 	defer j.engine.mu.Unlock()
 	j.err = cmp.Or(j.err, err)
-	if j.failures++; j.failures >= maxFailedFiles {
+	j.failures++
+	if j.failures >= maxFailedFiles {
 		j.abandon()
 	}
 }
 
-// launch takes over a stream.
+// launch fills one file in the background. The caller has taken one of the lane's streams,
+// which launch gives back when the file is done.
 func (j *job) launch(ctx context.Context, f catalog.File, pace *allowance) {
 	e := j.engine
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	// Under mu, a purge either is seen here or sees the transfer.
+	// The purges are checked and the transfer is listed under one lock. So either this check
+	// sees a purge, or Engine.Purge sees the transfer and waits for it.
 	if ctx.Err() != nil || e.purges.Blocking(j.object(f), e.Now()) != nil {
 		pace.close()
 		<-j.lane.streams
 		return
 	}
-	// One that has failed stays so, with its cause, until it gets somewhere.
+	// A rendition that has failed keeps that state and its cause until one of its files succeeds.
 	if it := j.item(); it != nil && it.state != event.Failed {
 		j.reportProgress()
 	}
@@ -187,7 +196,8 @@ func (j *job) launch(ctx context.Context, f catalog.File, pace *allowance) {
 			j.fail(err)
 		}
 		e.mu.Lock()
-		if delete(e.transfers, t); err == nil {
+		delete(e.transfers, t)
+		if err == nil {
 			j.reportProgress()
 		}
 		e.mu.Unlock()
@@ -200,13 +210,14 @@ func (j *job) launch(ctx context.Context, f catalog.File, pace *allowance) {
 func (j *job) fill(ctx context.Context, f catalog.File, pace *allowance) error {
 	e := j.engine
 	bytes := e.metrics.bytes.WithLabelValues(j.lane.name())
-	return e.Holder.Fill(ctx, Task{Listing: &j.listing, File: f, Offset: j.offsets[f.Path], Pace: func(ctx context.Context, n int) error {
+	afterRead := func(ctx context.Context, n int) error {
 		bytes.Add(float64(n))
 		if err := pace.spend(ctx, n); err != nil {
 			return err
 		}
 		return j.lane.pace(ctx, n)
-	}})
+	}
+	return e.Holder.Fill(ctx, Task{Listing: &j.listing, File: f, Offset: j.offsets[f.Path], Pace: afterRead})
 }
 
 // item returns nil if the job's version is no longer wanted. The caller holds mu.
@@ -225,7 +236,8 @@ func (j *job) reportProgress() {
 		return
 	}
 	if it.state != event.InProgress || time.Since(j.reportedAt) >= progressInterval {
-		it.state, it.cause, j.reportedAt = event.InProgress, "", time.Now()
+		it.setState(event.InProgress, "")
+		j.reportedAt = time.Now()
 		j.engine.report(it)
 	}
 }

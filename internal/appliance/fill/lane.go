@@ -12,7 +12,8 @@ import (
 	"cacheadvisor/internal/shared/retry"
 )
 
-// burstsPerSecond sets the allowance that a limiter may save up: a twentieth of a second's.
+// burstsPerSecond sets how much a rate limiter may save up: the bytes of a twentieth of a
+// second.
 const burstsPerSecond = 20
 
 // lane works through the hot or the nightly part of a plan, with its own
@@ -20,19 +21,20 @@ const burstsPerSecond = 20
 // under way, which keeps both the order and the streams busy.
 type lane struct {
 	hot     bool
-	streams chan struct{}
+	streams chan struct{} // holds a value for each file under way
 	wake    chan struct{}
 	limiter atomic.Pointer[rate.Limiter] // nil for no limit
 
 	// Guarded by Engine.mu.
-	own    *rate.Limiter
-	cursor int // no item before it was due at the last look
+	own    *rate.Limiter // what limiter points to, unless the lane shares another's rate
+	cursor int           // the next item to consider; those before it were not due
 }
 
 func newLane(hot bool, streams int) *lane {
 	return &lane{hot: hot, streams: make(chan struct{}, streams), wake: make(chan struct{}, 1)}
 }
 
+// rewind wakes the lane, and has it start from the plan's first item.
 func (l *lane) rewind() {
 	l.cursor = 0
 	select {
@@ -52,6 +54,7 @@ func (l *lane) setRate(bytesPerSecond int64) {
 
 func (l *lane) shareRate(other *lane) { l.limiter.Store(other.own) }
 
+// pace waits until n more bytes fit the lane's rate. The rate may change meanwhile.
 func (l *lane) pace(ctx context.Context, n int) error {
 	for limiter := l.limiter.Load(); limiter != nil && n > 0; limiter = l.limiter.Load() {
 		step := min(n, limiter.Burst())
@@ -63,28 +66,30 @@ func (l *lane) pace(ctx context.Context, n int) error {
 	return ctx.Err()
 }
 
+// runLane starts one job after another, until ctx is done.
 func (e *Engine) runLane(ctx context.Context, l *lane) {
 	var finishing sync.WaitGroup
 	defer finishing.Wait()
 	outage := retry.Service()
 	for ctx.Err() == nil {
 		jobCtx, cancel := context.WithCancel(ctx)
-		if j := e.nextJob(l, cancel); j != nil {
-			err := j.start(jobCtx)
-			unlisted := errors.Is(err, errNoListing) && jobCtx.Err() == nil
-			finishing.Go(func() { j.finish(jobCtx) })
-			if unlisted {
-				// The next rendition would most likely fare no better.
-				outage.Pause(ctx, "start a fill", err)
-			} else {
-				outage.Reset()
+		j := e.nextJob(l, cancel)
+		if j == nil {
+			cancel()
+			select {
+			case <-ctx.Done():
+			case <-l.wake:
 			}
 			continue
 		}
-		cancel()
-		select {
-		case <-ctx.Done():
-		case <-l.wake:
+		err := j.start(jobCtx)
+		unlisted := errors.Is(err, errNoListing) && jobCtx.Err() == nil
+		finishing.Go(func() { j.finish(jobCtx) })
+		if unlisted {
+			// The advisor is probably down, so the next rendition would fail too.
+			outage.Pause(ctx, "start a fill", err)
+		} else {
+			outage.Reset()
 		}
 	}
 }
@@ -118,7 +123,7 @@ func (e *Engine) nextJob(l *lane, cancel context.CancelFunc) *job {
 func (e *Engine) nextInRound(l *lane, now time.Time) *job {
 	for ; l.cursor < len(e.plan.items); l.cursor++ {
 		it := e.plan.items[l.cursor]
-		if it.Hot != l.hot || !e.isIdle(it, now) {
+		if it.Hot != l.hot || !e.isDue(it, now) {
 			continue
 		}
 		j := &job{engine: e, lane: l, wanted: it.Wanted, required: it.expected.Required, target: it.planned}
@@ -128,10 +133,10 @@ func (e *Engine) nextInRound(l *lane, now time.Time) *job {
 		case e.open && (it.target > it.done || it.target == it.planned):
 			j.fetch = true
 			j.target = it.target
-		case !it.doubtful:
+		case !it.needsCheck:
 			continue
 		}
-		it.doubtful = false
+		it.needsCheck = false
 		return j
 	}
 	return nil

@@ -19,13 +19,13 @@ const causeHandover = "waiting for another appliance to take over the content th
 type outcome struct {
 	shortfall
 	target      int64
-	done        bool // nothing of the target is left that may be fetched
-	outranked   bool
-	interrupted bool // through no fault of the rendition
+	done        bool // every file of the target is held or purged
+	outranked   bool // a file was not worth its space
+	interrupted bool // the job was cancelled, or only looked; nothing failed
 	err         error
 }
 
-// finish waits for the files, and judges the job by what is then held.
+// finish waits for the job's files, and decides its outcome from what the holder then has.
 func (j *job) finish(ctx context.Context) {
 	defer j.cancel()
 	e := j.engine
@@ -48,7 +48,7 @@ func (j *job) finish(ctx context.Context) {
 	if it != nil {
 		e.conclude(it, held, o)
 	} else {
-		e.plan.untidy = true
+		e.plan.needsCleanup = true
 	}
 	if it == nil && held.Whole() {
 		e.Report(completed(held))
@@ -61,51 +61,49 @@ func (j *job) finish(ctx context.Context) {
 	}
 }
 
-// conclude is called with mu held.
+// conclude updates an item after its job, and reports the item's state. The caller holds
+// mu.
 func (e *Engine) conclude(it *item, held store.Holding, o outcome) {
 	switch {
 	case errors.Is(o.err, errNoListing):
 		it.notBefore = time.Now().Add(e.Backoff.Min)
-		it.doubtful = it.state == event.Completed || e.mayLackOnlyPurged(it.Wanted, held)
+		it.needsCheck = it.state == event.Completed || e.mayLackOnlyPurged(it.Wanted, held)
 		return
-	case it.doubtful && !held.Whole():
-		return // A purge or a loss came in between, so it is looked at again.
+	case it.needsCheck && !held.Whole():
+		return // A purge or a loss happened during the job, so another job has to check the rendition.
 	case it.declined: // Its files were evicted while it was being filled.
 	case o.done && o.target < it.planned && !held.Whole():
+		// This round is done, and a later one will fill more.
 		it.done = o.target
-		it.state = event.Pending
-		it.cause = ""
+		it.setState(event.Pending, "")
 	case o.done && held.Files == 0 && o.blocker != nil:
 		it.settled = true
-		it.state = event.Pending
-		it.cause = "blocked by purge " + o.blocker.ID
+		it.setState(event.Pending, "blocked by purge "+o.blocker.ID)
 	case o.done:
 		if it.state != event.Completed {
 			e.metrics.completed.Inc()
 			e.Logger.Info("filled", "rendition", it.RenditionKey, "files", held.Files, "size", units.FormatBytes(held.Bytes))
 		}
 		it.settled = true
-		it.doubtful = false
-		it.state = event.Completed
-		it.cause = ""
+		it.needsCheck = false
+		it.setState(event.Completed, "")
 	case o.outranked && it.expected.Required:
 		it.postpone()
-		it.state = event.Failed
-		it.cause = e.noRoomFor(it.planned).Error()
+		it.setState(event.Failed, e.noRoomFor(it.planned).Error())
 	case o.outranked && e.plan.handover:
 		it.postpone()
-		it.state = event.Pending
-		it.cause = causeHandover
-		e.Outdated() // No new revision tells that the sibling has finished.
+		it.setState(event.Pending, causeHandover)
+		e.Outdated() // The plan has to be fetched again, because no new revision announces that the sibling has
+		// finished.
 	case o.outranked:
 		it.decline(causeOutranked)
 	case o.interrupted:
 		if it.state != event.Failed {
-			it.state, it.cause = event.Pending, ""
+			it.setState(event.Pending, "")
 		}
 	default:
 		it.postpone()
-		it.state, it.cause = event.Failed, cmp.Or(o.err, errLostMeanwhile).Error()
+		it.setState(event.Failed, cmp.Or(o.err, errLostMeanwhile).Error())
 		e.Logger.Warn("a fill failed; will retry", "rendition", it.RenditionKey, "cause", it.cause)
 	}
 	e.report(it)

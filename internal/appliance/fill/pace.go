@@ -11,13 +11,14 @@ import (
 // a long pause would make the origin hang up.
 const paceStep = 16 << 20
 
-// allowance keeps the fill of one file under the billed level.
+// allowance keeps the fill of one file from raising the PoP's billed traffic. It asks the
+// disk's pacer for bytes before they are fetched.
 type allowance struct {
 	disk *disk.Disk
 	// exempt is set for pins, forced releases and hot fills. They never wait, but others wait for them.
 	exempt bool
-	left   int64 // of the file, and not yet asked for
-	credit int64 // allowed, and not yet fetched
+	left   int64 // the bytes of the file that the pacer has not been asked for
+	credit int64 // the bytes that the pacer has allowed, less those fetched
 }
 
 // topUp waits until more of the file may be fetched.

@@ -22,8 +22,8 @@ type plan struct {
 	reach    catalog.Reach
 	// handover is set if some content waits for a sibling to take it over.
 	handover bool
-	// untidy is set while the holder may have renditions that it should forget.
-	untidy bool
+	// needsCleanup is set while the holder may have renditions that it should forget.
+	needsCleanup bool
 }
 
 // reconsider gives the renditions that were not worth their room another chance.
@@ -46,44 +46,52 @@ func (p *plan) item(id catalog.RenditionID) *item {
 	return p.byID[id]
 }
 
+// item is one rendition of the plan.
 type item struct {
 	protocol.Wanted
 	expected catalog.Expected
-	// planned is the bytes of its start that should be held.
+	// planned is how many bytes should be held, from the start of the rendition.
 	planned      int64
 	worthFilling bool // false if none of it is worth warming
 	progress
 }
 
-// progress outlives a plan, as long as the same version is wanted.
+// progress is how far an item has got. It carries over to the next plan, if that wants the
+// same version.
 type progress struct {
 	state event.FillState
 	cause string
-	// settled means that there is nothing to fetch: every file is held or purged, or it is declined.
+	// settled means that there is nothing to fetch: every file is held or purged, or the
+	// rendition is declined.
 	settled bool
-	// declined means that it is not worth its room. It gets another chance with the next plan or window.
-	declined  bool
-	explained bool // the advisor has been told why
-	// Its first done bytes are held, and the round under way fills it up to target.
+	// declined means that the rendition is not worth its space. It gets another chance with
+	// the next plan or window.
+	declined        bool
+	declineReported bool // the advisor has been told why it is declined
+	// The first done bytes are held, and the round under way fills up to target.
 	done, target int64
-	// doubtful means that only its listing can tell whether it is complete. It is
-	// looked at even outside the window.
-	doubtful bool
+	// needsCheck means that only the rendition's listing can tell whether it is complete. A
+	// job checks that even outside the window, without fetching.
+	needsCheck bool
 
 	backoff   retry.Backoff
-	notBefore time.Time
+	notBefore time.Time // of the next attempt
+}
+
+func (p *progress) setState(state event.FillState, cause string) {
+	p.state = state
+	p.cause = cause
 }
 
 func (p *progress) postpone() { p.notBefore = time.Now().Add(p.backoff.Next()) }
 
 func (p *progress) decline(cause string) {
-	p.state = event.Pending
-	p.cause = cause
+	p.setState(event.Pending, cause)
 	p.settled = true
 	p.declined = true
 }
 
-// reopen has the rendition looked at again from its first file.
+// reopen makes the rendition due again, from its first file.
 func (p *progress) reopen() {
 	p.settled = false
 	p.declined = false
@@ -91,15 +99,16 @@ func (p *progress) reopen() {
 	p.target = 0
 }
 
-// SetPlan replaces the plan, and reports every difference between what the
-// advisor believes and what is so.
+// SetPlan replaces the plan. It reports every difference between the advisor's record of
+// this appliance and what the appliance holds.
 func (e *Engine) SetPlan(next protocol.Plan) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	p := e.newPlan(next)
 	if e.plan == nil || e.plan.revision != p.revision {
-		e.Logger.Info("working to a new plan", "plan", next.PlanNumber, "revision", p.revision, "renditions", len(p.items),
-			"to_fill", len(slices.DeleteFunc(slices.Clone(p.items), func(it *item) bool { return it.settled })))
+		toFill := slices.DeleteFunc(slices.Clone(p.items), func(it *item) bool { return it.settled })
+		e.Logger.Info("working to a new plan",
+			"plan", next.PlanNumber, "revision", p.revision, "renditions", len(p.items), "to_fill", len(toFill))
 	}
 	e.plan = p
 	e.shareForecast(next, p)
@@ -111,7 +120,7 @@ func (e *Engine) SetPlan(next protocol.Plan) {
 func (e *Engine) newPlan(next protocol.Plan) *plan {
 	p := &plan{
 		revision: next.Revision, byID: map[catalog.RenditionID]*item{}, keep: setOf(next.Keep),
-		reach: next.Forecast.Reach.OrFlat(), handover: len(next.Handover) > 0, untidy: true,
+		reach: next.Forecast.Reach.OrFlat(), handover: len(next.Handover) > 0, needsCleanup: true,
 	}
 	stated := map[catalog.RenditionID]catalog.Expected{}
 	for _, expected := range next.Forecast.Renditions {
@@ -152,10 +161,13 @@ func setOf(ids []catalog.RenditionID) map[catalog.RenditionID]bool {
 	return set
 }
 
+// progressOf returns the progress with which an item starts in a new plan: that of the old
+// plan if it still applies, and otherwise what the holder has.
 func (e *Engine) progressOf(it *item, next protocol.Plan) progress {
 	old := e.plan.item(it.ID)
 	sameRevision := old != nil && next.Revision == e.plan.revision
-	if old != nil && old.Version == it.Version && old.planned == it.planned && (sameRevision || !old.declined) {
+	unchanged := old != nil && old.Version == it.Version && old.planned == it.planned
+	if unchanged && (sameRevision || !old.declined) {
 		p := old.progress
 		if !sameRevision {
 			p.backoff = e.Backoff
@@ -164,16 +176,18 @@ func (e *Engine) progressOf(it *item, next protocol.Plan) progress {
 		return p
 	}
 	p := progress{state: event.Pending, backoff: e.Backoff}
-	switch h := e.Holder.Holding(it.ID); {
+	h := e.Holder.Holding(it.ID)
+	holdsPlannedStart := it.Queued == "" && it.planned < it.SizeBytes && holdsStart(h, next)
+	switch {
 	case !it.worthFilling:
 		p.decline(causeNotWarming)
-	case h.Version == it.Version && (h.Whole() || it.Queued == "" && it.planned < it.SizeBytes && holdsStart(h, next)):
+	case h.Version == it.Version && (h.Whole() || holdsPlannedStart):
 		p.state = event.Completed
 		p.settled = true
 	case it.Queued == event.Failed:
 		p.state = event.Failed // until an attempt says otherwise
 	default:
-		p.doubtful = e.mayLackOnlyPurged(it.Wanted, h)
+		p.needsCheck = e.mayLackOnlyPurged(it.Wanted, h)
 	}
 	return p
 }
@@ -184,10 +198,14 @@ func holdsStart(h store.Holding, next protocol.Plan) bool {
 	return partial && h.Files > 0 && next.Inventory[h.ID] == h.Version && h.Bytes >= start
 }
 
+// mayLackOnlyPurged reports whether a partly held rendition might be complete apart from
+// its purged files.
 func (e *Engine) mayLackOnlyPurged(w protocol.Wanted, h store.Holding) bool {
 	return h.Version == w.Version && h.Files > 0 && e.anyPurges
 }
 
+// correctInventory reports the renditions that the advisor wrongly believes to be held, or
+// not held.
 func (e *Engine) correctInventory(next protocol.Plan) {
 	for id, version := range next.Inventory {
 		h := e.Holder.Holding(id)
@@ -207,23 +225,24 @@ func (e *Engine) correctInventory(next protocol.Plan) {
 
 // inDoubt reports whether it is too early to say how a rendition stands.
 func (e *Engine) inDoubt(it *item) bool {
-	return it.doubtful || e.jobs[it.ID] != nil && it.state != event.InProgress
+	return it.needsCheck || e.jobs[it.ID] != nil && it.state != event.InProgress
 }
 
 func completed(h store.Holding) event.RenditionStatus {
 	return event.RenditionStatus{RenditionID: h.ID, Version: h.Version, State: event.Completed, BytesDone: h.Bytes}
 }
 
+// correctQueue reports the wanted renditions whose state differs from the advisor's record.
 func (e *Engine) correctQueue(next protocol.Plan) {
 	for _, it := range e.plan.items {
 		believed := it.Queued
 		if believed == "" && next.Inventory[it.ID] == it.Version {
 			believed = event.Completed
 		}
-		unexplained := it.declined && !it.explained
+		declineUnreported := it.declined && !it.declineReported
 		start, partial := next.InventoryStarts[it.ID]
 		resized := partial && it.state == event.Completed && start != e.Holder.Holding(it.ID).Bytes
-		if (believed != it.state || unexplained || resized) && !e.inDoubt(it) {
+		if (believed != it.state || declineUnreported || resized) && !e.inDoubt(it) {
 			e.report(it)
 		}
 	}
@@ -235,6 +254,6 @@ func (e *Engine) report(it *item) {
 	if h := e.Holder.Holding(it.ID); h.Version == it.Version {
 		status.BytesDone = h.Bytes
 	}
-	it.explained = it.declined
+	it.declineReported = it.declined
 	e.Report(status)
 }

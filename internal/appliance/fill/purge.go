@@ -15,9 +15,9 @@ type transfer struct {
 	done   chan struct{}
 }
 
-// SetPurges gives every purge in force. From its return on, no file that they
-// block starts to fill. The directives must not be changed afterwards. eased
-// says that they may block less than the last ones did.
+// SetPurges replaces the purges. Once it has returned, no file that they block starts to
+// fill. The directives must not be changed afterwards. The caller sets eased if they may
+// block less than the last ones did, as after a revocation.
 func (e *Engine) SetPurges(all []purge.Directive, eased bool) {
 	list := purge.NewList(all)
 	e.mu.Lock()
@@ -29,9 +29,10 @@ func (e *Engine) SetPurges(all []purge.Directive, eased bool) {
 	}
 	// What counted as complete without its purged files may now lack them.
 	for _, it := range e.plan.items {
-		if e.jobs[it.ID] != nil || it.settled && !it.declined && !e.Holder.Holding(it.ID).Whole() {
+		settledInPart := it.settled && !it.declined && !e.Holder.Holding(it.ID).Whole()
+		if settledInPart || e.jobs[it.ID] != nil {
 			it.reopen()
-			it.doubtful = true
+			it.needsCheck = true
 		}
 	}
 }
@@ -42,8 +43,9 @@ func (e *Engine) Purge(ctx context.Context, directives []purge.Directive) []erro
 	for _, t := range e.stopBlocked() {
 		<-t.done
 	}
-	// From here on no blocked file can arrive, so the comparison below misses
-	// none. A failure is for the fills to find: their files are missing.
+	// No blocked file can arrive from here on. Commit those that have arrived, so that the
+	// comparison below counts them. If that fails, the jobs will find their files missing and
+	// report it.
 	_ = e.Holder.Commit()
 	before := e.Holder.Holdings()
 	errs := make([]error, len(directives))
@@ -70,6 +72,7 @@ func (e *Engine) stopBlocked() (stopped []*transfer) {
 	return stopped
 }
 
+// purged updates the plan and the advisor after a purge has removed files of a rendition.
 func (e *Engine) purged(was, now store.Holding) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
@@ -79,11 +82,12 @@ func (e *Engine) purged(was, now store.Holding) {
 		e.dropped(was.ID, was.Version, "purged")
 	case now.Files == 0 && it.state == event.Completed:
 		e.dropped(was.ID, was.Version, "purged")
-		// The usual case needs no listing, which a whole fleet would ask for at once.
+		// If the whole title is blocked, there is nothing to fetch. Settling it here spares the
+		// advisor a request for the listing from every appliance at once.
 		it.settled = e.purges.Blocking(purge.Object{TitleID: it.TitleID}, e.Now()) != nil
 	case !it.declined:
 		// If it keeps some files, it can be complete without the others.
 		it.reopen()
-		it.doubtful = true
+		it.needsCheck = true
 	}
 }

@@ -16,13 +16,14 @@ const (
 	maxWasted   = 45 * time.Second
 )
 
-// errProgress marks an attempt that failed further on than any before, and so is not counted.
+// errProgress marks a failed attempt that got further than any before it. Such an attempt
+// restarts the count of failures.
 var errProgress = errors.New("after some progress")
 
 var fileBackoff = retry.Backoff{Min: 250 * time.Millisecond, Max: 8 * time.Second}
 
-// Retry calls attempt until it succeeds, fails in a way that will not pass, or
-// has failed several times. It backs off with jitter, and honours Retry-After.
+// Retry calls attempt until it succeeds, fails permanently, or has failed several times. It
+// backs off with jitter, and honours Retry-After.
 func Retry(ctx context.Context, attempt func() error) error {
 	return retryWith(ctx, fileBackoff, attempt)
 }
@@ -34,10 +35,11 @@ func retryWith(ctx context.Context, backoff retry.Backoff, attempt func() error)
 		err := attempt()
 		wasted += time.Since(began)
 		if errors.Is(err, errProgress) {
-			failures, wasted = 1, 0
+			failures = 1
+			wasted = 0
 			backoff.Reset()
 		}
-		if err == nil || failures == maxAttempts || wasted > maxWasted || !mayPass(err) {
+		if err == nil || failures == maxAttempts || wasted > maxWasted || !isRetryable(err) {
 			return err
 		}
 		if !retry.Sleep(ctx, origin.RetryAfter(err)+backoff.Next()) {
@@ -46,7 +48,7 @@ func retryWith(ctx context.Context, backoff retry.Backoff, attempt func() error)
 	}
 }
 
-func mayPass(err error) bool {
+func isRetryable(err error) bool {
 	kind := origin.KindOf(err)
-	return (kind == origin.Temporary || kind == origin.Throttled) && !errors.As(err, new(diskError))
+	return (kind == origin.Temporary || kind == origin.Throttled) && !isDiskError(err)
 }

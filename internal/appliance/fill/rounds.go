@@ -9,14 +9,15 @@ import (
 	"cacheadvisor/internal/shared/score"
 )
 
-// startRound sets how far each nightly rendition is filled next, and reports
-// whether there is any to fill. Without pacing, the first round is the whole plan.
-// The caller holds mu.
+// startRound sets how far each nightly rendition is filled next, and reports whether there
+// is any to fill. A paced fill may not finish within the window, so it goes in rounds, with
+// the most valuable bytes of all renditions first. Without pacing, the first round is the
+// whole plan. The caller holds mu.
 func (e *Engine) startRound(now time.Time) bool {
 	var items []*item
 	var starts []score.Start
 	for _, it := range e.plan.items {
-		if !it.Hot && e.isIdle(it, now) {
+		if !it.Hot && e.isDue(it, now) {
 			items = append(items, it)
 			starts = append(starts, score.Start{Item: score.ItemID(it.ID), Size: it.SizeBytes, Planned: it.planned, Done: it.done})
 		}
@@ -31,8 +32,8 @@ func (e *Engine) startRound(now time.Time) bool {
 	return true
 }
 
-// isIdle reports whether a rendition has something to fetch, and nothing to wait for.
-func (e *Engine) isIdle(it *item, now time.Time) bool {
+// isDue reports whether a rendition has something to fetch, and nothing to wait for.
+func (e *Engine) isDue(it *item, now time.Time) bool {
 	return !it.settled && !now.Before(it.notBefore) && e.jobs[it.ID] == nil
 }
 

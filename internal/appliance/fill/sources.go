@@ -33,18 +33,19 @@ type sourceRecord struct {
 func (h *sourceHealth) order(sources []origin.Origin) []int {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	var sound, demoted []int
+	var healthy, demoted []int
 	for i, source := range sources {
 		if len(h.byName) > 0 && time.Now().Before(h.byName[source.String()].demotedUntil) {
 			demoted = append(demoted, i)
 		} else {
-			sound = append(sound, i)
+			healthy = append(healthy, i)
 		}
 	}
-	return append(sound, demoted...)
+	return append(healthy, demoted...)
 }
 
-// throttled repeats a Retry-After, with the time that is left, until it is over.
+// throttled returns the source's last error if its Retry-After has not run out, with the
+// time that is left. Otherwise it returns nil.
 func (h *sourceHealth) throttled(source origin.Origin) error {
 	h.mu.Lock()
 	defer h.mu.Unlock()
@@ -59,7 +60,7 @@ func (h *sourceHealth) throttled(source origin.Origin) error {
 	return nil
 }
 
-// observe takes the outcome of a request.
+// observe records the outcome of a request to a source.
 func (h *sourceHealth) observe(source origin.Origin, err error) {
 	failure, failed := errors.AsType[*origin.Error](err)
 	h.mu.Lock()
@@ -67,10 +68,12 @@ func (h *sourceHealth) observe(source origin.Origin, err error) {
 	name := source.String()
 	record := h.byName[name]
 	switch {
-	case failed && failure.RetryAfter > 0 && mayPass(err):
-		record.throttle, record.quietUntil = *failure, time.Now().Add(failure.RetryAfter)
-	case failed && mayPass(err):
-		if record.failures++; record.failures >= failuresToDemote {
+	case failed && failure.RetryAfter > 0 && isRetryable(err):
+		record.throttle = *failure
+		record.quietUntil = time.Now().Add(failure.RetryAfter)
+	case failed && isRetryable(err):
+		record.failures++
+		if record.failures >= failuresToDemote {
 			record.demotedUntil = time.Now().Add(demotion)
 		}
 	default:

@@ -29,7 +29,8 @@ type StoreHolder struct {
 	Origins []origin.Origin
 	// Peers, if set, returns the appliances to try before the origins, best first.
 	Peers func(protocol.Listing) []origin.Origin
-	// Kept, if set, opens the kept miss that is a given file, with its header. It returns nil if there is none.
+	// Kept, if set, opens the copy of a file that a viewer's miss has left, and returns its
+	// header too. It returns nil if there is none.
 	Kept  func(catalog.File) (*os.File, http.Header)
 	Scrub store.Scrub
 	// Backoff spaces out the attempts at one file; the zero value is the default.
@@ -40,18 +41,21 @@ type StoreHolder struct {
 	problem atomic.Pointer[string]
 }
 
-// diskError is a failure of the store, which no other source would mend.
+// diskError is a failure of the store, so trying another source would not help.
 type diskError struct{ error }
 
 func (e diskError) Unwrap() error { return e.error }
 
-// NewStoreHolder gives the store's files their places on the disk.
+func isDiskError(err error) bool { return errors.As(err, new(diskError)) }
+
+// NewStoreHolder returns the holder for a store, and has the disk account for the store's files.
 func NewStoreHolder(s *store.Store, d *disk.Disk) *StoreHolder {
 	s.Observe(diskObserver{d})
 	return &StoreHolder{Store: s, disk: d}
 }
 
-// diskObserver keeps the disk's books in step with the store, whatever removes a file.
+// diskObserver tells the disk of every file that enters or leaves the store, whatever the
+// cause.
 type diskObserver struct{ disk *disk.Disk }
 
 func (o diskObserver) Added(f store.Placed) {
@@ -63,7 +67,7 @@ func (o diskObserver) Removed(path string) { o.disk.Remove(disk.Stored(path)) }
 // Fill implements Holder.
 func (h *StoreHolder) Fill(ctx context.Context, task Task) error {
 	if h.adopt(task) {
-		return h.note(nil)
+		return h.noteProblem(nil)
 	}
 	file := score.FileOf(&task.Listing.Rendition, task.Offset, task.File.SizeBytes, task.Listing.SizeBytes)
 	for {
@@ -99,6 +103,8 @@ func (h *StoreHolder) adopt(task Task) bool {
 	return err == nil && w.Finish() == nil
 }
 
+// create opens a writer for a task's file. If the store's folders have been deleted, it
+// makes them again.
 func (h *StoreHolder) create(task Task) (*store.Writer, error) {
 	w, err := h.Create(task.Listing.ID, task.File)
 	if errors.Is(err, fs.ErrNotExist) && h.Mend() == nil {
@@ -115,25 +121,28 @@ func (h *StoreHolder) fetch(ctx context.Context, task Task) error {
 	w, err := h.create(task)
 	if err != nil {
 		h.disk.Remove(disk.Stored(task.File.Path))
-		return h.note(diskError{err})
+		return h.noteProblem(diskError{err})
 	}
 	defer w.Close()
 	d := download{task: task, writer: w, health: &h.sources, furthest: w.Offset()}
 	if h.Peers != nil {
 		d.sources = h.Peers(*task.Listing)
 	}
-	d.peers, d.sources = len(d.sources), slices.Concat(d.sources, h.Origins)
-	return h.note(retryWith(ctx, cmp.Or(h.Backoff, fileBackoff), func() error { return d.round(ctx) }))
+	d.peers = len(d.sources)
+	d.sources = slices.Concat(d.sources, h.Origins)
+	err = retryWith(ctx, cmp.Or(h.Backoff, fileBackoff), func() error { return d.trySources(ctx) })
+	return h.noteProblem(err)
 }
 
-// note keeps a failure of the disk for Problem, until a file gets through.
-func (h *StoreHolder) note(err error) error {
+// noteProblem records a failure of the disk for Problem, or clears it after a success. It
+// returns err.
+func (h *StoreHolder) noteProblem(err error) error {
 	switch {
 	case err == nil:
 		h.problem.Store(nil)
 	case store.IsFull(err):
 		h.problem.Store(new("the disk is full"))
-	case errors.As(err, new(diskError)):
+	case isDiskError(err):
 		h.problem.Store(new("cannot write to the store: " + err.Error()))
 	}
 	return err

@@ -23,8 +23,8 @@ const (
 	// maxLookups keeps a flood of made-up paths from reaching the advisor.
 	maxLookups    = 4
 	lookupTimeout = 2 * time.Second
-	// advisorRest is how long the advisor is left alone after it has failed.
-	advisorRest = 5 * time.Second
+	// retryDelay is how long the advisor is left alone after it has failed.
+	retryDelay = 5 * time.Second
 )
 
 // Advisor tells which rendition a path belongs to, as protocol.Client does.
@@ -41,7 +41,8 @@ type Limits struct {
 // ForMisses suits the decision on a miss, which needs an answer that is up to date.
 var ForMisses = Limits{TTL: 10 * time.Second, Paths: 50_000}
 
-// Answer is the advisor's word on a path. Both pointers are nil for a path outside the catalogue.
+// Answer is what the catalogue says of a path. Both pointers are nil for a path outside the
+// catalogue.
 type Answer struct {
 	Listing *protocol.Listing
 	File    *catalog.File
@@ -70,7 +71,7 @@ type Finder struct {
 	mu         sync.Mutex
 	paths      recent.Map[string, Answer]
 	generation int // answers of earlier generations are out of date
-	restUntil  time.Time
+	retryAt    time.Time
 }
 
 // NewFinder returns a Finder that knows nothing yet.
@@ -84,19 +85,20 @@ func NewFinder(advisor Advisor, limits Limits, now func() time.Time) *Finder {
 	}
 }
 
-// Find returns the answer for a clean path. If the advisor gives no new one, it
-// returns the last, however old, and false if there has never been any.
+// Find returns the answer for a clean path. If the advisor cannot be reached, it returns
+// the last answer, however old. It reports false if there has never been one.
 func (f *Finder) Find(path string) (Answer, bool) {
 	f.mu.Lock()
 	last, known := f.paths.Get(path)
 	generation := f.generation
-	resting := time.Now().Before(f.restUntil)
+	backingOff := time.Now().Before(f.retryAt)
 	f.mu.Unlock()
 
 	fresh := known && last.generation == generation && f.now().Sub(last.at) < f.ttl
-	if fresh || resting {
+	if fresh || backingOff {
 		return last, known
 	}
+	// The generation is in the key, so that a call after Expire does not join a lookup from before it.
 	answer, err, _ := f.merged.Do(strconv.Itoa(generation)+path, func() (any, error) { return f.ask(path, generation) })
 	if found, ok := answer.(Answer); ok && err == nil {
 		return found, true
@@ -104,6 +106,7 @@ func (f *Finder) Find(path string) (Answer, bool) {
 	return last, known
 }
 
+// ask looks a path up, and remembers the answer for every file of its rendition.
 func (f *Finder) ask(path string, generation int) (Answer, error) {
 	ctx, cancel := context.WithTimeout(context.Background(), lookupTimeout)
 	defer cancel()
@@ -116,8 +119,8 @@ func (f *Finder) ask(path string, generation int) (Answer, error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if err != nil && !errors.Is(err, protocol.ErrNotFound) {
-		if now := time.Now(); now.After(f.restUntil) {
-			f.restUntil = now.Add(advisorRest)
+		if now := time.Now(); now.After(f.retryAt) {
+			f.retryAt = now.Add(retryDelay)
 			slog.Warn("working without the catalogue", "error", err)
 		}
 		return Answer{}, err
@@ -137,8 +140,9 @@ func (f *Finder) ask(path string, generation int) (Answer, error) {
 	return answer, nil
 }
 
-// Expire marks every answer as out of date, after a purge or a new plan. They are
-// kept for when the advisor is down, because a purge of a title needs them then.
+// Expire marks every answer as out of date, after a purge or a new plan. The answers are
+// kept, because while the advisor is down they are the only way to tell which paths belong
+// to a purged title.
 func (f *Finder) Expire() {
 	f.mu.Lock()
 	defer f.mu.Unlock()

@@ -6,9 +6,9 @@ import (
 	"time"
 )
 
-// minLowSegments lets an appliance that has no viewers at the live edge still
-// share old segments among viewers who rewind together.
-const minLowSegments = 8
+// minRewindSegments is how many old segments may be kept however few are near the live
+// edge. It lets an appliance whose viewers all rewind still share segments among them.
+const minRewindSegments = 8
 
 // Segment is a file of a live event.
 type Segment struct {
@@ -16,8 +16,8 @@ type Segment struct {
 	Size    int64
 	EventID string
 	Created time.Time
-	Cutoff  time.Duration
-	Owned   bool
+	Cutoff  time.Duration // the age up to which it counts as near the live edge
+	Owned   bool          // this appliance is one of its rendition's owners
 }
 
 func (s Segment) nearLive(now time.Time) bool { return now.Sub(s.Created) < s.Cutoff }
@@ -52,8 +52,11 @@ type Cache struct {
 	budget     int64
 	entries    map[string]*entry
 	renditions map[string]*progress
-	owned      tier // by age
-	high, low  tier // by last request
+
+	// Each segment is in one of these tiers.
+	owned  tier // ordered by age
+	near   tier // not owned, and younger than the cutoff; ordered by last request
+	rewind tier // not owned, and past the cutoff; ordered by last request
 	// overflowed holds the events that lost an owned segment for lack of room.
 	overflowed map[string]bool
 }
@@ -100,7 +103,7 @@ func (c *Cache) Remove(path string) {
 // Sweep demotes the segments that have crossed their cutoff, and evicts those
 // of events that are no longer running.
 func (c *Cache) Sweep(now time.Time, running func(eventID string) bool) (evicted []string) {
-	for element := c.high.Back(); element != nil; {
+	for element := c.near.Back(); element != nil; {
 		e := entryOf(element)
 		element = element.Prev()
 		if !e.nearLive(now) {
@@ -124,11 +127,11 @@ func (c *Cache) Sweep(now time.Time, running func(eventID string) bool) (evicted
 // Overflowed reports whether a running event has lost an owned segment for lack of room.
 func (c *Cache) Overflowed() bool { return len(c.overflowed) > 0 }
 
-// IsRewind reports whether a path is known to lie past the cutoff of a rendition
-// that is still growing, which spares keys and initialization segments. The
-// time of creation is zero until upstream has told it.
+// IsRewind reports whether a path is known to lie past the cutoff of a rendition that is
+// still growing. Keys and initialization segments are old too, but belong to no growing
+// rendition, so they never count. created is zero if upstream has not told the time yet.
 func (c *Cache) IsRewind(path string, created, now time.Time) bool {
-	rendition, number := parse(path)
+	rendition, number := splitNumber(path)
 	p := c.renditions[rendition]
 	if p == nil || !p.newest.nearLive(now) || number >= p.number {
 		return false
@@ -136,20 +139,26 @@ func (c *Cache) IsRewind(path string, created, now time.Time) bool {
 	return number < p.aged || !created.IsZero() && now.Sub(created) >= p.newest.Cutoff
 }
 
+// place puts an entry into the tier for its present age.
 func (c *Cache) place(e *entry, now time.Time) {
 	c.observe(e.Segment, now)
 	switch {
 	case e.Owned:
-		e.tier, e.element = &c.owned, c.owned.PushFront(e)
-		for next := e.element.Next(); next != nil && entryOf(next).Created.After(e.Created); next = e.element.Next() {
-			c.owned.MoveAfter(e.element, next)
-		}
+		e.tier = &c.owned
 	case e.nearLive(now):
-		e.tier, e.element = &c.high, c.high.PushFront(e)
+		e.tier = &c.near
 	default:
-		e.tier, e.element = &c.low, c.low.PushFront(e)
+		e.tier = &c.rewind
 	}
+	e.element = e.tier.PushFront(e)
 	e.tier.bytes += e.Size
+	if !e.Owned {
+		return
+	}
+	// An owned segment may arrive late, and then belongs behind the newer ones.
+	for next := e.element.Next(); next != nil && entryOf(next).Created.After(e.Created); next = e.element.Next() {
+		c.owned.MoveAfter(e.element, next)
+	}
 }
 
 func (e *entry) unlink() {
@@ -157,8 +166,9 @@ func (e *entry) unlink() {
 	e.tier.bytes -= e.Size
 }
 
+// observe updates the progress of a segment's rendition.
 func (c *Cache) observe(s Segment, now time.Time) {
-	rendition, number := parse(s.Path)
+	rendition, number := splitNumber(s.Path)
 	p := c.renditions[rendition]
 	switch {
 	case !s.nearLive(now):
@@ -168,13 +178,14 @@ func (c *Cache) observe(s Segment, now time.Time) {
 	case p == nil:
 		c.renditions[rendition] = &progress{newest: s, number: number}
 	case number > p.number:
-		p.newest, p.number = s, number
+		p.newest = s
+		p.number = number
 	}
 }
 
-// prune evicts copies before owned segments, as a copy can be had again from
-// its owner. For the same reason old copies never take more room than near-live
-// ones, however large the budget.
+// prune evicts until the cache fits its budget. Owned segments go last, because any other
+// can be fetched again from its owner. For the same reason, the rewind tier never takes
+// more space than the near tier, however large the budget.
 func (c *Cache) prune() (evicted []string) {
 	evict := func(t *tier) {
 		e := entryOf(t.Back())
@@ -184,13 +195,13 @@ func (c *Cache) prune() (evicted []string) {
 		c.Remove(e.Path)
 		evicted = append(evicted, e.Path)
 	}
-	for _, t := range []*tier{&c.low, &c.high, &c.owned} {
-		for t.Len() > 0 && c.owned.bytes+c.high.bytes+c.low.bytes > c.budget {
+	for _, t := range []*tier{&c.rewind, &c.near, &c.owned} {
+		for t.Len() > 0 && c.owned.bytes+c.near.bytes+c.rewind.bytes > c.budget {
 			evict(t)
 		}
 	}
-	for c.low.Len() > minLowSegments && c.low.bytes > c.high.bytes {
-		evict(&c.low)
+	for c.rewind.Len() > minRewindSegments && c.rewind.bytes > c.near.bytes {
+		evict(&c.rewind)
 	}
 	return evicted
 }

@@ -1,6 +1,7 @@
-// Package live decides who keeps which segments of a live event; see
-// docs/live.md. A few owners in each PoP keep a rendition whole, for viewers
-// who rewind, and the other appliances keep what is young. It does no I/O.
+// Package live decides which appliances keep which segments of a live event, as
+// docs/live.md describes. A few owners in each PoP keep all of a rendition, for viewers who
+// rewind; [Ranking.Owners] picks them. The other appliances keep mainly the segments near
+// the live edge, as [Cache] decides. The package does no I/O.
 package live
 
 import (
@@ -19,12 +20,15 @@ func Running(e protocol.LiveEvent, now time.Time) bool {
 	return !now.Before(e.Start) && now.Before(e.End)
 }
 
-// EventOf returns the running event that a path belongs to, or nil. Of nested
-// folders the innermost wins.
+// EventOf returns the running event that a path belongs to, or nil. If the folders of two
+// events are nested, the inner one wins.
 func EventOf(events []protocol.LiveEvent, path string, now time.Time) (found *protocol.LiveEvent) {
 	for i := range events {
 		e := &events[i]
-		if strings.HasPrefix(path, e.Prefix) && Running(*e, now) && (found == nil || len(e.Prefix) > len(found.Prefix)) {
+		if !strings.HasPrefix(path, e.Prefix) || !Running(*e, now) {
+			continue
+		}
+		if found == nil || len(e.Prefix) > len(found.Prefix) {
 			found = e
 		}
 	}
@@ -33,13 +37,14 @@ func EventOf(events []protocol.LiveEvent, path string, now time.Time) (found *pr
 
 // Key returns the hash of a segment's rendition.
 func Key(segment string) uint64 {
-	rendition, _ := parse(segment)
+	rendition, _ := splitNumber(segment)
 	return rendezvous.Key(rendition)
 }
 
-// parse takes the last number out of a segment's file name. What is left names
-// its rendition, whether a packager gives each a folder or a prefix.
-func parse(segment string) (rendition string, number uint64) {
+// splitNumber takes the last number out of a segment's file name. What is left identifies
+// its rendition, whether the packager gives each rendition a folder or a prefix. For
+// "/live/720p/seg42.ts" it returns "/live/720p/seg.ts" and 42.
+func splitNumber(segment string) (rendition string, number uint64) {
 	const digits = "0123456789"
 	segment, _, _ = strings.Cut(segment, "\x00") // A cache key may go on after its path.
 	stem := strings.TrimSuffix(segment, path.Ext(segment))
@@ -52,7 +57,8 @@ func parse(segment string) (rendition string, number uint64) {
 	return segment[:start] + segment[end:], number
 }
 
-// Ranking orders peers by weighted rendezvous hashing, alike on every appliance.
+// Ranking orders peers by weighted rendezvous hashing, which gives the same order on every
+// appliance.
 type Ranking struct {
 	peers []protocol.Peer
 	set   *rendezvous.Set
@@ -64,7 +70,7 @@ func NewRanking(peers []protocol.Peer) Ranking {
 	for i, p := range peers {
 		nodes[i] = rendezvous.Node{ID: p.ApplianceID, Weight: float64(p.CapacityBytes)}
 	}
-	return Ranking{peers, rendezvous.New(nodes)}
+	return Ranking{peers: peers, set: rendezvous.New(nodes)}
 }
 
 // Rank returns the peers, the key's owner first.
@@ -76,12 +82,14 @@ func (r Ranking) Rank(key uint64) []protocol.Peer {
 	return ranked
 }
 
-// Owners returns the siblings that own a segment's rendition. The next in rank
-// stands in for one that is unfit or draining. An appliance never doubts its
-// own fitness, so it can only ever add itself to the owners that others see.
+// Owners returns the siblings that own a segment's rendition. The next in rank stands in
+// for one that is unfit or draining. An appliance always counts itself as fit. So when
+// views differ, it may keep segments that nobody asks it for, but it never drops those that
+// others expect it to have.
 func (r Ranking) Owners(segment string, count int, self string) []protocol.Peer {
 	ranked := slices.DeleteFunc(r.Rank(Key(segment)), func(p protocol.Peer) bool {
-		return p.Draining || p.ApplianceID != self && (!p.Fit || p.URL == "")
+		reachable := p.ApplianceID == self || p.Fit && p.URL != ""
+		return p.Draining || !reachable
 	})
 	return ranked[:min(len(ranked), max(count, 1))]
 }

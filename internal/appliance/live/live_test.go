@@ -21,7 +21,7 @@ func TestRenditionsAreToldByName(t *testing.T) {
 		"/e/720p/init.mp4":           "/e/720p/init.mp4 0",
 		"/e/v1.2/15":                 "/e/v1.2/ 15",
 	} {
-		if rendition, number := parse(segment); fmt.Sprint(rendition, " ", number) != want {
+		if rendition, number := splitNumber(segment); fmt.Sprint(rendition, " ", number) != want {
 			t.Errorf("%s: got %s %d, want %s", segment, rendition, number, want)
 		}
 	}

@@ -12,8 +12,8 @@ import (
 // Any other error, such as a missing or purged file, is final.
 var ErrOutage = errors.New("upstream is not answering")
 
-// Upstream is the edge's miss path. It stays valid after the request that it
-// came with, and merges concurrent fetches of one path.
+// Upstream is how a Refiller fetches, through the edge's cache. It stays valid after the
+// request that it came with has ended, and it merges concurrent fetches of one path.
 type Upstream interface {
 	// Playlist fetches a playlist afresh.
 	Playlist(ctx context.Context, path string) ([]byte, error)
@@ -26,7 +26,7 @@ type Upstream interface {
 type Refiller interface {
 	// Playlist returns the HLS playlist to give to a viewer.
 	Playlist(ctx context.Context, event protocol.LiveEvent, path string, up Upstream) ([]byte, error)
-	// Hold runs attempt, which starts the fetch of a missed segment, as often as
-	// it sees fit, and returns the last error.
+	// Hold calls attempt, which starts the fetch of a missed segment, and may call it again
+	// while it fails with ErrOutage. It returns the last error.
 	Hold(ctx context.Context, event protocol.LiveEvent, path string, attempt func() error) error
 }

@@ -1,8 +1,9 @@
-// Package recent has a map of bounded size, for what viewers can make an appliance remember.
+// Package recent has a map of bounded size. It is for keys that viewers choose, such as
+// paths and addresses, of which there could be any number.
 package recent
 
-// Map holds at most twice its Limit, and forgets first what was put longest ago.
-// It is not safe for concurrent use.
+// Map keeps at least the last Limit keys that were put, and at most twice as many. When the
+// young half is full, it replaces the old half. A Map is not safe for concurrent use.
 type Map[K comparable, V any] struct {
 	Limit      int
 	young, old map[K]V

@@ -21,15 +21,19 @@ type segment struct {
 	uri      string
 	duration time.Duration
 	gap      bool // the origin marked it so
-	// Offsets in the text: the start of its EXTINF line, and the end of its URI line.
-	info, end int
+	// start is the offset in the text of its EXTINF line, and end that of the end of its URI line.
+	start, end int
 }
+
+// noStart is the start of a segment whose EXTINF line has not been read yet.
+const noStart = -1
 
 // parsePlaylist returns nil for what refill must leave alone: a multivariant
 // playlist, one whose segments are byte ranges, or one that it cannot read.
 func parsePlaylist(text []byte) *playlist {
 	p := &playlist{text: text}
-	next, offset := segment{info: -1}, 0
+	next := segment{start: noStart}
+	offset := 0
 	for line := range bytes.Lines(text) {
 		start := offset
 		offset += len(line)
@@ -45,22 +49,23 @@ func parsePlaylist(text []byte) *playlist {
 			next.sequence, err = strconv.ParseInt(string(value), 10, 63)
 		case "#EXTINF":
 			length, _, _ := bytes.Cut(value, []byte(","))
-			next.info = start
+			next.start = start
 			next.duration, err = parseSeconds(length)
 		case "#EXT-X-GAP":
 			next.gap = true
 		case "#EXT-X-ENDLIST":
 			p.ended = true
 		}
+		// The first line is #EXTM3U, even if a byte order mark comes before it.
 		isURI := len(line) > 0 && line[0] != '#' && start > 0
-		if err != nil || isURI && next.info < 0 {
+		if err != nil || isURI && next.start == noStart {
 			return nil
 		}
 		if isURI {
 			next.uri = string(line)
 			next.end = offset
 			p.segments = append(p.segments, next)
-			next = segment{sequence: next.sequence + 1, info: -1}
+			next = segment{sequence: next.sequence + 1, start: noStart}
 		}
 	}
 	if p.target <= 0 || len(p.segments) == 0 {
@@ -95,8 +100,9 @@ func (p *playlist) render(through int64, isGap func(segment) bool) []byte {
 	from := 0
 	for _, s := range shown {
 		if !s.gap && isGap(s) {
-			out = append(append(out, p.text[from:s.info]...), "#EXT-X-GAP\n"...)
-			from = s.info
+			out = append(out, p.text[from:s.start]...)
+			out = append(out, "#EXT-X-GAP\n"...)
+			from = s.start
 		}
 	}
 	if out == nil {
@@ -110,11 +116,21 @@ func (p *playlist) render(through int64, isGap func(segment) bool) []byte {
 // durations (RFC 8216, section 6.2.2).
 func (p *playlist) canEndAt(sequence int64) bool {
 	shown, cut := p.split(sequence)
-	var length time.Duration
-	for _, s := range shown {
-		length += s.duration
+	switch {
+	case len(cut) == 0:
+		return true
+	case len(shown) == 0:
+		return false
+	default:
+		return p.first() == 0 || totalDuration(shown) >= 3*p.target
 	}
-	return len(cut) == 0 || len(shown) > 0 && (p.first() == 0 || length >= 3*p.target)
+}
+
+func totalDuration(segments []segment) (total time.Duration) {
+	for _, s := range segments {
+		total += s.duration
+	}
+	return total
 }
 
 // urlFrom resolves the segment against its playlist's path. It reports false

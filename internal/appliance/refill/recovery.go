@@ -20,11 +20,12 @@ type recovery struct {
 
 	// declared is set by a second failure in a row. One alone is not an outage.
 	declared bool
-	// troubled is the segment on which upstream last failed. If it fails there
-	// again, having served the playlist in between, the fault is the segment's.
-	troubled string
-	fetched  int
-	skipped  []segment
+	// lastFailed is the URI of the segment on which upstream last failed. If upstream then
+	// serves the playlist but fails on that segment again, only the segment is broken, and it
+	// is skipped.
+	lastFailed string
+	fetched    int
+	skipped    []segment
 }
 
 func (r *recovery) run(ctx context.Context) {
@@ -79,25 +80,27 @@ func (r *recovery) refill(ctx context.Context, list *playlist) bool {
 			continue
 		}
 		took, err := r.fetch(ctx, r.up, seg)
-		if errors.Is(err, live.ErrOutage) && r.troubled != seg.uri {
-			r.troubled = seg.uri
+		if errors.Is(err, live.ErrOutage) && r.lastFailed != seg.uri {
+			r.lastFailed = seg.uri
 			return false
 		}
 		if err != nil {
-			r.skip(seg) // a gap serves the viewer better than an error
+			r.skip(seg) // A gap serves the viewer better than an error.
 			state = state.Skipped()
 			continue
 		}
 		r.fetched++
 		state = state.Fetched(took)
 		r.mu.Lock()
-		r.settled, r.settledAt = seg.sequence, time.Now()
+		r.settle(seg.sequence)
 		r.enter(refilling)
 		r.mu.Unlock()
 	}
 	return true
 }
 
+// assess returns the segments that were missed, and the state in which the first of them is
+// decided.
 func (r *recovery) assess(list *playlist) ([]segment, decide.State) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -105,10 +108,7 @@ func (r *recovery) assess(list *playlist) ([]segment, decide.State) {
 	if len(missed) == 0 {
 		return nil, decide.State{}
 	}
-	var length time.Duration
-	for _, seg := range missed {
-		length += seg.duration
-	}
+	length := totalDuration(missed)
 	mean := length / time.Duration(len(missed))
 	state := decide.Recovered(time.Since(r.since), time.Since(r.settledAt), mean, len(missed), r.speed)
 	// Segments that have left upstream's window are lost, and not waited for.
@@ -124,9 +124,9 @@ func (r *recovery) skip(seg segment) {
 	r.gaps[seg.sequence] = &gap{uri: seg.uri}
 }
 
-// backfill fetches the skipped segments for those who rewind. Before each it
-// rests for a segment's length, or for as long as the last fetch took if that
-// is more, which leaves most of the link to the live edge.
+// backfill fetches the skipped segments for viewers who rewind. Before each one it waits
+// for a segment's length, or for as long as the last fetch took if that is longer. That
+// leaves most of the link to the live edge.
 func (r *recovery) backfill(ctx context.Context) {
 	var took time.Duration
 	for queue := r.skipped; len(queue) > 0 && r.wanted(); {
@@ -149,10 +149,11 @@ func (r *recovery) noteBackfill(seg segment, err error) bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	g := r.gaps[seg.sequence]
+	reopenAfter := r.refiller.config.ReopenAfter
 	if err != nil {
 		slog.Debug("skipped segment is still missing", "playlist", r.path, "segment", seg.sequence, "error", err)
-	} else if after := r.refiller.config.ReopenAfter; g != nil && after > 0 {
-		g.reopenAt = time.Now().Add(after)
+	} else if g != nil && reopenAfter > 0 {
+		g.reopenAt = time.Now().Add(reopenAfter)
 	}
 	return g != nil
 }

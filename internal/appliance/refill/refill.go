@@ -1,6 +1,19 @@
-// Package refill carries the viewers of a live stream through an upstream
-// outage. It holds their requests while upstream is away, and then decides
-// which of the missed segments they wait for and which they skip.
+// Package refill carries the viewers of a live stream through an upstream outage. It holds
+// their requests while upstream is down, and then decides which of the missed segments they
+// wait for and which they skip. Start at [Refiller.Playlist].
+//
+// Suppose that the origin goes down after segment 100, and is back when segment 104 is out.
+//
+//  1. A viewer's request for the playlist fails. The stream (stream.go) enters the holding
+//     phase, in which requests wait. They would otherwise get errors, on which players give
+//     up.
+//  2. One recovery (recovery.go) polls the origin on behalf of all viewers, until it gets a
+//     playlist again.
+//  3. The policy (package decide) chooses to fetch or to skip each of the segments 101 to
+//  104. Viewers get the playlist as far as it has been decided, with the skipped
+//     segments marked as gaps (playlist.go).
+//  4. The stream flows again. The skipped segments are fetched slowly, for viewers who
+//     rewind.
 package refill
 
 import (
@@ -55,8 +68,8 @@ const (
 type Refiller struct {
 	config Config
 	policy decide.Policy
-	// timesLink is set if the policy needs the speed of the link.
-	timesLink bool
+	// needsSpeed is set if the policy needs the speed of the link.
+	needsSpeed bool
 
 	background context.Context // a recovery outlives the request that starts it
 	stop       context.CancelFunc
@@ -83,7 +96,7 @@ func New(config Config) (*Refiller, error) {
 			slog.Warn("refill falls back to the threshold policy", "threshold", config.Threshold, "error", err)
 		} else {
 			r.policy = model.Policy(config.Weights, r.policy)
-			r.timesLink = true
+			r.needsSpeed = true
 		}
 	default:
 		return nil, fmt.Errorf("unknown refill policy %q: choose from %s, %s, %s and %s", config.Policy,
@@ -151,9 +164,9 @@ func (r *Refiller) Hold(ctx context.Context, _ protocol.LiveEvent, _ string, att
 	}
 }
 
-// pause waits for the next try, and reports whether there is to be one. Tries
-// fall on the same ticks of the clock, so that the edge merges those of all
-// held requests into one.
+// pause waits for the next attempt, and reports false if there is no time for one. All
+// attempts fall on the same ticks of the clock, so that the edge merges those of all held
+// requests into one fetch.
 func (r *Refiller) pause(ctx context.Context, deadline time.Time) bool {
 	next := time.Now().Truncate(retryInterval).Add(retryInterval)
 	return next.Before(deadline) && r.background.Err() == nil && retry.Sleep(ctx, time.Until(next))
@@ -179,6 +192,8 @@ func (r *Refiller) view(path string, text []byte, up live.Upstream) ([]byte, boo
 	return s.view(text, up)
 }
 
+// open returns the stream of a playlist, and creates it if need be. It also forgets the
+// streams that have been idle for long.
 func (r *Refiller) open(path string) *stream {
 	r.mu.Lock()
 	defer r.mu.Unlock()

@@ -34,11 +34,11 @@ type stream struct {
 	// changed is closed and replaced when waiting viewers should look again.
 	changed chan struct{}
 	latest  *playlist
-	// settled is the last segment whose fate is fixed. Once viewers may have
-	// seen a segment listed, it cannot become a gap.
+	// settled is the sequence number of the last segment that has been decided. Once viewers
+	// may have seen a segment listed, it cannot become a gap.
 	settled   int64
 	settledAt time.Time
-	speed     float64
+	speed     float64        // see decide.State.Speed
 	gaps      map[int64]*gap // by sequence number
 	timing    bool           // a fetch is being timed
 }
@@ -64,12 +64,20 @@ func (s *stream) enter(p phase) {
 	s.changed = make(chan struct{})
 }
 
-// awaitUpstream holds a viewer for as long as there is nothing new to give.
+// settle marks the segments up to a sequence number as decided. The caller holds s.mu.
+func (s *stream) settle(sequence int64) {
+	s.settled = sequence
+	s.settledAt = time.Now()
+}
+
+// awaitUpstream returns once the stream is not holding its viewers, or with an error at the
+// deadline.
 func (s *stream) awaitUpstream(ctx context.Context, deadline time.Time) error {
 	s.requested.Store(time.Now().UnixNano())
 	for time.Now().Before(deadline) {
 		s.mu.Lock()
-		phase, changed := s.phase, s.changed
+		phase := s.phase
+		changed := s.changed
 		s.mu.Unlock()
 		if phase != holding {
 			return nil
@@ -86,13 +94,14 @@ func (s *stream) awaitUpstream(ctx context.Context, deadline time.Time) error {
 	return fmt.Errorf("held for %s: %w", s.refiller.config.Hold, live.ErrOutage)
 }
 
-// fail holds the stream's viewers, after a fetch that began at the given time
-// found upstream away.
+// fail starts holding the stream's viewers, and a recovery if none is running. since is
+// when the fetch that failed began.
 func (s *stream) fail(since time.Time, up live.Upstream) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.phase == flowing {
-		s.refiller.spawn((&recovery{stream: s, up: up, since: since}).run)
+		r := &recovery{stream: s, up: up, since: since}
+		s.refiller.spawn(r.run)
 	}
 	s.phase = holding
 }
@@ -115,10 +124,11 @@ func (s *stream) view(text []byte, up live.Upstream) ([]byte, bool) {
 		return nil, false
 	}
 	now := time.Now()
-	return list.render(through, func(seg segment) bool {
+	isGap := func(seg segment) bool {
 		g := s.gaps[seg.sequence]
 		return g != nil && g.uri == seg.uri && (g.reopenAt.IsZero() || now.Before(g.reopenAt))
-	}), true
+	}
+	return list.render(through, isGap), true
 }
 
 // parse reads each version of the playlist once, however many viewers ask.
@@ -131,10 +141,10 @@ func (s *stream) parse(text []byte) *playlist {
 	if list == nil {
 		return nil
 	}
-	// A reply that was overtaken is a segment behind. More than that, and the
-	// encoder has started its numbering again.
+	// A reply that a newer one has overtaken can be one segment behind. If it is further
+	// behind, the encoder has restarted its numbering.
 	if s.latest == nil || list.last() < s.settled-1 {
-		s.settled, s.settledAt = list.last(), time.Now()
+		s.settle(list.last())
 		clear(s.gaps)
 	}
 	maps.DeleteFunc(s.gaps, func(sequence int64, _ *gap) bool { return sequence < list.first()-1 })
@@ -147,12 +157,12 @@ func (s *stream) advance(list *playlist, up live.Upstream) {
 	if list.last() <= s.settled {
 		return
 	}
-	s.settled, s.settledAt = list.last(), time.Now()
-	if s.refiller.timesLink && !s.timing {
+	s.settle(list.last())
+	if s.refiller.needsSpeed && !s.timing {
 		// Viewers are about to ask for this segment, so timing it costs no traffic.
 		s.timing = true
 		s.refiller.spawn(func(ctx context.Context) {
-			_, _ = s.fetch(ctx, up, list.segments[len(list.segments)-1]) // viewers meet any error themselves
+			_, _ = s.fetch(ctx, up, list.segments[len(list.segments)-1]) // Viewers' own requests will report any error.
 			s.mu.Lock()
 			defer s.mu.Unlock()
 			s.timing = false

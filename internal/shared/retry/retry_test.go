@@ -27,7 +27,8 @@ func TestEveryRetriesSoonerThanItRepeats(t *testing.T) {
 		defer cancel()
 		calls := 0
 		Every(ctx, time.Hour, nil, "test", func() error {
-			if calls++; calls < 3 {
+			calls++
+			if calls < 3 {
 				return errors.New("not yet")
 			}
 			return nil

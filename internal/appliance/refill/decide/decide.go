@@ -1,5 +1,6 @@
-// Package decide chooses, for each live segment missed in an outage, between
-// fetching it and skipping it. The edge and the offline evaluation share it.
+// Package decide chooses, for each live segment missed in an outage, between fetching it
+// and skipping it. A [Policy] makes the choice from a [State]: either a simple rule, or the
+// trained network in model.go. The edge and the offline evaluation share this code.
 package decide
 
 import (
@@ -11,7 +12,7 @@ import (
 	"time"
 )
 
-// Action is the fate of a missed segment.
+// Action is what to do with a missed segment.
 type Action int
 
 // The actions, in the order of a model's outputs.
@@ -40,7 +41,8 @@ type State struct {
 func Recovered(outage, quiet, segment time.Duration, missing int, speed float64) State {
 	return State{
 		Outage: outage, Segment: segment, Missing: missing, Speed: speed,
-		Buffer: max(BufferedSegments*segment-quiet, 0), Lag: max(quiet-segment, 0),
+		Buffer: max(BufferedSegments*segment-quiet, 0),
+		Lag:    max(quiet-segment, 0),
 	}
 }
 
@@ -133,7 +135,7 @@ func (w *Weights) Set(text string) error {
 	var values [3]float64
 	for i, part := range parts {
 		v, err := strconv.ParseFloat(strings.TrimSpace(part), 64)
-		if err != nil || !(v >= 0) || math.IsInf(v, 0) {
+		if err != nil || v < 0 || math.IsNaN(v) || math.IsInf(v, 0) {
 			return fmt.Errorf("weight %q is not a number from zero up", part)
 		}
 		values[i] = v

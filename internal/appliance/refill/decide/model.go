@@ -23,7 +23,10 @@ const (
 // FeatureCount is the number of a model's inputs.
 const FeatureCount = 6
 
-const maxModelBytes = 4 << 20
+const (
+	maxModelBytes = 4 << 20
+	actionCount   = 2 // Fetch and Skip
+)
 
 //go:embed model.json
 var shipped []byte
@@ -49,22 +52,28 @@ type Layer struct {
 // Features scales a state to about the unit range. Times count in segments, so
 // one model serves every segment length and bitrate.
 func Features(s State, skipCost float64) [FeatureCount]float64 {
-	const mostSegments, mostPace = 32, 8
+	const (
+		maxSegments = 32 // Larger counts look the same to the model.
+		maxPace     = 8
+	)
 	segment := max(s.Segment.Seconds(), 1e-3)
-	pace, stalled := 1.0, 0.0 // an unmeasured link is taken to just keep up
+	// pace is the seconds that it takes to fetch a second of video. An unmeasured link is
+	// taken to just keep up.
+	pace := 1.0
 	if s.Speed > 0 {
-		pace = min(1/s.Speed, mostPace)
+		pace = min(1/s.Speed, maxPace)
 	}
+	stalled := 0.0
 	if s.Buffer == 0 {
 		stalled = 1
 	}
 	missing := float64(s.Missing)
-	// Backlog beyond the missed segments: what has been published since.
+	// backlog is the segments that have been published since the missed ones.
 	backlog := s.Lag.Seconds()/segment - missing
 	return [FeatureCount]float64{
-		min(s.Buffer.Seconds()/segment, mostSegments) / 4,
-		min(missing, mostSegments) / 8,
-		min(backlog, mostSegments) / 4,
+		min(s.Buffer.Seconds()/segment, maxSegments) / 4,
+		min(missing, maxSegments) / 8,
+		min(backlog, maxSegments) / 4,
 		math.Sqrt(pace) - 1,
 		stalled,
 		min(max(skipCost, LeastSkipCost), MostSkipCost),
@@ -108,7 +117,7 @@ func readModel(r io.Reader) (*Model, error) {
 		}
 		width = len(layer.Biases)
 	}
-	if width != 2 {
+	if width != actionCount {
 		return nil, errors.New("its last layer must have two outputs, fetch and skip")
 	}
 	return &m, nil
@@ -120,7 +129,8 @@ func (m *Model) Policy(w Weights, fallback Policy) Policy {
 	return func(s State) Action {
 		features := Features(s, w.skipCost())
 		values := m.values(features[:])
-		switch advantage := values[Skip] - values[Fetch]; {
+		advantage := values[Skip] - values[Fetch]
+		switch {
 		case math.IsNaN(advantage) || math.IsInf(advantage, 0):
 			return fallback(s)
 		case advantage > 0:
@@ -131,6 +141,7 @@ func (m *Model) Policy(w Weights, fallback Policy) Policy {
 	}
 }
 
+// values runs the network, and returns the value of each Action.
 func (m *Model) values(in []float64) []float64 {
 	for i, layer := range m.Layers {
 		out := make([]float64, len(layer.Biases))

@@ -35,17 +35,18 @@ func (e *Engine) shareForecast(next protocol.Plan, p *plan) {
 	e.Disk.SetForecast(forecast, siblings, next.Upstream)
 }
 
-// expectedOf returns the forecast for the rendition at a rank of the plan. One
-// that has none, as in a plan from the first release, must still outrank what the
-// plan has dropped.
+// expectedOf returns the forecast for the rendition at a rank of the plan. A rendition with
+// no forecast, as in a plan from the first release, gets a tiny one that falls with its
+// rank. It then still outranks the content that the plan has dropped.
 func expectedOf(w protocol.Wanted, stated catalog.Expected, rank int) catalog.Expected {
 	least := 1e-3 / float32(1+rank)
 	return catalog.Expected{RenditionID: w.ID, Plays: max(stated.Plays, least), Planned: true, Required: stated.Required || w.Hot}
 }
 
-// forgetUnwanted has the holder give up what the plan has dropped, where that takes
-// no room from anything. A cache that is warmed evicts it in its own time. A store
-// keeps its files until their room is needed, and gives up only unfinished ones.
+// forgetUnwanted has the holder forget the renditions that have left the plan. This deletes
+// nothing that could still earn a hit. A warmed cache keeps the files until it evicts them
+// itself. A store keeps its finished files until their space is needed, so it gives up only
+// renditions that have none.
 func (e *Engine) forgetUnwanted() {
 	// A job that is being prepared may be for a plan newer than the one read here.
 	e.preparing.Lock()
@@ -75,6 +76,7 @@ func (e *Engine) evict(paths []string) {
 	if err != nil {
 		e.Logger.Warn("cannot delete evicted files", "error", err)
 	}
+	// The earliest evicted file of a rendition tells whether its planned start is still there.
 	first := map[catalog.RenditionID]store.Placed{}
 	for _, f := range files {
 		e.metrics.evictedBytes.Add(float64(f.Size))
