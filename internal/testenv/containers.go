@@ -25,7 +25,18 @@ const (
 	defaultKafkaImage    = "apache/kafka:4.1.0"
 	// containerTimeout allows for pulling an image.
 	containerTimeout = 5 * time.Minute
+
+	kafkaPort    = "9092/tcp"
+	kafkaDataDir = "/tmp/kafka-logs"
+	// kafkaStarted is the line that a broker logs once it is ready.
+	kafkaStarted = "Kafka Server started"
 )
+
+// useContainers reports whether servers come from containers, and not from the embedded stack.
+func useContainers() bool {
+	choice := os.Getenv("ADVISOR_TEST_SERVICES")
+	return choice == "containers" || (choice == "" && dockerAnswers())
+}
 
 // dockerAnswers asks $DOCKER_HOST if it is set, and otherwise the usual sockets that exist.
 var dockerAnswers = sync.OnceValue(func() bool {
@@ -76,32 +87,38 @@ func postgresContainer() (service, error) {
 }
 
 func kafkaContainer() (service, error) {
-	image := cmp.Or(os.Getenv("ADVISOR_TEST_KAFKA_IMAGE"), defaultKafkaImage)
-	return runContainer("kafka", image, "9092/tcp", func(address string) []testcontainers.ContainerCustomizer {
-		return []testcontainers.ContainerCustomizer{
-			testcontainers.WithEnv(map[string]string{
-				"KAFKA_NODE_ID":                          "1",
-				"KAFKA_PROCESS_ROLES":                    "broker,controller",
-				"KAFKA_LISTENERS":                        "CLIENT://:9092,CONTROLLER://localhost:9093,BROKER://localhost:9094",
-				"KAFKA_ADVERTISED_LISTENERS":             "CLIENT://" + address + ",BROKER://localhost:9094",
-				"KAFKA_LISTENER_SECURITY_PROTOCOL_MAP":   "CLIENT:PLAINTEXT,CONTROLLER:PLAINTEXT,BROKER:PLAINTEXT",
-				"KAFKA_INTER_BROKER_LISTENER_NAME":       "BROKER",
-				"KAFKA_CONTROLLER_LISTENER_NAMES":        "CONTROLLER",
-				"KAFKA_CONTROLLER_QUORUM_VOTERS":         "1@localhost:9093",
-				"KAFKA_AUTO_CREATE_TOPICS_ENABLE":        "false",
-				"KAFKA_OFFSETS_TOPIC_REPLICATION_FACTOR": "1",
-				"KAFKA_OFFSETS_TOPIC_NUM_PARTITIONS":     "1",
-				// The defaults need three brokers, and a transaction would wait for them for ever.
-				"KAFKA_TRANSACTION_STATE_LOG_REPLICATION_FACTOR": "1",
-				"KAFKA_TRANSACTION_STATE_LOG_MIN_ISR":            "1",
-				"KAFKA_TRANSACTION_STATE_LOG_NUM_PARTITIONS":     "1",
+	return runContainer("kafka", kafkaImage(), kafkaPort, kafkaOptions)
+}
 
-				"KAFKA_GROUP_INITIAL_REBALANCE_DELAY_MS": "0",
-			}),
-			testcontainers.WithWaitStrategyAndDeadline(containerTimeout,
-				wait.ForLog("Kafka Server started").WithStartupTimeout(containerTimeout)),
-		}
-	})
+func kafkaImage() string { return cmp.Or(os.Getenv("ADVISOR_TEST_KAFKA_IMAGE"), defaultKafkaImage) }
+
+// kafkaOptions sets up one broker, which clients reach at the given address.
+func kafkaOptions(address string) []testcontainers.ContainerCustomizer {
+	return []testcontainers.ContainerCustomizer{
+		testcontainers.WithEnv(map[string]string{
+			"KAFKA_NODE_ID":                          "1",
+			"KAFKA_PROCESS_ROLES":                    "broker,controller",
+			"KAFKA_LISTENERS":                        "CLIENT://:9092,CONTROLLER://localhost:9093,BROKER://localhost:9094",
+			"KAFKA_ADVERTISED_LISTENERS":             "CLIENT://" + address + ",BROKER://localhost:9094",
+			"KAFKA_LISTENER_SECURITY_PROTOCOL_MAP":   "CLIENT:PLAINTEXT,CONTROLLER:PLAINTEXT,BROKER:PLAINTEXT",
+			"KAFKA_INTER_BROKER_LISTENER_NAME":       "BROKER",
+			"KAFKA_CONTROLLER_LISTENER_NAMES":        "CONTROLLER",
+			"KAFKA_CONTROLLER_QUORUM_VOTERS":         "1@localhost:9093",
+			"KAFKA_AUTO_CREATE_TOPICS_ENABLE":        "false",
+			"KAFKA_OFFSETS_TOPIC_REPLICATION_FACTOR": "1",
+			"KAFKA_OFFSETS_TOPIC_NUM_PARTITIONS":     "1",
+			// The defaults need three brokers, and a transaction would wait for them for ever.
+			"KAFKA_TRANSACTION_STATE_LOG_REPLICATION_FACTOR": "1",
+			"KAFKA_TRANSACTION_STATE_LOG_MIN_ISR":            "1",
+			"KAFKA_TRANSACTION_STATE_LOG_NUM_PARTITIONS":     "1",
+
+			"KAFKA_LOG_DIRS":                         kafkaDataDir,
+			"KAFKA_LOG_CLEANER_BACKOFF_MS":           cleanerBackoffMillis,
+			"KAFKA_GROUP_INITIAL_REBALANCE_DELAY_MS": "0",
+		}),
+		testcontainers.WithWaitStrategyAndDeadline(containerTimeout,
+			wait.ForLog(kafkaStarted).WithStartupTimeout(containerTimeout)),
+	}
 }
 
 // runContainer starts a container with one port on loopback, or joins the one
@@ -123,12 +140,7 @@ func runContainer(name, image, port string, configure func(address string) []tes
 	}
 	running, err := testcontainers.Run(ctx, image, append(configure(address.String()),
 		testcontainers.WithReuseByName(fmt.Sprintf("cacheadvisor-%s-%.12s", name, testcontainers.SessionID())),
-		testcontainers.WithExposedPorts(port),
-		testcontainers.WithHostConfigModifier(func(host *container.HostConfig) {
-			host.PortBindings = network.PortMap{
-				network.MustParsePort(port): {{HostIP: address.Addr(), HostPort: strconv.Itoa(int(address.Port()))}},
-			}
-		}))...)
+		publishPort(port, address))...)
 	if err != nil {
 		return service{}, err
 	}
@@ -137,6 +149,18 @@ func runContainer(name, image, port string, configure func(address string) []tes
 		address: netip.AddrPortFrom(address.Addr(), mapped.Num()).String(),
 		source:  fmt.Sprintf("testcontainers: image %s, container %.12s", image, running.GetContainerID()),
 	}, err
+}
+
+// publishPort makes a container's port reachable at the given address.
+func publishPort(port string, address netip.AddrPort) testcontainers.CustomizeRequestOption {
+	return func(request *testcontainers.GenericContainerRequest) error {
+		binding := network.PortBinding{HostIP: address.Addr(), HostPort: strconv.Itoa(int(address.Port()))}
+		request.ExposedPorts = append(request.ExposedPorts, port)
+		request.HostConfigModifier = func(host *container.HostConfig) {
+			host.PortBindings = network.PortMap{network.MustParsePort(port): {binding}}
+		}
+		return nil
+	}
 }
 
 func freeAddress() (netip.AddrPort, error) {

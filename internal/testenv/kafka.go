@@ -9,6 +9,9 @@ import (
 	"github.com/twmb/franz-go/pkg/kfake"
 )
 
+// cleanerBackoffMillis is how often a broker looks for a topic to compact.
+const cleanerBackoffMillis = "250"
+
 var kafkaService = shared("Kafka", "ADVISOR_TEST_KAFKA_BROKERS", kafkaContainer, embeddedKafka)
 
 // Kafka returns brokers, and a topic prefix that no other test uses. Topics
@@ -49,7 +52,8 @@ func deleteTopics(brokers []string, prefix string) error {
 }
 
 func embeddedKafka() (service, error) {
-	cluster, err := kfake.NewCluster(kfake.NumBrokers(1), kfake.DefaultNumPartitions(1))
+	cluster, err := kfake.NewCluster(kfake.NumBrokers(1), kfake.DefaultNumPartitions(1),
+		kfake.BrokerConfigs(map[string]string{"log.cleaner.backoff.ms": cleanerBackoffMillis}))
 	if err != nil {
 		return service{}, err
 	}

@@ -35,8 +35,9 @@ func shared(name, variable string, container, embedded func() (service, error)) 
 		if address := os.Getenv(variable); address != "" {
 			return service{address, "$" + variable}, nil
 		}
-		switch choice := os.Getenv("ADVISOR_TEST_SERVICES"); {
-		case choice == "containers", choice == "" && dockerAnswers():
+		choice := os.Getenv("ADVISOR_TEST_SERVICES")
+		switch {
+		case useContainers():
 			return container()
 		case choice == "embedded", choice == "":
 			return embedded()

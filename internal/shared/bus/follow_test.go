@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"hash/crc32"
+	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -71,28 +72,78 @@ func publishInTransaction(t *testing.T, b *Bus, value string, end kgo.Transactio
 	}
 }
 
-func TestAReaderPassesATransactionsMarkerAtTheEndOfALogSegment(t *testing.T) {
-	t.Parallel()
-	b := open(t, Config{})
-	const segmentAge = time.Minute
-	_, err := b.client.CreateTopics(t.Context(), &kafka.CreateTopicsRequest{Topics: []kafka.TopicConfig{{
-		Topic: b.PurgeTopic(), NumPartitions: 1, ReplicationFactor: 1,
-		ConfigEntries: []kafka.ConfigEntry{{ConfigName: "segment.ms", ConfigValue: "60000"}},
-	}}})
+// A broker starts a new segment for a record whose timestamp is more than segmentAge after the segment's first.
+const segmentAge = time.Minute
+
+func createTopic(t *testing.T, b *Bus, settings map[string]string) {
+	t.Helper()
+	settings["segment.ms"] = strconv.FormatInt(segmentAge.Milliseconds(), 10)
+	topic := kafka.TopicConfig{Topic: b.PurgeTopic(), NumPartitions: 1, ReplicationFactor: 1}
+	for name, value := range settings {
+		topic.ConfigEntries = append(topic.ConfigEntries, kafka.ConfigEntry{ConfigName: name, ConfigValue: value})
+	}
+	created, err := b.client.CreateTopics(t.Context(), &kafka.CreateTopicsRequest{Topics: []kafka.TopicConfig{topic}})
+	if err == nil {
+		err = created.Errors[topic.Topic]
+	}
 	if err != nil {
 		t.Fatal(err)
 	}
+}
+
+func TestAReaderPassesATransactionsMarkerAtTheEndOfALogSegment(t *testing.T) {
+	t.Parallel()
+	b := open(t, Config{})
+	createTopic(t, b, map[string]string{})
 	publishInTransaction(t, b, "a", kgo.TryCommit)
 	reader := newStoredReader(b)
 	reader.OnlyCommitted = true
 	reader.expect(t, "a")
-	// A broker starts a new segment for a record whose timestamp is this much later.
 	testenv.EventuallyNil(t, func() error {
 		return b.single.WriteMessages(t.Context(), kafka.Message{Topic: b.PurgeTopic(), Value: []byte("b"), Time: time.Now().Add(2 * segmentAge)})
 	})
 	reader.expect(t, "b")
 }
 
+func TestAReaderGoesOnAfterCompactionHasRemovedItsLastRecordAndTheNext(t *testing.T) {
+	t.Parallel()
+	b := open(t, Config{})
+	createTopic(t, b, map[string]string{"cleanup.policy": "compact", "min.cleanable.dirty.ratio": "0"})
+	// Each record has a producer of its own. Kafka keeps a producer's last batch,
+	// even once compaction has emptied it.
+	write := func(key, value string, at time.Time) {
+		client, err := kgo.NewClient(kgo.SeedBrokers(b.brokers...))
+		if err == nil {
+			defer client.Close()
+			record := &kgo.Record{Topic: b.PurgeTopic(), Key: []byte(key), Value: []byte(value), Timestamp: at}
+			err = client.ProduceSync(t.Context(), record).FirstErr()
+		}
+		if err != nil {
+			t.Fatal(err)
+		}
+	}
+	write("kept", "first", time.Now())
+	write("k", "a", time.Now())
+	reader := newStoredReader(b)
+	reader.expect(t, "first a")
+	write("k", "b", time.Now())
+	write("k", "c", time.Now())
+	write("other", "d", time.Now().Add(2*segmentAge)) // Only closed segments are compacted.
+
+	testenv.Eventually(t, "the compaction", func() bool {
+		conn, err := b.dialLeader(t.Context(), b.PurgeTopic(), 0)
+		if err != nil {
+			return false
+		}
+		defer conn.close()
+		rest, err := conn.fetch(1, 0, false)
+		return err == nil && len(rest.records) > 0 && string(rest.records[0].Value) == "c"
+	})
+	reader.expect(t, "c d")
+	newStoredReader(b).expect(t, "first c d")
+}
+
+// A broker cannot be made to answer with nothing but an empty batch at will, so this one is told to.
 func TestAReaderPassesABatchThatCompactionHasEmptied(t *testing.T) {
 	t.Parallel()
 	broker := ownBroker(t)
@@ -122,26 +173,29 @@ func TestOnlyCommittedLeavesOutAbortedTransactions(t *testing.T) {
 	newStoredReader(b).expect(t, "a aborted b")
 }
 
-// A shared broker cannot be made to lose records. So the reader is given the
-// position that it would have had after reading two that are no longer there.
 func TestAReaderDoesNotCountTwiceAfterTheBrokerLosesTheEndOfItsLog(t *testing.T) {
 	t.Parallel()
-	for written, want := range map[string]string{"": "gap", "c": "gap c", "c d e": "gap c d e"} {
-		b := open(t, Config{})
-		publish(t, b, "a", "b")
-		reader := newStoredReader(b)
-		reader.expect(t, "a b")
-		lost := newCursor(reader.position)
-		lost.advance(&kgo.Record{Offset: 3, Value: []byte("lost"), Timestamp: time.Now()})
-		testenv.Eventually(t, "the next millisecond", func() bool { return time.Now().UnixMilli() > lost.mark.Newest })
-		if written != "" {
-			publish(t, b, strings.Fields(written)...)
-		}
-		reader.position = lost.position()
-		reader.expect(t, want)
+	broker := testenv.OwnBroker(t)
+	b := open(t, Config{Brokers: []string{broker.Address()}})
+	publish(t, b, "a", "b")
+	crash := broker.Checkpoint(b.PurgeTopic())
+	publish(t, b, "lost", "lost")
+	beforeCrash := newStoredReader(b)
+	beforeCrash.expect(t, "a b lost lost")
+	crash()
 
-		reader.position = lost.position()
-		reader.Reread = true
-		reader.expect(t, strings.TrimSpace("gap a b "+written))
+	// The new end of the log is at first before the reader's offset, and then after it.
+	written := ""
+	for _, value := range []string{"", "c", "d", "e"} {
+		if value != "" {
+			publish(t, b, value)
+			written += " " + value
+		}
+		reader := *beforeCrash
+		reader.expect(t, "gap"+written)
+
+		rereader := *beforeCrash
+		rereader.Reread = true
+		rereader.expect(t, "gap a b"+written)
 	}
 }
