@@ -20,8 +20,8 @@
 //   - keep request headers and cookies out of its key, and keep unused files for days.
 //
 // Then add a function that starts the cache to internal/testenv/caches, and list it in
-// caches.All. "go test ./internal/appliance/warm -run Conformance" now runs the real cache,
-// and names what its configuration still lacks.
+// caches.All. "go test ./internal/appliance/warm -run Conformance" runs the real cache, and
+// names what its configuration still lacks.
 package warm
 
 import (
