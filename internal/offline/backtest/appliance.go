@@ -17,13 +17,13 @@ type Move struct {
 	Added  bool
 }
 
-// appliance is 'filler run' with its defaults: one disk, and one score for what
-// is planned and what missed.
+// appliance replays 'filler run' with its defaults. Planned chunks and missed chunks
+// share one disk, and the same score decides which of them stay.
 type appliance struct {
 	filler
 	disk  *score.Disk[chunk]
-	now   int64
-	moves []Move // nil unless they are wanted
+	now   int64  // the Unix time of the request or fill under way
+	moves []Move // nil unless Options.OnMove is set
 }
 
 func newAppliance(r *row) *appliance {
@@ -37,27 +37,29 @@ func newAppliance(r *row) *appliance {
 
 func (a *appliance) serve(r *request) outcome {
 	file := a.site.layout.file(r.chunk, r.size)
-	if r.starts {
+	if r.startsPlay {
 		a.disk.Played(file.Item)
 	}
-	a.disk.Served(file.Item, r.bytes/float64(a.site.layout.cuts[r.rendition].bytes))
+	renditionBytes := float64(a.site.layout.chunking[r.rendition].bytes)
+	a.disk.Served(file.Item, r.bytes/renditionBytes)
 	if a.disk.Has(r.chunk) {
 		return hit
 	}
 	a.now = r.at
 	if !a.disk.Keep(r.chunk, file) {
-		return passed
+		return passedThrough
 	}
-	a.note(r.chunk, true)
+	a.recordMove(r.chunk, true)
 	return kept
 }
 
 func (a *appliance) endSample(d *siteDay, index int) {
 	s := &d.samples[index]
-	a.hearFleet(s)
+	a.observeFleetPlays(s)
 	if index == d.planAt {
 		forecast := a.next.Forecast()
-		a.receivePlan(forecast, func(_ catalog.Expected, start, _ int64) int64 { return start })
+		wholeStart := func(_ catalog.Expected, start, _ int64) int64 { return start }
+		a.receivePlan(forecast, wholeStart)
 		if d.weight > 1 {
 			// The model sees only the sampled views, so it should expect only those.
 			forecast.Renditions = slices.Clone(forecast.Renditions)
@@ -72,31 +74,34 @@ func (a *appliance) endSample(d *siteDay, index int) {
 
 func (a *appliance) holds(r *request) bool { return a.disk.Has(r.chunk) }
 
-func (a *appliance) take(r *request) bool {
+func (a *appliance) store(r *request) bool {
 	a.now = r.at
 	if !a.disk.Fill(r.chunk, a.site.layout.file(r.chunk, r.size)) {
 		return false
 	}
-	a.note(r.chunk, true)
+	a.recordMove(r.chunk, true)
 	return true
 }
 
+// evicted is called by the disk. A start that loses a chunk no longer counts as filled,
+// so a later plan can fill it again.
 func (a *appliance) evicted(c chunk) {
 	if c.index < a.completed[c.rendition] {
 		delete(a.completed, c.rendition)
 	}
-	a.note(c, false)
+	a.recordMove(c, false)
 }
 
-func (a *appliance) note(c chunk, added bool) {
+// recordMove adds a Move at the current time, if moves are wanted.
+func (a *appliance) recordMove(c chunk, added bool) {
 	if a.moves == nil {
 		return
 	}
 	s := a.site
 	move := Move{At: a.now, PoPID: s.pop.ID, TitleID: s.renditions[c.rendition].TitleID, Added: added}
-	move.Offset = s.layout.cuts[c.rendition].offset(c.index)
+	move.Offset = s.layout.chunking[c.rendition].offset(c.index)
 	for r := c.rendition - 1; r >= 0 && s.renditions[r].TitleID == move.TitleID; r-- {
-		move.Offset += s.layout.cuts[r].bytes
+		move.Offset += s.layout.chunking[r].bytes
 	}
 	a.moves = append(a.moves, move)
 }

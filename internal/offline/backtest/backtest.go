@@ -1,10 +1,23 @@
-// Package backtest replays history to show what Cache Advisor would have saved
-// beside the cache that an operator already runs.
+// Package backtest replays history to show what Cache Advisor would have saved beside
+// the cache that an operator already runs. Start at Run. Load reads its input, and
+// Result is what it reports.
 //
-// Demand is turned into requests for chunks (demand.go, logged.go), and each
-// PoP's day is replayed through several caches of the same size, one for each row
-// of the result (row.go). Nights are planned by package planning, and the appliance
-// decides by package score, so the backtest measures the code that would have run.
+// Each PoP's history is replayed through several caches of the same size. Each cache
+// follows a different Policy, and becomes one row of the report. Take one PoP on 19
+// March:
+//
+//  1. The night is planned from the views up to 18 March, by the same package planning
+//     that 'advisor run' uses (site.go).
+//  2. The day's views and log lines become requests for chunks (demand.go, logged.go).
+//     They are sorted into the five-minute samples in which transit is billed (day.go).
+//  3. Each row serves the requests, one sample at a time, and makes its fills at the
+//     end of each sample (row.go). The rows Appliance and Warmed decide by package
+//     score, as the real filler does (filler.go).
+//  4. Each row's meter adds up what the row fetched from upstream (meter.go).
+//  5. What the row fetched becomes the requests of the same row in the PoP's shield.
+//
+// A row never sees a view before its time, apart from Oracle, which exists to show what
+// a perfect forecast would achieve. To add a row, see the interface cache.
 package backtest
 
 import (
@@ -23,18 +36,22 @@ import (
 )
 
 const (
-	// WarmUpDays are planned but not scored, unless the history is too short to spare them.
+	// WarmUpDays is how many days are replayed before scoring begins, unless the history
+	// is too short to spare them.
 	WarmUpDays = 28
-	// Nights go on through a gap in the logs, for this many days.
+	// maxGapDays is for how many days the nights are still planned during a gap in the
+	// logs.
 	maxGapDays = 28
-	// With no capacity given, a PoP holds this share of all that it was asked for.
+	// assumedShare is the share of all requested content that a PoP holds if no capacity
+	// is given.
 	assumedShare = 0.1
 )
 
-// DefaultPeak is the evening.
+// DefaultPeak is the evening, from 20:00 to midnight.
 var DefaultPeak = window.Window{Start: 20 * 60, End: 0}
 
-// The multiples of capacity that are swept by default, and when the capacity is assumed.
+// These are the multiples of the capacity that are tried unless Options.Sweep is set.
+// The wide sweep is for a capacity that was only assumed.
 var (
 	defaultSweep = []float64{0.5, 0.8, 1.2, 1.5, 2}
 	wideSweep    = []float64{0.1, 0.2, 0.5, 1.2, 2, 5}
@@ -54,7 +71,7 @@ type Data struct {
 	WatchThrough []catalog.DailyWatchThrough
 	// Segments are the catalogue's files, as listed or as inferred from the logs.
 	Segments []catalog.Segment
-	// Notes say what was left out in reading it.
+	// Notes tell the reader of the report what Load had to leave out.
 	Notes []string
 }
 
@@ -62,11 +79,18 @@ type Data struct {
 type Options struct {
 	planning.Options
 
-	Capacity  int64     // of every PoP, in place of its own
-	Sweep     []float64 // multiples of capacity to try as well; nil for the usual ones
-	WarmUp    *int      // days
-	PlanShare float64   // of a disk that goes to the plan when LRU runs beside it
-	ChunkSize int64     // see layout
+	// Capacity replaces the capacity of every PoP, unless it is 0.
+	Capacity int64
+	// Sweep lists further multiples of the capacity to try. If it is nil, the usual ones
+	// are tried.
+	Sweep []float64
+	// WarmUp is the number of days that are not scored. If it is nil, the length of the
+	// history decides.
+	WarmUp *int
+	// PlanShare is the share of the disk that the row OursAndLRU gives to the plan.
+	PlanShare float64
+	// ChunkSize, if set, rounds every rendition to whole chunks of this size.
+	ChunkSize int64
 	// Peak is the local hours whose upstream traffic is reported apart. The zero value is DefaultPeak.
 	Peak   window.Window
 	Prices planning.Prices
@@ -76,47 +100,59 @@ type Options struct {
 
 	// OnPlan is given our plans, in order of day and PoP.
 	OnPlan func(day catalog.Day, popID string, titleIDs []string) error
-	// OnMove is given all that the row Appliance adds and drops, in order of time within each PoP.
+	// OnMove is given each chunk that the row Appliance adds or drops, in order of time
+	// within each PoP.
 	OnMove func(Move) error
 	// OnProgress is called after each night.
 	OnProgress func(done, nights int)
 }
 
-// replay is what all the PoPs of one backtest share. It does not change once they start.
+// replay is what all the PoPs of one backtest share. It does not change once they start,
+// so they can be replayed in parallel.
 type replay struct {
 	Options
-	planner    *planning.Planner
+	planner *planning.Planner
+
+	// The replay names a rendition by its index in renditions, which is sorted by title and episode.
 	renditions []catalog.Rendition
 	index      map[catalog.RenditionID]int32
-	episodeOf  []int32 // for each rendition, its episode's first
-	releases   map[catalog.Day][]catalog.Release
-	layout     *layout
-	plays      map[int64][]catalog.RenditionPlays // of the fleet, by the start of their sample
+	// episodeOf has, for each rendition, the index of the first rendition of its episode.
+	episodeOf []int32
+	layout    *layout
+	releases  map[catalog.Day][]catalog.Release
+	// plays has the plays of the whole fleet, by the Unix time at which their sample starts.
+	plays map[int64][]catalog.RenditionPlays
 
-	days                   []catalog.Day
-	firstScored            catalog.Day
-	timed                  bool // the demand has times of day
-	assumedCapacity        bool
-	strayPoPs, strayTitles int       // rows of views
-	scales                 []float64 // the first is 1
-	edges, shields         []*site
+	days        []catalog.Day
+	firstScored catalog.Day
+	// timed says that all the demand has times of day. Otherwise times are generated.
+	timed           bool
+	assumedCapacity bool
+	// These count the daily totals that cannot be replayed in full, for the report's notes.
+	totalsOfUnlistedPoPs, totalsOfSizelessTitles int
+	// scales lists the multiples of the capacity that are replayed. The first is 1.
+	scales []float64
+
+	edges, shields []*site
 }
 
 // Run replays the data. Each night sees only the views and signals of earlier days, and the calendar.
 func Run(ctx context.Context, data Data, options Options) (*Result, error) {
-	notes := data.Notes // The rest of the data can be freed once the replay has its own form of it.
+	// Keeping only the notes lets the data be freed once the replay has its own form of it.
+	notes := data.Notes
 	r, err := newReplay(data, options)
 	if err != nil {
 		return nil, err
 	}
 	group, ctx := errgroup.WithContext(ctx)
-	// The next model is trained while the nights of the last one are planned.
-	eves := make(chan eve, forecast.MaxRefitDays)
+	// One goroutine forecasts ahead, so that the next model is trained while the days of
+	// the previous one are replayed.
+	nights := make(chan night, forecast.MaxRefitDays)
 	group.Go(func() error {
-		defer close(eves)
+		defer close(nights)
 		for _, day := range r.days {
 			select {
-			case eves <- r.eveOf(day):
+			case nights <- r.nightBefore(day):
 			case <-ctx.Done():
 				return ctx.Err()
 			}
@@ -125,11 +161,11 @@ func Run(ctx context.Context, data Data, options Options) (*Result, error) {
 	})
 	group.Go(func() error {
 		for done := 1; ctx.Err() == nil; done++ {
-			e, more := <-eves
+			n, more := <-nights
 			if !more {
 				break
 			}
-			if err := r.play(e); err != nil {
+			if err := r.replayDay(n); err != nil {
 				return err
 			}
 			if r.OnProgress != nil {
@@ -146,43 +182,49 @@ func Run(ctx context.Context, data Data, options Options) (*Result, error) {
 	return result, nil
 }
 
-// eve is what is known before one day.
-type eve struct {
+// night holds the forecasts that are made before one day, for all the PoPs.
+type night struct {
 	day           catalog.Day
 	ours, classic *planning.Night
-	fleetList     []planning.Load
+	// fleetList is yesterday's demand in all the edges together, for the row Global.
+	fleetList []planning.Load
 }
 
-func (r *replay) eveOf(day catalog.Day) eve {
+func (r *replay) nightBefore(day catalog.Day) night {
 	classic := r.Options.Options
 	classic.Policy = planning.Classic
-	e := eve{day: day, ours: r.planner.Night(day, r.Options.Options), classic: r.planner.Night(day, classic)}
-	for _, s := range r.edges {
-		e.fleetList = append(e.fleetList, s.lastKnownDay(day)...)
+	n := night{
+		day:     day,
+		ours:    r.planner.Night(day, r.Options.Options),
+		classic: r.planner.Night(day, classic),
 	}
-	e.fleetList = planning.SumLoads(e.fleetList)
-	return e
+	for _, s := range r.edges {
+		n.fleetList = append(n.fleetList, s.lastKnownDay(day)...)
+	}
+	n.fleetList = planning.SumLoads(n.fleetList)
+	return n
 }
 
-// play replays one day: the edges first, and then the shields, which serve what the edges fetched.
-func (r *replay) play(e eve) error {
-	if err := playAll(r.edges, e); err != nil {
+// replayDay replays the edges first, and then the shields, which serve what the edges
+// fetched.
+func (r *replay) replayDay(n night) error {
+	if err := replaySites(r.edges, n); err != nil {
 		return err
 	}
 	for _, s := range r.edges {
 		s.passToShields()
 	}
-	if err := playAll(r.shields, e); err != nil {
+	if err := replaySites(r.shields, n); err != nil {
 		return err
 	}
-	return errors.Join(r.reportPlans(e.day), r.reportMoves())
+	return errors.Join(r.reportPlans(n.day), r.reportMoves())
 }
 
-func playAll(sites []*site, e eve) error {
+func replaySites(sites []*site, n night) error {
 	var group errgroup.Group
 	group.SetLimit(runtime.GOMAXPROCS(0))
 	for _, s := range sites {
-		group.Go(func() error { return s.play(e) })
+		group.Go(func() error { return s.replayDay(n) })
 	}
 	return group.Wait()
 }

@@ -11,24 +11,31 @@ import (
 	"cacheadvisor/internal/shared/window"
 )
 
-const sampleSeconds = int64(score.Sample / time.Second)
+const (
+	sampleSeconds = int64(score.Sample / time.Second)
+	sampleMinutes = int(score.Sample / time.Minute)
+)
 
-// quietHours stands in for a fill window that never closes: the schedule plans
-// such a PoP at 02:00, and the fills follow at once.
+// quietHours stands in for a fill window that never closes. The schedule plans such a
+// PoP at 02:00, and the fills follow at once.
 var quietHours = window.Window{Start: 2 * 60, End: 8 * 60}
 
-// siteDay is one PoP's day as it really was.
+// siteDay is one PoP's day: its forecasts, and the demand that really came.
 type siteDay struct {
-	eve
+	night
 	samples []sample
-	// totals is the day's exact demand, if the requests are only generated from it.
+	// totals is the day's exact demand. It is set only if the history has no times, so
+	// that the requests are generated from it.
 	totals []planning.Load
-	weight float64 // of each request; see request.weight
+	// weight is the number of real requests that each replayed one stands for.
+	weight float64
 
+	// scored is false during the warm-up.
 	scored bool
-	// The first scored night of a plan alone refills from a warm-up, so its fills are not scored.
+	// fillsScored is like scored, but is false on the first scored day too. That night a
+	// planAlone still replaces what it held in the warm-up.
 	fillsScored bool
-	// planAt is the sample at which the day's plan reaches the appliances.
+	// planAt is the index of the sample in which the day's plan reaches the appliances.
 	planAt   int
 	openings map[int32]bool // the renditions that are released on the day
 }
@@ -44,25 +51,31 @@ type sample struct {
 // lastSecond is when a sample's fills are made. By then its misses are known.
 func (s *sample) lastSecond() time.Time { return time.Unix(s.start+sampleSeconds-1, 0) }
 
-// bounds returns the Unix time at which a local day begins, and its length in seconds.
-func (s *site) bounds(day catalog.Day) (midnight, length int64) {
+// dayBounds returns the Unix time at which a local day begins, and its length in seconds.
+func (s *site) dayBounds(day catalog.Day) (midnight, length int64) {
 	year, month, date := day.Time().Date()
 	midnight = window.At(year, month, date, 0, s.zone).Unix()
-	return midnight, window.At(year, month, date+1, 0, s.zone).Unix() - midnight
+	nextMidnight := window.At(year, month, date+1, 0, s.zone).Unix()
+	return midnight, nextMidnight - midnight
 }
 
 // dayOf returns a day without its requests.
-func (s *site) dayOf(e eve) *siteDay {
-	first, _ := slices.BinarySearch(s.days, s.firstScored)
+func (s *site) dayOf(n night) *siteDay {
+	firstScoredIndex, _ := slices.BinarySearch(s.days, s.firstScored)
 	d := &siteDay{
-		eve: e, weight: cmp.Or(s.weights[e.day], 1), openings: s.openingsOn(e.day),
-		scored: e.day >= s.firstScored, fillsScored: e.day > s.days[first],
+		night:       n,
+		weight:      cmp.Or(s.weights[n.day], 1),
+		openings:    s.openingsOn(n.day),
+		scored:      n.day >= s.firstScored,
+		fillsScored: n.day > s.days[firstScoredIndex],
 	}
-	midnight, length := s.bounds(e.day)
+	midnight, length := s.dayBounds(n.day)
 	d.samples = make([]sample, 0, length/sampleSeconds)
 	planMinute := s.nightWindow().Start
 	if planMinute >= 12*60 {
-		planMinute = 0 // The replay knows a day's plan only once the day before has ended.
+		// The window opens on the evening before, but the replay knows a day's plan
+		// only once the day before has ended.
+		planMinute = 0
 	}
 	for start := midnight; start < midnight+length; start += sampleSeconds {
 		hour, minute, _ := time.Unix(start, 0).In(s.zone).Clock()
@@ -73,9 +86,9 @@ func (s *site) dayOf(e eve) *siteDay {
 		}
 	}
 	if !s.timed {
-		loads, other := s.planner.Watched(s.pop.ID, e.day)
+		loads, unlistedBytes := s.planner.Watched(s.pop.ID, n.day)
 		d.totals = loads
-		d.totals = append(d.totals, planning.Load{Rendition: -1, Bytes: float64(other)})
+		d.totals = append(d.totals, planning.Load{Rendition: noRendition, Bytes: float64(unlistedBytes)})
 	}
 	return d
 }
@@ -88,6 +101,7 @@ func (s *site) nightWindow() window.Window {
 	return s.pop.FillWindow
 }
 
+// openingsOn returns the renditions that are released in the PoP on a day.
 func (s *site) openingsOn(day catalog.Day) map[int32]bool {
 	openings := map[int32]bool{}
 	for _, release := range s.releases[day] {
@@ -106,22 +120,25 @@ func (s *site) openingsOn(day catalog.Day) map[int32]bool {
 	return openings
 }
 
+// end returns the Unix time at which the next day begins.
 func (d *siteDay) end() int64 { return d.samples[len(d.samples)-1].start + sampleSeconds }
 
-// takeRequests returns the requests of a PoP's viewers that are due by the end of a day, and perhaps later ones.
+// takeRequests returns the requests of the views and log lines that begin before the end
+// of a day, and those carried over from earlier days. A view that runs past midnight
+// also gives requests for the next day.
 func (s *site) takeRequests(d *siteDay) []request {
-	requests := s.later
+	requests := s.carriedOver
 	for ; len(s.views) > 0 && s.views[0].at < d.end(); s.views = s.views[1:] {
-		requests = s.expand(requests, s.views[0], d.weight)
+		requests = s.appendViewRequests(requests, s.views[0], d.weight)
 	}
 	for ; len(s.logged) > 0 && s.logged[0].at < d.end(); s.logged = s.logged[1:] {
-		requests = s.expandLogged(requests, s.logged[0])
+		requests = s.appendLoggedRequests(requests, s.logged[0])
 	}
 	return requests
 }
 
-// distribute gives each sample its requests, in order of time. It returns those
-// that come after the day. It overwrites the slice that it was given.
+// distribute gives each sample its requests, in order of time, and returns the requests
+// that come after the day. It overwrites the slice that it is given.
 func (d *siteDay) distribute(requests []request) (later []request) {
 	midnight := d.samples[0].start
 	end := d.end()
@@ -136,6 +153,7 @@ func (d *siteDay) distribute(requests []request) (later []request) {
 			total++
 		}
 	}
+	// One allocation is shared out among the samples.
 	room := make([]request, total)
 	for i, count := range counts {
 		d.samples[i].requests = room[:0:count]
@@ -158,5 +176,6 @@ func (d *siteDay) distribute(requests []request) (later []request) {
 			return cmp.Or(cmp.Compare(a.rendition, b.rendition), cmp.Compare(a.index, b.index))
 		})
 	}
-	return slices.Clone(later) // The rest of the memory can be freed.
+	// The copy lets the much larger array of requests be freed.
+	return slices.Clone(later)
 }

@@ -21,36 +21,37 @@ const assumedKbps = 4000
 type request struct {
 	at int64 // in Unix seconds
 	chunk
-	number int32 // of the chunk in its PoP; see numbering
-	starts bool  // it is a viewer's first request for the rendition
-	size   int64 // of the chunk, which is what a cache fetches on a miss
-	bytes  float64
+	number     int32 // of the chunk in its PoP; see numbering
+	startsPlay bool  // it is a viewer's first request for the rendition
+	size       int64 // of the chunk, which is what a cache fetches on a miss
+	bytes      float64
 	// weight is the number of real requests that it stands for, which is 1 unless
 	// the views are a sample.
 	weight float64
 }
 
-// view plays a rendition from its start, at the pace of its bitrate.
+// view is one viewer who plays a rendition from its start, at the pace of its bitrate.
 type view struct {
 	at        int64
-	rendition int32 // -1 for a title with no size
+	rendition int32 // may be noRendition
 	kbps      int32
 	bytes     float64
 }
 
-// expand appends a view's requests.
-func (s *site) expand(requests []request, v view, weight float64) []request {
-	if v.rendition < 0 {
-		return append(requests, request{at: v.at, chunk: chunk{rendition: -1}, bytes: v.bytes, weight: weight})
+// appendViewRequests appends a request for each chunk that a view reaches, at the time
+// when the player would ask for it.
+func (s *site) appendViewRequests(requests []request, v view, weight float64) []request {
+	if v.rendition == noRendition {
+		return append(requests, request{at: v.at, chunk: chunk{rendition: noRendition}, bytes: v.bytes, weight: weight})
 	}
-	cuts := &s.layout.cuts[v.rendition]
+	chunking := &s.layout.chunking[v.rendition]
 	kbps := cmp.Or(int(v.kbps), s.renditions[v.rendition].BitrateKbps, assumedKbps)
 	bytesPerSecond := int64(kbps) * 1000 / 8
-	count := cuts.covering(v.bytes)
+	count := chunking.chunksWithin(v.bytes)
 	for index := range count {
-		offset := cuts.offset(index)
-		r := s.numbers.request(chunk{v.rendition, index}, v.at+offset/bytesPerSecond)
-		r.starts = index == 0
+		offset := chunking.offset(index)
+		r := s.numbers.request(chunk{rendition: v.rendition, index: index}, v.at+offset/bytesPerSecond)
+		r.startsPlay = index == 0
 		r.weight = weight
 		if index == count-1 {
 			r.bytes = v.bytes - float64(offset)
@@ -60,16 +61,23 @@ func (s *site) expand(requests []request, v view, weight float64) []request {
 	return requests
 }
 
-// addEvent adds the views of an event. Where it does not say which episode or
-// bitrate was watched, one of those that it may have meant is drawn.
+// addEvent adds the views of an event. If the event does not say which episode or
+// bitrate was watched, each view draws one of the renditions that it may have meant.
 func (s *site) addEvent(e catalog.Demand) {
 	s.split = s.planner.Split(s.split[:0], e)
 	count := max(e.Views, 1)
 	watched := catalog.DailyWatchThrough{PoPID: s.pop.ID, Day: catalog.DayOf(e.At.In(s.zone))}
 	for n := range count {
-		v := view{at: e.At.Unix(), rendition: -1, kbps: int32(min(e.BitrateKbps, math.MaxInt32)), bytes: float64(e.Bytes) / float64(count)}
+		v := view{
+			at:        e.At.Unix(),
+			rendition: noRendition,
+			kbps:      int32(min(e.BitrateKbps, math.MaxInt32)),
+			bytes:     float64(e.Bytes) / float64(count),
+		}
 		if choices := len(s.split); choices > 0 {
-			draw := rendezvous.Uniform(uint64(v.at) + uint64(n)<<40 ^ rendezvous.Key(e.TitleID))
+			// The draw is a hash of the view, so it does not depend on the other events.
+			viewID := uint64(v.at) + uint64(n)<<40
+			draw := rendezvous.Uniform(viewID ^ rendezvous.Key(e.TitleID))
 			load := s.split[min(int(draw*float64(choices)), choices-1)]
 			v.rendition = load.Rendition
 			v.bytes = load.Bytes * float64(choices) / float64(count)
@@ -80,54 +88,66 @@ func (s *site) addEvent(e catalog.Demand) {
 	s.planner.AddWatchThrough(watched)
 }
 
-// eveningShares is each sample's part of a day whose views have no times: a wave
-// whose peak is at 21:00, 80% above the mean.
+// Generated demand peaks at this local hour, and is then this far above its mean.
+const (
+	peakHour   = 21
+	peakHeight = 0.8
+)
+
+// eveningShares is each sample's share of a day whose views have no times. It is a
+// cosine wave with its peak at peakHour.
 var eveningShares = func() (shares [score.SamplesPerDay]float64) {
 	for i := range shares {
-		hoursFromPeak := 24*float64(i)/float64(len(shares)) - 21
-		shares[i] = (1 + 0.8*math.Cos(2*math.Pi*hoursFromPeak/24)) / float64(len(shares))
+		hoursFromPeak := 24*float64(i)/float64(len(shares)) - peakHour
+		shares[i] = (1 + peakHeight*math.Cos(2*math.Pi*hoursFromPeak/24)) / float64(len(shares))
 	}
 	return shares
 }()
 
-// A day's totals can be millions of views. A sample is replayed in their place:
-// so many views for each rendition that fits on the disk, but not fewer than minSampledViews.
+// A day's totals can be millions of views, so a random subset is replayed in their
+// place. It has sampledViewsPerRendition views for each rendition that fits on the disk,
+// but at least minSampledViews.
 const (
 	sampledViewsPerRendition = 10
 	minSampledViews          = 200
 )
 
-// generateViews gives times to a sample of a day's totals, and notes how many real views each stands for.
+// generateViews gives times to a subset of a day's views, and records how many real
+// views each stands for.
 func (s *site) generateViews(day catalog.Day) {
 	loads, _ := s.planner.Watched(s.pop.ID, day)
 	loads = planning.SumLoads(loads)
 	var plays, bytes float64
 	for _, load := range loads {
-		plays += load.Bytes / float64(s.layout.cuts[load.Rendition].bytes)
+		plays += load.Bytes / float64(s.layout.chunking[load.Rendition].bytes)
 		bytes += load.Bytes
 	}
 	if plays == 0 {
 		return
 	}
-	fitting := float64(s.pop.CapacityBytes) / (bytes / plays)
-	limit := max(sampledViewsPerRendition*min(fitting, float64(len(loads))), minSampledViews)
+	meanSize := bytes / plays
+	renditionsOnDisk := min(float64(s.pop.CapacityBytes)/meanSize, float64(len(loads)))
+	limit := max(sampledViewsPerRendition*renditionsOnDisk, minSampledViews)
 	weight := max(plays/limit, 1)
 	s.weights[day] = weight
 
 	random := rand.New(rand.NewPCG(uint64(day), rendezvous.Key(s.pop.ID)))
-	midnight, length := s.bounds(day)
+	midnight, length := s.dayBounds(day)
 	for _, load := range loads {
-		size := float64(s.layout.cuts[load.Rendition].bytes)
-		for range int(load.Bytes/size/weight + random.Float64()) {
+		size := float64(s.layout.chunking[load.Rendition].bytes)
+		// Rounding at random keeps the expected number of views right.
+		views := int(load.Bytes/size/weight + random.Float64())
+		for range views {
 			at := midnight + int64(eveningTime(random)*float64(length))
 			s.views = append(s.views, view{at: at, rendition: load.Rendition, bytes: size})
 		}
 	}
 }
 
-// eveningTime draws a time of day, from 0 to 1, by eveningShares.
+// eveningTime draws a time of day, from 0 to 1, from eveningShares by rejection
+// sampling.
 func eveningTime(random *rand.Rand) float64 {
-	highest := eveningShares[len(eveningShares)*21/24]
+	highest := eveningShares[len(eveningShares)*peakHour/24]
 	for {
 		t := random.Float64()
 		if random.Float64()*highest < eveningShares[int(t*float64(len(eveningShares)))] {
@@ -136,7 +156,8 @@ func eveningTime(random *rand.Rand) float64 {
 	}
 }
 
-// fleetPlays returns the plays of all the edges, by sample, as the advisor would pass them on.
+// fleetPlays returns the plays of all the edges in each sample, as the advisor would
+// pass them on to the appliances.
 func (r *replay) fleetPlays() map[int64][]catalog.RenditionPlays {
 	type play struct {
 		edge      *site
@@ -144,18 +165,18 @@ func (r *replay) fleetPlays() map[int64][]catalog.RenditionPlays {
 	}
 	started := map[int64][]play{}
 	for _, s := range r.edges {
-		note := func(at int64, rendition int32) {
-			if rendition >= 0 {
+		addPlay := func(at int64, rendition int32) {
+			if rendition != noRendition {
 				sample := time.Unix(at, 0).Truncate(score.Sample).Unix()
-				started[sample] = append(started[sample], play{s, rendition})
+				started[sample] = append(started[sample], play{edge: s, rendition: rendition})
 			}
 		}
 		for _, v := range s.views {
-			note(v.at, v.rendition)
+			addPlay(v.at, v.rendition)
 		}
 		for _, logged := range s.logged {
-			if logged.starts {
-				note(logged.at, logged.file.first.rendition)
+			if logged.startsPlay {
+				addPlay(logged.at, logged.file.first.rendition)
 			}
 		}
 	}

@@ -12,10 +12,10 @@ import (
 	"cacheadvisor/internal/shared/catalog"
 )
 
-// Load reads what paths name: at most one folder of input files, and any access
-// logs, which are named as for accesslog.Find.
+// Load reads the data of a backtest. The paths may name one folder of input files, and
+// any number of access logs in the forms that accesslog.Find takes.
 func Load(ctx context.Context, paths []string, stdin io.Reader, options accesslog.Options) (data Data, err error) {
-	dir, logs, err := sortPaths(paths)
+	dir, logs, err := classifyPaths(paths)
 	if err != nil {
 		return data, err
 	}
@@ -52,8 +52,8 @@ func Load(ctx context.Context, paths []string, stdin io.Reader, options accesslo
 	return data, nil
 }
 
-// sortPaths tells the folder of input files from the logs.
-func sortPaths(paths []string) (dir string, logs []string, err error) {
+// classifyPaths separates the folder of input files from the access logs.
+func classifyPaths(paths []string) (dir string, logs []string, err error) {
 	for _, path := range paths {
 		var tables map[records.Kind][]string
 		if info, err := os.Stat(path); err == nil && info.IsDir() {

@@ -24,16 +24,18 @@ type loggedRequest struct {
 	at            int64
 	file          *loggedFile
 	offset, bytes int64
-	starts        bool
+	startsPlay    bool // it is a viewer's first request for the rendition
 }
 
 func (r *replay) sliceBytes() int64 { return cmp.Or(r.ChunkSize, defaultSliceBytes) }
 
-// layOutFiles makes the renditions' files their chunks, and returns where each of the log's files lies.
+// layOutFiles cuts each rendition at the ends of its files, and of the slices of its
+// large files. It returns the place of each of the log's files. A file that the
+// catalogue does not list goes at the end of its rendition.
 func (r *replay) layOutFiles(segments []catalog.Segment, log *accesslog.Trace) []loggedFile {
 	ends := map[int32][]int64{}
 	place := func(rendition int32, size int64) loggedFile {
-		file := loggedFile{first: chunk{rendition, int32(len(ends[rendition]))}}
+		file := loggedFile{first: chunk{rendition: rendition, index: int32(len(ends[rendition]))}}
 		var end int64
 		if file.first.index > 0 {
 			end = ends[rendition][file.first.index-1]
@@ -60,9 +62,9 @@ func (r *replay) layOutFiles(segments []catalog.Segment, log *accesslog.Trace) [
 		file, listed := byPath[traced.Path]
 		if !listed {
 			file.first.rendition = r.renditionOf(traced.Rendition)
-		}
-		if !listed && file.first.rendition >= 0 {
-			file = place(file.first.rendition, traced.SizeBytes)
+			if file.first.rendition != noRendition {
+				file = place(file.first.rendition, traced.SizeBytes)
+			}
 		}
 		files[i] = file
 	}
@@ -72,7 +74,8 @@ func (r *replay) layOutFiles(segments []catalog.Segment, log *accesslog.Trace) [
 	return files
 }
 
-// renditionOf returns the rendition that the planner would count a key's demand toward, or -1.
+// renditionOf returns the rendition that the planner would count a key's demand toward,
+// or noRendition.
 func (r *replay) renditionOf(key catalog.RenditionKey) int32 {
 	if rendition, known := r.index[key.ID()]; known {
 		return rendition
@@ -81,20 +84,22 @@ func (r *replay) renditionOf(key catalog.RenditionKey) int32 {
 	if loads := r.planner.Split(nil, catalog.Demand{Watched: watched, Views: 1}); len(loads) > 0 {
 		return loads[0].Rendition
 	}
-	return -1
+	return noRendition
 }
 
-// addLog takes a PoP's requests, and notes how the real cache did on the scored days.
+// addLog stores a PoP's log lines, and counts the real cache's hits on the scored days.
 func (s *site) addLog(requests []accesslog.TracedRequest, files []loggedFile) {
-	firstScored, _ := s.bounds(s.firstScored)
+	firstScored, _ := s.dayBounds(s.firstScored)
 	s.logged = make([]loggedRequest, len(requests))
 	for i, traced := range requests {
 		logged := loggedRequest{
 			at: traced.UnixMilli / 1000, file: &files[traced.File],
-			offset: max(traced.Offset, 0), bytes: traced.Bytes, starts: traced.StartsRendition,
+			offset: max(traced.Offset, 0), bytes: traced.Bytes, startsPlay: traced.StartsRendition,
 		}
 		s.logged[i] = logged
-		s.rangesOfSlices = s.rangesOfSlices || logged.file.slices > 1 && traced.Offset != 0
+		if logged.file.slices > 1 && traced.Offset != 0 {
+			s.rangesOfSlices = true
+		}
 		if traced.Cache != logline.CacheUnknown && logged.at >= firstScored {
 			s.loggedHits.demand += float64(traced.Bytes)
 		}
@@ -104,9 +109,9 @@ func (s *site) addLog(requests []accesslog.TracedRequest, files []loggedFile) {
 	}
 }
 
-// expandLogged appends a request for each slice that a log line's bytes lie in.
-func (s *site) expandLogged(requests []request, l loggedRequest) []request {
-	if l.file.first.rendition < 0 {
+// appendLoggedRequests appends a request for each slice that a log line's bytes lie in.
+func (s *site) appendLoggedRequests(requests []request, l loggedRequest) []request {
+	if l.file.first.rendition == noRendition {
 		return append(requests, request{at: l.at, chunk: l.file.first, bytes: float64(l.bytes), weight: 1})
 	}
 	lastSlice := int64(l.file.slices - 1)
@@ -118,8 +123,10 @@ func (s *site) expandLogged(requests []request, l loggedRequest) []request {
 		if slice < last {
 			to = (slice + 1) * s.sliceBytes()
 		}
-		r := s.numbers.request(chunk{l.file.first.rendition, l.file.first.index + int32(slice)}, l.at)
-		r.starts = l.starts && slice == first
+		c := l.file.first
+		c.index += int32(slice)
+		r := s.numbers.request(c, l.at)
+		r.startsPlay = l.startsPlay && slice == first
 		r.bytes = float64(to - from)
 		requests = append(requests, r)
 		from = to

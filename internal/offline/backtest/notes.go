@@ -7,7 +7,8 @@ import (
 	"cacheadvisor/internal/shared/units"
 )
 
-// notes says what the reader must know to weigh the figures.
+// notes returns the caveats that the reader of the report needs in order to judge its
+// figures.
 func (r *replay) notes() []string {
 	notes := []string{}
 	if days := len(r.days); days < WarmUpDays+week {
@@ -27,12 +28,12 @@ func (r *replay) notes() []string {
 			"that was not logged is taken to start at 0. 'filler run' keeps whole files, so for these it would do worse than its row.",
 			units.FormatBytes(r.sliceBytes())))
 	}
-	if r.strayPoPs > 0 {
-		notes = append(notes, fmt.Sprintf("%d daily totals are for no listed edge PoP, and are left out.", r.strayPoPs))
+	if r.totalsOfUnlistedPoPs > 0 {
+		notes = append(notes, fmt.Sprintf("%d daily totals are for no listed edge PoP, and are left out.", r.totalsOfUnlistedPoPs))
 	}
-	if r.strayTitles > 0 {
+	if r.totalsOfSizelessTitles > 0 {
 		notes = append(notes, fmt.Sprintf("%d daily totals are for titles with no size in the catalogue. "+
-			"They count as misses where their bytes are known, and are left out where not.", r.strayTitles))
+			"They count as misses where their bytes are known, and are left out where not.", r.totalsOfSizelessTitles))
 	}
 	return notes
 }

@@ -37,14 +37,14 @@ func (r *Result) figures() []report.Figure {
 	warmed, _ := r.billed(Warmed)
 	appliance, _ := r.billed(Appliance)
 	return []report.Figure{
-		{Value: rate(r.Of(LRU).P95Mbps), Label: "your cache today, upstream at the 95th percentile"},
-		{Value: change(warmed, today), Label: "in " + measure + ", with your cache warmed"},
-		{Value: change(appliance, today), Label: "in " + measure + ", with an appliance in its place"},
+		{Value: formatRate(r.Of(LRU).P95Mbps), Label: "your cache today, upstream at the 95th percentile"},
+		{Value: formatChange(warmed, today), Label: "in " + measure + ", with your cache warmed"},
+		{Value: formatChange(appliance, today), Label: "in " + measure + ", with an appliance in its place"},
 	}
 }
 
 func (r *Result) daySection() report.Section {
-	c := &chart.Chart{Format: rate}
+	c := &chart.Chart{Format: formatRate}
 	for hour := range 24 {
 		c.Labels = append(c.Labels, fmt.Sprintf("%02d:00", hour))
 	}
@@ -59,9 +59,9 @@ func (r *Result) daySection() report.Section {
 }
 
 func (r *Result) sweepSection() report.Section {
-	c := &chart.Chart{Format: size, Bars: true}
+	c := &chart.Chart{Format: formatSize, Bars: true}
 	for _, point := range r.Sweep {
-		c.Labels = append(c.Labels, size(float64(point.CapacityBytes)))
+		c.Labels = append(c.Labels, formatSize(float64(point.CapacityBytes)))
 	}
 	for _, p := range []Policy{LRU, Warmed, Appliance} {
 		series := chart.Series{Name: policyNames[p]}
@@ -76,7 +76,8 @@ func (r *Result) sweepSection() report.Section {
 	}
 }
 
-// hitRateSection charts the hit rate day by day or, where that would be a blur, by whole weeks.
+// hitRateSection charts the hit rate day by day. If there are too many days to tell
+// apart, each point covers some whole weeks.
 func (r *Result) hitRateSection() report.Section {
 	const mostPoints = 70
 	section := report.Section{Heading: "Hit rate by day", Chart: &chart.Chart{Format: chart.Percent}}
@@ -94,7 +95,7 @@ func (r *Result) hitRateSection() report.Section {
 		for period := range slices.Chunk(r.Daily, days) {
 			var sum hitCount
 			for _, d := range period {
-				sum = sum.plus(hitCount{d.DemandBytes, d.DemandBytes * d.HitRates[p]})
+				sum = sum.plus(hitCount{demand: d.DemandBytes, hits: d.DemandBytes * d.HitRates[p]})
 			}
 			series.Values = append(series.Values, sum.hits/sum.demand)
 		}

@@ -10,49 +10,54 @@ import (
 	"cacheadvisor/internal/shared/catalog"
 )
 
-// planAlone holds exactly what each night's plan says, from midnight on, and
-// keeps no miss. The row OursAndLRU gives the plan a fixed share of the disk,
-// and the rest to an LRU.
+// planAlone is a cache that holds exactly what each night's plan says, from midnight on,
+// and keeps no miss. Its hit rate therefore measures the forecast alone.
+//
+// The row OursAndLRU is a variant, which gives the plan a fixed share of the disk and
+// the rest to an LRU.
 type planAlone struct {
 	*row
 	state planning.State
 	held  map[int32]holding // by rendition
 	reach catalog.Reach
-	rest  *lru // nil without one
+	lru   *lru // nil unless the row is OursAndLRU
 
-	// The night's fills are spread evenly over the window.
+	// fillPerSample spreads the night's fills evenly over the fill window.
 	fillPerSample float64
 }
 
+// holding is what a planAlone has of one rendition.
 type holding struct {
 	chunks int32
-	// unwatched is the bytes of its fill, until somebody watches it.
+	// unwatched is the bytes that were filled for it. It becomes 0 once somebody watches
+	// it.
 	unwatched float64
 }
 
 func newPlanAlone(r *row) *planAlone {
 	c := &planAlone{row: r, state: planning.State{Inventory: map[string][]catalog.RenditionID{}}}
 	if r.policy == OursAndLRU {
-		c.rest = newLRU(&r.site.numbers, 0)
+		c.lru = newLRU(&r.site.numbers, 0)
 	}
 	return c
 }
 
 func (c *planAlone) beginDay(d *siteDay) error {
-	by, scale := c.policy, c.scale
-	if c.rest != nil {
-		by = Ours
+	plannedBy := c.policy
+	scale := c.scale
+	if c.lru != nil {
+		plannedBy = Ours
 		scale *= cmp.Or(c.site.PlanShare, cachepolicy.DefaultPlanShare)
 	}
-	outlook, err := c.site.outlook(d.eve, by)
+	outlook, err := c.site.outlook(d.night, plannedBy)
 	if err != nil {
 		return err
 	}
 	plan := outlook.Plan(c.state, scale)
 	c.reach = outlook.Reach()
 	filled := c.hold(d, plan)
-	if c.rest != nil {
-		c.rest.resize(max(c.capacity()-plan.PlannedBytes, 0))
+	if c.lru != nil {
+		c.lru.resize(max(c.capacity()-plan.PlannedBytes, 0))
 	}
 	if d.totals == nil {
 		c.indexHeld()
@@ -60,15 +65,18 @@ func (c *planAlone) beginDay(d *siteDay) error {
 	c.fillPerSample = 0
 	if d.fillsScored {
 		c.writtenBytes += filled
-		open := 0
-		for _, s := range d.samples {
-			if c.site.nightWindow().HasMinute(s.minute) {
-				open++
-			}
-		}
-		c.fillPerSample = filled / float64(max(open, 1))
+		c.fillPerSample = filled / float64(max(c.samplesInWindow(d), 1))
 	}
 	return nil
+}
+
+func (c *planAlone) samplesInWindow(d *siteDay) (count int) {
+	for _, s := range d.samples {
+		if c.site.nightWindow().HasMinute(s.minute) {
+			count++
+		}
+	}
+	return count
 }
 
 // hold makes the cache hold a plan and nothing else, and returns the bytes fetched for that.
@@ -83,11 +91,12 @@ func (c *planAlone) hold(d *siteDay, plan *planning.Plan) (filled float64) {
 				continue
 			}
 			before := c.held[rendition]
-			now := holding{chunks: c.site.layout.planned(rendition, plan.Starts[id]), unwatched: before.unwatched}
+			now := holding{chunks: c.site.layout.chunksInStart(rendition, plan.Starts[id]), unwatched: before.unwatched}
 			taken := c.takeFromLRU(rendition, before.chunks, now.chunks)
 			filled -= taken
 			if before.chunks == 0 && d.fillsScored {
-				now.unwatched = max(float64(cmp.Or(plan.Starts[id], c.site.renditions[rendition].SizeBytes))-taken, 0)
+				plannedBytes := cmp.Or(plan.Starts[id], c.site.renditions[rendition].SizeBytes)
+				now.unwatched = max(float64(plannedBytes)-taken, 0)
 				c.unwatchedBytes += now.unwatched
 				c.newRenditions++
 			}
@@ -99,7 +108,8 @@ func (c *planAlone) hold(d *siteDay, plan *planning.Plan) (filled float64) {
 	return max(filled, 0)
 }
 
-// indexHeld copies what is held into the site's array, which is much quicker to ask at each request.
+// indexHeld copies c.held into the site's array, which is much quicker to look up for
+// each request.
 func (c *planAlone) indexHeld() {
 	if c.site.heldChunks == nil {
 		c.site.heldChunks = make([]int32, len(c.site.renditions))
@@ -110,12 +120,17 @@ func (c *planAlone) indexHeld() {
 	}
 }
 
-// takeFromLRU moves the given chunks of a rendition to the plan's share of the disk, and returns their size.
+// takeFromLRU removes the chunks from index from up to index to of a rendition from the
+// LRU, and returns the bytes of those that it had. They move to the plan's share of the
+// disk without being fetched.
 func (c *planAlone) takeFromLRU(rendition, from, to int32) (bytes float64) {
-	for index := from; index < to && c.rest != nil; index++ {
-		planned := chunk{rendition, index}
+	if c.lru == nil {
+		return 0
+	}
+	for index := from; index < to; index++ {
+		planned := chunk{rendition: rendition, index: index}
 		number, known := c.site.numbers.find(planned)
-		if known && c.rest.remove(number) {
+		if known && c.lru.remove(number) {
 			bytes += float64(c.site.layout.size(planned))
 		}
 	}
@@ -125,14 +140,14 @@ func (c *planAlone) takeFromLRU(rendition, from, to int32) (bytes float64) {
 func (c *planAlone) serve(r *request) outcome {
 	switch {
 	case r.index < c.site.heldChunks[r.rendition]:
-		if r.starts {
+		if r.startsPlay {
 			c.markWatched(r.rendition)
 		}
 		return hit
-	case c.rest != nil:
-		return c.rest.serve(r)
+	case c.lru != nil:
+		return c.lru.serve(r)
 	default:
-		return passed
+		return passedThrough
 	}
 }
 
@@ -141,8 +156,8 @@ func (c *planAlone) serveTotals(d *siteDay) (missed float64) {
 	for _, load := range d.totals {
 		var served float64
 		if h, planned := c.held[load.Rendition]; planned {
-			cuts := &c.site.layout.cuts[load.Rendition]
-			served = load.Bytes * c.reach.ShareServed(float64(cuts.offset(h.chunks))/float64(cuts.bytes))
+			heldShare := c.site.layout.chunking[load.Rendition].shareBefore(h.chunks)
+			served = load.Bytes * c.reach.ShareServed(heldShare)
 			c.markWatched(load.Rendition)
 		}
 		missed += load.Bytes - served
@@ -160,11 +175,12 @@ func (c *planAlone) endSample(d *siteDay, index int) {
 	}
 }
 
-// markWatched clears a rendition's fill. Logs seldom name audio and playlists,
-// so these count as watched with their video.
+// markWatched records that a rendition's fill was of use. Logs seldom name audio and
+// playlists, so those of the same episode count as watched too.
 func (c *planAlone) markWatched(rendition int32) {
 	s := c.site
-	for r := s.episodeOf[rendition]; int(r) < len(s.renditions) && s.episodeOf[r] == s.episodeOf[rendition]; r++ {
+	episode := s.episodeOf[rendition]
+	for r := episode; int(r) < len(s.renditions) && s.episodeOf[r] == episode; r++ {
 		if r != rendition && s.renditions[r].Kind == catalog.Video {
 			continue
 		}

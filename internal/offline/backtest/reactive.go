@@ -6,7 +6,7 @@ type unplanned struct{}
 func (unplanned) beginDay(*siteDay) error { return nil }
 func (unplanned) endSample(*siteDay, int) {}
 
-// lru keeps every miss, and evicts what was asked for longest ago. So does nginx.
+// lru keeps every miss and evicts the least recently used chunk, as nginx does.
 type lru struct {
 	unplanned
 	queues
@@ -17,11 +17,11 @@ func newLRU(numbers *numbering, capacity int64) *lru {
 	return &lru{queues: queues{numbers: numbers}, capacity: capacity}
 }
 
-func (l *lru) has(number int32) bool { return l.place(number) != noQueue }
+func (l *lru) has(number int32) bool { return l.queueOf(number) != noQueue }
 
 func (l *lru) serve(r *request) outcome {
 	if r.size > l.capacity {
-		return passed
+		return passedThrough
 	}
 	held := l.has(r.number)
 	l.push(mainQueue, r.number)
@@ -37,9 +37,10 @@ func (l *lru) resize(capacity int64) {
 	l.trim(mainQueue, capacity)
 }
 
-// s3fifo is S3-FIFO, by Yang and others. A new chunk is tried in a tenth of the
-// disk. It moves to the rest if it is hit there, or if it comes back soon after
-// being evicted. There each hit buys it another lap, up to three.
+// s3fifo is S3-FIFO, by Yang and others. A new chunk enters the small queue, which has a
+// tenth of the disk. It moves to the main queue if it is hit there, or if it is
+// requested again while the ghost queue still remembers its eviction. In the main queue
+// each hit saves it from one eviction, up to three.
 type s3fifo struct {
 	unplanned
 	queues
@@ -48,33 +49,34 @@ type s3fifo struct {
 }
 
 func (f *s3fifo) serve(r *request) outcome {
-	const mostLaps = 3
-	f.hits = reaching(f.hits, r.number)
-	place := f.place(r.number)
-	if place == mainQueue || place == trialQueue {
-		f.hits[r.number] = min(f.hits[r.number]+1, mostLaps)
+	const maxHits = 3
+	f.hits = grownTo(f.hits, r.number)
+	place := f.queueOf(r.number)
+	if place == mainQueue || place == smallQueue {
+		f.hits[r.number] = min(f.hits[r.number]+1, maxHits)
 		return hit
 	}
 	if r.size > f.capacity {
-		return passed
+		return passedThrough
 	}
-	for f.bytes[trialQueue]+f.bytes[mainQueue]+r.size > f.capacity {
+	for f.bytes[smallQueue]+f.bytes[mainQueue]+r.size > f.capacity {
 		f.retireOldest()
 	}
 	f.hits[r.number] = 0
-	if place == evictedQueue {
+	if place == ghostQueue {
 		f.push(mainQueue, r.number)
 	} else {
-		f.push(trialQueue, r.number)
+		f.push(smallQueue, r.number)
 	}
 	return kept
 }
 
-// retireOldest evicts the chunk whose turn it is, or moves it on if it has been hit.
+// retireOldest evicts the oldest chunk of the queue that is over its share. If that
+// chunk has been hit, it goes to the head of the main queue instead.
 func (f *s3fifo) retireOldest() {
 	mainCapacity := f.capacity - f.capacity/10
-	from := trialQueue
-	if f.bytes[mainQueue] > mainCapacity || f.bytes[trialQueue] == 0 {
+	from := smallQueue
+	if f.bytes[mainQueue] > mainCapacity || f.bytes[smallQueue] == 0 {
 		from = mainQueue
 	}
 	number := f.oldest(from)
@@ -88,7 +90,7 @@ func (f *s3fifo) retireOldest() {
 	case from == mainQueue:
 		f.remove(number)
 	default:
-		f.push(evictedQueue, number)
-		f.trim(evictedQueue, mainCapacity)
+		f.push(ghostQueue, number)
+		f.trim(ghostQueue, mainCapacity)
 	}
 }

@@ -13,16 +13,17 @@ import (
 type outcome uint8
 
 const (
-	hit    outcome = iota
-	kept           // it missed, and fetched the whole chunk to keep it
-	passed         // it missed, and fetched only what was asked for
+	hit           outcome = iota // it served the request from its disk
+	kept                         // it missed, and fetched the whole chunk to keep it
+	passedThrough                // it missed, and fetched only what was asked for
 )
 
-// cache is a PoP's disks under one policy. To add a policy to the backtest,
-// implement this, and name it in newRow and policiesAt.
+// cache is a PoP's disks under one policy. To add a row to the backtest, implement this
+// interface, declare its Policy, and name that in newRow, policiesAt and policyNames.
 type cache interface {
 	// beginDay is called at midnight, when the day's forecast is known.
 	beginDay(*siteDay) error
+	// serve answers a request, and may keep its chunk.
 	serve(*request) outcome
 	// endSample is called after a sample's requests. Fills are made here, through row.fill.
 	endSample(d *siteDay, index int)
@@ -40,11 +41,14 @@ type row struct {
 	// unwatched marks, by chunk number, the scored fills that no viewer has asked for yet.
 	unwatched []bool
 
-	// An edge behind a shield notes what it fetches, and what it plans to fill.
+	// shielded is set for an edge whose fetches are replayed through a shield.
 	shielded bool
-	fetched  []request
-	toFill   []catalog.RenditionID
-	plays    plays.Counter
+	// fetched has the requests that such an edge has made of its shields today.
+	fetched []request
+	// toFill has what such an edge plans to fill. In a shield, it has what its edges do.
+	toFill []catalog.RenditionID
+	// plays tells which of the edge's fetches start a play, as the shield would count them.
+	plays plays.Counter
 	// inbox has the requests that a shield has yet to serve.
 	inbox []request
 }
@@ -68,25 +72,29 @@ func newRow(s *site, p Policy, scale float64) *row {
 }
 
 func (r *row) capacity() int64 {
-	return int64(min(math.Round(float64(r.site.pop.CapacityBytes)*r.scale), math.MaxInt64>>1))
+	// The limit leaves room to add sizes to the capacity without overflow.
+	const largest = math.MaxInt64 >> 1
+	scaled := math.Round(float64(r.site.pop.CapacityBytes) * r.scale)
+	return int64(min(scaled, largest))
 }
 
-// play replays one day.
-func (r *row) play(d *siteDay) error {
+// replayDay serves one day, and meters it.
+func (r *row) replayDay(d *siteDay) error {
 	if err := r.cache.beginDay(d); err != nil {
 		return err
 	}
-	// A plan that never changes during the day needs no generated times.
-	plan, exact := r.cache.(*planAlone)
-	exact = exact && d.totals != nil
+	// What a planAlone holds does not change during the day, so it can serve the day's
+	// exact totals in place of the generated requests.
+	plan, isPlanAlone := r.cache.(*planAlone)
+	fromTotals := isPlanAlone && d.totals != nil
 	var missed float64
-	if exact {
+	if fromTotals {
 		missed = plan.serveTotals(d)
 	}
 	for i := range d.samples {
 		s := &d.samples[i]
-		if exact {
-			r.sample.missed = missed * eveningShares[s.minute/5]
+		if fromTotals {
+			r.sample.missed = missed * eveningShares[s.minute/sampleMinutes]
 		} else {
 			for j := range s.requests {
 				r.serve(d, &s.requests[j])
@@ -99,17 +107,19 @@ func (r *row) play(d *siteDay) error {
 	return nil
 }
 
+// serve passes a request to the cache, and meters the outcome.
 func (r *row) serve(d *siteDay, req *request) {
-	result := passed
-	if req.rendition >= 0 {
+	result := passedThrough
+	if req.rendition != noRendition {
 		result = r.cache.serve(req)
 	}
 	bytes := req.bytes * req.weight
 	size := float64(req.size) * req.weight
 	if d.scored {
-		r.count(bytes, result == hit, len(d.openings) > 0 && d.openings[req.rendition])
+		isOpening := len(d.openings) > 0 && d.openings[req.rendition]
+		r.count(bytes, result == hit, isOpening)
 	}
-	if int(req.number) < len(r.unwatched) && r.unwatched[req.number] && req.rendition >= 0 {
+	if int(req.number) < len(r.unwatched) && r.unwatched[req.number] && req.rendition != noRendition {
 		r.unwatched[req.number] = false
 		if result == hit {
 			r.unwatchedBytes -= size
@@ -118,7 +128,7 @@ func (r *row) serve(d *siteDay, req *request) {
 	switch result {
 	case hit:
 		return
-	case passed:
+	case passedThrough:
 		r.sample.missed += bytes
 	case kept:
 		r.sample.missed += size
@@ -141,7 +151,7 @@ func (r *row) fill(d *siteDay, req request) {
 	if d.scored {
 		r.writtenBytes += bytes
 		r.unwatchedBytes += bytes
-		r.unwatched = reaching(r.unwatched, req.number)
+		r.unwatched = grownTo(r.unwatched, req.number)
 		r.unwatched[req.number] = true
 	}
 	if r.shielded {
@@ -150,12 +160,13 @@ func (r *row) fill(d *siteDay, req request) {
 	}
 }
 
-// askShield notes a fetch as a request to the shield, to which each edge looks like one viewer.
+// askShield records a fetch as a request to the shield. The shield sees each edge as one
+// viewer.
 func (r *row) askShield(req request, result outcome) {
 	if result == kept {
 		req.bytes = float64(req.size)
 	}
-	req.starts = r.plays.Starts(plays.Request{
+	req.startsPlay = r.plays.Starts(plays.Request{
 		TitleID: strconv.Itoa(int(req.rendition)), Offset: int64(req.index), At: time.Unix(req.at, 0),
 	})
 	r.fetched = append(r.fetched, req)

@@ -10,8 +10,10 @@ import (
 	"cacheadvisor/internal/shared/catalog"
 )
 
+// newReplay checks the data and the options, and prepares every PoP for its first day.
 func newReplay(data Data, options Options) (*replay, error) {
 	r := &replay{Options: options, releases: map[catalog.Day][]catalog.Release{}, timed: allTimed(data)}
+	r.countUnusableTotals(data)
 	if err := r.check(data); err != nil {
 		return nil, err
 	}
@@ -43,33 +45,33 @@ func newReplay(data Data, options Options) (*replay, error) {
 	return r, r.addSites(data)
 }
 
-// countStrays counts the rows of views for a PoP that is not a listed edge,
-// and the others for a title that has no size.
-func (r *replay) countStrays(data Data) {
-	pops, titles := map[string]bool{}, map[string]bool{}
+// countUnusableTotals counts the daily totals for a PoP that is not a listed edge, and
+// among the rest, those for a title that has no size.
+func (r *replay) countUnusableTotals(data Data) {
+	isEdge := map[string]bool{}
+	hasSize := map[string]bool{}
 	for _, pop := range data.PoPs {
-		pops[pop.ID] = pop.Role != catalog.Shield
+		isEdge[pop.ID] = pop.Role != catalog.Shield
 	}
 	for _, rendition := range data.Renditions {
-		titles[rendition.TitleID] = true
+		hasSize[rendition.TitleID] = true
 	}
 	for _, v := range data.Views {
-		if !pops[v.PoPID] {
-			r.strayPoPs++
-		} else if !titles[v.TitleID] {
-			r.strayTitles++
+		if !isEdge[v.PoPID] {
+			r.totalsOfUnlistedPoPs++
+		} else if !hasSize[v.TitleID] {
+			r.totalsOfSizelessTitles++
 		}
 	}
 }
 
 func (r *replay) check(data Data) error {
-	r.countStrays(data)
 	switch {
 	case len(data.Views) == 0:
 		return errors.New("there are no views to replay")
-	case r.strayPoPs == len(data.Views):
+	case r.totalsOfUnlistedPoPs == len(data.Views):
 		return errors.New("none of the views is for a listed edge PoP")
-	case r.strayPoPs+r.strayTitles == len(data.Views):
+	case r.totalsOfUnlistedPoPs+r.totalsOfSizelessTitles == len(data.Views):
 		return errors.New("none of the views is for a title with a size: give the catalogue a size_bytes column, or add segments")
 	case slices.ContainsFunc(r.Sweep, func(scale float64) bool { return !(scale > 0 && scale <= 1000) }):
 		return errors.New("a multiple of capacity must be above 0 and at most 1000")
@@ -95,27 +97,21 @@ func allTimed(data Data) bool {
 
 // setCapacity applies Options.Capacity, or assumes one if no PoP has any.
 func (r *replay) setCapacity(data *Data) {
-	r.assumedCapacity = r.Capacity == 0 && !slices.ContainsFunc(data.PoPs, func(p catalog.PoP) bool { return p.CapacityBytes > 0 })
+	hasCapacity := func(p catalog.PoP) bool { return p.CapacityBytes > 0 }
+	r.assumedCapacity = r.Capacity == 0 && !slices.ContainsFunc(data.PoPs, hasCapacity)
 	if r.assumedCapacity {
-		watched := map[string]bool{}
-		for _, v := range data.Views {
-			watched[v.TitleID] = true
-		}
-		var total float64
-		for _, rendition := range data.Renditions {
-			if watched[rendition.TitleID] {
-				total += float64(rendition.SizeBytes)
-			}
-		}
-		r.Capacity = int64(max(total*assumedShare, 1))
+		r.Capacity = int64(max(watchedBytes(*data)*assumedShare, 1))
 	}
 	if r.Capacity == 0 {
 		return
 	}
-	data.PoPs, data.Appliances = slices.Clone(data.PoPs), slices.Clone(data.Appliances)
+	// The slices are the caller's, so they are changed in a copy.
+	data.PoPs = slices.Clone(data.PoPs)
+	data.Appliances = slices.Clone(data.Appliances)
 	for i := range data.PoPs {
 		data.PoPs[i].CapacityBytes = r.Capacity
 	}
+	// The appliances of a PoP share its new capacity in proportion to their own.
 	weight := func(a catalog.Appliance) float64 { return float64(max(a.CapacityBytes, 1)) }
 	totals := map[string]float64{}
 	for _, a := range data.Appliances {
@@ -124,6 +120,20 @@ func (r *replay) setCapacity(data *Data) {
 	for i, a := range data.Appliances {
 		data.Appliances[i].CapacityBytes = int64(math.Round(weight(a) / totals[a.PoPID] * float64(r.Capacity)))
 	}
+}
+
+// watchedBytes returns the size of all the titles that have any views.
+func watchedBytes(data Data) (total float64) {
+	watched := map[string]bool{}
+	for _, v := range data.Views {
+		watched[v.TitleID] = true
+	}
+	for _, rendition := range data.Renditions {
+		if watched[rendition.TitleID] {
+			total += float64(rendition.SizeBytes)
+		}
+	}
+	return total
 }
 
 func (r *replay) indexRenditions() {
@@ -135,10 +145,13 @@ func (r *replay) indexRenditions() {
 		if rendition.TitleID != r.renditions[first].TitleID || rendition.EpisodeID != r.renditions[first].EpisodeID {
 			first = i
 		}
-		r.index[rendition.ID], r.episodeOf[i] = int32(i), int32(first)
+		r.index[rendition.ID] = int32(i)
+		r.episodeOf[i] = int32(first)
 	}
 }
 
+// setDays lists the days to replay, which are those with views and the gaps between
+// them, and decides where the warm-up ends.
 func (r *replay) setDays(views []catalog.DailyViews) {
 	var known []catalog.Day
 	for _, v := range views {
@@ -186,6 +199,8 @@ func (r *replay) scoredDays() int {
 	return len(r.days) - first
 }
 
+// addSites makes a site for each PoP, links the edges to their shields, and gives the
+// edges their demand.
 func (r *replay) addSites(data Data) error {
 	chunks := int64(chunksOfTotals)
 	if r.timed {
@@ -196,7 +211,8 @@ func (r *replay) addSites(data Data) error {
 	if r.timed && data.Log != nil {
 		files = r.layOutFiles(data.Segments, data.Log)
 	}
-	for _, pop := range slices.SortedFunc(slices.Values(data.PoPs), func(a, b catalog.PoP) int { return cmp.Compare(a.ID, b.ID) }) {
+	byID := func(a, b catalog.PoP) int { return cmp.Compare(a.ID, b.ID) }
+	for _, pop := range slices.SortedFunc(slices.Values(data.PoPs), byID) {
 		s, err := newSite(r, pop)
 		if err != nil {
 			return err
@@ -237,7 +253,8 @@ func (r *replay) addDemand(data Data, files []loggedFile) {
 		slices.SortStableFunc(s.views, func(a, b view) int { return cmp.Compare(a.at, b.at) })
 	}
 	if r.timed {
-		// Generated times would bring news from the fleet that the totals do not hold.
+		// Plays at generated times would tell the appliances more about a day than the
+		// history knows, so they are passed on only if their times are real.
 		r.plays = r.fleetPlays()
 	}
 }
@@ -245,7 +262,8 @@ func (r *replay) addDemand(data Data, files []loggedFile) {
 func (r *replay) addTimedDemand(data Data, files []loggedFile) {
 	events := data.Events
 	if data.Log != nil {
-		events = data.FileEvents // The rest only sums up the log.
+		// The other events are sums of the log's lines, which are replayed themselves.
+		events = data.FileEvents
 	}
 	edges := map[string]*site{}
 	for _, s := range r.edges {

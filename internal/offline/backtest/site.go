@@ -11,25 +11,28 @@ import (
 
 const week = 7
 
-// site is one PoP under every policy and capacity.
+// site replays one PoP. It has a row for each policy at each multiple of the capacity.
 type site struct {
 	*replay
 	pop     catalog.PoP
 	zone    *time.Location
 	shields []*site // those of an edge's region
-	rows    []*row  // an edge's first is Ours, at its own capacity
+	rows    []*row
 	numbers numbering
 
 	// The demand that is still to come, each part in order of time.
-	views   []view
-	logged  []loggedRequest
-	later   []request               // of views that began on an earlier day
-	weights map[catalog.Day]float64 // of generated views; see request.weight
+	views       []view
+	logged      []loggedRequest
+	carriedOver []request               // of views that began on an earlier day
+	weights     map[catalog.Day]float64 // of generated views; see request.weight
 
-	outlooks map[Policy]*planning.Outlook // of the day under way
-	// heldChunks has, by rendition, what the plan of the row under way holds.
+	// outlooks caches each policy's forecast for the day under way.
+	outlooks map[Policy]*planning.Outlook
+	// heldChunks has the number of chunks of each rendition that the planAlone under way
+	// holds. The rows take turns, so they share one array.
 	heldChunks []int32
-	split      []planning.Load
+	// split is a buffer for addEvent.
+	split []planning.Load
 	// loggedHits is what the real cache did on the scored days, where its log says.
 	loggedHits hitCount
 	// rangesOfSlices is set if the log asks for parts of files that are replayed in slices.
@@ -50,14 +53,16 @@ func newSite(r *replay, pop catalog.PoP) (*site, error) {
 func (s *site) addRows() {
 	for _, scale := range s.scales {
 		for _, p := range s.policiesAt(scale) {
-			if s.pop.Role != catalog.Shield || scale == 1 && p.replaysShields() {
+			shieldsHaveRow := scale == 1 && p.replaysShields()
+			if s.pop.Role != catalog.Shield || shieldsHaveRow {
 				s.rows = append(s.rows, newRow(s, p, scale))
 			}
 		}
 	}
 }
 
-// row returns nil for a row that the PoP does not have.
+// row returns the row of a policy at a multiple of the capacity, or nil if the PoP has
+// none.
 func (s *site) row(p Policy, scale float64) *row {
 	i := slices.IndexFunc(s.rows, func(r *row) bool { return r.policy == p && r.scale == scale })
 	if i < 0 {
@@ -76,56 +81,57 @@ func (s *site) lastKnownDay(day catalog.Day) []planning.Load {
 	return nil
 }
 
-// outlook returns the demand that a policy plans for. Rows share it.
-func (s *site) outlook(e eve, p Policy) (outlook *planning.Outlook, err error) {
+// outlook returns the demand that a policy plans for. The rows of every capacity share
+// it.
+func (s *site) outlook(n night, p Policy) (outlook *planning.Outlook, err error) {
 	if s.outlooks[p] != nil {
 		return s.outlooks[p], nil
 	}
 	switch p {
 	case Ours:
-		outlook, err = e.ours.Outlook(s.pop.ID)
+		outlook, err = n.ours.Outlook(s.pop.ID)
 	case Classic:
-		outlook, err = e.classic.Outlook(s.pop.ID)
+		outlook, err = n.classic.Outlook(s.pop.ID)
 	default:
-		outlook, err = e.ours.Given(s.pop.ID, s.listOf(e, p))
+		outlook, err = n.ours.Given(s.pop.ID, s.loadsFor(n, p))
 	}
 	s.outlooks[p] = outlook
 	return outlook, err
 }
 
-// listOf returns the demand that one of the simple nightly lists goes by.
-func (s *site) listOf(e eve, p Policy) (loads []planning.Load) {
+// loadsFor returns the views that a policy with no forecast takes as the coming demand.
+func (s *site) loadsFor(n night, p Policy) (loads []planning.Load) {
 	switch p {
 	case Yesterday:
-		loads = s.lastKnownDay(e.day)
+		loads = s.lastKnownDay(n.day)
 	case LastWeek:
 		for back := catalog.Day(1); back <= week; back++ {
-			day, _ := s.planner.Watched(s.pop.ID, e.day-back)
+			day, _ := s.planner.Watched(s.pop.ID, n.day-back)
 			loads = append(loads, day...)
 		}
 	case Global:
-		loads = e.fleetList
-	default:
-		loads, _ = s.planner.Watched(s.pop.ID, e.day)
+		loads = n.fleetList
+	case Oracle:
+		loads, _ = s.planner.Watched(s.pop.ID, n.day)
 	}
 	return loads
 }
 
-// play plans one night for every row, and serves the day that follows.
-func (s *site) play(e eve) error {
+// replayDay plans one night for every row, and serves the day that follows.
+func (s *site) replayDay(n night) error {
 	s.outlooks = map[Policy]*planning.Outlook{}
 	defer func() {
 		// A large fleet cannot keep these for every PoP at once.
 		s.outlooks = nil
 		s.heldChunks = nil
 	}()
-	d := s.dayOf(e)
-	s.later = d.distribute(s.takeRequests(d))
+	d := s.dayOf(n)
+	s.carriedOver = d.distribute(s.takeRequests(d))
 	for _, r := range s.rows {
 		if s.pop.Role == catalog.Shield {
 			r.inbox = d.distribute(r.inbox)
 		}
-		if err := r.play(d); err != nil {
+		if err := r.replayDay(d); err != nil {
 			return err
 		}
 	}
@@ -145,8 +151,8 @@ func (s *site) passToShields() {
 		}
 		for _, req := range r.fetched {
 			to := shieldRows[int(max(req.rendition, 0))%len(shieldRows)]
-			if req.rendition >= 0 {
-				req.number = to.site.numbers.of(req.chunk)
+			if req.rendition != noRendition {
+				req.number = to.site.numbers.assign(req.chunk)
 			}
 			to.inbox = append(to.inbox, req)
 		}

@@ -27,12 +27,12 @@ func threeDigits(amount float64, unit string) string {
 	return fmt.Sprintf("%.3g %s%s", min(value, 999), prefix, unit)
 }
 
-func size(bytes float64) string { return threeDigits(bytes, "B") }
+func formatSize(bytes float64) string { return threeDigits(bytes, "B") }
 
-func rate(mbps float64) string { return threeDigits(mbps*1e6, "bit/s") }
+func formatRate(mbps float64) string { return threeDigits(mbps*1e6, "bit/s") }
 
-// change writes how an amount differs from today's.
-func change(amount, today float64) string {
+// formatChange writes how an amount differs from today's.
+func formatChange(amount, today float64) string {
 	if today == 0 {
 		return "-"
 	}
@@ -49,7 +49,7 @@ func (r *Result) summary() string {
 		pops = fmt.Sprintf("%d PoPs", len(r.PoPs))
 	}
 	return fmt.Sprintf("%s with %s of disk, asked for %s from %s to %s, after a warm-up from %s.",
-		pops, size(float64(r.CapacityBytes)), size(r.DemandBytes), r.FirstScored, r.LastDay, r.FirstDay)
+		pops, formatSize(float64(r.CapacityBytes)), formatSize(r.DemandBytes), r.FirstScored, r.LastDay, r.FirstDay)
 }
 
 // loggedLine compares the replayed LRU with the real cache. It is empty if the logs do not say what hit.
@@ -57,10 +57,12 @@ func (r *Result) loggedLine() string {
 	if r.LoggedHitRate == nil {
 		return ""
 	}
+	// A larger difference suggests that the replay is not of the real cache.
+	const tolerance = 0.05
 	replayed := r.Of(LRU).HitRate
 	line := fmt.Sprintf("Your logs show a real hit rate of %s, beside %s for the replayed LRU.",
 		units.FormatPercent(*r.LoggedHitRate), units.FormatPercent(replayed))
-	if math.Abs(*r.LoggedHitRate-replayed) > 0.05 {
+	if math.Abs(*r.LoggedHitRate-replayed) > tolerance {
 		line += " Check that --capacity is your cache's size, and that the cache keeps unused files for days."
 	}
 	return line
@@ -82,17 +84,17 @@ func (r *Result) choiceTable() *report.Table {
 			if p == LRU {
 				return format(amount)
 			}
-			return fmt.Sprintf("%s (%s)", format(amount), change(amount, today))
+			return fmt.Sprintf("%s (%s)", format(amount), formatChange(amount, today))
 		}
 		row := []string{
-			policyNames[p], units.FormatPercent(s.HitRate), cell(size, s.PeakBytes, today.PeakBytes),
-			cell(rate, s.P95Mbps, today.P95Mbps), cell(size, s.UpstreamBytes, today.UpstreamBytes),
+			policyNames[p], units.FormatPercent(s.HitRate), cell(formatSize, s.PeakBytes, today.PeakBytes),
+			cell(formatRate, s.P95Mbps, today.P95Mbps), cell(formatSize, s.UpstreamBytes, today.UpstreamBytes),
 		}
 		if s.OriginBytes != nil {
-			row = append(row, cell(size, *s.OriginBytes, *today.OriginBytes))
+			row = append(row, cell(formatSize, *s.OriginBytes, *today.OriginBytes))
 		}
 		if s.MonthlyCost != nil {
-			row = append(row, cell(money, *s.MonthlyCost, *today.MonthlyCost))
+			row = append(row, cell(formatMoney, *s.MonthlyCost, *today.MonthlyCost))
 		}
 		t.Rows = append(t.Rows, row)
 	}
@@ -105,8 +107,8 @@ func (s Score) cells() []string {
 		opening = units.FormatPercent(*s.OpeningHitRate)
 	}
 	return []string{
-		units.FormatPercent(s.HitRate), opening, size(s.FilledBytes), fmt.Sprintf("%.2f", s.FillsPerNight),
-		size(s.UnwatchedFillBytes), size(s.UpstreamBytes), size(s.PeakHourBytes),
+		units.FormatPercent(s.HitRate), opening, formatSize(s.FilledBytes), fmt.Sprintf("%.2f", s.FillsPerNight),
+		formatSize(s.UnwatchedFillBytes), formatSize(s.UpstreamBytes), formatSize(s.PeakHourBytes),
 	}
 }
 
@@ -130,8 +132,8 @@ func (s Scores) gainCells() []string {
 	appliance := s.Of(Appliance)
 	return []string{
 		units.FormatPercent(today.HitRate),
-		size(today.PeakBytes), change(warmed.PeakBytes, today.PeakBytes), change(appliance.PeakBytes, today.PeakBytes),
-		rate(today.P95Mbps), change(warmed.P95Mbps, today.P95Mbps), change(appliance.P95Mbps, today.P95Mbps),
+		formatSize(today.PeakBytes), formatChange(warmed.PeakBytes, today.PeakBytes), formatChange(appliance.PeakBytes, today.PeakBytes),
+		formatRate(today.P95Mbps), formatChange(warmed.P95Mbps, today.P95Mbps), formatChange(appliance.P95Mbps, today.P95Mbps),
 	}
 }
 
@@ -149,7 +151,7 @@ func (r *Result) popTable() *report.Table {
 func (r *Result) sweepTable() *report.Table {
 	t := &report.Table{Headings: append([]string{"disk"}, gainHeadings...)}
 	for _, point := range r.Sweep {
-		t.Rows = append(t.Rows, append([]string{size(float64(point.CapacityBytes))}, point.gainCells()...))
+		t.Rows = append(t.Rows, append([]string{formatSize(float64(point.CapacityBytes))}, point.gainCells()...))
 	}
 	return t
 }
@@ -162,14 +164,21 @@ type paragraph struct {
 
 // Print writes the result for a terminal.
 func (r *Result) Print(w io.Writer) error {
-	paragraphs := []paragraph{{r.summary() + "\n", r.choiceTable()}, {text: choicesLegend}, {text: r.loggedLine()}}
+	paragraphs := []paragraph{
+		{text: r.summary() + "\n", table: r.choiceTable()},
+		{text: choicesLegend},
+		{text: r.loggedLine()},
+	}
 	if len(r.Sweep) > 1 {
-		paragraphs = append(paragraphs, paragraph{"With other sizes of disk:", r.sweepTable()})
+		paragraphs = append(paragraphs, paragraph{text: "With other sizes of disk:", table: r.sweepTable()})
 	}
 	if len(r.PoPs)+len(r.Shields) > 1 {
-		paragraphs = append(paragraphs, paragraph{"In each PoP:", r.popTable()})
+		paragraphs = append(paragraphs, paragraph{text: "In each PoP:", table: r.popTable()})
 	}
-	paragraphs = append(paragraphs, paragraph{"How good the forecast is. Each of these nightly plans has the disk to itself:", r.planTable()})
+	paragraphs = append(paragraphs, paragraph{
+		text:  "How good the forecast is. Each of these nightly plans has the disk to itself:",
+		table: r.planTable(),
+	})
 	for _, note := range r.Notes {
 		paragraphs = append(paragraphs, paragraph{text: note})
 	}
@@ -178,7 +187,7 @@ func (r *Result) Print(w io.Writer) error {
 
 // PrintHeadline writes only the comparison with today's cache, and the recommendation.
 func (r *Result) PrintHeadline(w io.Writer) error {
-	return printAll(w, []paragraph{{r.summary(), r.choiceTable()}, {text: r.Recommendation.Text}})
+	return printAll(w, []paragraph{{text: r.summary(), table: r.choiceTable()}, {text: r.Recommendation.Text}})
 }
 
 func printAll(w io.Writer, paragraphs []paragraph) error {

@@ -8,7 +8,8 @@ import (
 	"cacheadvisor/internal/shared/score"
 )
 
-// warmed is 'filler warm' with its defaults, beside an LRU cache whose log it follows.
+// warmed replays 'filler warm' with its defaults, beside an LRU cache whose log it
+// follows.
 type warmed struct {
 	filler
 	lru *lru
@@ -22,7 +23,7 @@ func (w *warmed) serve(r *request) outcome { return w.lru.serve(r) }
 
 func (w *warmed) endSample(d *siteDay, index int) {
 	s := &d.samples[index]
-	w.hearFleet(s)
+	w.observeFleetPlays(s)
 	if index == d.planAt {
 		forecast := w.next.Forecast()
 		threshold := score.WarmingThreshold(w.capacity(), w.upstream)
@@ -34,11 +35,12 @@ func (w *warmed) endSample(d *siteDay, index int) {
 	}
 	w.fillSample(d, s, w)
 	if s.minute == score.CheckMinute {
-		w.check()
+		w.checkWarmedChunks()
 	}
 }
 
-// forgetUnwanted stops looking after what the plan has dropped. The cache evicts it in its own time.
+// forgetUnwanted stops checking the chunks that the new plan does not want. They stay in
+// the cache until it evicts them.
 func (w *warmed) forgetUnwanted() {
 	before := w.completed
 	w.completed = make(map[int32]int32, len(before))
@@ -49,12 +51,13 @@ func (w *warmed) forgetUnwanted() {
 	}
 }
 
-// check looks for every warmed chunk, which also makes it the cache's newest.
-// A rendition that has lost any is warmed again by the next plan.
-func (w *warmed) check() {
+// checkWarmedChunks is the daily check that the cache still has each warmed chunk.
+// Asking for a chunk also makes it the most recently used. A rendition that has lost any
+// chunk is warmed again by the next plan.
+func (w *warmed) checkWarmedChunks() {
 	for _, rendition := range slices.Sorted(maps.Keys(w.completed)) {
 		for index := range w.completed[rendition] {
-			r := w.site.numbers.request(chunk{rendition, index}, 0)
+			r := w.site.numbers.request(chunk{rendition: rendition, index: index}, 0)
 			if !w.holds(&r) {
 				delete(w.completed, rendition)
 			}
@@ -62,6 +65,7 @@ func (w *warmed) check() {
 	}
 }
 
+// holds counts as a use of the chunk, as a request to a real cache would.
 func (w *warmed) holds(r *request) bool { return w.lru.has(r.number) && w.serve(r) == hit }
 
-func (w *warmed) take(r *request) bool { return w.serve(r) == kept }
+func (w *warmed) store(r *request) bool { return w.serve(r) == kept }
