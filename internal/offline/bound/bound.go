@@ -1,10 +1,14 @@
-// Package bound finds a cost that no cache can go below on a trace, by relaxing
-// the choices of a clairvoyant cache to fractions and solving the linear program.
+// Package bound finds a cost that no cache can go below on a trace. It lets a cache that
+// knows the future fill, keep and redirect fractions of chunks, which makes its best
+// choices the solution of a linear program. Add the requests to a Problem, and pass that
+// to Solver.Solve.
 //
-// The program is that of the Cafe paper, with two changes. Each fill is charged in
-// full to its own chunk, where the paper charges half of every fill and eviction,
-// and names the wrong chunk in its equations 12a and 12b. And there are variables
-// for each request of a chunk, not for each chunk at each moment.
+// The program is that of Mokhtarian and Jacobsen's Cafe paper, with two changes:
+//
+//   - Each fill is charged in full to its own chunk. The paper charges half of every
+//     fill and eviction, and names the wrong chunk in its equations 12a and 12b.
+//   - There are variables for each request of a chunk, and not for each chunk at each
+//     moment.
 package bound
 
 import (
@@ -15,8 +19,8 @@ import (
 	"cacheadvisor/internal/shared/cachepolicy"
 )
 
-// maxAccesses is the most chunks that the requests of a program may ask for.
-// A fifth of that takes a solver seconds, and its time grows steeply.
+// maxAccesses limits the size of a program. An access is one chunk of one request. A
+// fifth of this limit takes a solver seconds, and the time grows steeply.
 const maxAccesses = 50_000
 
 var errTooLarge = fmt.Errorf("the optimal bound takes a trace of at most %d chunk requests: "+
@@ -38,8 +42,8 @@ type request struct {
 	counted bool
 }
 
-// Add appends a request for the given number of bytes. One that is not counted
-// is part of the warm-up, and is free to fill or redirect.
+// Add appends a request for the given number of bytes. A request that is not counted is
+// part of the warm-up, so filling or redirecting it costs nothing.
 func (p *Problem) Add(r cachepolicy.Request, bytes int64, counted bool) error {
 	p.accesses += r.More + 1
 	if p.accesses > maxAccesses {
@@ -53,12 +57,13 @@ func (p *Problem) Add(r cachepolicy.Request, bytes int64, counted bool) error {
 			p.sizes[key] = r.Size
 		}
 	}
-	p.requests = append(p.requests, request{r, bytes, counted})
+	p.requests = append(p.requests, request{Request: r, bytes: bytes, counted: counted})
 	p.bytes += bytes
 	return nil
 }
 
-// unit is the number of bytes that the program calls 1. Solvers work best near it.
+// unit is the number of bytes that the program calls 1. It is the mean size of an
+// access, because solvers are most accurate with numbers near 1.
 func (p *Problem) unit() float64 { return max(float64(p.bytes)/float64(max(p.accesses, 1)), 1) }
 
 // write writes the program in CPLEX LP format.
@@ -88,9 +93,11 @@ func (p *Problem) write(w io.Writer, capacity int64, alpha float64) error {
 	return out.Flush()
 }
 
-// writeRequest writes the rows of request t, whose first access is n.
+// writeRequest writes the constraints of request t, whose first access is n. kept has
+// the latest access to each chunk, and is updated.
 func (p *Problem) writeRequest(out io.Writer, t, n int, r request, kept map[cachepolicy.Key]int, capacity int64) {
-	var during, after []byte // terms of the room in use
+	// These are the terms for the room in use during the request, and after it.
+	var during, after []byte
 	for key := range r.Keys() {
 		size := float64(p.sizes[key]) / p.unit()
 		present := fmt.Sprintf("f%d", n)
@@ -109,6 +116,8 @@ func (p *Problem) writeRequest(out io.Writer, t, n int, r request, kept map[cach
 	fmt.Fprintf(out, "o%d - o%d%s = 0\n", t-1, t, after)
 }
 
+// writeTotals defines the variables "filled" and "redirected" as sums over the counted
+// requests.
 func (p *Problem) writeTotals(out io.Writer) {
 	filled := []byte("- filled\n")
 	redirected := []byte("- redirected\n")

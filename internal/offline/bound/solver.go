@@ -20,15 +20,21 @@ type Solution struct{ Filled, Redirected float64 }
 type Solver struct {
 	name      string
 	arguments []string
-	// read returns the values of the program's first two columns.
-	read func(lines [][]string) (values []string, optimal bool)
+	// read takes the fields of each line of the solver's solution file.
+	read func(lines [][]string) report
+}
+
+// report is what a solution file says, with its numbers still as text.
+type report struct {
+	filled, redirected string
+	optimal            bool
 }
 
 const programFile, solutionFile = "program.lp", "solution.txt"
 
 var solvers = []Solver{
-	{"clp", []string{programFile, "-solve", "-solution", solutionFile}, readCLP},
-	{"glpsol", []string{"--lp", programFile, "--write", solutionFile}, readGLPK},
+	{name: "clp", arguments: []string{programFile, "-solve", "-solution", solutionFile}, read: readCLP},
+	{name: "glpsol", arguments: []string{"--lp", programFile, "--write", solutionFile}, read: readGLPK},
 }
 
 // FindSolver returns CLP if it is installed, and otherwise GLPK.
@@ -58,15 +64,22 @@ func (s Solver) Solve(ctx context.Context, p *Problem, capacity int64, alpha flo
 	}
 	cmd := exec.CommandContext(ctx, s.name, s.arguments...)
 	cmd.Dir = dir
-	log, err := cmd.CombinedOutput()
-	if err == nil {
-		var solution Solution
-		solution, err = s.readSolution(filepath.Join(dir, solutionFile), p.unit())
-		if err == nil {
-			return solution, nil
-		}
+	output, err := cmd.CombinedOutput()
+	if err != nil {
+		return Solution{}, s.failure(err, output)
 	}
-	return Solution{}, fmt.Errorf("%s: %w; its last words: %q", s.name, err, bytes.TrimSpace(log[max(len(log)-300, 0):]))
+	solution, err := s.readSolution(filepath.Join(dir, solutionFile), p.unit())
+	if err != nil {
+		return Solution{}, s.failure(err, output)
+	}
+	return solution, nil
+}
+
+// failure adds the end of the solver's output to an error.
+func (s Solver) failure(err error, output []byte) error {
+	const shownBytes = 300
+	tail := output[max(len(output)-shownBytes, 0):]
+	return fmt.Errorf("%s: %w; its output ends: %q", s.name, err, bytes.TrimSpace(tail))
 }
 
 func (s Solver) readSolution(path string, unit float64) (Solution, error) {
@@ -80,35 +93,39 @@ func (s Solver) readSolution(path string, unit float64) (Solution, error) {
 			lines = append(lines, fields)
 		}
 	}
-	values, optimal := s.read(lines)
-	if !optimal {
+	found := s.read(lines)
+	if !found.optimal {
 		return Solution{}, errors.New("no optimum was found")
 	}
-	filled, err1 := strconv.ParseFloat(values[0], 64)
-	redirected, err2 := strconv.ParseFloat(values[1], 64)
-	return Solution{max(filled, 0) * unit, max(redirected, 0) * unit}, errors.Join(err1, err2)
+	filled, filledErr := strconv.ParseFloat(found.filled, 64)
+	redirected, redirectedErr := strconv.ParseFloat(found.redirected, 64)
+	solution := Solution{Filled: max(filled, 0) * unit, Redirected: max(redirected, 0) * unit}
+	return solution, errors.Join(filledErr, redirectedErr)
 }
 
 // readCLP reads "Optimal - objective value V", then "INDEX NAME VALUE COST" for
 // each column that is not zero.
-func readCLP(lines [][]string) (values []string, optimal bool) {
-	values = []string{"0", "0"}
+func readCLP(lines [][]string) report {
+	found := report{filled: "0", redirected: "0"}
 	for _, fields := range lines {
 		switch {
 		case fields[0] == "Optimal":
-			optimal = true
+			found.optimal = true
 		case fields[1] == "filled":
-			values[0] = fields[2]
+			found.filled = fields[2]
 		case fields[1] == "redirected":
-			values[1] = fields[2]
+			found.redirected = fields[2]
 		}
 	}
-	return values, optimal
+	return found
 }
 
-// readGLPK reads "s bas ROWS COLUMNS f f V", where each f says that one side is
-// feasible, and "j COLUMN STATUS VALUE COST".
-func readGLPK(lines [][]string) (values []string, optimal bool) {
+// readGLPK reads "s bas ROWS COLUMNS f f V", where the two f say that the primal and
+// the dual solution are feasible, and then "j COLUMN STATUS VALUE COST" for each
+// column. The columns have no names, but the program starts with the two totals.
+func readGLPK(lines [][]string) report {
+	var optimal bool
+	var values []string
 	for _, fields := range lines {
 		switch {
 		case fields[0] == "s" && len(fields) > 5:
@@ -117,5 +134,8 @@ func readGLPK(lines [][]string) (values []string, optimal bool) {
 			values = append(values, fields[3])
 		}
 	}
-	return values, optimal && len(values) >= 2
+	if len(values) < 2 {
+		return report{}
+	}
+	return report{filled: values[0], redirected: values[1], optimal: optimal}
 }

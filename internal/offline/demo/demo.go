@@ -1,5 +1,9 @@
-// Package demo takes generated viewing through one night and one purge, with
-// the real code of every stage, in one process and with no set-up.
+// Package demo is 'advisor demo'. It takes generated viewing through one night and one
+// purge, with the real code of every stage, in one process and with no set-up.
+//
+// Run starts the embedded stack, and steps.go has the steps that follow. world.go
+// generates the catalogue and its audience, inputs.go writes them as input files, and
+// fleet.go runs the advisor and the fillers.
 package demo
 
 import (
@@ -33,10 +37,12 @@ const (
 type Config struct {
 	// Dir keeps the data. If it is empty, a temporary folder is used and deleted.
 	Dir string
-	// Once ends the demo with its story. Otherwise it serves until ctx is done.
+	// Once ends the demo after its last step. Otherwise it keeps serving until ctx is
+	// done.
 	Once bool
 	// Listen is the control plane's loopback address; any free port if empty.
-	Listen      string
+	Listen string
+	// PostgresBin is passed on to the stack.
 	PostgresBin string
 }
 
@@ -54,7 +60,8 @@ type demo struct {
 	applianceURL map[string]string
 }
 
-// Run tells the story to out. Being cancelled is no error once it is told.
+// Run runs the demo and describes each step to out. Once the steps are done, the end of
+// ctx is not an error.
 func Run(ctx context.Context, config Config, out io.Writer) (err error) {
 	d := &demo{Config: config, out: out, temporary: config.Dir == ""}
 	d.world, err = newWorld(time.Now())
@@ -91,16 +98,18 @@ func Run(ctx context.Context, config Config, out io.Writer) (err error) {
 	ctx, stop := context.WithCancel(ctx)
 	d.services, ctx = errgroup.WithContext(ctx)
 	d.services.Go(func() error { return d.stack.Wait(ctx) })
-	err = d.tell(ctx, events)
+	err = d.runSteps(ctx, events)
 	stop()
-	// A service that failed is why the story broke off.
+	// If a service has failed, its error is the cause of any error from the steps.
 	return cmp.Or(d.services.Wait(), err)
 }
 
-// startAfresh erases an earlier demo, and refuses a folder where it would overwrite anything else.
+// startAfresh erases an earlier demo in dir. It refuses a folder in which it would
+// overwrite anything else.
 func startAfresh(dir string) error {
 	path := filepath.Join(dir, markerFile)
-	if text, _ := os.ReadFile(path); string(text) == marker {
+	text, _ := os.ReadFile(path) // A folder with no readable marker is not the demo's.
+	if string(text) == marker {
 		return stack.Erase(dir, inputsDir, originDir, storesDir)
 	}
 	if err := stack.CheckUnused(dir, markerFile, inputsDir, originDir, storesDir); err != nil {

@@ -21,11 +21,12 @@ import (
 
 const (
 	anyPort = "127.0.0.1:0"
-	// patience bounds each wait. All should be over within a second or two.
-	patience = 2 * time.Minute
+	// stepTimeout limits each wait, although none should take more than a second or two.
+	stepTimeout = 2 * time.Minute
 )
 
-// listen gives each appliance a port, which the inputs have to name.
+// listen gives each appliance a port. This comes first, because the input files name the
+// ports.
 func (d *demo) listen(ctx context.Context) (map[string]net.Listener, error) {
 	listeners := map[string]net.Listener{}
 	d.applianceURL = map[string]string{}
@@ -35,7 +36,8 @@ func (d *demo) listen(ctx context.Context) (map[string]net.Listener, error) {
 			if err != nil {
 				return nil, err
 			}
-			listeners[id], d.applianceURL[id] = listener, "http://"+listener.Addr().String()
+			listeners[id] = listener
+			d.applianceURL[id] = "http://" + listener.Addr().String()
 		}
 	}
 	return listeners, nil
@@ -43,7 +45,7 @@ func (d *demo) listen(ctx context.Context) (map[string]net.Listener, error) {
 
 // startAdvisor runs what 'advisor serve --no-schedule' does.
 func (d *demo) startAdvisor(ctx context.Context, events *bus.Bus) error {
-	// The first plan would make these, but fillers that start before it would complain.
+	// The first plan would create these topics, but the fillers start before it and would log errors.
 	for _, p := range pops {
 		if err := events.EnsureTopics(ctx, events.FillTopic(p.id)); err != nil {
 			return err
@@ -91,13 +93,13 @@ func (d *demo) get(ctx context.Context, appliance, path string) (status int, bod
 	return response.StatusCode, body, err
 }
 
-// keepWatching sends the generated audience to the appliances until ctx is done,
-// so that their reports carry the history on.
-func (d *demo) keepWatching(ctx context.Context) {
+// sendViewers sends the generated audience to the appliances until ctx is done. The
+// appliances report those requests, so the history in the console keeps growing.
+func (d *demo) sendViewers(ctx context.Context) {
 	for retry.Sleep(ctx, time.Second) {
-		d.world.viewers(time.Now().In(d.world.now.Location()), time.Second, func(p pop, t title) {
+		d.world.forEachViewer(time.Now().In(d.world.now.Location()), time.Second, func(p pop, t title) {
 			appliance := p.appliances[d.world.random.IntN(len(p.appliances))]
-			// A viewer of a purged title is turned away, which is no fault of the demo's.
+			// The answer is ignored: a viewer of the purged title is meant to be refused.
 			_, _, _ = d.get(ctx, appliance, t.path(d.world.random.IntN(filesPerTitle)))
 		})
 	}

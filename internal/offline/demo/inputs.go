@@ -15,7 +15,7 @@ import (
 
 func (t title) path(file int) string { return fmt.Sprintf("/%s/%d.m4s", t.id, file) }
 
-// content is noise that depends on the path alone.
+// content returns a file's bytes, which are random but the same for the same path.
 func content(path string) []byte {
 	data := make([]byte, fileBytes)
 	_, _ = rand.NewChaCha8(sha256.Sum256([]byte(path))).Read(data) // never fails
@@ -35,7 +35,7 @@ func (w *world) writeOrigin(dir string) error {
 	return nil
 }
 
-// csv needs no quoting: no generated value holds a comma.
+// csv writes rows without quoting, since no generated value holds a comma.
 type csv struct{ bytes.Buffer }
 
 func (c *csv) row(cells ...any) {
@@ -50,16 +50,20 @@ func (c *csv) row(cells ...any) {
 
 // writeInputs writes the files that an operator would import. urls has each appliance's address.
 func (w *world) writeInputs(dir string, urls map[string]string) error {
-	err := os.MkdirAll(dir, 0o755)
-	for name, write := range map[string]func(*csv){
-		"pops": writePoPs, "appliances": func(c *csv) { writeAppliances(c, urls) },
-		"catalog": w.writeCatalog, "segments": w.writeSegments, "releases": w.writeReleases,
-	} {
-		err = errors.Join(err, writeCSV(dir, name, write))
+	if err := os.MkdirAll(dir, 0o755); err != nil {
+		return err
 	}
-	// These draw from one random source, and so in a fixed order.
-	return errors.Join(err, writeCSV(dir, "signals", w.writeSignals),
-		writeCSV(dir, "views-daily", w.writeDailyViews), writeCSV(dir, "views-recent", w.writeRecentViews))
+	// The last three draw from one random source, so their order decides their content.
+	return errors.Join(
+		writeCSV(dir, "pops", writePoPs),
+		writeCSV(dir, "appliances", func(c *csv) { writeAppliances(c, urls) }),
+		writeCSV(dir, "catalog", w.writeCatalog),
+		writeCSV(dir, "segments", w.writeSegments),
+		writeCSV(dir, "releases", w.writeReleases),
+		writeCSV(dir, "signals", w.writeSignals),
+		writeCSV(dir, "views-daily", w.writeDailyViews),
+		writeCSV(dir, "views-recent", w.writeRecentViews),
+	)
 }
 
 func writeCSV(dir, name string, write func(*csv)) error {
@@ -95,7 +99,9 @@ func (w *world) writeSegments(c *csv) {
 	c.row("title_id,path,size_bytes,sequence,sha256")
 	for _, t := range w.titles {
 		for file := range filesPerTitle {
-			c.row(t.id, t.path(file), fileBytes, file, fmt.Sprintf("%x", sha256.Sum256(content(t.path(file)))))
+			path := t.path(file)
+			checksum := fmt.Sprintf("%x", sha256.Sum256(content(path)))
+			c.row(t.id, path, fileBytes, file, checksum)
 		}
 	}
 }
@@ -107,18 +113,19 @@ func (w *world) writeReleases(c *csv) {
 	}
 }
 
-// writeSignals has a tenth of an opening day's viewers search for the title on its eve.
+// writeSignals writes searches for each release on the day before it, by a tenth of its
+// opening day's viewers.
 func (w *world) writeSignals(c *csv) {
 	c.row("day,title_id,kind,value,pop_id")
 	for _, t := range w.titles[backCatalog:] {
 		for _, p := range pops {
-			c.row(t.release-1, t.id, "search", w.count(t.meanViews(p, t.release)/10), p.id)
+			c.row(t.release-1, t.id, "search", w.poisson(t.meanViews(p, t.release)/10), p.id)
 		}
 	}
 }
 
-// writeDailyViews covers all but the time that writeRecentViews does. That
-// includes the rest of today, since the night's run would come after it.
+// writeDailyViews writes totals for all the time that writeRecentViews does not cover.
+// That includes the rest of today, since a real night's run would come after it.
 func (w *world) writeDailyViews(c *csv) {
 	c.row("day,pop_id,title_id,views")
 	today := w.tomorrow - 1
@@ -136,7 +143,7 @@ func (w *world) writeDailyViews(c *csv) {
 		}
 		for _, p := range pops {
 			for _, t := range w.titles {
-				if views := w.count(share * t.meanViews(p, day)); views > 0 {
+				if views := w.poisson(share * t.meanViews(p, day)); views > 0 {
 					c.row(day, p.id, t.id, views)
 				}
 			}
@@ -144,11 +151,11 @@ func (w *world) writeDailyViews(c *csv) {
 	}
 }
 
-// writeRecentViews has an event for each view of yesterday and of today so far.
+// writeRecentViews writes an event for each view of yesterday and of today so far.
 func (w *world) writeRecentViews(c *csv) {
 	c.row("viewed_at,pop_id,title_id")
 	for at := w.midnight(w.tomorrow - 2); at.Before(w.now); at = at.Add(time.Minute) {
 		stamp := at.Format(time.RFC3339)
-		w.viewers(at, time.Minute, func(p pop, t title) { c.row(stamp, p.id, t.id) })
+		w.forEachViewer(at, time.Minute, func(p pop, t title) { c.row(stamp, p.id, t.id) })
 	}
 }

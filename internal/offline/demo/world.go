@@ -21,17 +21,25 @@ const (
 	titleBytes    = filesPerTitle * fileBytes
 	titlesPerPoP  = 8
 
-	// releaseEvery is the days between releases. The last one is tomorrow.
+	// releaseEvery is the number of days between releases. The last release is tomorrow.
 	releaseEvery = 3
-	backCatalog  = 30
-	// The back catalogue's best title draws topDraw views a day in a PoP of its
-	// own language. A release opens at about openingDraw, and fades.
-	topDraw, openingDraw = 900, 2400
-	halfLifeDays         = 5
-	foreignShare         = 0.15 // of that draw, in a PoP of another language
-	englishShare         = 0.6
-	weekendLift          = 1.3
-	peakHour             = 21
+	// backCatalog is the number of titles that are older than the history.
+	backCatalog = 30
+
+	// These are the views a day in a PoP of the title's own language: of the back
+	// catalogue's best title, and of an average release on its first day.
+	topDailyViews     = 900
+	openingDailyViews = 2400
+	// halfLifeDays is how fast a release fades.
+	halfLifeDays = 5
+	// In a PoP of another language, a title gets these shares of those views.
+	englishShare = 0.6
+	foreignShare = 0.15
+
+	weekendLift = 1.3
+	// Demand peaks at this local hour, and is then this far above its mean.
+	peakHour   = 21
+	peakHeight = 0.8
 )
 
 type pop struct {
@@ -42,9 +50,9 @@ type pop struct {
 
 var (
 	pops = []pop{
-		{"berlin", "de", 52.52, 13.40, []string{"berlin-1"}},
-		{"madrid", "es", 40.42, -3.70, []string{"madrid-1"}},
-		{"paris", "fr", 48.86, 2.35, []string{"paris-1", "paris-2"}},
+		{id: "berlin", language: "de", latitude: 52.52, longitude: 13.40, appliances: []string{"berlin-1"}},
+		{id: "madrid", language: "es", latitude: 40.42, longitude: -3.70, appliances: []string{"madrid-1"}},
+		{id: "paris", language: "fr", latitude: 48.86, longitude: 2.35, appliances: []string{"paris-1", "paris-2"}},
 	}
 	languages = []string{"de", "es", "fr", "en"}
 	genres    = []string{"drama", "comedy", "thriller"}
@@ -57,10 +65,10 @@ var (
 type title struct {
 	id, name, language, genre string
 	release                   catalog.Day // 0 for the back catalogue
-	draw                      float64
+	dailyViews                float64     // before its age, its language and the weekday are taken into account
 }
 
-// A world is a small service's catalogue and audience, up to a moment.
+// world is a small service's generated catalogue and audience.
 type world struct {
 	now      time.Time // in zone
 	tomorrow catalog.Day
@@ -76,34 +84,36 @@ func newWorld(now time.Time) (*world, error) {
 	w := &world{now: now.In(location), random: rand.New(rand.NewPCG(1, 1))}
 	w.tomorrow = catalog.DayOf(w.now) + 1
 	for rank := range backCatalog {
-		w.addTitle(0, topDraw/float64(1+rank/2))
+		w.addTitle(0, topDailyViews/float64(1+rank/2))
 	}
 	for ago := historyDays / releaseEvery; ago >= 0; ago-- {
-		w.addTitle(w.tomorrow-catalog.Day(ago*releaseEvery), openingDraw*(0.7+0.6*w.random.Float64()))
+		release := w.tomorrow - catalog.Day(ago*releaseEvery)
+		success := 0.7 + 0.6*w.random.Float64()
+		w.addTitle(release, openingDailyViews*success)
 	}
 	// Every PoP wants the premiere, although none has a view of it to go by.
 	w.premiere().language = "en"
 	return w, nil
 }
 
-func (w *world) addTitle(release catalog.Day, draw float64) {
+func (w *world) addTitle(release catalog.Day, dailyViews float64) {
 	n := len(w.titles)
 	name := firstWords[n%len(firstWords)] + " " + secondWords[n%len(secondWords)]
 	w.titles = append(w.titles, title{
 		id: strings.ToLower(strings.ReplaceAll(name, " ", "-")), name: name,
-		language: languages[n%len(languages)], genre: genres[n%len(genres)], release: release, draw: draw,
+		language: languages[n%len(languages)], genre: genres[n%len(genres)], release: release, dailyViews: dailyViews,
 	})
 }
 
 // premiere is the title that opens tomorrow.
 func (w *world) premiere() *title { return &w.titles[len(w.titles)-1] }
 
-// meanViews is what a title draws in a PoP on a day.
+// meanViews returns a title's expected views in a PoP on a day.
 func (t title) meanViews(p pop, day catalog.Day) float64 {
 	if day < t.release {
 		return 0
 	}
-	views := t.draw
+	views := t.dailyViews
 	if t.release != 0 {
 		views *= math.Exp2(-float64(day-t.release) / halfLifeDays)
 	}
@@ -121,24 +131,25 @@ func (t title) meanViews(p pop, day catalog.Day) float64 {
 // shareOfDay is the part of a day's views that falls in a short span from at.
 func shareOfDay(at time.Time, span time.Duration) float64 {
 	hour := float64(at.Hour()) + float64(at.Minute())/60
-	return (1 + 0.8*math.Cos(2*math.Pi*(hour-peakHour)/24)) * span.Hours() / 24
+	return (1 + peakHeight*math.Cos(2*math.Pi*(hour-peakHour)/24)) * span.Hours() / 24
 }
 
-// count draws how often something happens that does so this often on average.
-func (w *world) count(mean float64) int {
+// poisson draws a count with the given mean.
+func (w *world) poisson(mean float64) int {
 	if mean <= 0 {
 		return 0
 	}
 	return int(distuv.Poisson{Lambda: mean, Src: w.random}.Rand())
 }
 
-// viewers calls start for each viewer who begins a title in a short span from at.
-func (w *world) viewers(at time.Time, span time.Duration, start func(pop, title)) {
+// forEachViewer calls start for each viewer who begins a title in a short span of time
+// from at.
+func (w *world) forEachViewer(at time.Time, span time.Duration, start func(pop, title)) {
 	day := catalog.DayOf(at)
 	share := shareOfDay(at, span)
 	for _, p := range pops {
 		for _, t := range w.titles {
-			for range w.count(t.meanViews(p, day) * share) {
+			for range w.poisson(t.meanViews(p, day) * share) {
 				start(p, t)
 			}
 		}

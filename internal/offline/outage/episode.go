@@ -24,18 +24,21 @@ const (
 // before the outage is published.
 type episode struct {
 	trace    *Trace
-	offset   float64 // where in the trace the clock is zero
-	megabits float64 // of a segment, in the trace's own scale
-	onset    time.Duration
-	outage   time.Duration
+	offset   float64       // where in the trace the clock is zero
+	megabits float64       // of a segment, in the trace's own scale
+	onset    time.Duration // when the outage begins
+	outage   time.Duration // how long it lasts
 }
 
 // newEpisode places an outage at random on a trace that is scaled to a mean of
 // linkMbps. Zero leaves the trace as it is.
 func newEpisode(random *rand.Rand, trace *Trace, linkMbps float64, outage time.Duration) episode {
 	e := episode{
-		trace: trace, outage: outage, megabits: streamMbps * segmentLength.Seconds(),
-		offset: random.Float64() * trace.seconds(), onset: time.Duration(random.Int64N(int64(segmentLength))),
+		trace:    trace,
+		outage:   outage,
+		megabits: streamMbps * segmentLength.Seconds(),
+		offset:   random.Float64() * trace.seconds(),
+		onset:    time.Duration(random.Int64N(int64(segmentLength))),
 	}
 	if linkMbps > 0 {
 		e.megabits *= trace.meanMbps() / linkMbps
@@ -43,6 +46,7 @@ func newEpisode(random *rand.Rand, trace *Trace, linkMbps float64, outage time.D
 	return e
 }
 
+// download returns how long a segment takes to fetch, if its fetch begins at start.
 func (e episode) download(start time.Duration) time.Duration {
 	from := e.offset + start.Seconds()
 	return time.Duration((e.trace.finish(from, e.megabits) - from) * float64(time.Second))
@@ -50,12 +54,13 @@ func (e episode) download(start time.Duration) time.Duration {
 
 // progress is how far a recovery has come.
 type progress struct {
-	state       decide.State
-	clock       time.Duration
-	stall, loss time.Duration
+	state decide.State
+	clock time.Duration
+	stall time.Duration // for which the picture has stood still
+	loss  time.Duration // of video that has been skipped
 }
 
-// start is the moment at which upstream returns.
+// start returns the progress at the moment when upstream comes back.
 func (e episode) start() progress {
 	var speed float64
 	for i := timedSegments; i > 0; i-- {
@@ -66,24 +71,27 @@ func (e episode) start() progress {
 	now := e.onset + e.outage
 	return progress{
 		state: decide.Recovered(e.outage, now, segmentLength, int(now/segmentLength), speed),
-		clock: now, stall: max(now-decide.BufferedSegments*segmentLength, 0),
+		clock: now,
+		stall: max(now-decide.BufferedSegments*segmentLength, 0),
 	}
 }
 
+// step fetches or skips the next segment.
 func (e episode) step(p progress, action decide.Action) progress {
 	if action == decide.Skip {
 		p.state = p.state.Skipped()
 		p.loss += segmentLength
 		return p
 	}
-	unpublished := max(-p.state.Lag, 0)
-	took := unpublished + e.download(p.clock+unpublished)
+	waitForPublishing := max(-p.state.Lag, 0)
+	took := waitForPublishing + e.download(p.clock+waitForPublishing)
 	p.stall += max(took-p.state.Buffer, 0)
 	p.clock += took
 	p.state = p.state.Fetched(took)
 	return p
 }
 
+// settle fetches the settleSegments that follow the missed ones.
 func (e episode) settle(p progress) progress {
 	for range settleSegments {
 		p = e.step(p, decide.Fetch)
@@ -91,6 +99,7 @@ func (e episode) settle(p progress) progress {
 	return p
 }
 
+// play runs the whole episode under a policy.
 func (e episode) play(policy decide.Policy) progress {
 	p := e.start()
 	for p.state.Missing > 0 {
@@ -108,10 +117,12 @@ func (p progress) qoe(w decide.Weights) float64 {
 	return w.QoE(p.stall.Seconds(), p.latency().Seconds(), p.loss.Seconds())
 }
 
-// optimum is the best that can be done with the link's future known, by dynamic
-// programming over segments decided and segments fetched. Those two numbers fix
-// the whole state: segments are of one size, all the missed ones can be had at
-// once, and a skip takes no time.
+// optimum returns the best result that is possible if the link's future is known.
+//
+// All segments have one size, all the missed ones are available at once, and a skip
+// takes no time. So the state depends only on how many segments have been decided and
+// how many of them were fetched. Dynamic programming therefore keeps one progress for
+// each number fetched, and extends them all by one decision at a time.
 func (e episode) optimum(w decide.Weights) progress {
 	byFetched := []progress{e.start()}
 	for byFetched[0].state.Missing > 0 {

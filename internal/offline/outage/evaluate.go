@@ -31,9 +31,9 @@ type Evaluation struct {
 	Seed    uint64
 }
 
-// DefaultEvaluation has the paper's weights, a set under which lost video
-// matters as much as a stall, and a set that puts latency first. Its links are
-// the paper's poor, moderate and good ones.
+// DefaultEvaluation has three sets of weights: those of the RL-CacheRefill paper, a set
+// under which lost video matters as much as a stall, and a set that puts latency first.
+// Its links are that paper's poor, moderate and good ones.
 func DefaultEvaluation() Evaluation {
 	const s = time.Second
 	return Evaluation{
@@ -127,41 +127,58 @@ type contender struct {
 }
 
 func (v Evaluation) contenders(w decide.Weights) []contender {
-	all := []contender{{decide.FullFetchName, decide.FullFetch}, {decide.SkipToLiveName, decide.SkipToLive}}
+	all := []contender{
+		{name: decide.FullFetchName, policy: decide.FullFetch},
+		{name: decide.SkipToLiveName, policy: decide.SkipToLive},
+	}
 	for _, limit := range v.Thresholds {
-		all = append(all, contender{fmt.Sprintf("%s-%s", decide.ThresholdName, limit), decide.Threshold(limit)})
+		name := fmt.Sprintf("%s-%s", decide.ThresholdName, limit)
+		all = append(all, contender{name: name, policy: decide.Threshold(limit)})
 	}
 	learned := v.Model.Policy(w, decide.Threshold(decide.DefaultThreshold))
-	return append(all, contender{decide.DQNName, learned}, contender{name: optimumName})
+	return append(all, contender{name: decide.DQNName, policy: learned}, contender{name: optimumName})
 }
 
-// score takes each trace as one sample, since outages on one trace are alike
-// and counting them singly would make the intervals too narrow.
+// score takes the mean of each trace as one sample. Outages on one trace are alike, so
+// counting them singly would make the intervals too narrow.
 func (c contender) score(byTrace [][]episode, w decide.Weights) Score {
-	var samples [5][]float64
+	var stall, latency, loss, qoe, regret []float64
 	for _, episodes := range byTrace {
-		var sums [len(samples)]float64
-		for _, e := range episodes {
-			best := e.optimum(w)
-			p := best
-			if c.policy != nil {
-				p = e.play(c.policy)
-			}
-			for i, x := range [...]float64{p.stall.Seconds(), p.latency().Seconds(), p.loss.Seconds(), p.qoe(w), best.qoe(w) - p.qoe(w)} {
-				sums[i] += x
-			}
-		}
-		for i, sum := range sums {
-			samples[i] = append(samples[i], sum/float64(len(episodes)))
-		}
+		sum := c.playAll(episodes, w)
+		count := float64(len(episodes))
+		stall = append(stall, sum.stall/count)
+		latency = append(latency, sum.latency/count)
+		loss = append(loss, sum.loss/count)
+		qoe = append(qoe, sum.qoe/count)
+		regret = append(regret, sum.regret/count)
 	}
 	return Score{
 		Weights: w, Policy: c.name, Traces: len(byTrace),
-		Stall: estimate(samples[0]), Latency: estimate(samples[1]), Loss: estimate(samples[2]),
-		QoE: estimate(samples[3]), Regret: estimate(samples[4]),
+		Stall: estimate(stall), Latency: estimate(latency), Loss: estimate(loss), QoE: estimate(qoe), Regret: estimate(regret),
 	}
 }
 
+// sums adds up the measures of a Score over some episodes.
+type sums struct{ stall, latency, loss, qoe, regret float64 }
+
+func (c contender) playAll(episodes []episode, w decide.Weights) (sum sums) {
+	for _, e := range episodes {
+		best := e.optimum(w)
+		p := best
+		if c.policy != nil {
+			p = e.play(c.policy)
+		}
+		sum.stall += p.stall.Seconds()
+		sum.latency += p.latency().Seconds()
+		sum.loss += p.loss.Seconds()
+		sum.qoe += p.qoe(w)
+		sum.regret += best.qoe(w) - p.qoe(w)
+	}
+	return sum
+}
+
+// estimate returns the mean of some samples, with the 95% interval of Student's t
+// distribution.
 func estimate(samples []float64) Estimate {
 	mean, deviation := stat.MeanStdDev(samples, nil)
 	n := float64(len(samples))

@@ -10,40 +10,42 @@ import (
 	"cacheadvisor/internal/appliance/refill/decide"
 )
 
-// network is a decide.Model in training. It works on batches of a fixed size,
-// one example to a row, and allocates nothing once built.
+// network is a decide.Model in training: fully connected layers, with a ReLU after all
+// but the last. It works on batches of a fixed size, with one example in each row, and
+// allocates nothing once it is built.
 type network struct {
 	layers  []*layer
 	updates int
 }
 
 type layer struct {
-	// parameters backs weights and biases, and gradient their slopes, so that
-	// copying and the optimiser are each one loop.
-	parameters, gradient []float64
-	weights, weightSlope *mat.Dense // a row for each output
-	biases, biasSlope    []float64
-	mean, variance       []float64 // Adam's moving averages of the gradient
+	// weights and biases are views of parameters, and their gradients are views of
+	// gradient. Copying a layer and updating it are therefore each one loop.
+	parameters, gradient    []float64
+	weights, weightGradient *mat.Dense // a row for each output
+	biases, biasGradient    []float64
+	mean, variance          []float64 // Adam's moving averages of the gradient
 
-	in       *mat.Dense
-	out, err *mat.Dense
+	// These hold the latest batch. err is the gradient of the loss with respect to out.
+	in, out, err *mat.Dense
 }
 
 func newNetwork(random *rand.Rand, batch int, widths ...int) *network {
 	n := &network{}
 	for i, outputs := range widths[1:] {
 		inputs := widths[i]
-		split, size := outputs*inputs, outputs*(inputs+1)
+		weightCount := outputs * inputs
+		size := weightCount + outputs
 		l := &layer{
 			parameters: make([]float64, size), gradient: make([]float64, size),
 			mean: make([]float64, size), variance: make([]float64, size),
 			out: mat.NewDense(batch, outputs, nil), err: mat.NewDense(batch, outputs, nil),
 		}
-		l.weights = mat.NewDense(outputs, inputs, l.parameters[:split])
-		l.biases = l.parameters[split:]
-		l.weightSlope = mat.NewDense(outputs, inputs, l.gradient[:split])
-		l.biasSlope = l.gradient[split:]
-		for j := range split {
+		l.weights = mat.NewDense(outputs, inputs, l.parameters[:weightCount])
+		l.biases = l.parameters[weightCount:]
+		l.weightGradient = mat.NewDense(outputs, inputs, l.gradient[:weightCount])
+		l.biasGradient = l.gradient[weightCount:]
+		for j := range weightCount {
 			l.parameters[j] = random.NormFloat64() / math.Sqrt(float64(inputs))
 		}
 		n.layers = append(n.layers, l)
@@ -77,16 +79,17 @@ func (n *network) backward(wanted *mat.Dense) {
 	last.err.Sub(last.out, wanted)
 	for i := len(n.layers) - 1; i >= 0; i-- {
 		l := n.layers[i]
-		l.weightSlope.Mul(l.err.T(), l.in)
-		clear(l.biasSlope)
+		l.weightGradient.Mul(l.err.T(), l.in)
+		clear(l.biasGradient)
 		for row := range l.err.RawMatrix().Rows {
-			floats.Add(l.biasSlope, l.err.RawRowView(row))
+			floats.Add(l.biasGradient, l.err.RawRowView(row))
 		}
 		if i == 0 {
 			return
 		}
 		below := n.layers[i-1]
 		below.err.Mul(l.err, l.weights)
+		// A ReLU that put out zero passes no gradient back.
 		errs := below.err.RawMatrix().Data
 		for j, v := range below.out.RawMatrix().Data {
 			if v == 0 {
@@ -96,18 +99,24 @@ func (n *network) backward(wanted *mat.Dense) {
 	}
 }
 
-// descend takes one step of Adam.
-func (n *network) descend(rate float64) {
-	const keepMean, keepVariance, tiny = 0.9, 0.999, 1e-8
+// adamStep updates the parameters from their gradient, with the Adam optimiser.
+func (n *network) adamStep(rate float64) {
+	const (
+		beta1   = 0.9   // the decay of the gradient's mean
+		beta2   = 0.999 // the decay of its variance
+		epsilon = 1e-8
+	)
 	n.updates++
-	rate *= math.Sqrt(1-math.Pow(keepVariance, float64(n.updates))) / (1 - math.Pow(keepMean, float64(n.updates)))
+	// The averages start at zero, and this corrects for that bias.
+	updates := float64(n.updates)
+	rate *= math.Sqrt(1-math.Pow(beta2, updates)) / (1 - math.Pow(beta1, updates))
 	for _, l := range n.layers {
 		for i, g := range l.gradient {
 			// The offset keeps the averages of a dead unit from decaying into
 			// subnormal numbers, which are slow.
-			l.mean[i] = keepMean*l.mean[i] + (1-keepMean)*g + 1e-30
-			l.variance[i] = keepVariance*l.variance[i] + (1-keepVariance)*g*g
-			l.parameters[i] -= rate * l.mean[i] / (math.Sqrt(l.variance[i]) + tiny)
+			l.mean[i] = beta1*l.mean[i] + (1-beta1)*g + 1e-30
+			l.variance[i] = beta2*l.variance[i] + (1-beta2)*g*g
+			l.parameters[i] -= rate * l.mean[i] / (math.Sqrt(l.variance[i]) + epsilon)
 		}
 	}
 }
@@ -118,8 +127,8 @@ func (n *network) copyFrom(source *network) {
 	}
 }
 
-// export rounds to four decimals, which halves the file and changes no decision
-// that matters.
+// export returns the layers for a model file. It rounds to four decimals, which halves
+// the size of the file and changes no decision that matters.
 func (n *network) export() []decide.Layer {
 	round := func(values []float64) []float32 {
 		rounded := make([]float32, len(values))

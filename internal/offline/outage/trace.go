@@ -1,5 +1,12 @@
-// Package outage simulates a live stream's recovery from an upstream outage,
-// to train the refill model and to measure refill policies against the optimum.
+// Package outage simulates how a live stream recovers from an upstream outage. It is the
+// code behind 'advisor refill'.
+//
+// Say that an edge loses its upstream for 16 seconds, and so misses eight segments. When
+// the link returns, the edge must decide for each of them whether to fetch it, which
+// keeps viewers stalled and behind live, or to skip it, which loses video. An episode
+// plays one such outage on a throughput Trace, and scores the result as quality of
+// experience (QoE). Train learns a policy from episodes, and Evaluation compares
+// policies with the best possible decisions.
 package outage
 
 import (
@@ -42,8 +49,10 @@ func newTrace(periods []period) (*Trace, error) {
 		if p.Milliseconds <= 0 || p.Kbps == nil || *p.Kbps < 0 {
 			return nil, fmt.Errorf("entry %d needs a duration_ms above zero and a bandwidth_kbps from zero up", i+1)
 		}
-		t.ends = append(t.ends, t.ends[i]+p.Milliseconds/1e3)
-		t.carried = append(t.carried, t.carried[i]+p.Milliseconds**p.Kbps/1e6)
+		seconds := p.Milliseconds / 1e3
+		megabits := p.Milliseconds * (*p.Kbps) / 1e6
+		t.ends = append(t.ends, t.ends[i]+seconds)
+		t.carried = append(t.carried, t.carried[i]+megabits)
 	}
 	if mean := t.meanMbps(); !(mean >= 1e-3) || math.IsInf(mean, 0) {
 		return nil, errors.New("the link must carry at least 1 kb/s on average")
@@ -55,12 +64,15 @@ func newTrace(periods []period) (*Trace, error) {
 func (t *Trace) seconds() float64  { return t.ends[len(t.ends)-1] }
 func (t *Trace) meanMbps() float64 { return t.carried[len(t.carried)-1] / t.seconds() }
 
-// finish returns the time at which a download that begins at start is whole.
+// finish returns the time at which a download that begins at start is complete.
 func (t *Trace) finish(start, megabits float64) float64 {
-	return interpolate(t.carried, t.ends, interpolate(t.ends, t.carried, start)+megabits)
+	carriedAtStart := interpolate(t.ends, t.carried, start)
+	return interpolate(t.carried, t.ends, carriedAtStart+megabits)
 }
 
-// interpolate maps x through a rising, piecewise linear curve that repeats.
+// interpolate returns the y at x of a rising, piecewise linear curve through the given
+// points. Beyond its last point the curve repeats, continuing from the height that it
+// has reached.
 func interpolate(xs, ys []float64, x float64) float64 {
 	last := len(xs) - 1
 	laps := math.Ceil(x/xs[last]) - 1
@@ -80,8 +92,12 @@ func ReadTraces(paths []string) ([]*Trace, error) {
 	var traces []*Trace
 	for _, root := range paths {
 		err := filepath.WalkDir(followLink(root), func(path string, entry fs.DirEntry, err error) error {
-			if err != nil || entry.IsDir() || path != root && !strings.EqualFold(filepath.Ext(path), ".json") {
+			if err != nil || entry.IsDir() {
 				return err
+			}
+			isNamed := path == root
+			if !isNamed && !strings.EqualFold(filepath.Ext(path), ".json") {
+				return nil
 			}
 			trace, err := readTrace(path)
 			if err != nil {
@@ -126,27 +142,36 @@ func readTrace(path string) (*Trace, error) {
 	return newTrace(periods)
 }
 
-// generateTraces makes ten-minute traces whose log throughput wanders about its
-// mean, from steady to wild and from quick to slow, with brief collapses.
+// generateTraces makes ten-minute traces. The logarithm of their throughput is an
+// autoregressive process, whose spread and memory differ from trace to trace, and the
+// link sometimes collapses for a few seconds.
 func generateTraces(count int, seed uint64) []*Trace {
+	const (
+		seconds         = 600
+		medianKbps      = 5000
+		noise           = 0.3 // from one second to the next, beside the slow level
+		longestCollapse = 8   // seconds
+		collapseFactor  = 20
+	)
 	random := rand.New(rand.NewPCG(seed, 1))
 	traces := make([]*Trace, count)
 	for i := range traces {
 		spread := 0.1 + 0.9*random.Float64()
-		memory := math.Exp(-1 / (2 + 58*random.Float64()))
+		memorySeconds := 2 + 58*random.Float64()
+		memory := math.Exp(-1 / memorySeconds)
 		collapseRate := 0.01 * random.Float64()
 		level := random.NormFloat64()
 		collapsed := 0
-		periods := make([]period, 600)
+		periods := make([]period, seconds)
 		for second := range periods {
 			level = memory*level + math.Sqrt(1-memory*memory)*random.NormFloat64()
-			kbps := 5000 * math.Exp(spread*(level+0.3*random.NormFloat64()))
+			kbps := medianKbps * math.Exp(spread*(level+noise*random.NormFloat64()))
 			if random.Float64() < collapseRate {
-				collapsed = 1 + random.IntN(8)
+				collapsed = 1 + random.IntN(longestCollapse)
 			}
 			if collapsed > 0 {
 				collapsed--
-				kbps /= 20
+				kbps /= collapseFactor
 			}
 			periods[second] = period{Milliseconds: 1000, Kbps: &kbps}
 		}

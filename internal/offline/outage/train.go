@@ -17,6 +17,7 @@ import (
 const DefaultSteps = 40_000
 
 const (
+	actionCount    = 2 // decide.Fetch and decide.Skip
 	hiddenUnits    = 64
 	batchSize      = 64
 	replaySize     = 100_000
@@ -53,12 +54,19 @@ func Train(ctx context.Context, traces []*Trace, steps int, seed uint64) (*decid
 			t.target.copyFrom(t.online)
 		}
 		done := float64(step) / float64(steps)
-		t.act(max(1-3*done, 0.1))
-		t.learn(learningRate * min(1, 2.02-2*done))
+		t.act(explorationAt(done))
+		t.learn(learningRateAt(done))
 	}
 	model.Layers = t.online.export()
 	return model, nil
 }
+
+// explorationAt returns the chance of a random action once a share of the training is
+// done. It falls from 1 to 0.1 over the first 30%.
+func explorationAt(done float64) float64 { return max(1-3*done, 0.1) }
+
+// learningRateAt is constant for the first half of the training, and then falls to a fiftieth.
+func learningRateAt(done float64) float64 { return learningRate * min(1, 2.02-2*done) }
 
 type features = [decide.FeatureCount]float64
 
@@ -66,9 +74,9 @@ type features = [decide.FeatureCount]float64
 // can try both on the same link, which cancels most of the luck between them.
 type experience struct {
 	state   features
-	rewards [2]float64
-	next    [2]features
-	final   bool
+	rewards [actionCount]float64
+	next    [actionCount]features
+	final   bool // the state has the last missing segment
 }
 
 // actor plays one episode after another.
@@ -86,24 +94,27 @@ type trainer struct {
 	traces []*Trace
 	actors [actors]actor
 	replay []experience
-	seen   int
+	seen   int // experiences, including those that replay has overwritten
 
-	// online learns; target gives it steady values; acting is its copy for the actors.
-	online, target, acting          *network
+	// online is the network that learns. target is an older copy of it, which values the
+	// next states. acting is a current copy, whose batch has a row for each actor.
+	online, target, acting *network
+	// These are the batches: the input of online, the input of target, the output that
+	// online should have given, and the input of acting.
 	states, nexts, wanted, observed *mat.Dense
 }
 
 func newTrainer(traces []*Trace, seed uint64) *trainer {
 	random := rand.New(rand.NewPCG(seed, 2))
 	build := func(batch int) *network {
-		return newNetwork(random, batch, decide.FeatureCount, hiddenUnits, hiddenUnits, 2)
+		return newNetwork(random, batch, decide.FeatureCount, hiddenUnits, hiddenUnits, actionCount)
 	}
 	return &trainer{
 		random: random, traces: traces,
-		online: build(batchSize), target: build(2 * batchSize), acting: build(actors),
+		online: build(batchSize), target: build(actionCount * batchSize), acting: build(actors),
 		states:   mat.NewDense(batchSize, decide.FeatureCount, nil),
-		nexts:    mat.NewDense(2*batchSize, decide.FeatureCount, nil),
-		wanted:   mat.NewDense(batchSize, 2, nil),
+		nexts:    mat.NewDense(actionCount*batchSize, decide.FeatureCount, nil),
+		wanted:   mat.NewDense(batchSize, actionCount, nil),
 		observed: mat.NewDense(actors, decide.FeatureCount, nil),
 	}
 }
@@ -117,7 +128,8 @@ func (t *trainer) newActor() actor {
 	// Decisions turn most on costs near zero, so those are drawn most often.
 	cost := decide.LeastSkipCost + (decide.MostSkipCost-decide.LeastSkipCost)*math.Pow(t.random.Float64(), 1.5)
 	start := e.start()
-	return actor{episode: e, progress: start, skipCost: cost, unavoidable: e.play(decide.SkipToLive).stall - start.stall}
+	unavoidable := e.play(decide.SkipToLive).stall - start.stall
+	return actor{episode: e, progress: start, skipCost: cost, unavoidable: unavoidable}
 }
 
 // act advances each actor by one decision, a random one with chance exploration.
@@ -135,15 +147,17 @@ func (t *trainer) act(exploration float64) {
 	for i := range t.actors {
 		action := decide.Action(floats.MaxIdx(values.RawRowView(i)))
 		if t.random.Float64() < exploration {
-			action = decide.Action(t.random.IntN(2))
+			action = decide.Action(t.random.IntN(actionCount))
 		}
 		a := &t.actors[i]
-		t.remember(a.try())
+		t.remember(a.tryBothActions())
 		a.progress = a.episode.step(a.progress, action)
 	}
 }
 
-func (a *actor) try() experience {
+// tryBothActions returns what fetching and what skipping would lead to, and leaves the
+// actor where it is.
+func (a *actor) tryBothActions() experience {
 	now := a.progress
 	x := experience{state: decide.Features(now.state, a.skipCost), final: now.state.Missing == 1}
 	for _, action := range []decide.Action{decide.Fetch, decide.Skip} {
@@ -154,11 +168,15 @@ func (a *actor) try() experience {
 			next.stall -= a.unavoidable
 		}
 		stall := min(max(next.stall-now.stall, -worstStall), worstStall)
-		x.rewards[action] = -(stall.Seconds() + a.skipCost*(next.loss-now.loss).Seconds()) / rewardUnit.Seconds()
+		lost := next.loss - now.loss
+		cost := stall.Seconds() + a.skipCost*lost.Seconds()
+		x.rewards[action] = -cost / rewardUnit.Seconds()
 	}
 	return x
 }
 
+// remember adds an experience to the replay buffer, in place of the oldest once that is
+// full.
 func (t *trainer) remember(x experience) {
 	if len(t.replay) < replaySize {
 		t.replay = append(t.replay, x)
@@ -176,19 +194,19 @@ func (t *trainer) learn(rate float64) {
 		batch[i] = &t.replay[t.random.IntN(len(t.replay))]
 		t.states.SetRow(i, batch[i].state[:])
 		for action := range batch[i].next {
-			t.nexts.SetRow(2*i+action, batch[i].next[action][:])
+			t.nexts.SetRow(actionCount*i+action, batch[i].next[action][:])
 		}
 	}
 	later := t.target.forward(t.nexts)
 	for i, x := range batch {
 		for action, value := range x.rewards {
 			if !x.final {
-				value += floats.Max(later.RawRowView(2*i + action))
+				value += floats.Max(later.RawRowView(actionCount*i + action))
 			}
 			t.wanted.Set(i, action, value)
 		}
 	}
 	t.online.forward(t.states)
 	t.online.backward(t.wanted)
-	t.online.descend(rate)
+	t.online.adamStep(rate)
 }

@@ -28,10 +28,11 @@ type Page struct {
 	Sections []Section
 }
 
-// Figure is a number worth reading first.
+// Figure is a headline number, which is shown at the top of the page.
 type Figure struct{ Value, Label string }
 
-// Section has any of its parts, in this order.
+// Section is a part of a page. Any of its fields may be left out, and the rest are shown
+// in this order.
 type Section struct {
 	Heading string
 	Text    string

@@ -28,7 +28,7 @@ func NewWriter(w io.Writer) *Writer { return &Writer{csv: csv.NewWriter(w)} }
 func (w *Writer) Write(cells ...string) error {
 	w.row = w.row[:0]
 	for _, cell := range cells {
-		w.row = append(w.row, defuse(cell))
+		w.row = append(w.row, escapeFormulas(cell))
 	}
 	return w.csv.Write(w.row)
 }
@@ -39,9 +39,10 @@ func (w *Writer) Flush() error {
 	return w.csv.Error()
 }
 
-// defuse also guards what follows a semicolon, tab or line break, where a
+// escapeFormulas puts an apostrophe before whatever a spreadsheet would take for a
+// formula. That includes text after a semicolon, a tab or a line break, where a
 // spreadsheet that is set to another separator starts a new cell.
-func defuse(cell string) string {
+func escapeFormulas(cell string) string {
 	if !strings.ContainsAny(cell, formulaStarts) || negativeNumber.MatchString(cell) {
 		return cell
 	}

@@ -6,13 +6,16 @@ import (
 	"cacheadvisor/internal/shared/cachepolicy"
 )
 
-// future implements cachepolicy.Future in four bytes a position, or twelve if timed.
+// future implements cachepolicy.Future. It takes four bytes for each position in the
+// trace, or twelve if it also keeps the times.
 type future struct {
 	timed bool
-	next  column[uint32] // zero for never: no position is followed by the first
+	next  column[uint32] // 0 stands for never, since position 0 follows no other
 	times column[time.Duration]
 }
 
+// add appends a position. If its chunk has been seen before, previous is the position at
+// which it was seen last.
 func (f *future) add(at time.Duration, previous int64, seen bool) {
 	if seen {
 		*f.next.at(previous) = uint32(f.next.length)

@@ -19,7 +19,8 @@ const (
 	// popID names the one PoP that a trace is taken to come from.
 	popID = "trace"
 
-	maxPlanDays, maxPlanTitles = 3660, 200_000
+	maxPlanDays   = 3660
+	maxPlanTitles = 200_000
 )
 
 func dayOf(at time.Duration) catalog.Day { return catalog.Day(at / (24 * time.Hour)) }
@@ -59,9 +60,11 @@ func (d *demand) addChunk(key cachepolicy.Key, size int64) {
 
 func (d *demand) addRequest(r trace.Request) {
 	if !d.started {
-		d.first, d.last, d.started = dayOf(r.At), dayOf(r.At), true
+		d.first = dayOf(r.At)
+		d.last = d.first
+		d.started = true
 	}
-	d.last = max(d.last, dayOf(r.At)) // as in the replay, time never goes back
+	d.last = max(d.last, dayOf(r.At)) // As in the replay, time never goes back.
 	d.videos[r.Video].daily[d.last] += r.Bytes
 }
 
@@ -106,9 +109,9 @@ func (d *demand) planner(capacity int64) (*planning.Planner, map[catalog.Renditi
 // plan runs each night in turn. A night reads only the days before it, so the
 // first day has no plan.
 func (d *demand) plan(ctx context.Context, capacity int64) (schedule, error) {
-	if days := d.last - d.first + 1; days < 2 || days > maxPlanDays || len(d.videos) > maxPlanTitles {
+	if dayCount := d.last - d.first + 1; dayCount < 2 || dayCount > maxPlanDays || len(d.videos) > maxPlanTitles {
 		return nil, fmt.Errorf("a plan share needs a trace of 2 to %d days and at most %d titles, and this has %d and %d",
-			maxPlanDays, maxPlanTitles, days, len(d.videos))
+			maxPlanDays, maxPlanTitles, dayCount, len(d.videos))
 	}
 	planner, videoOf, err := d.planner(capacity)
 	if err != nil {
@@ -132,8 +135,9 @@ func (d *demand) plan(ctx context.Context, capacity int64) (schedule, error) {
 	return days, ctx.Err()
 }
 
-// follow returns the planned share of one cache.
-func (d *demand) follow(ctx context.Context, capacity int64, share float64) (_ *plannedShare, err error) {
+// newPlannedShare returns the planned share of one cache. Caches whose shares have the
+// same size use the same schedule.
+func (d *demand) newPlannedShare(ctx context.Context, capacity int64, share float64) (_ *plannedShare, err error) {
 	planned := max(int64(share*float64(capacity)), 1)
 	if d.schedules[planned] == nil {
 		d.schedules[planned], err = d.plan(ctx, planned)
@@ -161,7 +165,7 @@ func (p *plannedShare) advance(at time.Duration, policy cachepolicy.Policy) (fil
 	for p.today < min(int(dayOf(at)-p.demand.first), len(p.days)-1) {
 		p.today++
 		var used int64
-		// In a fixed order, since that of removals can settle a policy's ties.
+		// The order is fixed, because the order of removals can decide a policy's ties.
 		for _, id := range slices.Sorted(maps.Keys(p.days[p.today])) {
 			v := p.demand.videos[id]
 			used += v.size

@@ -23,7 +23,7 @@ type counts struct {
 // cache is one policy at one size.
 type cache struct {
 	policy cachepolicy.Policy
-	plan   *plannedShare // nil unless it is a hybrid
+	plan   *plannedShare // nil unless it has a plan share
 	counts
 }
 
@@ -31,9 +31,11 @@ type cache struct {
 func (c *cache) replay(batch []trace.Request, warm int) {
 	if warm > 0 {
 		c.replay(batch[:warm], 0)
-		c.counts, batch = counts{}, batch[warm:]
+		c.counts = counts{}
+		batch = batch[warm:]
 	}
-	n := c.counts // a local copy, as caches on other cores may share its cache line
+	// Counting in a local copy avoids false sharing with the caches on other cores.
+	n := c.counts
 	for i := range batch {
 		r := &batch[i]
 		if c.plan != nil {
@@ -87,10 +89,11 @@ func (s *simulation) replay(ctx context.Context) (trace.Info, error) {
 	return info, err
 }
 
-func (s *simulation) solve(ctx context.Context, cases []*testCase) error {
+// solve finds the bound for each combination of Optimal.
+func (s *simulation) solve(ctx context.Context, combinations []*combination) error {
 	group, ctx := errgroup.WithContext(ctx)
 	group.SetLimit(runtime.GOMAXPROCS(0))
-	for _, c := range cases {
+	for _, c := range combinations {
 		if c.cache == nil {
 			group.Go(func() (err error) {
 				c.solution, err = s.solver.Solve(ctx, s.problem, c.capacity, c.alpha)

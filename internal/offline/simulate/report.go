@@ -34,10 +34,13 @@ func tableOf(results []Result) *report.Table {
 		}
 		row := []string{
 			r.label(), units.FormatBytes(r.CapacityBytes), fmt.Sprint(r.Alpha), misses, units.FormatBytes(r.MissBytes),
-			units.FormatPercent(r.ByteHitRatio), units.FormatPercent(r.IngressRatio), units.FormatPercent(r.RedirectRatio), units.FormatPercent(r.Efficiency),
-			units.FormatPercent(ratio(r.PlanFillBytes, r.RequestBytes)),
+			units.FormatPercent(r.ByteHitRatio), units.FormatPercent(r.IngressRatio),
+			units.FormatPercent(r.RedirectRatio), units.FormatPercent(r.Efficiency),
 		}
-		table.Rows = append(table.Rows, row[:len(table.Headings)])
+		if hybrid {
+			row = append(row, units.FormatPercent(ratio(r.PlanFillBytes, r.RequestBytes)))
+		}
+		table.Rows = append(table.Rows, row)
 	}
 	return table
 }
@@ -87,11 +90,14 @@ func efficiencyChart(results []Result) *chart.Chart {
 	for _, capacity := range capacities {
 		c.Labels = append(c.Labels, units.FormatBytes(capacity))
 	}
-	for _, r := range results { // those of one label are together
+	// Results with the same label are next to each other.
+	for _, r := range results {
 		if len(c.Series) == 0 || c.Series[len(c.Series)-1].Name != r.label() {
-			c.Series = append(c.Series, chart.Series{Name: r.label(), Values: slices.Repeat([]float64{math.NaN()}, len(capacities))})
+			gaps := slices.Repeat([]float64{math.NaN()}, len(capacities))
+			c.Series = append(c.Series, chart.Series{Name: r.label(), Values: gaps})
 		}
-		c.Series[len(c.Series)-1].Values[slices.Index(capacities, r.CapacityBytes)] = r.Efficiency
+		series := c.Series[len(c.Series)-1]
+		series.Values[slices.Index(capacities, r.CapacityBytes)] = r.Efficiency
 	}
 	return c
 }

@@ -52,6 +52,8 @@ func (w *WarmUp) Set(text string) error {
 	}
 	length, err := time.ParseDuration(text)
 	if number, ok := strings.CutSuffix(text, "d"); ok {
+		// ParseDuration knows no days, so they are read as hours and then multiplied.
+		// The limit of a century keeps that from overflowing.
 		length, err = time.ParseDuration(number + "h")
 		length = 24 * min(length, 100*365*time.Hour)
 	}
@@ -80,13 +82,16 @@ type warmUpClock struct {
 	over  bool
 }
 
-// count returns how many of the next batch's first requests are warm-up.
+// count returns how many requests at the start of the next batch belong to the warm-up.
 func (w *warmUpClock) count(batch []trace.Request) int {
 	for i := range batch {
 		if w.seen == 0 {
 			w.start = batch[i].At
 		}
-		w.over = w.over || w.seen >= w.Requests && max(batch[i].At-w.start, 0) >= w.Time
+		elapsed := max(batch[i].At-w.start, 0)
+		if w.seen >= w.Requests && elapsed >= w.Time {
+			w.over = true
+		}
 		if w.over {
 			return i
 		}

@@ -1,5 +1,15 @@
-// Package simulate replays a trace through cache policies, many at once, and
-// counts what each would have served, filled and redirected.
+// Package simulate is 'advisor simulate'. It replays a trace through the policies of
+// package cachepolicy, many at once, and counts what each would have served, filled and
+// redirected.
+//
+// Run takes these steps:
+//
+//  1. It surveys the trace, if a policy needs to know the future or a capacity is given
+//     in percent (survey.go).
+//  2. It makes a cache for each combination of settings. One with a plan share gives a
+//     part of its disk to the nightly planner (hybrid.go).
+//  3. It replays the trace through all the caches (replay.go).
+//  4. It solves the linear program of package bound, if Optimal is asked for.
 package simulate
 
 import (
@@ -43,7 +53,7 @@ func Run(ctx context.Context, source trace.Source, config Config) ([]Result, err
 	if err := s.survey(ctx); err != nil {
 		return nil, err
 	}
-	cases, err := s.cases(ctx)
+	combinations, err := s.combinations(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -51,11 +61,11 @@ func Run(ctx context.Context, source trace.Source, config Config) ([]Result, err
 	if err != nil {
 		return nil, err
 	}
-	if err := s.solve(ctx, cases); err != nil {
+	if err := s.solve(ctx, combinations); err != nil {
 		return nil, err
 	}
-	results := make([]Result, len(cases))
-	for i, c := range cases {
+	results := make([]Result, len(combinations))
+	for i, c := range combinations {
 		results[i] = c.result(s.total, info)
 	}
 	return results, nil
@@ -73,24 +83,34 @@ type simulation struct {
 	total   totals
 }
 
+// addPolicy looks a policy up by its name.
+func (s *simulation) addPolicy(name string) (err error) {
+	if strings.EqualFold(name, Optimal) {
+		s.kinds = append(s.kinds, cachepolicy.Kind{Name: Optimal})
+		s.problem = &bound.Problem{}
+		s.solver, err = bound.FindSolver()
+		return err
+	}
+	kind, err := cachepolicy.Lookup(name)
+	if err != nil {
+		// The error ends with the list of policies, which lacks Optimal.
+		return fmt.Errorf("%w, %s", err, Optimal)
+	}
+	s.kinds = append(s.kinds, kind)
+	return nil
+}
+
 func (s *simulation) validate() error {
 	for _, name := range s.Policies {
-		kind, err := cachepolicy.Lookup(name)
-		if strings.EqualFold(name, Optimal) {
-			kind, s.problem = cachepolicy.Kind{Name: Optimal}, &bound.Problem{}
-			s.solver, err = bound.FindSolver()
-		} else if err != nil {
-			err = fmt.Errorf("%w, %s", err, Optimal)
-		}
-		if err != nil {
+		if err := s.addPolicy(name); err != nil {
 			return err
 		}
-		s.kinds = append(s.kinds, kind)
 	}
 	if len(s.PlanShares) == 0 {
 		s.PlanShares = []float64{0}
 	}
-	switch count := len(s.kinds) * len(s.Capacities) * len(s.Alphas) * len(s.PlanShares); {
+	count := len(s.kinds) * len(s.Capacities) * len(s.Alphas) * len(s.PlanShares)
+	switch {
 	case count == 0:
 		return errors.New("give at least one policy, capacity and alpha")
 	case count > maxCaches:
@@ -105,10 +125,12 @@ func (s *simulation) validate() error {
 	return nil
 }
 
+// hybrid reports whether any cache shares its disk with the nightly plan.
 func (s *simulation) hybrid() bool { return slices.Max(s.PlanShares) > 0 }
 
-// A testCase is one line of the results.
-type testCase struct {
+// combination is one policy with one capacity, alpha and plan share. It gives one
+// Result.
+type combination struct {
 	policy   string
 	capacity int64
 	alpha    float64
@@ -117,8 +139,8 @@ type testCase struct {
 	solution bound.Solution
 }
 
-func (s *simulation) cases(ctx context.Context) ([]*testCase, error) {
-	var cases []*testCase
+func (s *simulation) combinations(ctx context.Context) ([]*combination, error) {
+	var combinations []*combination
 	for _, kind := range s.kinds {
 		shares := s.PlanShares
 		if !kind.Online {
@@ -126,20 +148,21 @@ func (s *simulation) cases(ctx context.Context) ([]*testCase, error) {
 		}
 		for _, share := range shares {
 			for _, capacity := range s.Capacities {
-				more, err := s.casesByAlpha(ctx, kind, capacity.bytesOf(s.found.footprint), share)
+				more, err := s.combinationsByAlpha(ctx, kind, capacity.bytesOf(s.found.footprint), share)
 				if err != nil {
 					return nil, err
 				}
-				cases = append(cases, more...)
+				combinations = append(combinations, more...)
 			}
 		}
 	}
-	return cases, nil
+	return combinations, nil
 }
 
-// casesByAlpha shares one cache among all alphas if the policy ignores them.
-func (s *simulation) casesByAlpha(ctx context.Context, kind cachepolicy.Kind, capacity int64, share float64) ([]*testCase, error) {
-	var cases []*testCase
+// combinationsByAlpha returns a combination for each alpha. They share one cache if the
+// policy ignores alpha.
+func (s *simulation) combinationsByAlpha(ctx context.Context, kind cachepolicy.Kind, capacity int64, share float64) ([]*combination, error) {
+	var combinations []*combination
 	var c *cache
 	for _, alpha := range s.Alphas {
 		if kind.Name != Optimal && (c == nil || kind.WeighsCost) {
@@ -149,14 +172,14 @@ func (s *simulation) casesByAlpha(ctx context.Context, kind cachepolicy.Kind, ca
 			}
 			c = &cache{policy: policy}
 			if share > 0 {
-				c.plan, err = s.found.demand.follow(ctx, capacity, share)
+				c.plan, err = s.found.demand.newPlannedShare(ctx, capacity, share)
 				if err != nil {
 					return nil, err
 				}
 			}
 			s.caches = append(s.caches, c)
 		}
-		cases = append(cases, &testCase{policy: kind.Name, capacity: capacity, alpha: alpha, share: share, cache: c})
+		combinations = append(combinations, &combination{policy: kind.Name, capacity: capacity, alpha: alpha, share: share, cache: c})
 	}
-	return cases, nil
+	return combinations, nil
 }

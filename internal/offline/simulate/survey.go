@@ -22,7 +22,11 @@ type findings struct {
 func (s *simulation) survey(ctx context.Context) error {
 	v := surveyor{latest: map[cachepolicy.Key]int64{}}
 	for _, kind := range s.kinds {
-		if !kind.Online && kind.Name != Optimal && (kind.WeighsCost || !s.source.StatesNext()) {
+		if kind.Online || kind.Name == Optimal {
+			continue
+		}
+		// A trace may state the position of each next request, but never its time.
+		if kind.WeighsCost || !s.source.StatesNext() {
 			v.future = cmp.Or(v.future, &future{})
 			v.future.timed = v.future.timed || kind.WeighsCost
 			s.found.future = v.future
@@ -31,22 +35,25 @@ func (s *simulation) survey(ctx context.Context) error {
 	if s.hybrid() {
 		v.demand = newDemand(s.Releases)
 	}
-	if v.future == nil && v.demand == nil && !slices.ContainsFunc(s.Capacities, func(c Capacity) bool { return c.Bytes == 0 }) {
+	needsFootprint := slices.ContainsFunc(s.Capacities, func(c Capacity) bool { return c.Bytes == 0 })
+	if v.future == nil && v.demand == nil && !needsFootprint {
 		return nil
 	}
 	if !s.source.Rereadable() {
 		return errors.New("belady, psychic, a plan share and a capacity in percent read the trace twice, so it must be a file")
 	}
 	source := s.source
-	source.Note = nil // the replay will say it
+	source.Note = nil // The replay gives the same notes.
 	info, err := source.Read(ctx, v.add)
 	if err == nil && info.Untimed && s.hybrid() {
 		err = errors.New("a plan share needs a trace with times")
 	}
-	s.found.footprint, s.found.demand = v.footprint, v.demand
+	s.found.footprint = v.footprint
+	s.found.demand = v.demand
 	return err
 }
 
+// surveyor gathers the findings. Its future and demand are nil unless they are needed.
 type surveyor struct {
 	latest    map[cachepolicy.Key]int64 // position of each chunk's last access
 	position  int64

@@ -34,7 +34,8 @@ type manifest struct {
 	KafkaPort    int `json:"kafka_port"`
 }
 
-func claim(dir string) (*flock.Flock, error) {
+// lockFolder creates the folder if need be, and fails if another stack is running in it.
+func lockFolder(dir string) (*flock.Flock, error) {
 	if err := os.MkdirAll(dir, 0o755); err != nil {
 		return nil, fmt.Errorf("create the stack's folder: %w", err)
 	}
@@ -49,9 +50,9 @@ func claim(dir string) (*flock.Flock, error) {
 	return lock, nil
 }
 
-// adopt reads the manifest of a claimed folder, or writes its first, and
-// withdraws an env file that a power cut has left.
-func adopt(dir string) (manifest, error) {
+// loadManifest reads the manifest of a locked folder, or writes one if the folder is
+// new. It also removes any env file that a power cut has left behind.
+func loadManifest(dir string) (manifest, error) {
 	m := manifest{Version: folderVersion}
 	path := filepath.Join(dir, manifestFile)
 	text, err := os.ReadFile(path)
@@ -86,7 +87,8 @@ func (s *Stack) writeEnv() error {
 		"export ADVISOR_DATABASE_URL=%s\nexport ADVISOR_KAFKA_BROKERS=%s\n", s.DatabaseURL, s.KafkaBroker))
 }
 
-// replaceFile lets no reader see half a file. Only its owner may read it.
+// replaceFile writes a file atomically, so that no reader sees half of it. Only its
+// owner may read it.
 func replaceFile(path string, content []byte) error {
 	file, err := os.CreateTemp(filepath.Dir(path), "."+filepath.Base(path))
 	if err != nil {
@@ -113,7 +115,7 @@ func ShellWord(text string) string {
 // Erase deletes the data of a stack that is not running, and the other entries
 // of its folder that are named.
 func Erase(dir string, others ...string) error {
-	lock, err := claim(dir)
+	lock, err := lockFolder(dir)
 	if err != nil {
 		return err
 	}

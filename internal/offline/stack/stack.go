@@ -1,5 +1,6 @@
-// Package stack runs everything that Cache Advisor depends on out of one
-// folder: a real Postgres and a one-machine Kafka broker, both on loopback.
+// Package stack runs the services that Cache Advisor depends on, with their data in one
+// folder: a real Postgres and an in-process Kafka broker, both on loopback. 'advisor
+// stack' and the demo use it. Start returns once both are ready.
 package stack
 
 import (
@@ -18,7 +19,7 @@ import (
 	"cacheadvisor/internal/shared/bus"
 )
 
-// database is the one that initdb makes: a private server needs no other.
+// database is the one that initdb creates. A private server needs no other.
 const database = "postgres"
 
 // Config describes a stack.
@@ -57,7 +58,7 @@ func Start(ctx context.Context, config Config) (_ *Stack, err error) {
 		return nil, err
 	}
 	s := &Stack{EnvFile: filepath.Join(config.Dir, envFile)}
-	s.lock, err = claim(config.Dir)
+	s.lock, err = lockFolder(config.Dir)
 	if err != nil {
 		return nil, err
 	}
@@ -91,6 +92,7 @@ func (s *Stack) Wait(ctx context.Context) error {
 // Stop shuts both servers down and waits for them. Call it once.
 func (s *Stack) Stop() error { return errors.Join(os.RemoveAll(s.EnvFile), s.release()) }
 
+// release stops whichever servers have started, and unlocks the folder.
 func (s *Stack) release() (err error) {
 	if s.kafka != nil {
 		s.kafka.Close()
@@ -102,11 +104,11 @@ func (s *Stack) release() (err error) {
 }
 
 func (s *Stack) startServers(ctx context.Context, config Config) error {
-	saved, err := adopt(config.Dir)
+	saved, err := loadManifest(config.Dir)
 	if err != nil {
 		return err
 	}
-	// Taken first, so that Postgres cannot happen upon the broker's port.
+	// The broker's port is taken first, so that Postgres cannot be given it by chance.
 	listener, err := postgres.Listen(saved.KafkaPort)
 	if err != nil {
 		return fmt.Errorf("find a port for the Kafka broker: %w", err)

@@ -1,5 +1,7 @@
-// Package synth generates video traffic from a seed: titles of Zipf popularity,
-// releases whose draw decays, a daily rhythm, and viewers who stop part-way.
+// Package synth is 'advisor generate'. It generates video traffic from a seed: titles
+// whose popularity follows Zipf's law, releases that fade, a daily rhythm, and viewers
+// who stop part-way. New draws the catalogue, and Traffic.WriteTrace writes its
+// requests.
 package synth
 
 import (
@@ -27,7 +29,7 @@ type Config struct {
 	Titles         int // in the catalogue on the first day
 	ReleasesPerDay int
 	ViewsPerDay    int
-	Zipf           float64 // the title of rank r draws in proportion to r^-Zipf
+	Zipf           float64 // the popularity of the title of rank r is r^-Zipf
 	TitleBytes     int64   // the median
 }
 
@@ -44,7 +46,9 @@ const (
 	finishShare = 0.3  // of viewers watch to the end
 	meanWatched = 0.25 // of a title, by the others
 
-	openingBoost = 30 // times a release's lasting draw, on its first day
+	sizeSpread = 0.7 // the standard deviation of the logarithm of titles' sizes
+
+	openingBoost = 30 // times its lasting popularity, which a release has on its first day
 	peakHour     = 21
 	rhythmDepth  = 0.8 // the peak is this far above the mean, and the trough below
 )
@@ -52,10 +56,10 @@ const (
 var firstDay = time.Date(2026, time.January, 1, 0, 0, 0, 0, time.UTC)
 
 type title struct {
-	ranges   int
-	draw     float64
-	release  int     // day; 0 for the first catalogue
-	halfLife float64 // of a release's boost, in hours
+	ranges     int     // that a player needs for all of it
+	popularity float64 // once the boost of its release has faded
+	release    int     // day; 0 for the first catalogue
+	halfLife   float64 // of a release's boost, in hours
 }
 
 // Traffic is a catalogue and the seed of its viewers.
@@ -82,45 +86,57 @@ func New(c Config) (*Traffic, error) {
 	random := rand.New(rand.NewPCG(c.Seed, 1))
 	t := &Traffic{config: c, titles: make([]title, c.Titles+(c.Days-1)*c.ReleasesPerDay)}
 	for i := range t.titles {
-		rank, release := i+1, 0
+		rank := i + 1
+		release := 0
 		if i >= c.Titles {
 			rank = 1 + random.IntN(c.Titles)
 			release = 1 + (i-c.Titles)/c.ReleasesPerDay
 		}
-		size := float64(c.TitleBytes) * math.Exp(0.7*random.NormFloat64())
+		size := float64(c.TitleBytes) * math.Exp(sizeSpread*random.NormFloat64())
 		t.titles[i] = title{
-			ranges: int(math.Ceil(size / rangeBytes)), draw: math.Pow(float64(rank), -c.Zipf),
-			release: release, halfLife: 24 * (1 + 4*random.Float64()),
+			ranges:     int(math.Ceil(size / rangeBytes)),
+			popularity: math.Pow(float64(rank), -c.Zipf),
+			release:    release,
+			halfLife:   24 * (1 + 4*random.Float64()), // one to five days
 		}
 	}
 	return t, nil
 }
 
-func (t title) drawAt(hour int) float64 {
+// popularityAt returns the title's weight in an hour, which is counted from the start of
+// the trace.
+func (t title) popularityAt(hour int) float64 {
 	age := float64(hour - 24*t.release)
 	switch {
 	case t.release == 0:
-		return t.draw
+		return t.popularity
 	case age < 0:
 		return 0
 	default:
-		return t.draw * (1 + (openingBoost-1)*math.Exp2(-age/t.halfLife))
+		return t.popularity * (1 + (openingBoost-1)*math.Exp2(-age/t.halfLife))
 	}
 }
 
-// viewer is about to ask for range next of a title.
+// viewer is one play of a title. At the time at it asks for the range numbered next, and
+// it ends before the range numbered stop.
 type viewer struct {
 	at                time.Duration
 	title, next, stop int
 }
 
+// viewers is a heap, with the viewer whose next request comes first at the top. Pop
+// returns nothing, because callers read the top before they remove it.
 type viewers []viewer
 
 func (v *viewers) Len() int           { return len(*v) }
 func (v *viewers) Less(i, j int) bool { return (*v)[i].at < (*v)[j].at }
 func (v *viewers) Swap(i, j int)      { (*v)[i], (*v)[j] = (*v)[j], (*v)[i] }
 func (v *viewers) Push(x any)         { *v = append(*v, x.(viewer)) }
-func (v *viewers) Pop() any           { *v = (*v)[:len(*v)-1]; return nil }
+
+func (v *viewers) Pop() any {
+	*v = (*v)[:len(*v)-1]
+	return nil
+}
 
 // requests yields each range request, in order of time.
 func (t *Traffic) requests() iter.Seq[viewer] {
@@ -134,7 +150,8 @@ func (t *Traffic) requests() iter.Seq[viewer] {
 				if !yield(*v) {
 					return
 				}
-				if v.next++; v.next == v.stop {
+				v.next++
+				if v.next == v.stop {
 					heap.Pop(&watching)
 				} else {
 					v.at += rangeInterval
@@ -150,7 +167,7 @@ func (t *Traffic) arrive(random *rand.Rand, hour int, watching *viewers) {
 	cumulative := make([]float64, len(t.titles))
 	total := 0.0
 	for i, title := range t.titles {
-		total += title.drawAt(hour)
+		total += title.popularityAt(hour)
 		cumulative[i] = total
 	}
 	rhythm := 1 + rhythmDepth*math.Cos(2*math.Pi*float64(hour-peakHour)/24)
@@ -176,7 +193,7 @@ func (t *Traffic) WriteTrace(ctx context.Context, w io.Writer) error {
 		first := int64(v.next) * rangeBytes
 		_, err := fmt.Fprintf(out, "%s,%s%d,%d,%d\n", firstDay.Add(v.at).Format("2006-01-02T15:04:05.000Z"),
 			trace.SyntheticPrefix, v.title, first, first+rangeBytes-1)
-		if err = errors.Join(err, ctx.Err()); err != nil {
+		if err := errors.Join(err, ctx.Err()); err != nil {
 			return err
 		}
 	}

@@ -13,8 +13,9 @@ import (
 	"cacheadvisor/internal/shared/cachepolicy"
 )
 
-// The names that each column goes by, ours first and then those of other tools.
-// id is last because beside any other it numbers the rows.
+// These are the names that each column goes by, with ours first and then those of other
+// tools. The name id comes last, because in a file that also has one of the others it
+// only numbers the rows.
 var (
 	objectColumns = []string{"object_id", "obj_id", "object", "key", "path", "url", "id"}
 	sizeColumns   = []string{"size_bytes", "size", "obj_size", "object_size", "bytes"}
@@ -22,7 +23,10 @@ var (
 )
 
 const (
-	titleColumn, firstColumn, lastColumn = "title_id", "first_byte", "last_byte"
+	titleColumn = "title_id"
+	firstColumn = "first_byte"
+	lastColumn  = "last_byte"
+
 	// Numbers below this are seconds from the start of the trace, and not Unix times.
 	leastUnixSeconds = 1e9
 )
@@ -36,7 +40,8 @@ func csvSchema() table.Schema {
 	return schema
 }
 
-// csvFile knows which names a file uses.
+// csvFile is a table, with the names that it uses for its columns. A name is empty if
+// the column is missing.
 type csvFile struct {
 	*table.Reader
 	object, size, time string
@@ -49,8 +54,10 @@ func (r *reader) readCSV(path string, content io.Reader) error {
 		return err
 	}
 	defer t.Close()
-	for f := (csvFile{Reader: t}); t.Next(); {
-		if f.object == "" { // JSON Lines has no columns before its first row
+	f := csvFile{Reader: t}
+	for t.Next() {
+		// The columns of JSON Lines are not known until the first row has been read.
+		if f.object == "" {
 			if err := f.findColumns(); err != nil {
 				return fmt.Errorf("%s: %w", path, err)
 			}
@@ -73,8 +80,11 @@ func (f *csvFile) findColumns() error {
 		unused = append(unused, present[1:]...)
 		return present[0]
 	}
-	f.object, f.size, f.time = first(objectColumns), first(sizeColumns), first(timeColumns)
-	f.ranged, f.titled = f.Has(firstColumn) || f.Has(lastColumn), f.Has(titleColumn)
+	f.object = first(objectColumns)
+	f.size = first(sizeColumns)
+	f.time = first(timeColumns)
+	f.ranged = f.Has(firstColumn) || f.Has(lastColumn)
+	f.titled = f.Has(titleColumn)
 	if f.Has(firstColumn) != f.Has(lastColumn) || !f.ranged && f.size == "" {
 		return errors.New("a trace needs the column size_bytes, or both first_byte and last_byte")
 	}
@@ -123,6 +133,7 @@ func (f *csvFile) bytes(column string) int64 {
 	return f.Count(column, value.Size, maxObjectBytes)
 }
 
+// instant reads the row's time.
 func (f *csvFile) instant() time.Duration {
 	f.Need(f.time)
 	if isNumber(f.Verbatim(f.time)) {
@@ -133,6 +144,7 @@ func (f *csvFile) instant() time.Duration {
 	return time.Duration(f.Instant(f.time).UnixNano())
 }
 
+// isNumber reports whether text is a number, with either decimal mark.
 func isNumber(text string) bool {
 	reads := func(mark value.Mark) bool {
 		_, err := value.Float(text, mark)

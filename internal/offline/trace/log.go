@@ -35,7 +35,8 @@ func (r *reader) readLog(name string, content io.Reader, format string) error {
 			rangesFromStart++
 		}
 		if r.ChunkBytes == 0 {
-			key.Chunk++ // the first chunk is not the same thing as the whole file
+			// The key is that of the whole file, which must differ from its first chunk's.
+			key.Chunk++
 		}
 		return r.addRange(key, offset, line.Bytes, at)
 	})
@@ -54,6 +55,8 @@ func (r *reader) readLog(name string, content io.Reader, format string) error {
 	return nil
 }
 
+// keyOfPath makes a segment a chunk of the video in its folder. Any other file is a
+// video of its own.
 func keyOfPath(file string) cachepolicy.Key {
 	if slices.Contains(segmentTypes, strings.ToLower(path.Ext(file))) {
 		return cachepolicy.Key{Video: VideoOf(path.Dir(file)), Chunk: VideoOf(file)}

@@ -13,10 +13,15 @@ import (
 	"cacheadvisor/internal/shared/cachepolicy"
 )
 
-// oracleRecord is the size of a record of libCacheSim's oracleGeneral format:
-// little-endian seconds (32 bits), object (64), size (32) and the position of the
-// object's next request (64, or −1).
-const oracleRecord = 24
+// A record of libCacheSim's oracleGeneral format has four little-endian fields, at these offsets.
+const (
+	oracleSeconds = 0  // uint32
+	oracleObject  = 4  // uint64
+	oracleSize    = 12 // uint32
+	oracleNext    = 16 // int64: the position of the object's next request, or −1
+
+	oracleRecord = 24 // the size of a record
+)
 
 func (r *reader) readOracle(packed io.Reader) error {
 	content, err := unpack.Reader(packed, int64(r.MaxUnpacked))
@@ -51,14 +56,16 @@ func (r *reader) addRecords(data []byte) ([]byte, error) {
 	if r.count == 0 && len(data) >= oracleRecord && !bytes.ContainsFunc(data[:oracleRecord], isBinary) {
 		return nil, fmt.Errorf("this is text, and %s is binary: choose another --format", oracleGeneral)
 	}
-	for le := binary.LittleEndian; len(data) >= oracleRecord; data = data[oracleRecord:] {
-		next := int64(le.Uint64(data[16:]))
+	le := binary.LittleEndian
+	for ; len(data) >= oracleRecord; data = data[oracleRecord:] {
+		next := int64(le.Uint64(data[oracleNext:]))
 		if next < 0 {
 			next = cachepolicy.Never
 		}
-		key := cachepolicy.Key{Video: le.Uint64(data[4:])}
-		at := time.Duration(le.Uint32(data)) * time.Second
-		if err := r.addObject(key, int64(le.Uint32(data[12:])), at, next); err != nil {
+		key := cachepolicy.Key{Video: le.Uint64(data[oracleObject:])}
+		at := time.Duration(le.Uint32(data[oracleSeconds:])) * time.Second
+		size := int64(le.Uint32(data[oracleSize:]))
+		if err := r.addObject(key, size, at, next); err != nil {
 			return nil, err
 		}
 	}

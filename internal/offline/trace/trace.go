@@ -1,5 +1,6 @@
-// Package trace reads files of cache requests as a stream, in memory that does
-// not grow with their length.
+// Package trace reads the files of cache requests that the simulator replays: tables
+// (csv.go), access logs (log.go) and libCacheSim's binary format (oracle.go).
+// Source.Read streams them, in memory that does not grow with their length.
 package trace
 
 import (
@@ -71,7 +72,8 @@ type Info struct {
 func (s Source) format() string {
 	name := strings.ToLower(filepath.Base(s.Paths[0]))
 	has := func(part string) bool { return strings.Contains(name, part) }
-	switch given := strings.ToLower(s.Format); {
+	given := strings.ToLower(s.Format)
+	switch {
 	case given == "oraclegeneral", given == "" && (has("oraclegeneral") || has(".bin")):
 		return oracleGeneral
 	case given == "tsv", given == "" && (has(".csv") || has(".tsv") || has(".parquet")):
@@ -83,7 +85,7 @@ func (s Source) format() string {
 	}
 }
 
-// StatesNext reports whether each Request has its Next.
+// StatesNext reports whether the trace itself gives the field Next of each Request.
 func (s Source) StatesNext() bool {
 	return s.format() == oracleGeneral && s.ChunkBytes == 0 && len(s.Paths) == 1
 }
@@ -91,7 +93,12 @@ func (s Source) StatesNext() bool {
 // Rereadable reports whether Read may be called more than once.
 func (s Source) Rereadable() bool {
 	for _, path := range s.Paths {
-		if info, err := os.Stat(path); path == stdin || err == nil && !info.Mode().IsRegular() && !info.IsDir() {
+		if path == stdin {
+			return false
+		}
+		// A path that is missing or is a folder is left for Read to report.
+		info, err := os.Stat(path)
+		if err == nil && !info.Mode().IsRegular() && !info.IsDir() {
 			return false
 		}
 	}
@@ -126,7 +133,7 @@ type reader struct {
 
 func (r *reader) readFile(path string) error {
 	content := os.Stdin
-	if path != "-" {
+	if path != stdin {
 		file, err := os.Open(path)
 		if err != nil {
 			return err
@@ -166,7 +173,8 @@ func (r *reader) addRange(key cachepolicy.Key, first, length int64, at time.Dura
 	return r.add(key, more, size, length, at, cachepolicy.Never)
 }
 
-// add fills the request in where it lies, as copying one in slows a replay by a tenth.
+// add appends a request to the batch. It sets the fields in place, because copying a
+// whole request in slows a replay by a tenth.
 func (r *reader) add(key cachepolicy.Key, more int, size, bytes int64, at time.Duration, next int64) error {
 	r.count++
 	r.bytes += size * int64(more+1)
@@ -187,8 +195,10 @@ func (r *reader) add(key cachepolicy.Key, more int, size, bytes int64, at time.D
 	return nil
 }
 
+// flush hands the batch over, and goes on in the spare one.
 func (r *reader) flush() error {
 	full := r.batch
-	r.batch, r.spare = r.spare[:0], full
+	r.batch = r.spare[:0]
+	r.spare = full
 	return r.take(full)
 }

@@ -26,7 +26,8 @@ const (
 	predecessorTimeout = time.Minute
 )
 
-// A cluster is a server's folder, locked, with all that it takes to run programs in it.
+// cluster is a server's locked folder, with all that it takes to run initdb and postgres
+// in it.
 type cluster struct {
 	dir string
 	// handle is dir, open and locked. Every child inherits it as descriptor 3,
@@ -34,7 +35,8 @@ type cluster struct {
 	handle   *os.File
 	janitor  *janitor
 	programs installation
-	// account is whom the server runs as, since it refuses to be root; nil for ourselves.
+	// account is the user that the server runs as, since it refuses to run as root. It is
+	// nil if this program is not root.
 	account *syscall.Credential
 	// major is the release that wrote the data; 0 if there is none yet.
 	major    int
@@ -76,11 +78,13 @@ func openCluster(ctx context.Context, config Config) (_ *cluster, err error) {
 
 func (c *cluster) close() error { return errors.Join(c.janitor.finish(), c.handle.Close()) }
 
+// lockDir creates and locks a folder. If a killed program's server is still shutting
+// down there, it waits for that.
 func lockDir(ctx context.Context, dir string) (*os.File, error) {
 	if err := os.MkdirAll(dir, 0o755); err != nil {
 		return nil, err
 	}
-	// Whatever the umask, the server's account has to pass through.
+	// The server's account must be able to enter the folder, whatever the umask is.
 	if err := os.Chmod(dir, 0o711); err != nil {
 		return nil, err
 	}
@@ -106,6 +110,8 @@ func lockDir(ctx context.Context, dir string) (*os.File, error) {
 	}
 }
 
+// readMajor returns the major version of PostgreSQL that wrote the data, or 0 if there
+// is no data.
 func readMajor(dir string) (int, error) {
 	path := filepath.Join(dir, dataDir, "PG_VERSION")
 	text, err := os.ReadFile(path)
@@ -122,7 +128,8 @@ func readMajor(dir string) (int, error) {
 	return major, nil
 }
 
-// serverAccount prefers the owner of existing data.
+// serverAccount picks the user that root runs the server as: the owner of existing data,
+// or else postgres or nobody.
 func serverAccount(data string) (*syscall.Credential, error) {
 	if info, err := os.Stat(data); err == nil {
 		if owner := info.Sys().(*syscall.Stat_t); owner.Uid != 0 {
@@ -172,7 +179,7 @@ func (c *cluster) initialize(ctx context.Context, noSync bool) error {
 	}
 	c.password = strings.TrimSpace(string(password))
 	data := filepath.Join(c.dir, dataDir)
-	// A copy made by root belongs to root.
+	// Data that root has copied here belongs to root, and the server could not open it.
 	if info, err := os.Stat(data); err == nil && info.Sys().(*syscall.Stat_t).Uid == 0 {
 		if err := c.handOver(data); err != nil {
 			return err
@@ -183,8 +190,8 @@ func (c *cluster) initialize(ctx context.Context, noSync bool) error {
 	return os.RemoveAll(filepath.Join(data, "postmaster.pid"))
 }
 
-// create runs initdb under another name, so that an interrupted one is never
-// taken for a cluster.
+// create runs initdb. The data folder gets its real name only afterwards, so that what
+// an interrupted initdb leaves is never taken for a cluster.
 func (c *cluster) create(ctx context.Context, noSync bool) error {
 	const unfinished = dataDir + ".new"
 	data := filepath.Join(c.dir, unfinished)
@@ -202,14 +209,14 @@ func (c *cluster) create(ctx context.Context, noSync bool) error {
 	if noSync {
 		cmd.Args = append(cmd.Args, "--no-sync")
 	}
-	var complaints bytes.Buffer
-	cmd.Stderr = &complaints
+	var stderr bytes.Buffer
+	cmd.Stderr = &stderr
 	wait, err := c.janitor.start(cmd)
 	if err == nil {
 		err = wait()
 	}
 	if err != nil {
-		return fmt.Errorf("run initdb in %s: %w\n%s", c.dir, err, bytes.TrimSpace(complaints.Bytes()))
+		return fmt.Errorf("run initdb in %s: %w\n%s", c.dir, err, bytes.TrimSpace(stderr.Bytes()))
 	}
 	return errors.Join(os.Rename(data, filepath.Join(c.dir, dataDir)), ctx.Err())
 }

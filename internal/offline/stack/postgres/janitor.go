@@ -9,10 +9,14 @@ import (
 	"syscall"
 )
 
-// janitorScript notes the latest process id on its input. The input ends when
-// this program does, however that comes about. The script then deletes the
-// files among its arguments, interrupts that process, waits until every holder
-// of the pipe on descriptor 3 is gone, and deletes the folders.
+// janitorScript reads process ids from its input, and remembers the latest. An empty
+// line means that the process has ended. The input closes when this program ends, even
+// by SIGKILL. The script then does the following:
+//
+//  1. It deletes the files among its arguments.
+//  2. It interrupts the process, which makes Postgres shut down.
+//  3. It waits until every process that inherited the pipe on descriptor 3 has exited.
+//  4. It deletes the folders among its arguments.
 const janitorScript = `trap '' HUP INT TERM
 while read -r line; do pid=$line; done
 rm -f -- "$@"
@@ -20,8 +24,9 @@ rm -f -- "$@"
 read -r line <&3
 rm -rf -- "$@"`
 
-// A janitor is a shell that cleans up after this program, even after SIGKILL.
-// Linux's parent-death signal would not do: macOS lacks it, and it deletes nothing.
+// janitor is a shell that cleans up after this program, even after SIGKILL. Linux's
+// parent-death signal would not be enough, because macOS lacks it and it deletes
+// nothing.
 type janitor struct {
 	shell *exec.Cmd
 	input io.WriteCloser
@@ -29,8 +34,8 @@ type janitor struct {
 	alive *os.File
 }
 
-// startJanitor keeps lock open in the janitor, so that no successor starts
-// before the paths in remove are gone.
+// startJanitor passes lock on to the janitor, so that no other server can start in the
+// folder before the paths in remove are gone.
 func startJanitor(lock *os.File, remove []string) (*janitor, error) {
 	gone, alive, err := os.Pipe()
 	if err != nil {
@@ -51,7 +56,8 @@ func startJanitor(lock *os.File, remove []string) (*janitor, error) {
 	return &janitor{shell: shell, input: input, alive: alive}, nil
 }
 
-// start runs cmd in the janitor's care, which extends to one process at a time.
+// start runs cmd, and has the janitor stop it if this program ends. The janitor watches
+// only one process at a time.
 func (j *janitor) start(cmd *exec.Cmd) (wait func() error, err error) {
 	cmd.ExtraFiles = append(cmd.ExtraFiles, j.alive)
 	if err := cmd.Start(); err != nil {
@@ -62,14 +68,14 @@ func (j *janitor) start(cmd *exec.Cmd) (wait func() error, err error) {
 	}
 	return func() error {
 		err := cmd.Wait()
-		// The id may now be given to a stranger. The write fails only after
-		// finish, when the janitor is past caring.
+		// The process id may now be reused, so the janitor must forget it. The write can
+		// fail only after finish, when it no longer matters.
 		_, _ = fmt.Fprintln(j.input)
 		return err
 	}, nil
 }
 
-// finish does in good order what this program's death would do, and waits for it.
+// finish has the janitor clean up as it would if this program ended, and waits for it.
 func (j *janitor) finish() error {
 	if err := errors.Join(j.input.Close(), j.alive.Close(), j.shell.Wait()); err != nil {
 		return fmt.Errorf("clean up after Postgres: %w", err)

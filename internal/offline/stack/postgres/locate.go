@@ -34,12 +34,18 @@ type installation struct {
 	major   int
 }
 
-// opens reports whether it can serve data of the given release, or, for 0, a new cluster.
-func (i installation) opens(major int) bool {
-	return i.major == major || major == 0 && i.major >= oldestMajor
+// canServe reports whether the installation can serve data that the given major version
+// wrote. A major of 0 stands for a new cluster.
+func (i installation) canServe(major int) bool {
+	if major == 0 {
+		return i.major >= oldestMajor
+	}
+	return i.major == major
 }
 
-// locate finds programs for data of the given release; see opens.
+// locate finds an installation that can serve data of the given major version. It takes
+// the one in binDir if that is set, or else the newest installed one, or else a
+// download.
 func locate(ctx context.Context, binDir string, major int) (installation, error) {
 	if binDir == "" {
 		if found, ok := newest(ctx, candidates(), major); ok {
@@ -55,7 +61,7 @@ func locate(ctx context.Context, binDir string, major int) (installation, error)
 		}
 	}
 	found, err := inspect(ctx, binDir)
-	if err == nil && !found.opens(major) {
+	if err == nil && !found.canServe(major) {
 		err = fmt.Errorf("%s has PostgreSQL %s, but %s is needed", binDir, found.version, needed(major))
 	}
 	return found, err
@@ -68,6 +74,7 @@ func needed(major int) string {
 	return fmt.Sprintf("%d (which wrote the data)", major)
 }
 
+// candidates lists the folders in which a server may be installed.
 func candidates() []string {
 	var dirs []string
 	if path, err := exec.LookPath("initdb"); err == nil {
@@ -85,7 +92,7 @@ func candidates() []string {
 
 func newest(ctx context.Context, dirs []string, major int) (best installation, ok bool) {
 	for _, dir := range dirs {
-		if found, err := inspect(ctx, dir); err == nil && found.opens(major) && found.major > best.major {
+		if found, err := inspect(ctx, dir); err == nil && found.canServe(major) && found.major > best.major {
 			best = found
 			ok = true
 		}
@@ -93,6 +100,7 @@ func newest(ctx context.Context, dirs []string, major int) (best installation, o
 	return best, ok
 }
 
+// inspect asks the server in a folder for its version.
 func inspect(ctx context.Context, dir string) (installation, error) {
 	dir, err := filepath.Abs(dir)
 	if err != nil {

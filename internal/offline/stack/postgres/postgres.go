@@ -1,5 +1,9 @@
-// Package postgres runs a private PostgreSQL server that cannot outlive the
-// program that started it.
+// Package postgres runs a private PostgreSQL server that cannot outlive the program that
+// started it.
+//
+// Start finds an installed server (locate.go) or downloads one (download.go), prepares
+// its data folder (cluster.go), and runs it under a small shell script that stops it
+// when this program ends (janitor.go). Under root, the server runs as another user.
 package postgres
 
 import (
@@ -22,7 +26,8 @@ const (
 	superuser    = "advisor"
 	logFile      = "log"
 	pollInterval = 20 * time.Millisecond
-	// A port that was free when chosen can be taken before the server binds it.
+	// portAttempts allows for a port that was free when it was chosen, and is taken before
+	// the server binds it.
 	portAttempts = 3
 )
 
@@ -104,9 +109,10 @@ func (s *Server) Exited() <-chan struct{} { return s.exited }
 func (s *Server) Failure() error {
 	const shown = 4
 	path := filepath.Join(s.cluster.dir, logFile)
-	log, _ := os.ReadFile(path) // without the log, its path is still of use
+	log, _ := os.ReadFile(path) // If the log cannot be read, its path is still of use.
 	lines := strings.Split(strings.TrimSpace(string(log)), "\n")
-	return fmt.Errorf("the Postgres server has stopped; %s ends:\n%s", path, strings.Join(lines[max(0, len(lines)-shown):], "\n"))
+	tail := lines[max(0, len(lines)-shown):]
+	return fmt.Errorf("the Postgres server has stopped; %s ends:\n%s", path, strings.Join(tail, "\n"))
 }
 
 // Stop shuts the server down and waits for all its processes. Call it once.
@@ -136,7 +142,8 @@ func (s *Server) launch(config Config) error {
 	}
 	defer log.Close()
 	cmd := s.cluster.command("postgres", args...)
-	cmd.Stdout, cmd.Stderr = log, log
+	cmd.Stdout = log
+	cmd.Stderr = log
 	wait, err := s.cluster.janitor.start(cmd)
 	if err != nil {
 		return fmt.Errorf("start Postgres: %w", err)
@@ -144,13 +151,14 @@ func (s *Server) launch(config Config) error {
 	exited := make(chan struct{})
 	s.exited = exited
 	go func() {
-		_ = wait() // the log says more than the exit status
+		_ = wait() // Failure reports the log, which says more than the exit status.
 		close(exited)
 	}()
 	return nil
 }
 
-// awaitReady has no deadline of its own: recovery after a crash takes as long as it takes.
+// awaitReady waits until the server takes connections. It has no deadline of its own,
+// because recovery after a crash can take any time.
 func (s *Server) awaitReady(ctx context.Context) error {
 	const startingUp = "57P03"
 	for {

@@ -30,12 +30,15 @@ import (
 	"cacheadvisor/internal/shared/units"
 )
 
-// titlesShown of each PoP keep the story on one screen.
+// titlesShown is how many titles of each PoP's plan are printed, so that the output fits
+// on one screen.
 const titlesShown = 3
 
 func (d *demo) say(format string, args ...any) { fmt.Fprintf(d.out, format+"\n", args...) }
 
-func (d *demo) tell(ctx context.Context, events *bus.Bus) error {
+// runSteps imports, plans, fills, purges and backtests. Unless Once is set, it then
+// waits until ctx is done.
+func (d *demo) runSteps(ctx context.Context, events *bus.Bus) error {
 	listeners, err := d.listen(ctx)
 	if err != nil {
 		return err
@@ -61,15 +64,15 @@ func (d *demo) tell(ctx context.Context, events *bus.Bus) error {
 	if err := d.purge(ctx, fills); err != nil {
 		return fmt.Errorf("purge: %w", err)
 	}
-	d.invite()
+	d.printNextSteps()
 	if d.Once {
-		return d.compare(ctx)
+		return d.runBacktest(ctx)
 	}
 	d.services.Go(func() error {
-		d.keepWatching(ctx)
+		d.sendViewers(ctx)
 		return nil
 	})
-	if err := d.compare(ctx); err != nil && ctx.Err() == nil {
+	if err := d.runBacktest(ctx); err != nil && ctx.Err() == nil {
 		return err
 	}
 	<-ctx.Done()
@@ -78,7 +81,10 @@ func (d *demo) tell(ctx context.Context, events *bus.Bus) error {
 
 func (d *demo) importInputs(ctx context.Context) error {
 	inputs := filepath.Join(d.Dir, inputsDir)
-	if err := errors.Join(d.world.writeOrigin(filepath.Join(d.Dir, originDir)), d.world.writeInputs(inputs, d.applianceURL)); err != nil {
+	if err := d.world.writeOrigin(filepath.Join(d.Dir, originDir)); err != nil {
+		return err
+	}
+	if err := d.world.writeInputs(inputs, d.applianceURL); err != nil {
 		return err
 	}
 	if _, err := (&importer.Importer{Store: d.store}).Folder(ctx, inputs); err != nil {
@@ -92,7 +98,7 @@ func (d *demo) importInputs(ctx context.Context) error {
 
 func (d *demo) plan(ctx context.Context) error {
 	results, err := nightjob.Run(ctx, d.store, nightjob.Request{Day: d.world.tomorrow}, time.Now())
-	if err = cmp.Or(err, results.Err()); err != nil {
+	if err := cmp.Or(err, results.Err()); err != nil {
 		return err
 	}
 	table := cli.NewTable("   POP", "HITS TO EXPECT", "FIRST TO FILL", "VIEWS", "MAINLY FROM")
@@ -106,13 +112,16 @@ func (d *demo) plan(ctx context.Context) error {
 				return err
 			}
 			table.Row("   "+pop, hits, title, fmt.Sprintf("%5.0f", e.ExpectedViews), mainDriver(e))
-			pop, hits = "", ""
+			// Only a PoP's first row names it.
+			pop = ""
+			hits = ""
 		}
 	}
 	d.say("2. Planned %s. Each PoP has room for %d titles, and its own taste:", d.world.tomorrow, titlesPerPoP)
 	return table.Print(d.out)
 }
 
+// mainDriver names what added the most views to a title's forecast.
 func mainDriver(e nightjob.Explanation) string {
 	if len(e.Drivers) == 0 {
 		return e.Reason
@@ -122,7 +131,7 @@ func mainDriver(e nightjob.Explanation) string {
 
 // fill waits for the queue to be completed, and then fetches every file as a viewer.
 func (d *demo) fill(ctx context.Context) (fills []db.Fill, err error) {
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, stepTimeout)
 	defer cancel()
 	for {
 		fills, err = d.store.Queue(ctx, db.QueueFilter{Closed: true})
@@ -133,7 +142,8 @@ func (d *demo) fill(ctx context.Context) (fills []db.Fill, err error) {
 		if open < 0 {
 			break
 		}
-		if f := fills[open]; !retry.Sleep(ctx, 50*time.Millisecond) {
+		if !retry.Sleep(ctx, 50*time.Millisecond) {
+			f := fills[open]
 			return nil, fmt.Errorf("%s is still %s on %s %s: %w", f.TitleID, f.Status, f.ApplianceID, f.Cause, ctx.Err())
 		}
 	}
@@ -175,9 +185,10 @@ func (d *demo) purge(ctx context.Context, fills []db.Fill) error {
 	if len(holders) == 0 {
 		return errors.New("no title was filled")
 	}
-	victim := slices.MaxFunc(slices.Sorted(maps.Keys(holders)), func(a, b string) int { return len(holders[a]) - len(holders[b]) })
+	byHolders := func(a, b string) int { return cmp.Compare(len(holders[a]), len(holders[b])) }
+	titleID := slices.MaxFunc(slices.Sorted(maps.Keys(holders)), byHolders)
 
-	directive, err := purge.Directive{Target: purge.Target{TitleID: victim}, Reason: purge.Takedown, IssuedBy: "demo"}.Normalize()
+	directive, err := purge.Directive{Target: purge.Target{TitleID: titleID}, Reason: purge.Takedown, IssuedBy: "demo"}.Normalize()
 	if err != nil {
 		return err
 	}
@@ -185,7 +196,7 @@ func (d *demo) purge(ctx context.Context, fills []db.Fill) error {
 	if err != nil {
 		return err
 	}
-	progress, err := fleet.AwaitPurge(ctx, d.store, directive.ID, patience)
+	progress, err := fleet.AwaitPurge(ctx, d.store, directive.ID, stepTimeout)
 	if err != nil {
 		return err
 	}
@@ -193,18 +204,19 @@ func (d *demo) purge(ctx context.Context, fills []db.Fill) error {
 		return fmt.Errorf("no acknowledgement from %s", strings.Join(progress.Lagging, ", "))
 	}
 	for appliance := range d.applianceURL {
-		if err := d.expect(ctx, appliance, victim, http.StatusGone); err != nil {
+		if err := d.expect(ctx, appliance, titleID, http.StatusGone); err != nil {
 			return err
 		}
 	}
-	d.say("4. Purged %s from %s.", victim, strings.Join(holders[victim], ", "))
+	d.say("4. Purged %s from %s.", titleID, strings.Join(holders[titleID], ", "))
 	d.say("   All %d appliances acknowledged it, and now answer 410 Gone.", progress.Acknowledged)
 	return nil
 }
 
-// compare replays the demo's last three weeks, as 'advisor backtest' would an
-// operator's history. All eight weeks would train the forecast many times over.
-func (d *demo) compare(ctx context.Context) error {
+// runBacktest replays the demo's last three weeks, as 'advisor backtest' would replay an
+// operator's history. All eight weeks would take too long, because the forecast would be
+// trained many times.
+func (d *demo) runBacktest(ctx context.Context) error {
 	const days, warmUpDays = 21, 14
 	data, err := backtest.Load(ctx, []string{filepath.Join(d.Dir, inputsDir)}, nil, accesslog.Options{})
 	if err != nil {
@@ -219,7 +231,8 @@ func (d *demo) compare(ctx context.Context) error {
 	return result.PrintHeadline(d.out)
 }
 
-func (d *demo) invite() {
+// printNextSteps says how to look at the console and the database.
+func (d *demo) printNextSteps() {
 	d.say("")
 	switch {
 	case !d.Once:
