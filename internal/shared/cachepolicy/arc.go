@@ -2,21 +2,21 @@ package cachepolicy
 
 import "math"
 
-// arc is the Adaptive Replacement Cache of Megiddo and Modha, counted in bytes.
-// Chunks requested once (probation, their T1) and more often (protected, T2)
-// are in separate LRU lists. A request for a chunk that either list evicted
-// lately moves the boundary between them in that list's favour. As in
-// libCacheSim, the step is not scaled by the chunk's size.
+// arc is the Adaptive Replacement Cache of Megiddo and Modha, counted in bytes. It has
+// one LRU list for chunks that were requested once (probation, their T1), and one for
+// those requested more often (protected, T2). Each has a ghost list, which remembers the
+// chunks that it evicted lately. A request for a ghost gives its list a larger share of
+// the capacity. As in libCacheSim, that step is not scaled by the chunk's size.
 type arc struct {
 	segmented
 	target float64 // bytes that probation should hold
-	// stranger is set if the latest miss was in neither ghost list.
-	stranger bool
-	// unremembered is a victim for which the ghost lists have no room.
-	unremembered ref
+	// missWasUnseen is set if the latest miss was in neither ghost list.
+	missWasUnseen bool
+	// victimToForget is a victim for which the ghost lists have no room.
+	victimToForget ref
 }
 
-func newARC(c *cache) rule { return &arc{segmented: segmented{plain: plain{c}}} }
+func newARC(c *cache) rule { return &arc{segmented: segmented{fillAll: fillAll{c}}} }
 
 func (a *arc) hit(id ref) { a.move(id, protected) }
 
@@ -30,22 +30,26 @@ func (a *arc) miss(id ref) {
 	case protectedGhost:
 		a.target = max(a.target-max(once/often, 1), 0)
 	}
-	a.stranger = e.segment == unseen
+	a.missWasUnseen = e.segment == unseen
 	a.segmented.miss(id)
 }
 
-// victim also makes room among the ghosts for a stranger: probation and its
-// ghosts may fill the capacity once, and all four lists twice.
+// victim also makes room in the ghost lists if the latest miss was in neither. Probation
+// and its ghosts may together take the capacity, and all four lists twice the capacity.
 func (a *arc) victim() ref {
-	once, often := &a.lists[probation], &a.lists[protected]
-	onceGhosts, oftenGhosts := &a.lists[probationGhost], &a.lists[protectedGhost]
-	a.unremembered = none
-	switch crowded := once.bytes+onceGhosts.bytes+a.request.Size > a.Capacity; {
-	case !a.stranger:
+	once := &a.lists[probation]
+	often := &a.lists[protected]
+	onceGhosts := &a.lists[probationGhost]
+	oftenGhosts := &a.lists[protectedGhost]
+	a.victimToForget = none
+	crowded := once.bytes+onceGhosts.bytes+a.request.Size > a.Capacity
+	switch {
+	case !a.missWasUnseen:
+		// The miss has left a ghost list, which makes room there.
 	case crowded && onceGhosts.count > 0:
 		onceGhosts.forgetOldest(&a.chunks)
 	case crowded && once.count > 0:
-		a.unremembered = once.oldest
+		a.victimToForget = once.oldest
 		return once.oldest
 	case (a.used+onceGhosts.bytes+oftenGhosts.bytes)/2 >= a.Capacity && oftenGhosts.count > 0:
 		oftenGhosts.forgetOldest(&a.chunks)
@@ -57,8 +61,8 @@ func (a *arc) victim() ref {
 }
 
 func (a *arc) release(id ref) {
-	if id == a.unremembered {
-		a.unremembered = none
+	if id == a.victimToForget {
+		a.victimToForget = none
 		a.chunks.delete(id)
 		return
 	}

@@ -2,10 +2,18 @@ package cachepolicy
 
 import "time"
 
-// rule is what sets one policy apart from another. The cache calls it in this
-// order: hit or miss for each chunk of a request; admit, if any missed; then
-// either release for each that missed, or victim until there is room and
-// insert for each.
+// rule makes the decisions that set one policy apart from another. For each request, the
+// cache calls it in this order:
+//
+//  1. It calls hit or miss for each chunk of the request. If all were hits, it is done.
+//  2. It calls admit, unless the request is too large for the cache. If the request is
+//     declined, it calls release for each chunk that missed, and is done.
+//  3. While there is too little room, it calls victim, and then remove and release for
+//     that chunk.
+//  4. It calls insert for each chunk that missed.
+//
+// A rule keeps what it knows of a chunk in the chunk's entry, which it gets from
+// c.chunks.at.
 type rule interface {
 	// hit notes a request for a held chunk.
 	hit(ref)
@@ -31,8 +39,8 @@ type cache struct {
 	Config
 	rule   rule
 	chunks table
-	used   int64
-	held   int
+	used   int64 // bytes
+	held   int   // chunks
 
 	// The request being decided.
 	request  Request
@@ -46,13 +54,14 @@ type cache struct {
 }
 
 func (c *cache) Access(r Request) Outcome {
-	// Field by field: copying r whole goes through the stack, and stalls.
+	// Copying r as a whole would go through the stack, which is measurably slower.
 	c.request.More = r.More
 	c.request.Size = r.Size
 	c.request.Next = r.Next
 	c.begin(r.Key, r.At)
 	var present, absent int64
-	for key, i := r.Key, 0; i <= r.More; i++ {
+	key := r.Key
+	for i := 0; i <= r.More; i++ {
 		id := c.chunks.intern(key)
 		if e := c.chunks.at(id); e.held {
 			present += e.size
@@ -67,7 +76,9 @@ func (c *cache) Access(r Request) Outcome {
 	if len(c.missing) == 0 {
 		return Outcome{Decision: Hit}
 	}
-	if present+absent > c.Capacity || !c.rule.admit(c.used+absent-c.Capacity) {
+	tooLarge := present+absent > c.Capacity
+	shortfall := c.used + absent - c.Capacity
+	if tooLarge || !c.rule.admit(shortfall) {
 		for _, id := range c.missing {
 			c.rule.release(id)
 		}
@@ -77,12 +88,15 @@ func (c *cache) Access(r Request) Outcome {
 	return Outcome{Decision: Fill, Filled: absent}
 }
 
+// begin starts on a new request, and moves the clock forward to its time.
 func (c *cache) begin(key Key, at time.Duration) {
 	if !c.started {
-		c.origin, c.started = at, true
+		c.origin = at
+		c.started = true
 	}
 	c.now = max(c.now, at-c.origin)
-	c.request.Key, c.missing = key, c.missing[:0]
+	c.request.Key = key
+	c.missing = c.missing[:0]
 }
 
 func (c *cache) noteMiss(id ref, size int64) {
@@ -93,11 +107,13 @@ func (c *cache) noteMiss(id ref, size int64) {
 
 // requested reports whether the request being decided asks for the chunk.
 func (c *cache) requested(key Key) bool {
+	// For a chunk before the request's first, the unsigned difference is huge.
 	return key.Video == c.request.Video && key.Chunk-c.request.Chunk <= uint64(c.request.More)
 }
 
-// fill makes room for the missing chunks and holds them. A request is served
-// whole, so a victim that is part of it goes back in with them.
+// fill makes room for the missing chunks and holds them. A request is served whole, so a
+// victim that the same request asks for is not evicted. It is inserted again with the
+// missing chunks.
 func (c *cache) fill(size int64) {
 	for c.used+size > c.Capacity {
 		id := c.rule.victim()
@@ -118,6 +134,7 @@ func (c *cache) fill(size int64) {
 	}
 }
 
+// drop stops holding a chunk, but leaves its entry in the table.
 func (c *cache) drop(id ref) {
 	c.rule.remove(id)
 	e := c.chunks.at(id)
@@ -166,7 +183,8 @@ func (c *cache) Remove(key Key) bool {
 	return true
 }
 
-// Contains needs no test for none, whose entry is never held.
+// Contains relies on the entry of none, which find returns for an unknown key, never
+// being held.
 func (c *cache) Contains(key Key) bool { return c.chunks.at(c.chunks.find(key)).held }
 
 func (c *cache) Resize(capacity int64) {
@@ -181,13 +199,15 @@ func (c *cache) Used() int64 { return c.used }
 // historyLimit bounds the entries that a rule keeps on what it does not hold,
 // so that a stream of one-off requests cannot exhaust memory.
 func (c *cache) historyLimit() int {
-	const perHeldChunk, least = 8, 4096
+	const perHeldChunk = 8
+	const least = 4096
 	return max(perHeldChunk*c.held, least)
 }
 
-// plain is the part of a rule that fills every miss and keeps no history.
-type plain struct{ *cache }
+// fillAll is embedded by rules that fill every miss and keep no history of evicted
+// chunks.
+type fillAll struct{ *cache }
 
-func (plain) miss(ref)         {}
-func (plain) admit(int64) bool { return true }
-func (p plain) release(id ref) { p.chunks.delete(id) }
+func (fillAll) miss(ref)         {}
+func (fillAll) admit(int64) bool { return true }
+func (p fillAll) release(id ref) { p.chunks.delete(id) }

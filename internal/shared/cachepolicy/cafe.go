@@ -14,8 +14,8 @@ import "time"
 type cafe struct {
 	ranked
 	tradeoff tradeoff
-	history  list // chunks that are not held, by when they were last of interest
-	age      time.Duration
+	history  list          // chunks that are not held, by when they were last of interest
+	age      time.Duration // the cache age, as of the latest decision; 0 until the cache is full
 
 	// videos orders the held chunks of each video. Chunk 0 is left out, and
 	// looked up when needed, so that an object that stands alone needs no heap.
@@ -30,14 +30,16 @@ func newCafe(c *cache) rule {
 	return &cafe{ranked: newRanked(c), tradeoff: newTradeoff(c.Alpha), videos: map[uint64]*heap{}}
 }
 
-// interArrival is the estimate at time now: the average, were a request to come.
+// interArrival estimates a chunk's time between requests. It is what the moving average
+// would become if a request came now.
 func interArrival(e *entry, now time.Duration) time.Duration {
 	return e.span + (now-e.last-e.span)/smoothing
 }
 
-// virtualTime is −interArrival(e, 0), scaled to stay whole. All estimates grow
-// at the same rate, so their order at one time is their order at every time. A
-// request never lowers it.
+// virtualTime is a chunk's rank: −interArrival(e, 0), times smoothing so that it stays a
+// whole number. All estimates grow at the same rate, so their order at one time is their
+// order at every time, and the heap need not be sorted again as time passes. A request
+// never lowers the rank.
 func virtualTime(e *entry) int64 { return int64(e.last - (smoothing-1)*e.span) }
 
 func (c *cafe) hit(id ref) {
@@ -51,7 +53,8 @@ func (c *cafe) miss(id ref) {
 	e := c.chunks.at(id)
 	switch {
 	case e.segment == unseen:
-		e.segment, e.span = probationGhost, c.estimate(e.key)
+		e.segment = probationGhost
+		e.span = c.estimate(e.key)
 	case e.span == unknown:
 		c.history.remove(&c.chunks, id)
 		e.span = c.now - e.last
@@ -85,13 +88,14 @@ func (c *cafe) admit(shortfall int64) bool {
 	return c.tradeoff.favoursFill(&c.ranked, c, shortfall)
 }
 
+// expected returns the requests that a chunk can expect within the cache age.
 func (c *cafe) expected(e *entry) float64 {
 	switch {
 	case e.held:
 		return float64(c.age) / float64(max(interArrival(e, c.now), 1))
 	case e.span == unknown:
 		return 0
-	default: // just requested, so its average is up to date
+	default: // It has just been requested, so its average is up to date.
 		return float64(c.age) / float64(max(e.span, 1))
 	}
 }
@@ -99,8 +103,9 @@ func (c *cafe) expected(e *entry) float64 {
 func (c *cafe) insert(id ref) {
 	e := c.chunks.at(id)
 	if e.span == unknown {
-		// Take it to be on the verge of eviction. Until the cache first fills
-		// there is no verge; this stand-in keeps such chunks in arrival order.
+		// A chunk with no estimate is given the cache age, which makes it as popular as the
+		// next victim. Until the cache is full there is no cache age, and this value keeps
+		// such chunks in their order of arrival.
 		e.span = c.now / smoothing
 		if c.age > 0 {
 			e.span = c.age
@@ -123,7 +128,8 @@ func (c *cafe) remove(id ref) {
 	c.ranked.remove(id)
 	if key := c.chunks.at(id).key; key.Chunk != 0 {
 		held := c.videos[key.Video]
-		if held.remove(id); len(held.items) == 0 {
+		held.remove(id)
+		if len(held.items) == 0 {
 			delete(c.videos, key.Video)
 		}
 	}

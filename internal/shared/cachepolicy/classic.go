@@ -2,11 +2,11 @@ package cachepolicy
 
 // fifo evicts the chunk that was filled longest ago.
 type fifo struct {
-	plain
+	fillAll
 	order list
 }
 
-func newFIFO(c *cache) rule { return &fifo{plain: plain{c}} }
+func newFIFO(c *cache) rule { return &fifo{fillAll: fillAll{c}} }
 
 func (*fifo) hit(ref)         {}
 func (f *fifo) insert(id ref) { f.order.push(&f.chunks, id) }
@@ -16,7 +16,7 @@ func (f *fifo) remove(id ref) { f.order.remove(&f.chunks, id) }
 // lru evicts the chunk that was requested longest ago.
 type lru struct{ fifo }
 
-func newLRU(c *cache) rule { return &lru{fifo{plain: plain{c}}} }
+func newLRU(c *cache) rule { return &lru{fifo: fifo{fillAll: fillAll{c}}} }
 
 func (l *lru) hit(id ref) { l.order.renew(&l.chunks, id) }
 
@@ -24,12 +24,14 @@ func (l *lru) hit(id ref) { l.order.renew(&l.chunks, id) }
 // those the one requested longest ago.
 type lfu struct{ ranked }
 
-func newLFU(c *cache) rule { return &lfu{newRanked(c)} }
+func newLFU(c *cache) rule { return &lfu{ranked: newRanked(c)} }
 
 func (l *lfu) miss(id ref) { l.hit(id) }
 
 func (l *lfu) hit(id ref) {
-	const positionBits, mostHits = 44, 1<<19 - 1
+	// The rank has the count in its high bits, and the position in the trace below it to break ties.
+	const positionBits = 44
+	const mostHits = 1<<19 - 1
 	e := l.chunks.at(id)
 	e.hits = min(e.hits+1, mostHits)
 	e.rank = int64(e.hits)<<positionBits | l.position
@@ -38,7 +40,7 @@ func (l *lfu) hit(id ref) {
 // belady evicts the chunk whose next request is farthest away.
 type belady struct{ ranked }
 
-func newBelady(c *cache) rule { return &belady{newRanked(c)} }
+func newBelady(c *cache) rule { return &belady{ranked: newRanked(c)} }
 
 func (b *belady) miss(id ref) {
 	next := b.request.Next

@@ -1,7 +1,7 @@
 package cachepolicy
 
-// tradeoff compares the expected costs of filling and redirecting a request,
-// as Cafe and Psychic do. They differ in how they foresee requests.
+// tradeoff compares the expected costs of filling a request and of redirecting it. Cafe
+// and Psychic both use it, and differ in how they predict requests.
 type tradeoff struct {
 	fill, redirect float64 // for each byte
 	setAside       []ref
@@ -12,18 +12,19 @@ func newTradeoff(alpha float64) tradeoff {
 	return tradeoff{fill: fill, redirect: redirect}
 }
 
-// foresight gives the requests expected for a chunk within the cache age.
-type foresight interface{ expected(*entry) float64 }
+// predictor returns the requests that a chunk can expect within the cache age.
+type predictor interface{ expected(*entry) float64 }
 
-// favoursFill reports whether filling the missing chunks, and losing the
-// victims' future hits, is cheaper than redirecting the request and losing the
-// missing chunks' future hits. A future miss costs the cheaper of the two.
-func (t *tradeoff) favoursFill(r *ranked, f foresight, shortfall int64) bool {
-	later := min(t.fill, t.redirect)
+// favoursFill reports whether filling the missing chunks is cheaper than redirecting the
+// request. Filling costs their bytes and the victims' future hits. Redirecting costs the
+// request's bytes and the missing chunks' future hits. Each future hit that is lost
+// costs a fill or a redirect, whichever is cheaper.
+func (t *tradeoff) favoursFill(r *ranked, p predictor, shortfall int64) bool {
+	futureMiss := min(t.fill, t.redirect)
 	saving := float64(r.request.More+1) * float64(r.request.Size) * t.redirect
 	for _, id := range r.missing {
 		e := r.chunks.at(id)
-		saving += float64(e.size) * (f.expected(e)*later - t.fill)
+		saving += float64(e.size) * (p.expected(e)*futureMiss - t.fill)
 	}
 	// A tie, which whole-number values of alpha make common, must not be
 	// settled by rounding.
@@ -34,7 +35,7 @@ func (t *tradeoff) favoursFill(r *ranked, f foresight, shortfall int64) bool {
 	for saving > tie {
 		id := r.victim()
 		if e := r.chunks.at(id); !r.requested(e.key) {
-			saving -= float64(e.size) * f.expected(e) * later
+			saving -= float64(e.size) * p.expected(e) * futureMiss
 			shortfall -= e.size
 		}
 		if shortfall <= 0 || saving <= tie {

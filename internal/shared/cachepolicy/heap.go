@@ -2,9 +2,9 @@ package cachepolicy
 
 // heap orders entries by rank, lowest first.
 //
-// An entry's rank may rise without the heap being told: that is put right if
-// the entry ever comes to the top. So a hit, which raises the rank under most
-// rules, costs nothing here. A fall must be reported with lower.
+// A rule may raise an entry's rank without telling the heap, which corrects the entry's
+// place if it ever comes to the top. A hit raises the rank under most rules, and so
+// costs nothing here. A rule that lowers a rank must call lower.
 type heap struct {
 	items []item
 	// places maps a ref to its index in items. Heaps that never hold the same
@@ -27,7 +27,7 @@ func (h *heap) push(t *table, id ref) {
 		*h.places = append(*h.places, 0)
 	}
 	h.items = append(h.items, item{})
-	h.up(len(h.items)-1, item{t.at(id).rank, id})
+	h.up(len(h.items)-1, item{rank: t.at(id).rank, id: id})
 }
 
 // top returns the entry of lowest rank, or none.
@@ -38,24 +38,29 @@ func (h *heap) top(t *table) ref {
 		if rank == first.rank {
 			return first.id
 		}
-		h.down(0, item{rank, first.id})
+		h.down(0, item{rank: rank, id: first.id})
 	}
 	return none
 }
 
+// lower moves an entry up after its rank has fallen.
 func (h *heap) lower(t *table, id ref) {
-	if i, rank := int((*h.places)[id]), t.at(id).rank; rank < h.items[i].rank {
-		h.up(i, item{rank, id})
+	i := int((*h.places)[id])
+	rank := t.at(id).rank
+	if rank < h.items[i].rank {
+		h.up(i, item{rank: rank, id: id})
 	}
 }
 
 func (h *heap) remove(id ref) {
 	i := int((*h.places)[id])
 	n := len(h.items) - 1
-	removed, last := h.items[i], h.items[n]
+	removed := h.items[i]
+	last := h.items[n]
 	h.items = h.items[:n]
 	switch {
 	case i == n:
+		// The removed item was the last, so no gap is left.
 	case last.rank < removed.rank:
 		h.up(i, last)
 	default:
@@ -68,6 +73,7 @@ func (h *heap) set(i int, it item) {
 	(*h.places)[it.id] = uint32(i)
 }
 
+// up puts an item at index i, or above it as far as its rank allows.
 func (h *heap) up(i int, it item) {
 	for i > 0 {
 		parent := (i - 1) / arity
@@ -80,12 +86,17 @@ func (h *heap) up(i int, it item) {
 	h.set(i, it)
 }
 
+// down puts an item at index i, or below it as far as its rank requires.
 func (h *heap) down(i int, it item) {
 	for {
-		least, rank := i, it.rank
-		for child := arity*i + 1; child < min(arity*(i+1)+1, len(h.items)); child++ {
+		least := i
+		rank := it.rank
+		firstChild := arity*i + 1
+		end := min(firstChild+arity, len(h.items))
+		for child := firstChild; child < end; child++ {
 			if h.items[child].rank < rank {
-				least, rank = child, h.items[child].rank
+				least = child
+				rank = h.items[child].rank
 			}
 		}
 		if least == i {
@@ -97,13 +108,13 @@ func (h *heap) down(i int, it item) {
 	h.set(i, it)
 }
 
-// ranked is the part of a rule that evicts the chunk of lowest rank.
+// ranked is embedded by rules that evict the chunk of lowest rank.
 type ranked struct {
-	plain
+	fillAll
 	order heap
 }
 
-func newRanked(c *cache) ranked { return ranked{plain{c}, newHeap()} }
+func newRanked(c *cache) ranked { return ranked{fillAll: fillAll{c}, order: newHeap()} }
 
 func (r *ranked) insert(id ref) { r.order.push(&r.chunks, id) }
 func (r *ranked) victim() ref   { return r.order.top(&r.chunks) }

@@ -4,12 +4,12 @@ package cachepolicy
 type segment uint8
 
 const (
-	unseen         segment = iota
-	probation              // held, and yet to prove itself
-	protected              // held, and asked for again
-	probationGhost         // not held, but remembered
-	protectedGhost
-	segments
+	unseen         segment = iota // in no list
+	probation                     // held, and not yet requested again
+	protected                     // held, and asked for again
+	probationGhost                // evicted or declined, but remembered
+	protectedGhost                // evicted from protected, but remembered
+	segmentCount
 )
 
 // list orders entries of a table by age. An entry is in one list at most.
@@ -19,9 +19,11 @@ type list struct {
 	bytes          int64
 }
 
+// push adds an entry as the newest.
 func (l *list) push(t *table, id ref) {
 	e := t.at(id)
-	e.newer, e.older = none, l.newest
+	e.newer = none
+	e.older = l.newest
 	if l.newest == none {
 		l.oldest = id
 	} else {
@@ -48,6 +50,7 @@ func (l *list) remove(t *table, id ref) {
 	l.bytes -= e.size
 }
 
+// renew makes an entry of the list its newest.
 func (l *list) renew(t *table, id ref) {
 	l.remove(t, id)
 	l.push(t, id)
@@ -60,10 +63,10 @@ func (l *list) forgetOldest(t *table) {
 	t.delete(id)
 }
 
-// segmented is the part of a rule that keeps a list for each segment.
+// segmented is embedded by rules that keep a list for each segment.
 type segmented struct {
-	plain
-	lists [segments]list
+	fillAll
+	lists [segmentCount]list
 }
 
 func (s *segmented) insert(id ref) { s.lists[s.chunks.at(id).segment].push(&s.chunks, id) }
@@ -90,7 +93,8 @@ func (s *segmented) miss(id ref) {
 
 // trim forgets a segment's oldest ghosts until the rest fit in limit bytes.
 func (s *segmented) trim(ghosts segment, limit int64) {
-	for l := &s.lists[ghosts]; l.count > 0 && (l.bytes > limit || l.count > s.historyLimit()); {
+	l := &s.lists[ghosts]
+	for l.count > 0 && (l.bytes > limit || l.count > s.historyLimit()) {
 		l.forgetOldest(&s.chunks)
 	}
 }

@@ -1,9 +1,22 @@
-// Package cachepolicy decides what a cache keeps. The appliance and the
-// simulator run the same code, so what is measured is what is deployed.
+// Package cachepolicy decides what a cache keeps: LRU, S3-FIFO, Cafe and others. 'filler
+// run --cache-policy' and 'advisor simulate' run the same code, so the simulator
+// measures what is deployed. A policy holds no content, does no I/O and reads no clock.
+// Callers start at New, and use the interface Policy.
 //
-// To add a policy, implement rule in a file of its own, and list it in kinds.
+// # Adding a policy
 //
-// A policy holds no content, does no I/O and reads no clock.
+// The type cache does the accounting that all policies share, and asks a rule for the
+// decisions. To add a policy:
+//
+//  1. Implement rule in a file of its own. Embed fillAll, which fills every miss and
+//     keeps no history, and order the chunks in a list. Or embed ranked to order them
+//     by a number, or segmented to keep several lists. The rules in classic.go are the
+//     shortest examples.
+//  2. Add it to kinds, in this file.
+//
+// Nothing outside this package has to change. Both commands take their choices and their
+// help from kinds, and the tests in policy_test.go check every online policy in it. The
+// rows of 'advisor backtest' are separate, and its package says how to add one.
 package cachepolicy
 
 import (
@@ -16,9 +29,10 @@ import (
 	"time"
 )
 
-// The defaults of an appliance that gives misses a room of their own. On generated
-// traffic, 80% was the least planned share within a point of the best hit rate, and
-// Cafe came within a point of S3-FIFO beside it while writing an eighth as much.
+// These are the defaults of an appliance that keeps misses in a fixed share of its disk.
+// They were chosen on generated traffic. There, 80% was the smallest planned share that
+// came within a point of the best hit rate, and Cafe came within a point of S3-FIFO
+// while writing an eighth as much.
 const (
 	// Default is the policy that runs the unplanned share of a disk.
 	Default = "cafe"
@@ -52,7 +66,7 @@ type Request struct {
 func (r Request) Keys() iter.Seq[Key] {
 	return func(yield func(Key) bool) {
 		for i := range uint64(r.More) + 1 {
-			if !yield(Key{r.Video, r.Chunk + i}) {
+			if !yield(Key{Video: r.Video, Chunk: r.Chunk + i}) {
 				return
 			}
 		}
@@ -118,7 +132,7 @@ type Config struct {
 	// OnEvict, if set, is told of each evicted chunk before the call that
 	// evicted it returns. It must not call the policy.
 	OnEvict func(Key)
-	// Future is for the policies that are not Online.
+	// Future is needed only by the policies that are not Online.
 	Future Future
 }
 
@@ -140,7 +154,7 @@ func Costs(alpha float64) (fill, redirect float64) {
 	return 2 * alpha / (alpha + 1), 2 / (alpha + 1)
 }
 
-// Kind describes a policy.
+// Kind describes one policy, and makes caches that follow it.
 type Kind struct {
 	Name string
 	// Online policies need no knowledge of the future, so an appliance can run them.
@@ -151,6 +165,7 @@ type Kind struct {
 	newRule func(*cache) rule
 }
 
+// kinds lists every policy.
 var kinds = []Kind{
 	{Name: "lru", Online: true, newRule: newLRU},
 	{Name: "fifo", Online: true, newRule: newFIFO},

@@ -14,7 +14,7 @@ import (
 // would decay to 1, and nothing is ever scanned.
 type popularity struct {
 	ranked
-	novel list // the new chunks, by arrival
+	novel list // the new chunks, by their time of arrival, which is entry.span
 }
 
 const (
@@ -26,7 +26,8 @@ func newPopularity(c *cache) rule { return &popularity{ranked: newRanked(c)} }
 
 func (p *popularity) score(e *entry) {
 	// An empty file counts as one byte, or its score would divide by zero.
-	doublings := math.Log2(math.Log1p(float64(e.hits)) / math.Log1p(float64(max(e.size, 1))/1e9))
+	gigabytes := float64(max(e.size, 1)) / 1e9
+	doublings := math.Log2(math.Log1p(float64(e.hits)) / math.Log1p(gigabytes))
 	if e.segment == probation {
 		doublings++
 	}
@@ -43,8 +44,10 @@ func (p *popularity) miss(id ref) {
 
 func (p *popularity) hit(id ref) {
 	e := p.chunks.at(id)
-	e.hits = max(e.hits+1, e.hits)
-	e.last = p.now // the count stops rather than wrap
+	if e.hits < math.MaxUint32 {
+		e.hits++
+	}
+	e.last = p.now
 	p.score(e)
 }
 
@@ -64,6 +67,7 @@ func (p *popularity) remove(id ref) {
 	p.ranked.remove(id)
 }
 
+// victim first takes the doubling away from the chunks that are no longer new.
 func (p *popularity) victim() ref {
 	for p.novel.count > 0 {
 		id := p.novel.oldest

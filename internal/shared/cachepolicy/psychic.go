@@ -1,21 +1,23 @@
 package cachepolicy
 
-// psychic is Cafe with foresight. It evicts as Belady does, and values a chunk
-// by how soon its next few requests come. It shows what better prediction
-// could gain.
+// psychic is Cafe with knowledge of the future. It evicts as Belady does, and values a
+// chunk by how soon its next few requests come. It shows what better prediction could
+// gain.
 type psychic struct {
 	belady
 	tradeoff tradeoff
 
-	// The cache age is the mean time that evicted chunks had stayed.
+	// The cache age is the mean time that evicted chunks had been held, which is stayed
+	// over evictions. A chunk's time of arrival is its entry.span.
 	stayed    float64
 	evictions int
 }
 
+// psychicLookahead is how many of a chunk's future requests count toward its value.
 const psychicLookahead = 10
 
 func newPsychic(c *cache) rule {
-	return &psychic{belady: belady{newRanked(c)}, tradeoff: newTradeoff(c.Alpha)}
+	return &psychic{belady: belady{ranked: newRanked(c)}, tradeoff: newTradeoff(c.Alpha)}
 }
 
 func (p *psychic) miss(id ref) {
@@ -33,6 +35,8 @@ func (p *psychic) admit(shortfall int64) bool {
 	if shortfall > 0 {
 		return p.tradeoff.favoursFill(&p.ranked, p, shortfall)
 	}
+	// There is room, so the fill is declined only if it costs more than a redirect and
+	// none of its chunks is ever requested again.
 	for _, id := range p.missing {
 		if p.chunks.at(id).rank != -Never {
 			return true
@@ -47,8 +51,11 @@ func (p *psychic) expected(e *entry) float64 {
 		age = p.stayed / float64(p.evictions)
 	}
 	var sum float64
-	for i, next := 0, -e.rank; i < psychicLookahead && next != Never; i, next = i+1, p.Future.Next(next) {
-		sum += max(age, 1) / float64(max(p.Future.At(next)-p.origin-p.now, 1))
+	next := -e.rank
+	for i := 0; i < psychicLookahead && next != Never; i++ {
+		wait := p.Future.At(next) - p.origin - p.now
+		sum += max(age, 1) / float64(max(wait, 1))
+		next = p.Future.Next(next)
 	}
 	return sum
 }

@@ -1,9 +1,9 @@
 package cachepolicy
 
-// s3fifo is S3-FIFO of Yang and others. New chunks pass through a small queue
-// (probation), which most leave unrequested. Those that prove popular there, or
-// return while still remembered, enter the main queue (protected), where each
-// hit buys another lap.
+// s3fifo is S3-FIFO, by Yang and others. A new chunk enters a small queue (probation),
+// from which most are evicted without a hit. One that is hit often enough there, or is
+// requested again while it is still remembered, enters the main queue (protected).
+// There each hit saves it from one eviction.
 //
 // This is the original algorithm, which admits objects larger than its small queue.
 // Current libCacheSim refuses those, and fills the main queue until the first eviction.
@@ -12,20 +12,21 @@ type s3fifo struct{ segmented }
 const (
 	s3MainShare     = 0.9
 	s3HitsToPromote = 2
-	s3MostLaps      = 3
+	s3MaxHits       = 3
 )
 
-func newS3FIFO(c *cache) rule { return &s3fifo{segmented{plain: plain{c}}} }
+func newS3FIFO(c *cache) rule { return &s3fifo{segmented: segmented{fillAll: fillAll{c}}} }
 
 func (s *s3fifo) mainSize() int64 { return int64(s3MainShare * float64(s.Capacity)) }
 
 func (s *s3fifo) hit(id ref) {
 	e := s.chunks.at(id)
-	e.hits = min(e.hits+1, s3MostLaps)
+	e.hits = min(e.hits+1, s3MaxHits)
 }
 
 func (s *s3fifo) victim() ref {
-	small, main := &s.lists[probation], &s.lists[protected]
+	small := &s.lists[probation]
+	main := &s.lists[protected]
 	if main.bytes <= s.mainSize() {
 		for small.count > 0 {
 			id := small.oldest

@@ -6,9 +6,11 @@ import (
 	"time"
 )
 
-// ref is an entry's place in its table.
+// ref is an entry's index in its table.
 type ref uint32
 
+// none refers to no chunk. Its entry exists and stays empty, so it can be read without a
+// check.
 const none ref = 0
 
 // entry is what is known of a chunk. It fills one cache line, and has no
@@ -34,8 +36,8 @@ type table struct {
 	entries []entry
 	free    []ref
 	slots   []slot
-	// seed keeps viewers, who choose the paths that keys come from, from
-	// choosing collisions. No decision depends on it.
+	// seed makes the hash unpredictable, because viewers choose the paths that keys come
+	// from and could otherwise cause collisions. No decision depends on it.
 	seed uint64
 }
 
@@ -68,6 +70,7 @@ func (t *table) probe(key Key, hash uint32) *slot {
 	}
 }
 
+// find returns a key's entry, or none.
 func (t *table) find(key Key) ref { return t.probe(key, t.hash(key)).id }
 
 // intern finds an entry, adding an empty one if there is none.
@@ -79,12 +82,13 @@ func (t *table) intern(key Key) ref {
 	}
 	id := ref(len(t.entries))
 	if n := len(t.free); n > 0 {
-		id, t.free = t.free[n-1], t.free[:n-1]
+		id = t.free[n-1]
+		t.free = t.free[:n-1]
 		t.entries[id] = entry{key: key}
 	} else {
 		t.entries = append(t.entries, entry{key: key})
 	}
-	*s = slot{hash, id}
+	*s = slot{hash: hash, id: id}
 	if 2*len(t.entries) > len(t.slots) {
 		t.grow()
 	}
@@ -107,7 +111,8 @@ func (t *table) grow() {
 	}
 }
 
-// delete closes the hole by moving later slots back, so probes never lengthen.
+// delete removes an entry. It closes the hole in the index by moving later slots back,
+// so that no tombstones pile up to lengthen the probes.
 func (t *table) delete(id ref) {
 	mask := uint32(len(t.slots) - 1)
 	hole := t.hash(t.entries[id].key) & mask
@@ -115,8 +120,12 @@ func (t *table) delete(id ref) {
 		hole = (hole + 1) & mask
 	}
 	for i := (hole + 1) & mask; t.slots[i].id != none; i = (i + 1) & mask {
-		if displaced := (i - t.slots[i].hash) & mask; displaced >= (i-hole)&mask {
-			t.slots[hole], hole = t.slots[i], i
+		// A slot may move into the hole unless that would put it before its hash's own place.
+		fromOwnPlace := (i - t.slots[i].hash) & mask
+		fromHole := (i - hole) & mask
+		if fromOwnPlace >= fromHole {
+			t.slots[hole] = t.slots[i]
+			hole = i
 		}
 	}
 	t.slots[hole] = slot{}

@@ -2,10 +2,10 @@ package cachepolicy
 
 import "time"
 
-// xlru is LRU behind a test of popularity. A miss is filled only if the time
-// since its video's previous request, times alpha, is within the cache age:
-// the time since the next victim was requested. Unlike in the paper, a request that
-// is wholly held is always a hit.
+// xlru is the xLRU of Mokhtarian and Jacobsen: LRU behind a test of popularity. A miss
+// is filled only if the time since its video's previous request, times alpha, is within
+// the cache age. The cache age is the time since the next victim was requested. Unlike
+// in their paper, a request whose chunks are all held is always a hit.
 type xlru struct {
 	lru
 	videos table
@@ -18,7 +18,9 @@ type xlru struct {
 // unknown stands for the time between requests for what was never requested.
 const unknown time.Duration = -1
 
-func newXLRU(c *cache) rule { return &xlru{lru: lru{fifo{plain: plain{c}}}, videos: newTable()} }
+func newXLRU(c *cache) rule {
+	return &xlru{lru: lru{fifo: fifo{fillAll: fillAll{c}}}, videos: newTable()}
+}
 
 func (x *xlru) hit(id ref) {
 	x.miss(id)
@@ -33,6 +35,8 @@ func (x *xlru) miss(id ref) {
 	e.last = x.now
 }
 
+// track records a request for a video, and forgets the videos that have been idle for
+// too long to pass the test.
 func (x *xlru) track(video uint64) {
 	id := x.videos.intern(Key{Video: video})
 	v := x.videos.at(id)
@@ -41,7 +45,8 @@ func (x *xlru) track(video uint64) {
 		x.idle = x.now - v.last
 		x.recent.remove(&x.videos, id)
 	}
-	v.segment, v.last = probationGhost, x.now
+	v.segment = probationGhost
+	v.last = x.now
 	x.recent.push(&x.videos, id)
 
 	useful := float64(x.age()) / min(x.Alpha, 1)
@@ -53,5 +58,8 @@ func (x *xlru) track(video uint64) {
 func (x *xlru) age() time.Duration { return x.now - x.chunks.at(x.order.oldest).last }
 
 func (x *xlru) admit(shortfall int64) bool {
-	return shortfall <= 0 || x.idle != unknown && float64(x.idle)*x.Alpha <= float64(x.age())
+	if shortfall <= 0 {
+		return true
+	}
+	return x.idle != unknown && float64(x.idle)*x.Alpha <= float64(x.age())
 }
