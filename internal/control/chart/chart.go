@@ -1,5 +1,5 @@
-// Package chart draws charts as SVG that can stand inline in a page. They need
-// no script, font or other file.
+// Package chart draws line and bar charts as SVG that can be put inline in a page, for
+// the console and for the offline reports. A chart needs no script, font or other file.
 package chart
 
 import (
@@ -12,7 +12,14 @@ import (
 	"github.com/go-analyze/charts"
 )
 
-const width, height = 900, 340
+const (
+	width  = 900
+	height = 340
+
+	// A line chart with more points than this has no dots, and only sparseLabels labels.
+	maxDottedPoints = 20
+	sparseLabels    = 5
+)
 
 // Series is one line or set of bars, with a value for each label. NaN leaves a gap.
 type Series struct {
@@ -24,14 +31,14 @@ type Series struct {
 type Chart struct {
 	Labels []string
 	Series []Series
-	Format func(float64) string // writes the values' axis; nil for plain numbers
-	Bars   bool                 // in place of lines
+	Format func(float64) string // writes the labels of the value axis; nil for plain numbers
+	Bars   bool                 // draws bars in place of lines
 }
 
 // Percent writes a fraction as a percentage with at most one decimal.
 func Percent(v float64) string { return strings.TrimSuffix(fmt.Sprintf("%.1f", 100*v), ".0") + "%" }
 
-// These colours stay apart for colour-blind readers.
+// palette has colours that colour-blind readers can tell apart.
 var palette = []string{"#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#7f7f7f", "#000000"}
 
 // SVG draws the chart, which scales to the width of its container. Names and
@@ -92,14 +99,15 @@ func (c Chart) draw(painter *charts.Painter, names []string, values [][]float64,
 	o.XAxis = labels
 	o.YAxis = []charts.YAxisOption{axis}
 	o.Symbol.Shape = charts.SymbolDot
-	if len(c.Labels) > 20 {
+	if len(c.Labels) > maxDottedPoints {
 		o.Symbol.Shape = charts.SymbolNone
-		o.XAxis.LabelCount = 5
+		o.XAxis.LabelCount = sparseLabels
 	}
 	return painter.LineChart(o)
 }
 
-// valueAxis covers the values in a few round steps.
+// valueAxis returns an axis that covers the values in a few steps, each of 1, 2 or 5
+// times a power of ten.
 func (c Chart) valueAxis(low, high float64) charts.ValueAxisOption {
 	const mostSteps = 6
 	span := high - low

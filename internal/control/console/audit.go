@@ -5,8 +5,9 @@ import (
 	"cacheadvisor/internal/control/api"
 )
 
-// audited is the only way to a write. It checks the caller's role inside the
-// audit, so that a refused attempt is on record too.
+// audited runs a write and records it in the audit log. Every write must go through it,
+// because it is what checks the caller's role. The check comes after the entry is made,
+// so that a refused attempt is recorded too.
 func (c *console) audited(r request, action, subject string, write func() error) error {
 	entry := db.AuditEntry{At: c.now(), Actor: r.caller.Name, Action: action, Subject: subject}
 	return c.store.Audited(r.Context(), entry, func() error {

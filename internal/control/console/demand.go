@@ -13,7 +13,7 @@ import (
 const (
 	// maxBuckets is a week of minutes.
 	maxBuckets = 7 * 24 * 60
-	// usualBuckets is the most that a step chosen by the advisor gives.
+	// usualBuckets is the most buckets that are returned if the request names no step.
 	usualBuckets = 1440
 )
 
@@ -30,7 +30,8 @@ func (c *console) demandSeries(r request) (v demandView, err error) {
 	step, stepErr := param(r, "step", stepFor(to.Sub(from)), parseStep)
 	popID, popErr := param(r, "pop", "", catalog.CleanID)
 	titleID, titleErr := param(r, "title", "", catalog.CleanID)
-	switch err := errors.Join(toErr, fromErr, stepErr, popErr, titleErr); {
+	err = errors.Join(toErr, fromErr, stepErr, popErr, titleErr)
+	switch {
 	case err != nil:
 		return v, err
 	case !from.Before(to):
@@ -43,7 +44,8 @@ func (c *console) demandSeries(r request) (v demandView, err error) {
 	return v, err
 }
 
-// stepFor picks from a few round steps, so that like windows share their buckets.
+// stepFor picks a step for a span of the given length. It uses only a few round steps,
+// so that similar requests share their cached buckets.
 func stepFor(length time.Duration) time.Duration {
 	const day = 24 * time.Hour
 	for _, step := range []time.Duration{time.Minute, 5 * time.Minute, time.Hour, day} {
@@ -62,7 +64,8 @@ func parseStep(text string) (time.Duration, error) {
 	return step, nil
 }
 
-// parseInstant also takes what a browser's date and time field sends, as UTC.
+// parseInstant reads a time in RFC 3339, or as a browser's date and time field sends it,
+// which is taken as UTC.
 func parseInstant(text string) (time.Time, error) {
 	for _, layout := range []string{time.RFC3339, "2006-01-02T15:04"} {
 		if t, err := time.Parse(layout, text); err == nil && t.Unix() >= 0 && t.Year() < 2200 {

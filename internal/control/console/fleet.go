@@ -12,16 +12,18 @@ import (
 )
 
 const (
-	// glanceSize is how many releases, purges or movements a summary shows.
-	glanceSize = 5
-	// staleAfter is a day, and an hour for a slow run or a change of the clock.
+	// summarySize is how many releases or purges a summary shows.
+	summarySize = 5
+	// staleAfter is the age at which a plan should have been replaced: a day, and an hour
+	// more for a slow run or a change of the clock.
 	staleAfter = 25 * time.Hour
 )
 
-// fillStates is the states of a PoP's night, the most urgent first.
+// fillStates lists the states that a PoP's nightly fill can be in, with the most urgent
+// first.
 var fillStates = []string{"failed", "held", "failing", "late", "stale", "no_plan", "filling", "waiting", "done"}
 
-// fillState says how a PoP's night went. now is on the PoP's clock.
+// fillState returns one of fillStates. now must be in the PoP's time zone.
 func fillState(g db.PoPGlance, now time.Time) string {
 	opens, closes := g.Window.Next(g.ActivatedAt.In(now.Location()))
 	switch {
@@ -44,16 +46,17 @@ func fillState(g db.PoPGlance, now time.Time) string {
 	}
 }
 
-// popRow is a PoP's night.
+// popRow is how a PoP's nightly fill stands.
 type popRow struct {
 	db.PoPStatus
 	Region   string        `json:"region"`
 	State    string        `json:"state"`
 	Timezone string        `json:"timezone"`
 	Window   window.Window `json:"fill_window"`
-	// WindowCloses is set while a window that does close is open.
+	// WindowCloses is when the fill window closes. It is zero if the window is closed, or
+	// never closes.
 	WindowCloses time.Time `json:"window_closes,omitzero"`
-	// Upstream is set on the fleet's page alone.
+	// Upstream is set only on the fleet's page.
 	Upstream *catalog.UpstreamTraffic `json:"upstream,omitempty"`
 }
 
@@ -61,14 +64,21 @@ func newPoPRow(g db.PoPGlance, now time.Time) popRow {
 	if zone, err := time.LoadLocation(g.Timezone); err == nil {
 		now = now.In(zone)
 	}
-	row := popRow{PoPStatus: db.PoPStatus{PoPID: g.PoPID}, Region: g.Region, State: fillState(g, now), Timezone: g.Timezone, Window: g.Window}
+	row := popRow{
+		PoPStatus: db.PoPStatus{PoPID: g.PoPID},
+		Region:    g.Region,
+		State:     fillState(g, now),
+		Timezone:  g.Timezone,
+		Window:    g.Window,
+	}
 	if !g.Window.Always() && g.Window.Contains(now) {
 		_, row.WindowCloses = g.Window.Next(now)
 	}
 	return row
 }
 
-// addCounts fills in each row's status, which is too dear to read for a whole fleet.
+// addCounts fills in each row's PoPStatus. That counts the PoP's queue, which would take
+// too long for a whole fleet, so it is done only for the rows that are shown.
 func (c *console) addCounts(r request, rows []popRow) error {
 	ids := make([]string, len(rows))
 	for i, row := range rows {
@@ -86,18 +96,21 @@ type stateCount struct {
 	PoPs  int    `json:"pops"`
 }
 
-// fleetView answers the morning's questions, and then lists the PoPs.
+// fleetView is the console's first page. It sums up the traffic, the fills, the coming
+// releases and the purges, and then lists the PoPs.
 type fleetView struct {
 	Upstream upstreamTotal      `json:"upstream"`
 	Fills    []stateCount       `json:"fills"`
 	Releases []releaseRow       `json:"releases"`
 	Purges   []db.PurgeProgress `json:"purges"` // those that wait, or else the latest
-	// Both rates are of the edges that served anything, weighted by what they served.
+	// Both hit rates cover the edges, each weighted by the bytes that it served. They are
+	// nil if none served any.
 	HitRate         *float64 `json:"hit_rate"`
 	ExpectedHitRate *float64 `json:"expected_hit_rate"`
 
 	PoPs list[popRow] `json:"pops"`
-	// Lagging is the first of the appliances that are unfit, owe an acknowledgement or report a problem.
+	// Lagging has one page of the appliances that are unfit, owe an acknowledgement or
+	// report a problem. LaggingCount counts them all.
 	Lagging      []db.ApplianceStatus `json:"lagging"`
 	LaggingCount int                  `json:"lagging_count"`
 }
@@ -128,7 +141,7 @@ func (c *console) fleet(r request) (v fleetView, err error) {
 	if err != nil {
 		return v, err
 	}
-	v.Releases, err = c.releasesFrom(r, catalog.DayOf(now), "", 0, glanceSize)
+	v.Releases, err = c.releasesFrom(r, catalog.DayOf(now), "", 0, summarySize)
 	if err != nil {
 		return v, err
 	}
@@ -156,7 +169,7 @@ func (c *console) pageOfPoPs(r request, rows []popRow) (list[popRow], error) {
 }
 
 func (c *console) waitingOrLatestPurges(r request) ([]db.PurgeProgress, error) {
-	waiting, err := c.store.Purges(r.Context(), db.PurgeFilter{OnlyWaiting: true, Limit: glanceSize}, c.now())
+	waiting, err := c.store.Purges(r.Context(), db.PurgeFilter{OnlyWaiting: true, Limit: summarySize}, c.now())
 	if err != nil || len(waiting) > 0 {
 		return waiting, err
 	}
@@ -169,7 +182,7 @@ func (c *console) laggingAppliances(r request) ([]db.ApplianceStatus, error) {
 	return slices.DeleteFunc(appliances, isWell), err
 }
 
-// countStates takes rows that are sorted by state.
+// countStates counts the PoPs in each state. The rows must be sorted by state.
 func countStates(rows []popRow) []stateCount {
 	counts := []stateCount{}
 	for i, row := range rows {
@@ -194,38 +207,4 @@ func hitRates(glances []db.PoPGlance) (actual, expected *float64) {
 		return nil, nil
 	}
 	return new(hit / served), new(forecast / served)
-}
-
-type popView struct {
-	PoP        popRow               `json:"pop"`
-	Coming     db.Movements         `json:"coming"`
-	Going      db.Movements         `json:"going"`
-	Appliances []db.ApplianceStatus `json:"appliances"`
-	Queue      list[db.Fill]        `json:"queue"`
-}
-
-func (c *console) pop(r request) (v popView, err error) {
-	ctx := r.Context()
-	id := r.PathValue("pop")
-	glances, err := c.store.PoPGlances(ctx, id, c.now())
-	if err != nil {
-		return v, err
-	}
-	rows := []popRow{newPoPRow(glances[0], c.now())}
-	if err := c.addCounts(r, rows); err != nil {
-		return v, err
-	}
-	v.PoP = rows[0]
-	v.Coming, v.Going, err = c.store.Turnover(ctx, id, 2*glanceSize)
-	if err != nil {
-		return v, err
-	}
-	v.Appliances, err = c.store.ApplianceStatuses(ctx, id, c.now())
-	if err != nil {
-		return v, err
-	}
-	v.Queue, err = paged(r, func(offset, limit int) ([]db.Fill, error) {
-		return c.store.Queue(ctx, db.QueueFilter{PoPID: id, Offset: offset, Limit: limit})
-	})
-	return v, err
 }

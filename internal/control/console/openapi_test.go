@@ -47,7 +47,8 @@ func TestTheAPIMatchesItsDescription(t *testing.T) {
 			AuthenticationFunc: openapi3filter.NoopAuthenticationFunc, SkipSettingDefaults: true,
 		}}
 		if status == http.StatusOK {
-			succeeded[route.Operation.OperationID], err = true, openapi3filter.ValidateRequest(t.Context(), input)
+			succeeded[route.Operation.OperationID] = true
+			err = openapi3filter.ValidateRequest(t.Context(), input)
 		}
 		resp, body := f.expect(r, status, texts...)
 		answer := &openapi3filter.ResponseValidationInput{RequestValidationInput: input, Status: resp.StatusCode, Header: resp.Header}
@@ -91,7 +92,7 @@ func TestTheAPIMatchesItsDescription(t *testing.T) {
 	call(post("/v1/pops/paris/rollback", `{"to":99}`), http.StatusConflict)
 
 	// Every route that Mount adds has been called, and so is described.
-	mounted := regexp.MustCompile(`(?m)^\t(view|route|action)\(c, "[^"]*"(, "/v1/[^"]*", "\w+")?, c\.`).FindAll(must(os.ReadFile("console.go")), -1)
+	mounted := regexp.MustCompile(`(?m)^\t(addView|addAPIRoute|addAction)\(c, "[^"]*"(, "/v1/[^"]*", "\w+")?, c\.`).FindAll(must(os.ReadFile("console.go")), -1)
 	if len(succeeded) != len(mounted) || strings.Count(text, "operationId:") != len(mounted) {
 		t.Errorf("%d routes are mounted, %d described and %d tried", len(mounted), strings.Count(text, "operationId:"), len(succeeded))
 	}

@@ -18,11 +18,12 @@ const (
 	maxBodyBytes = 16 << 10
 )
 
-// param reads a query parameter, or returns otherwise if there is none.
-func param[T any](r request, name string, otherwise T, parse func(string) (T, error)) (T, error) {
+// param parses a query parameter. If the request has none of that name, it returns
+// fallback.
+func param[T any](r request, name string, fallback T, parse func(string) (T, error)) (T, error) {
 	text := r.text(name)
 	if text == "" {
-		return otherwise, nil
+		return fallback, nil
 	}
 	value, err := parse(text)
 	if err != nil {
@@ -33,7 +34,8 @@ func param[T any](r request, name string, otherwise T, parse func(string) (T, er
 
 func (r request) text(name string) string { return strings.TrimSpace(r.URL.Query().Get(name)) }
 
-func positive(text string, most int) (int, error) {
+// parsePositive reads a whole number from 1 to most.
+func parsePositive(text string, most int) (int, error) {
 	n, err := strconv.Atoi(text)
 	if err != nil || n < 1 || n > most {
 		return 0, fmt.Errorf("give a whole number from 1 to %d", most)
@@ -41,17 +43,13 @@ func positive(text string, most int) (int, error) {
 	return n, nil
 }
 
-// decode reads a write's body: JSON for the API, and for a page a form, through fromForm.
+// decode reads the body of a write. The API's is JSON, which may be left out. A page's
+// is a form, which fromForm converts.
 func decode[T any](r request, fromForm func(url.Values) (T, error)) (body T, err error) {
 	if strings.HasPrefix(r.URL.Path, "/v1/") {
-		decoder := json.NewDecoder(r.Body)
-		decoder.DisallowUnknownFields()
-		err = decoder.Decode(&body)
-		if errors.Is(err, io.EOF) {
-			err = nil
-		}
-	} else if err = r.ParseForm(); err == nil {
-		body, err = fromForm(r.PostForm)
+		body, err = decodeJSON[T](r.Body)
+	} else {
+		body, err = decodeForm(r, fromForm)
 	}
 	if err != nil {
 		return body, api.BadRequest(fmt.Errorf("cannot read the request: %w", err))
@@ -59,7 +57,24 @@ func decode[T any](r request, fromForm func(url.Values) (T, error)) (body T, err
 	return body, nil
 }
 
-// list is one page of something longer.
+func decodeJSON[T any](r io.Reader) (body T, err error) {
+	decoder := json.NewDecoder(r)
+	decoder.DisallowUnknownFields()
+	err = decoder.Decode(&body)
+	if errors.Is(err, io.EOF) {
+		return body, nil
+	}
+	return body, err
+}
+
+func decodeForm[T any](r request, fromForm func(url.Values) (T, error)) (body T, err error) {
+	if err := r.ParseForm(); err != nil {
+		return body, err
+	}
+	return fromForm(r.PostForm)
+}
+
+// list is one page of a longer list.
 type list[T any] struct {
 	Items []T  `json:"items"`
 	Page  int  `json:"page"`
@@ -69,7 +84,7 @@ type list[T any] struct {
 // paged loads the page that the request names. It asks for one item more than
 // it shows, which tells whether more follow without counting them.
 func paged[T any](r request, load func(offset, limit int) ([]T, error)) (l list[T], err error) {
-	l.Page, err = param(r, "page", 1, func(s string) (int, error) { return positive(s, maxPage) })
+	l.Page, err = param(r, "page", 1, func(s string) (int, error) { return parsePositive(s, maxPage) })
 	if err != nil {
 		return l, err
 	}

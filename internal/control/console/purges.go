@@ -38,7 +38,8 @@ func (c *console) purge(r request) (v purgeView, err error) {
 
 // purgeOrder is a purge as a client asks for it.
 type purgeOrder struct {
-	// ID makes a repeated request the same purge.
+	// ID, if given, makes it safe to repeat the request: the same ID never issues a second
+	// purge.
 	ID string `json:"id,omitempty"`
 	purge.Target
 	Reason    purge.Reason `json:"reason"`
@@ -71,7 +72,8 @@ func purgeOrderOf(form url.Values) (o purgeOrder, err error) {
 }
 
 func (o purgeOrder) directive(now time.Time) (purge.Directive, error) {
-	d, err := purge.Directive{ID: o.ID, Target: o.Target, Reason: o.Reason, StartsAt: o.StartsAt, ExpiresAt: o.ExpiresAt}.Normalize()
+	d := purge.Directive{ID: o.ID, Target: o.Target, Reason: o.Reason, StartsAt: o.StartsAt, ExpiresAt: o.ExpiresAt}
+	d, err := d.Normalize()
 	if err == nil && d.Ended(now) {
 		err = errors.New("expires_at is in the past")
 	}
@@ -82,7 +84,7 @@ func (o purgeOrder) directive(now time.Time) (purge.Directive, error) {
 }
 
 type previewView struct {
-	// Purge can be posted as it is, any number of times.
+	// Purge has a new ID, so posting it more than once issues only one purge.
 	Purge  purgeOrder      `json:"purge"`
 	Covers db.PurgePreview `json:"covers"`
 }
@@ -96,7 +98,8 @@ func (c *console) preview(r request) (v previewView, err error) {
 	if err != nil {
 		return v, err
 	}
-	v.Purge = purgeOrder{ID: strings.ToLower(rand.Text()[:16]), Target: d.Target, Reason: d.Reason, StartsAt: d.StartsAt, ExpiresAt: d.ExpiresAt}
+	id := strings.ToLower(rand.Text()[:16])
+	v.Purge = purgeOrder{ID: id, Target: d.Target, Reason: d.Reason, StartsAt: d.StartsAt, ExpiresAt: d.ExpiresAt}
 	v.Covers, err = c.store.PreviewPurge(r.Context(), d, c.now())
 	return v, err
 }

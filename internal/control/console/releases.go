@@ -12,9 +12,10 @@ const calendarDays = 366
 
 type releaseRow struct {
 	db.ReleaseReadiness
-	// State is "ready" only if every PoP is, and otherwise the most urgent of theirs.
+	// State is the most urgent of the states of its PoPs, so it is "ready" only if every
+	// PoP is.
 	State db.Readiness `json:"state"`
-	Ready int          `json:"ready"`
+	Ready int          `json:"ready"` // the number of PoPs
 }
 
 func (c *console) releases(r request) (list[releaseRow], error) {

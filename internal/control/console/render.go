@@ -17,36 +17,37 @@ import (
 	"cacheadvisor/internal/shared/units"
 )
 
-// frame is what a template is given.
-type frame struct {
+// pageData is what a template is given. Templates call its exported methods.
+type pageData struct {
 	request
 	Now  time.Time
 	View any
 }
 
 // SignedIn returns the name of the visitor's token, if they signed in with one.
-func (f frame) SignedIn() string {
+func (f pageData) SignedIn() string {
 	if _, err := f.Cookie(cookieName); err != nil {
 		return ""
 	}
 	return f.caller.Name
 }
 
-func (f frame) MayWrite() bool { return f.caller.Role == db.RoleWrite }
+func (f pageData) MayWrite() bool { return f.caller.Role == db.RoleWrite }
 
-func (f frame) Param(name string) string { return f.text(name) }
+func (f pageData) Param(name string) string { return f.text(name) }
 
 // With returns this page's query with one parameter changed.
-func (f frame) With(name string, value any) string {
+func (f pageData) With(name string, value any) string {
 	query := f.URL.Query()
 	query.Set(name, fmt.Sprint(value))
 	return "?" + query.Encode()
 }
 
 // Ago says how long before now t was.
-func (f frame) Ago(t time.Time) string { return humanize.RelTime(t, f.Now, "ago", "from now") }
+func (f pageData) Ago(t time.Time) string { return humanize.RelTime(t, f.Now, "ago", "from now") }
 
-// tones colours the states that pages show. Any other is neutral.
+// tones gives the CSS class for each state that a page shows. Any other state has no
+// colour.
 var tones = map[string]string{
 	"done": "good", "ready": "good", "acknowledged": "good", "completed": "good", "planned": "good", "active": "good", "fit": "good",
 	"filling": "busy", "in_progress": "busy", "waiting": "busy", "staged": "busy", "hot_fill": "busy", "scheduled": "busy",
@@ -79,7 +80,7 @@ func parsePage(name string) *template.Template {
 		ParseFS(files, "templates/layout.html", "templates/parts.html", "templates/"+name+".html"))
 }
 
-func render(w http.ResponseWriter, status int, t *template.Template, f frame) error {
+func render(w http.ResponseWriter, status int, t *template.Template, f pageData) error {
 	var page bytes.Buffer
 	if err := t.Execute(&page, f); err != nil {
 		return err
@@ -94,10 +95,11 @@ func render(w http.ResponseWriter, status int, t *template.Template, f frame) er
 
 var problemPage = parsePage("problem")
 
-// failPage explains an error or, if a token is lacking, asks for one.
+// failPage shows an error as a page. If the visitor lacks a token, that page is the
+// sign-in form.
 func (c *console) failPage(w http.ResponseWriter, r *http.Request, err error) {
 	problem := api.Public(r, err)
-	if err := render(w, problem.Status, problemPage, frame{request: request{Request: r}, Now: c.now(), View: problem}); err != nil {
+	if err := render(w, problem.Status, problemPage, pageData{request: request{Request: r}, Now: c.now(), View: problem}); err != nil {
 		slog.Error("cannot show an error", "error", err)
 	}
 }

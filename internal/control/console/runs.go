@@ -16,14 +16,15 @@ import (
 
 type runsView struct {
 	Runs []db.Run `json:"runs"`
-	// Before is the parameter that gives the older runs; 0 if there are none.
+	// Before is the value of the parameter "before" that gives the next page of older
+	// runs, or 0 if there are none.
 	Before int64 `json:"before,omitempty"`
-	// Plans is the newest plans of the PoP that was asked for.
+	// Plans has the newest plans of the PoP, if the request names one.
 	Plans []db.Plan `json:"plans,omitempty"`
 }
 
 func (c *console) runs(r request) (v runsView, err error) {
-	before, err := param(r, "before", 0, func(s string) (int, error) { return positive(s, math.MaxInt) })
+	before, err := param(r, "before", 0, func(s string) (int, error) { return parsePositive(s, math.MaxInt) })
 	if err != nil {
 		return v, err
 	}
@@ -43,7 +44,8 @@ func (c *console) runs(r request) (v runsView, err error) {
 	return v, err
 }
 
-// Earlier lists the plans that were once active and can be again.
+// Earlier lists the plans that a rollback can return to, which are those that were once
+// active.
 func (v runsView) Earlier() []db.Plan {
 	return slices.DeleteFunc(slices.Clone(v.Plans), func(p db.Plan) bool { return p.State == db.PlanActive || p.ActivatedAt.IsZero() })
 }
@@ -55,8 +57,8 @@ type rollbackOrder struct {
 
 func (c *console) rollback(r request) (change activation.Change, err error) {
 	order, err := decode(r, func(form url.Values) (rollbackOrder, error) {
-		to, err := positive(form.Get("to"), math.MaxInt32)
-		return rollbackOrder{to, form.Get("reason")}, err
+		to, err := parsePositive(form.Get("to"), math.MaxInt32)
+		return rollbackOrder{To: to, Reason: form.Get("reason")}, err
 	})
 	if err != nil {
 		return change, err

@@ -13,29 +13,31 @@ import (
 // every advisor, and there is no state to share.
 const cookieName = "advisor_token"
 
+// visitor identifies a browser by its session cookie, or else as the API would.
 func (c *console) visitor(r *http.Request) (db.Credential, error) {
 	cookie, err := r.Cookie(cookieName)
 	if err != nil {
 		return c.auth.Caller(r)
 	}
-	token, _ := base64.RawURLEncoding.DecodeString(cookie.Value) // A damaged one matches no credential.
+	token, _ := base64.RawURLEncoding.DecodeString(cookie.Value) // A damaged cookie matches no credential.
 	if caller, err := c.auth.Holder(r.Context(), string(token)); err == nil {
 		return caller, nil
 	}
-	// It may be another advisor's: cookies do not tell ports apart.
+	// The cookie may be that of another advisor on this host, since cookies ignore ports.
 	return c.auth.Caller(r)
 }
 
 func (c *console) signIn(w http.ResponseWriter, r *http.Request) error {
 	token := strings.TrimSpace(r.PostFormValue("token"))
 	caller, err := c.auth.Holder(r.Context(), token)
-	if err == nil {
-		err = api.Allow(caller, db.RoleRead)
+	if err != nil {
+		return err
 	}
-	if err == nil {
-		setSession(w, r, base64.RawURLEncoding.EncodeToString([]byte(token)))
+	if err := api.Allow(caller, db.RoleRead); err != nil {
+		return err
 	}
-	return err
+	setSession(w, r, base64.RawURLEncoding.EncodeToString([]byte(token)))
+	return nil
 }
 
 func (c *console) signOut(w http.ResponseWriter, r *http.Request) error {
@@ -43,7 +45,8 @@ func (c *console) signOut(w http.ResponseWriter, r *http.Request) error {
 	return nil
 }
 
-// setSession ends the session if value is empty.
+// setSession sets the session cookie, or deletes it if value is empty, and redirects to
+// the first page.
 func setSession(w http.ResponseWriter, r *http.Request, value string) {
 	cookie := &http.Cookie{
 		Name: cookieName, Value: value, Path: "/", HttpOnly: true, SameSite: http.SameSiteLaxMode,

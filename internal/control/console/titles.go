@@ -16,7 +16,8 @@ import (
 	"cacheadvisor/internal/shared/purge"
 )
 
-// A title's page shows so many days of history, and so much of the last hours.
+// A title's page shows historyDays of daily views, and the last recentSpan in steps of
+// recentStep.
 const (
 	historyDays = 14
 	recentSpan  = 3 * time.Hour
@@ -38,7 +39,8 @@ type titleView struct {
 	Places list[placeRow]    `json:"places"`
 }
 
-// titleDay has no Views for a day that is not over, and no ExpectedViews for one with no plan.
+// titleDay is a title's real and forecast views on one day. Views is nil until the day
+// is over, and ExpectedViews is nil if the day had no plan.
 type titleDay struct {
 	Day           catalog.Day `json:"day"`
 	Views         *float64    `json:"views"`
@@ -85,7 +87,8 @@ func (c *console) title(r request) (v titleView, err error) {
 	if err != nil {
 		return v, err
 	}
-	v.Recent, err = c.demand.Get(ctx, db.Series{PoPID: popID, TitleID: id, Step: recentStep}, db.Span{From: c.now().Add(-recentSpan), To: c.now()})
+	recent := db.Span{From: c.now().Add(-recentSpan), To: c.now()}
+	v.Recent, err = c.demand.Get(ctx, db.Series{PoPID: popID, TitleID: id, Step: recentStep}, recent)
 	return v, err
 }
 
@@ -110,7 +113,8 @@ func (c *console) titleDays(r request, titleID, popID string, last catalog.Day) 
 	}
 	for _, f := range forecasts {
 		if isShield[f.PoPID] && popID == "" {
-			continue // The fleet's total would count its edges twice.
+			// A shield's forecast is made of its edges' views, which the total already has.
+			continue
 		}
 		day := &days[f.Day-first]
 		if day.ExpectedViews == nil {
@@ -121,7 +125,8 @@ func (c *console) titleDays(r request, titleID, popID string, last catalog.Day) 
 	return days, nil
 }
 
-// places puts the PoPs that expect the most views first.
+// places returns a row for each PoP that has the title or a forecast for it. Those that
+// expect the most views come first.
 func places(whereabouts []db.Whereabouts, forecasts []db.TitleForecast) []placeRow {
 	byPoP := map[string]placeRow{}
 	expected := map[string]float64{}
@@ -151,18 +156,28 @@ func places(whereabouts []db.Whereabouts, forecasts []db.TitleForecast) []placeR
 	return rows
 }
 
-// DailyChart is empty if there is nothing but zeros to show, as is RecentChart.
+// DailyChart draws the real views of each day beside the forecast.
 func (v titleView) DailyChart() (template.HTML, error) {
-	c := chart.Chart{Series: []chart.Series{{Name: "Plays"}, {Name: "Forecast"}}, Bars: true}
+	c := chart.Chart{Bars: true}
+	plays := chart.Series{Name: "Plays"}
+	forecast := chart.Series{Name: "Forecast"}
 	for _, day := range v.Days {
 		c.Labels = append(c.Labels, day.Day.Time().Format("Jan 2"))
-		for i, value := range []*float64{day.Views, day.ExpectedViews} {
-			c.Series[i].Values = append(c.Series[i].Values, *cmp.Or(value, new(math.NaN())))
-		}
+		plays.Values = append(plays.Values, valueOrGap(day.Views))
+		forecast.Values = append(forecast.Values, valueOrGap(day.ExpectedViews))
 	}
+	c.Series = []chart.Series{plays, forecast}
 	return draw(c)
 }
 
+func valueOrGap(value *float64) float64 {
+	if value == nil {
+		return math.NaN()
+	}
+	return *value
+}
+
+// RecentChart draws the views of the last few hours.
 func (v titleView) RecentChart() (template.HTML, error) {
 	c := chart.Chart{Series: []chart.Series{{Name: "Plays in five minutes"}}}
 	// The last bucket has only begun, and would look like a collapse.
@@ -173,6 +188,7 @@ func (v titleView) RecentChart() (template.HTML, error) {
 	return draw(c)
 }
 
+// draw returns nothing for a chart that has only zeros.
 func draw(c chart.Chart) (template.HTML, error) {
 	for _, s := range c.Series {
 		if slices.ContainsFunc(s.Values, func(v float64) bool { return v > 0 }) {

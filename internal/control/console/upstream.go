@@ -19,15 +19,17 @@ const (
 	// upstreamSpan is a whole week, because weekends are busier than weekdays.
 	upstreamSpan = 7 * 24 * time.Hour
 
-	// A week of 200 PoPs is two million rows, which take seconds to read. So a result with
-	// more than about a week of five PoPs in it is kept. Once it is one sample old, the next
-	// visit has it read again in the background.
+	// costlySamples is the size above which a result is cached: about a week of five PoPs.
 	costlySamples = 10_000
 	sampleLength  = 5 * time.Minute
 	samplesPerDay = 288
 )
 
 // upstreamCache reads the PoPs' upstream traffic. It is safe for concurrent use.
+//
+// A week of 200 PoPs is two million rows, which take seconds to read, so a large fleet's
+// result is cached. Once it is one sample old, the next visitor still gets it, but
+// starts a new reading in the background. A small fleet's is read on every visit.
 type upstreamCache struct {
 	mu     sync.Mutex
 	kept   map[string]catalog.UpstreamTraffic // nil while reading is cheap
@@ -77,10 +79,11 @@ func (c *upstreamCache) read(ctx context.Context, store *db.DB, now time.Time) (
 	return byPoP, nil
 }
 
-// upstreamTotal adds up the 95th percentiles of the edges, as their bills would. An edge can
-// be compared with its backtest once a whole day is measured: a quiet morning alone would
-// look like a saving. If any edge can, only those count, so that the three figures are of
-// the same PoPs.
+// upstreamTotal adds up the 95th percentiles of the edges, as their bills would.
+//
+// An edge is compared with its backtest only once a whole day has been measured, because
+// a quiet morning alone would look like a saving. If any edge can be compared, only such
+// edges count, so that the three figures cover the same PoPs.
 type upstreamTotal struct {
 	PoPs            int      `json:"pops"`
 	P95Mbps         float64  `json:"p95_mbps"`

@@ -9,9 +9,10 @@ import (
 )
 
 const (
-	// episodesWatched is how many of a PoP's busiest episodes are looked at.
+	// episodesWatched is how many of a PoP's busiest episodes are checked for a surge.
 	episodesWatched = 20
-	// minShare is the part of a PoP's views under which no episode is worth a fill outside the window.
+	// minShare is the least share of a PoP's views that is worth a fill outside the
+	// window.
 	minShare = 0.01
 	// maxNotFilledShare is how much of a PoP's traffic may miss while its fills wait for the window.
 	maxNotFilledShare = 0.1
@@ -38,9 +39,12 @@ func (s Settings) Watch(ctx context.Context, store *db.DB, now time.Time) ([]Res
 	return made, err
 }
 
-// surges picks what is watched far more than usual, or is being missed while it waits in the queue.
+// surges returns an order for each episode that is watched far more than usual, or that
+// causes many misses while its fill waits for the window.
 func (s Settings) surges(activity []db.Activity) []Order {
-	hourly, daily := map[string]float64{}, map[string]float64{}
+	// These add up, by PoP, the episodes that have a history.
+	hourly := map[string]float64{}
+	daily := map[string]float64{}
 	for _, a := range activity {
 		if a.DailyViews > 0 {
 			hourly[a.PoPID] += float64(a.Views)
@@ -53,13 +57,14 @@ func (s Settings) surges(activity []db.Activity) []Order {
 		if !a.Missing || a.Views < s.MinViews || views < minShare*float64(a.PoPViews) {
 			continue
 		}
-		// The other titles tell how busy this hour is, so that the evening peak is no surge.
-		busy := 1.0 / 24
+		// The PoP's other episodes show what share of a day's views falls in this hour.
+		// Without that, every evening would look like a surge.
+		shareOfDay := 1.0 / 24
 		if others := daily[a.PoPID] - a.DailyViews; others >= 1 {
-			busy = max(busy, (hourly[a.PoPID]-views)/others)
+			shareOfDay = max(shareOfDay, (hourly[a.PoPID]-views)/others)
 		}
 		order := Order{PoPID: a.PoPID, TitleID: a.TitleID, EpisodeID: a.EpisodeID, Bitrates: a.Bitrates}
-		usual := a.DailyViews * busy
+		usual := a.DailyViews * shareOfDay
 		switch {
 		case views >= s.Factor*usual:
 			order.Reason = fmt.Sprintf("%d views in an hour, where %.0f are usual", a.Views, usual)

@@ -32,16 +32,17 @@ type layout struct {
 	appliances  []catalog.Appliance
 	owners      *rendezvous.Set
 	popCapacity int64
-	replicas    int // copies of each hot rendition
-	protected   func(titleID string) bool
+	replicas    int                       // copies of each hot rendition
+	protected   func(titleID string) bool // from being removed to make room
 
-	base []db.Placement // by appliance
+	base []db.Placement // the active plan, by appliance
 	// planned and held have the bytes of each slot before the amendment.
 	planned, held map[slot]int64
 	edits
 }
 
-// edits is all that add changes, so that a group that does not fit can be undone.
+// edits holds all the state that add changes, so that adding a group that does not fit
+// can be undone.
 type edits struct {
 	used    []int64 // by appliance
 	hot     []slot
@@ -50,15 +51,20 @@ type edits struct {
 }
 
 func (e edits) clone() edits {
-	return edits{slices.Clone(e.used), slices.Clone(e.hot), maps.Clone(e.removed), e.spent}
+	return edits{used: slices.Clone(e.used), hot: slices.Clone(e.hot), removed: maps.Clone(e.removed), spent: e.spent}
 }
 
 func newLayout(pop db.Site, c activation.Contents, protected func(titleID string) bool) *layout {
 	l := &layout{
-		renditions: c.Renditions, appliances: pop.Appliances, popCapacity: pop.CapacityBytes, protected: protected,
-		replicas: max(1, pop.Replicas),
-		base:     make([]db.Placement, len(pop.Appliances)), planned: map[slot]int64{}, held: map[slot]int64{},
-		edits: edits{used: make([]int64, len(pop.Appliances)), removed: map[slot]bool{}},
+		renditions:  c.Renditions,
+		appliances:  pop.Appliances,
+		popCapacity: pop.CapacityBytes,
+		protected:   protected,
+		replicas:    max(1, pop.Replicas),
+		base:        make([]db.Placement, len(pop.Appliances)),
+		planned:     map[slot]int64{},
+		held:        map[slot]int64{},
+		edits:       edits{used: make([]int64, len(pop.Appliances)), removed: map[slot]bool{}},
 	}
 	nodes := make([]rendezvous.Node, len(pop.Appliances))
 	for i, a := range pop.Appliances {
@@ -68,19 +74,20 @@ func newLayout(pop db.Site, c activation.Contents, protected func(titleID string
 		}
 		for n, id := range l.base[i].Renditions {
 			bytes := c.BytesAt(l.base[i], n)
-			l.planned[slot{i, id}] = bytes
+			l.planned[slot{appliance: i, id: id}] = bytes
 			l.used[i] += bytes
 		}
 		for id, bytes := range c.HeldBytes(a.ID) {
-			l.held[slot{i, id}] = bytes
+			l.held[slot{appliance: i, id: id}] = bytes
 		}
 	}
 	l.owners = rendezvous.New(nodes)
 	return l
 }
 
-// add makes a group of renditions hot, whole or not at all, within a budget for
-// everything added so far.
+// add makes all of a group of renditions hot, or none of them. The budget covers all
+// that has been added so far. A group that fetches nothing is allowed even over the
+// budget.
 func (l *layout) add(group []*catalog.Rendition, budget int64) error {
 	before := l.clone()
 	for _, r := range group {
@@ -100,18 +107,19 @@ func (l *layout) add(group []*catalog.Rendition, budget int64) error {
 func (l *layout) place(r *catalog.Rendition) bool {
 	order := slices.DeleteFunc(l.owners.Rank(uint64(r.ID)), func(i int) bool { return l.appliances[i].Draining })
 	usable := len(order)
-	order = slices.DeleteFunc(order, func(i int) bool { return l.onItsWay(slot{i, r.ID}, r.SizeBytes) })
+	order = slices.DeleteFunc(order, func(i int) bool { return l.isHeldOrHot(slot{appliance: i, id: r.ID}, r.SizeBytes) })
 	copies := usable - len(order)
 	// An appliance that holds some of it, or has room set aside for it, comes before its owner.
 	slices.SortStableFunc(order, func(i, j int) int {
-		a, b := slot{i, r.ID}, slot{j, r.ID}
+		a := slot{appliance: i, id: r.ID}
+		b := slot{appliance: j, id: r.ID}
 		return cmp.Or(cmp.Compare(l.held[b], l.held[a]), cmp.Compare(l.planned[b], l.planned[a]))
 	})
 	for _, i := range order {
 		if copies >= l.replicas {
 			break
 		}
-		s := slot{i, r.ID}
+		s := slot{appliance: i, id: r.ID}
 		growth := r.SizeBytes - l.planned[s]
 		if growth > 0 && !l.reserve(i, growth) {
 			continue
@@ -123,22 +131,26 @@ func (l *layout) place(r *catalog.Rendition) bool {
 	return copies > 0
 }
 
-// onItsWay reports whether a slot is filled whole already, or is being filled at once.
-func (l *layout) onItsWay(s slot, size int64) bool {
+// isHeldOrHot reports whether a slot needs no hot fill, because it is held whole or is
+// already hot.
+func (l *layout) isHeldOrHot(s slot, size int64) bool {
 	base := l.base[s.appliance]
 	isFilled := l.planned[s] == size && l.held[s] == size
 	return isFilled || slices.Contains(base.Renditions[:base.Hot], s.id) || slices.Contains(l.hot, s)
 }
 
-// reserve finds room on an appliance, and changes nothing if it cannot.
+// reserve makes room on an appliance by removing videos from the end of its list. If
+// that cannot free enough, it changes nothing and returns false.
 func (l *layout) reserve(appliance int, size int64) bool {
-	excess := size + max(l.used[appliance]-l.appliances[appliance].CapacityBytes, l.plannedBytes()-l.popCapacity)
+	applianceRoom := l.appliances[appliance].CapacityBytes - l.used[appliance]
+	popRoom := l.popCapacity - l.plannedBytes()
+	excess := size - min(applianceRoom, popRoom)
 	base := l.base[appliance]
 	var victims []slot
 	var freed int64
 	for i := len(base.Renditions) - 1; i >= base.Hot && freed < excess; i-- {
 		// Audio, subtitles and manifests stay: other renditions need them to play.
-		s := slot{appliance, base.Renditions[i]}
+		s := slot{appliance: appliance, id: base.Renditions[i]}
 		r := l.renditions[s.id]
 		if r != nil && r.Kind == catalog.Video && !l.removed[s] && !l.protected(r.TitleID) {
 			victims = append(victims, s)
@@ -174,6 +186,7 @@ func (l *layout) placements() []db.Placement {
 	}
 	moved := maps.Clone(l.removed)
 	for _, s := range slices.Backward(l.hot) {
+		// Adding 1 does not change a very large float32.
 		priority = max(priority+1, math.Nextafter32(priority, math.MaxFloat32))
 		p := &amended[s.appliance]
 		p.Renditions = slices.Insert(p.Renditions, 0, s.id)
@@ -185,7 +198,7 @@ func (l *layout) placements() []db.Placement {
 	for i, base := range l.base {
 		p := &amended[i]
 		for n, id := range base.Renditions {
-			if moved[slot{i, id}] || l.renditions[id] == nil {
+			if moved[slot{appliance: i, id: id}] || l.renditions[id] == nil {
 				continue
 			}
 			p.Renditions = append(p.Renditions, id)

@@ -1,6 +1,12 @@
-// Package series answers time-series questions about demand from a cache of
-// aligned buckets. A window that slides asks Postgres only for the buckets that
-// it lacks, and a bucket is kept the longer the less likely it is to change.
+// Package series caches the time series of demand that the console shows. Start at
+// Cache.Get.
+//
+// A dashboard asks for the last three hours every few seconds, so each span overlaps the
+// last but is never the same. The cache therefore keeps single buckets, aligned to their
+// step, and asks Postgres only for those that it lacks. Recent buckets still gain events
+// and expire in seconds. Older ones are kept for up to an hour, and are dropped at once
+// if late events arrive for them. Requests that need the same bucket at the same time
+// share one query.
 package series
 
 import (
@@ -15,7 +21,8 @@ import (
 )
 
 const (
-	// DefaultCapacity is in buckets: over a thousand three-hour windows of minutes.
+	// DefaultCapacity is in buckets. It is enough for a thousand series of three hours in
+	// steps of a minute.
 	DefaultCapacity = 200_000
 
 	shortestLife = 5 * time.Second
@@ -23,8 +30,9 @@ const (
 	fetchTimeout = 30 * time.Second
 )
 
-// lifetime is how long a bucket may be served, by the age of its last minute:
-// 5 s under two minutes, then doubling each minute, which reaches the hour at 11.
+// lifetime returns how long a bucket may be served, given the age of its last minute. It
+// is 5 seconds up to an age of two minutes, and then doubles with each minute, which
+// reaches an hour at eleven.
 func lifetime(age time.Duration) time.Duration {
 	doublings := min(max(age/time.Minute-1, 0), 10)
 	return min(shortestLife<<doublings, longestLife)
@@ -51,7 +59,8 @@ type entry struct {
 	expires time.Time
 }
 
-// flight is one fetch, shared by all who need any of its buckets.
+// flight is one query in progress, which is shared by all the requests that need any of
+// its buckets.
 type flight struct {
 	keys []key
 	// lastData is the start of the latest bucket known not to be empty.
@@ -72,7 +81,8 @@ type Cache struct {
 	flights map[key]*flight
 }
 
-// New returns a cache that keeps at most capacity buckets, those used last.
+// New returns a cache that keeps at most capacity buckets, and evicts the least recently
+// used.
 func New(source Source, capacity int, now func() time.Time) *Cache {
 	entries, _ := simplelru.NewLRU[key, entry](max(capacity, 1), nil) // It fails only on a size below one.
 	return &Cache{source: source, now: now, entries: entries, flights: map[key]*flight{}}
@@ -83,8 +93,9 @@ func New(source Source, capacity int, now func() time.Time) *Cache {
 func (c *Cache) Get(ctx context.Context, s db.Series, span db.Span) ([]db.Bucket, error) {
 	var keys []key
 	step := int64(s.Step / time.Second)
-	for start := span.From.Unix() / step * step; time.Unix(start, 0).Before(span.To); start += step {
-		keys = append(keys, key{s, start})
+	first := span.From.Unix() / step * step
+	for start := first; time.Unix(start, 0).Before(span.To); start += step {
+		keys = append(keys, key{Series: s, start: start})
 	}
 	known, awaited := c.claim(ctx, keys)
 	buckets := make([]db.Bucket, len(keys))
@@ -105,8 +116,8 @@ func (c *Cache) Get(ctx context.Context, s db.Series, span db.Span) ([]db.Bucket
 	return buckets, nil
 }
 
-// claim gives each key either its cached totals or a flight to wait for. It
-// starts one for the keys that no other is fetching.
+// claim gives each key either its cached totals or a flight to wait for. It starts a new
+// flight for the keys that no other flight is fetching.
 func (c *Cache) claim(ctx context.Context, keys []key) (known []totals, awaited []*flight) {
 	known = make([]totals, len(keys))
 	awaited = make([]*flight, len(keys))
@@ -129,12 +140,14 @@ func (c *Cache) claim(ctx context.Context, keys []key) (known []totals, awaited 
 		awaited[i] = c.flights[k]
 	}
 	if len(own.keys) > 0 {
-		// Others may come to wait for it, so it outlives its caller.
+		// Other requests may come to wait for the flight, so it must outlive this one.
 		go c.fetch(context.WithoutCancel(ctx), own, now)
 	}
 	return known, awaited
 }
 
+// fetch runs a flight's query, and caches its buckets. Their lifetimes count from the
+// time at which they were asked for.
 func (c *Cache) fetch(ctx context.Context, f *flight, asked time.Time) {
 	defer close(f.done)
 	ctx, cancel := context.WithTimeout(ctx, fetchTimeout)
@@ -143,7 +156,7 @@ func (c *Cache) fetch(ctx context.Context, f *flight, asked time.Time) {
 	buckets, f.err = c.source(ctx, f.keys[0].Series, spansOf(f.keys))
 	f.found = make(map[int64]totals, len(buckets))
 	for _, b := range buckets {
-		f.found[b.Start.Unix()] = totals{b.Views, b.Bytes}
+		f.found[b.Start.Unix()] = totals{views: b.Views, bytes: b.Bytes}
 		f.lastData = max(f.lastData, b.Start.Unix())
 	}
 
@@ -151,18 +164,20 @@ func (c *Cache) fetch(ctx context.Context, f *flight, asked time.Time) {
 	defer c.mu.Unlock()
 	for _, k := range f.keys {
 		if c.flights[k] != f {
-			continue // Late data has touched it since.
+			continue // Drop has been called for it, so the result may be out of date.
 		}
 		delete(c.flights, k)
-		// An empty bucket with none but empty ones after it may only be waiting for its logs.
+		// The empty buckets at the end of a series are not cached, because their logs may
+		// only be late.
 		if f.err == nil && k.start <= f.lastData {
 			age := asked.Sub(k.span().To.Add(-time.Minute))
-			c.entries.Add(k, entry{f.found[k.start], asked.Add(lifetime(age))})
+			c.entries.Add(k, entry{totals: f.found[k.start], expires: asked.Add(lifetime(age))})
 		}
 	}
 }
 
-// spansOf joins neighbouring buckets.
+// spansOf returns the spans that some buckets cover, with neighbouring buckets joined
+// into one.
 func spansOf(keys []key) (spans []db.Span) {
 	for _, k := range keys {
 		if last := len(spans) - 1; last >= 0 && spans[last].To.Equal(k.span().From) {
@@ -174,8 +189,8 @@ func spansOf(keys []key) (spans []db.Span) {
 	return spans
 }
 
-// Drop forgets the buckets of every series that overlap the span, also those
-// being fetched.
+// Drop forgets the buckets of every series that overlap the span. If any are being
+// fetched, their result will not be cached.
 func (c *Cache) Drop(span db.Span) {
 	overlaps := func(k key) bool { return k.span().From.Before(span.To) && k.span().To.After(span.From) }
 	c.mu.Lock()

@@ -11,10 +11,10 @@ import (
 	"strings"
 )
 
-// choices says which way an evaluation goes wherever there are several: which
-// caller of a function, which assignment to a variable, which literal of a struct.
-// One choice serves all of a function's parameters, or all of a struct's fields, so
-// that one caller's table is never paired with another caller's columns.
+// choices says which option an evaluation takes wherever there are several: which caller
+// of a function, which assignment to a variable, or which literal of a struct. One
+// choice serves all of a function's parameters, or all of a struct's fields, so that one
+// caller's table is never paired with another caller's columns.
 type choices map[any]int
 
 // undecided stops an evaluation that has come to a choice not yet made.
@@ -25,7 +25,9 @@ type undecided struct {
 
 func (undecided) Error() string { return "a choice is not made yet" }
 
-// possibleTexts returns every text that an expression can have, given some choices.
+// possibleTexts returns every text that an expression can have, given the choices that
+// are already made. When the evaluation comes to a new choice, it is run again for each
+// option.
 func (x *index) possibleTexts(expr ast.Expr, made choices) ([]string, error) {
 	result, err := evaluation{index: x, made: made}.value(expr, 0)
 	choice, isChoice := errors.AsType[undecided](err)
@@ -45,7 +47,8 @@ func (x *index) possibleTexts(expr ast.Expr, made choices) ([]string, error) {
 	return texts, nil
 }
 
-// evaluation works out values. A value is a list of strings, and a string is a list of one.
+// evaluation works out the value of an expression under one set of choices. Every value
+// is a list of strings: a slice has one for each element, and a string has just one.
 type evaluation struct {
 	*index
 	made  choices
@@ -56,13 +59,14 @@ type evaluation struct {
 // maxDepth ends the evaluation of a function that calls itself.
 const maxDepth = 200
 
+// pick returns the option that has been chosen for a subject, or the error undecided.
 func pick[T any](e evaluation, subject any, options []T, expr ast.Expr) (picked T, err error) {
 	if len(options) == 0 {
 		return picked, unknown(expr)
 	}
 	option, ok := e.made[subject]
 	if !ok {
-		return picked, undecided{subject, len(options)}
+		return picked, undecided{subject: subject, options: len(options)}
 	}
 	return options[option%len(options)], nil
 }
@@ -71,6 +75,7 @@ func unknown(expr ast.Expr) error {
 	return fmt.Errorf("the SQL depends on %s, which is known only at run time", types.ExprString(expr))
 }
 
+// with returns an evaluation in which a variable has a known value.
 func (e evaluation) with(variable types.Object, value func() ([]string, error)) evaluation {
 	known := map[types.Object]func() ([]string, error){}
 	maps.Copy(known, e.known)

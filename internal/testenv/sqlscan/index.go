@@ -113,7 +113,7 @@ func (x *index) addParameters(function types.Object, signature *ast.FuncType) {
 	position := 0
 	for _, field := range signature.Params.List {
 		for _, name := range field.Names {
-			x.parameters[x.info.Defs[name]] = parameter{function, position}
+			x.parameters[x.info.Defs[name]] = parameter{function: function, position: position}
 			position++
 		}
 	}
