@@ -136,11 +136,12 @@ func places(whereabouts []db.Whereabouts, forecasts []db.TitleForecast) []placeR
 	}
 	for _, w := range whereabouts {
 		row := byPoP[w.PoPID]
+		bytes := cmp.Or(w.StartBytes, w.SizeBytes)
 		if w.Status == "held" {
-			row.HeldBytes += w.SizeBytes
+			row.HeldBytes += bytes
 			row.Appliances = append(row.Appliances, w.ApplianceID)
 		} else {
-			row.QueuedBytes += w.SizeBytes
+			row.QueuedBytes += bytes
 		}
 		byPoP[w.PoPID] = row
 	}
