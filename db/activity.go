@@ -13,24 +13,25 @@ type Activity struct {
 	PoPID, TitleID, EpisodeID string
 
 	Views      int64
-	PoPViews   int64   // of every title
-	DailyViews float64 // its mean over the PoP's last seven whole days
+	PoPViews   int64   // of every title in the PoP
+	DailyViews float64 // the episode's mean over the PoP's last seven whole days
 	Bitrates   []int   // the most watched first; 0 stands for unknown
 
 	// Missing says that a watched bitrate is neither held whole nor being hot-filled.
 	Missing bool
-	// Waiting says that it is queued for the fill window, and NotFilledShare how
-	// much of the PoP's traffic in the hour missed for want of such fills.
-	Waiting        bool
+	// Waiting says that a fill of the title is waiting for the fill window.
+	Waiting bool
+	// NotFilledShare is the share of the PoP's traffic in the hour that missed because
+	// planned content had not been filled yet.
 	NotFilledShare float64
 }
 
-// RecentActivity returns, for each PoP with an active plan, its most watched
-// episodes of the hour before now, at most top of them and the busiest first.
+// RecentActivity returns the most watched episodes of the hour before now, for each PoP
+// that has an active plan. Each PoP has at most top of them, with the busiest first.
 func (d *DB) RecentActivity(ctx context.Context, top int, now time.Time) ([]Activity, error) {
 	activity, err := collect(ctx, d.pool, pgx.RowToStructByName[Activity], `
 		WITH by_bitrate AS (
-			-- The other tables' indexes are in the default collation.
+			-- view_event has another collation, with which the joins below could use no index.
 			SELECT pop_id COLLATE "default", title_id COLLATE "default", coalesce(episode_id, '') COLLATE "default" AS episode_id,
 				coalesce(bitrate_kbps, 0) AS bitrate_kbps, sum(views) AS views
 			FROM view_event WHERE viewed_at > $1::timestamptz - interval '1 hour' AND viewed_at <= $1 GROUP BY 1, 2, 3, 4),

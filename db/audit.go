@@ -15,7 +15,7 @@ type AuditEntry struct {
 	Actor   string    `json:"actor"`
 	Action  string    `json:"action"`
 	Subject string    `json:"subject"`
-	Outcome string    `json:"outcome"` // "done", why it was not, or empty if that is unknown
+	Outcome string    `json:"outcome"` // "done", the error, or empty if the outcome was never recorded
 }
 
 // Audited records an entry, runs write, and records how it went. If the entry
@@ -27,15 +27,17 @@ func (d *DB) Audited(ctx context.Context, e AuditEntry, write func() error) erro
 	if err != nil {
 		return fmt.Errorf("write the audit log: %w", err)
 	}
-	e.Outcome = "done"
-	if err = write(); err != nil {
-		e.Outcome = excerpt(err.Error())
+	writeErr := write()
+	outcome := "done"
+	if writeErr != nil {
+		outcome = excerpt(writeErr.Error())
 	}
-	// The caller must hear how the write went, whatever becomes of this.
-	if _, err := d.pool.Exec(context.WithoutCancel(ctx), `UPDATE audit_log SET outcome = $2 WHERE audit_id = $1`, id, e.Outcome); err != nil {
-		slog.Warn("cannot record an outcome in the audit log", "audit_id", id, "outcome", e.Outcome, "error", err)
+	// The caller needs the result of the write, so a failure to record it is only logged.
+	_, err = d.pool.Exec(context.WithoutCancel(ctx), `UPDATE audit_log SET outcome = $2 WHERE audit_id = $1`, id, outcome)
+	if err != nil {
+		slog.Warn("cannot record an outcome in the audit log", "audit_id", id, "outcome", outcome, "error", err)
 	}
-	return err
+	return writeErr
 }
 
 // AuditLog returns entries, newest first.

@@ -26,11 +26,12 @@ func (d *DB) TitleIDs(ctx context.Context) (ids []string, allInferred bool, err 
 	return found.IDs, found.AllInferred, nil
 }
 
-// ForEachSegment calls use with each file that is or was in the catalogue, without
-// its checksums. Files that were replaced come first, so that in a map they lose.
-// stated is false for those, and for files that were inferred from logs.
+// ForEachSegment calls use with each file that is or was in the catalogue, without its
+// checksums. Files that have been replaced come first, so that a caller who keys a map
+// by path ends up with the current ones. stated is true only for current files that were
+// imported, and not inferred from access logs.
 func (d *DB) ForEachSegment(ctx context.Context, use func(s catalog.Segment, stated bool)) error {
-	// Renditions are read apart, because a join would send their names with every file.
+	// Renditions are read on their own, because a join would send their names with every file.
 	// One snapshot makes sure that each file's rendition is among them.
 	type rendition struct {
 		RenditionID int64

@@ -11,7 +11,8 @@ import (
 	"cacheadvisor/internal/sqlstore"
 )
 
-// CatalogVersion says what a reader with a copy of the catalogue has. The zero value is nothing.
+// CatalogVersion identifies the state of the catalogue that a reader has a copy of. The
+// zero value stands for an empty copy.
 type CatalogVersion struct {
 	// Digest differs whenever any rendition or file does.
 	Digest string
@@ -24,12 +25,14 @@ func (v CatalogVersion) Has(id catalog.RenditionID) bool {
 	return listed
 }
 
-// renditionStamp changes whenever an import rewrites the rendition's row, which it
-// does for any change to its files. The version alone would miss a new order.
+// renditionStamp is a hash that changes whenever an import rewrites the row of the
+// rendition "r", which it does for any change to its files. rendition_version alone
+// would not change if the files were only put in a new order.
 const renditionStamp = `hashtextextended(r.rendition_version || r.xmin::text, r.rendition_id)`
 
-// CatalogChanges calls changed for each rendition that differs from the known
-// version, and returns the present one. versionKey is as in Holdings.
+// CatalogChanges calls changed for each rendition that is new or different since the
+// known version, and returns the present version. versionKey is the key by which
+// Holdings.HeldVersions would list that rendition.
 func (d *DB) CatalogChanges(ctx context.Context, known CatalogVersion,
 	changed func(r catalog.Rendition, versionKey int64, files []catalog.File),
 ) (CatalogVersion, error) {
@@ -54,12 +57,15 @@ func (d *DB) CatalogChanges(ctx context.Context, known CatalogVersion,
 			}
 			return nil
 		})
+		if err != nil {
+			return err
+		}
 		for ids := range slices.Chunk(stale, renditionsAtOnce) {
-			if err == nil {
-				err = readRenditionFiles(ctx, tx, ids, changed)
+			if err := readRenditionFiles(ctx, tx, ids, changed); err != nil {
+				return err
 			}
 		}
-		return err
+		return nil
 	})
 	if err != nil {
 		return known, fmt.Errorf("read the catalogue's changes: %w", err)
@@ -99,8 +105,9 @@ func readRenditionFiles(ctx context.Context, q querier, ids []int64, use func(ca
 // Holdings is what an appliance should hold and what it holds, each in ascending order.
 type Holdings struct {
 	Planned []int64 // ids of renditions
-	// HeldVersions has a key for each rendition that it holds, made from the
-	// rendition's id and version. So it stays true when the catalogue changes.
+	// HeldVersions has a key for each rendition that the appliance holds. The key is a
+	// hash of the rendition's id and the version that is held, so the list need not be
+	// read again when the catalogue changes.
 	HeldVersions []int64
 }
 

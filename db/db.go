@@ -1,5 +1,12 @@
-// Package db holds all of Cache Advisor's SQL, a file per subject. Postgres is
-// the truth: whatever the fleet is told is first committed here.
+// Package db holds Cache Advisor's SQL, with a file for each subject. Start with Open,
+// which returns a DB, and DB.Migrate.
+//
+// Postgres is the source of truth: whatever the fleet is told has first been committed
+// here, together with its event in the outbox. Plans are changed through a PoPTx, which
+// DB.LockPoP provides.
+//
+// What this package exports keeps working in later releases. Statements that only Cache
+// Advisor's own programs need are in internal/sqlstore.
 package db
 
 import (
@@ -17,10 +24,12 @@ import (
 
 const (
 	connectTimeout = 10 * time.Second
-	// The services of 'advisor serve' share the pool, and some hold a
-	// connection for long. pgx's default of four would starve the API.
+	// defaultPoolSize is above pgx's default of four. The services of 'advisor serve'
+	// share the pool, and those that hold a connection for long would otherwise starve the
+	// API.
 	defaultPoolSize = 16
-	// describedQueries is more than there are in this package.
+	// describedQueries is the size of the cache of query descriptions. It has room for
+	// every query in this package.
 	describedQueries = 512
 )
 
@@ -66,9 +75,9 @@ func Open(ctx context.Context, url string) (*DB, error) {
 	if err != nil {
 		return nil, fmt.Errorf("connect to Postgres: %w", err)
 	}
-	// This mode names no prepared statement, so it works behind any pooler. It also
-	// replaces the other modes that a URL may ask for to that end, which send and
-	// return values as text: the queries here rely on knowing their types.
+	// CacheDescribe names no prepared statement, so it works behind any pooler. A URL
+	// may ask for another mode for that reason, but those send and return values as text,
+	// and the queries here depend on pgx knowing their types. So it replaces them too.
 	if pooled || config.ConnConfig.DefaultQueryExecMode != pgx.QueryExecModeCacheStatement {
 		config.ConnConfig.DefaultQueryExecMode = pgx.QueryExecModeCacheDescribe
 		config.ConnConfig.DescriptionCacheCapacity = max(config.ConnConfig.DescriptionCacheCapacity, describedQueries)
@@ -80,7 +89,8 @@ func Open(ctx context.Context, url string) (*DB, error) {
 	return &DB{pool: pool, pooled: pooled}, nil
 }
 
-// isBehindPooler relies on a pooler making up the process id that it greets a client with.
+// isBehindPooler compares the process id that the server gives on connecting with that
+// of the backend which runs a query. A pooler makes the first one up, so they differ.
 func isBehindPooler(ctx context.Context, config *pgx.ConnConfig) (bool, error) {
 	conn, err := pgx.ConnectConfig(ctx, config)
 	if err != nil {
@@ -103,11 +113,12 @@ func (d *DB) inTx(ctx context.Context, fn func(pgx.Tx) error) error {
 	return pgx.BeginFunc(ctx, d.pool, fn)
 }
 
-// inBriefTx is inTx for work whose locks a purge may wait for. If this process
-// freezes or is cut off, Postgres ends the transaction and frees them. The limit
-// is above the longest that publishing to Kafka can take.
+// inBriefTx is like inTx, for work whose locks a purge may have to wait for. If this
+// process freezes or is cut off, Postgres ends the transaction and frees the locks. The
+// time-out is longer than publishing to Kafka can take.
 func (d *DB) inBriefTx(ctx context.Context, fn func(pgx.Tx) error) error {
-	return pgx.BeginTxFunc(ctx, d.pool, pgx.TxOptions{BeginQuery: `BEGIN; SET LOCAL idle_in_transaction_session_timeout = '45s'`}, fn)
+	const begin = `BEGIN; SET LOCAL idle_in_transaction_session_timeout = '45s'`
+	return pgx.BeginTxFunc(ctx, d.pool, pgx.TxOptions{BeginQuery: begin}, fn)
 }
 
 // inSnapshot runs fn in a read-only transaction whose queries all see one moment.
@@ -142,11 +153,17 @@ func notFound(err error, what, id string) error {
 	return err
 }
 
-// IsBadData reports whether Postgres refused a value, so that trying again with
-// the same one is of no use.
+// These classes of SQLSTATE, which are its first two characters, blame the data.
+const (
+	dataException       = "22"
+	constraintViolation = "23"
+	limitExceeded       = "54"
+)
+
+// IsBadData reports whether Postgres refused a value, in which case trying the same
+// value again is of no use.
 func IsBadData(err error) bool {
 	var refused interface{ SQLState() string }
-	const dataException, constraintViolation, limitExceeded = "22", "23", "54"
 	if !errors.As(err, &refused) {
 		return false
 	}
@@ -154,8 +171,8 @@ func IsBadData(err error) bool {
 	return class == dataException || class == constraintViolation || class == limitExceeded
 }
 
-// storable makes text from outside fit a text column, which refuses NUL and
-// invalid UTF-8.
+// storable replaces NUL and invalid UTF-8, which Postgres refuses even in the argument
+// of a query. Pass all text from outside through it.
 func storable(s string) string {
 	return strings.ReplaceAll(strings.ToValidUTF8(s, "\uFFFD"), "\x00", "\uFFFD")
 }

@@ -11,7 +11,7 @@ import (
 // trafficSpan is how far back a status looks at traffic and at rejected events.
 const trafficSpan = 24 * time.Hour
 
-// FleetStatus is how the fleet stands.
+// FleetStatus is what 'advisor status' reports.
 type FleetStatus struct {
 	PoPs           []PoPStatus       `json:"pops"`
 	Appliances     []ApplianceStatus `json:"appliances"`
@@ -20,7 +20,8 @@ type FleetStatus struct {
 	RejectedEvents int64             `json:"rejected_events"` // in the last 24 hours
 }
 
-// PoPStatus is a PoP's active plan, how far its fill has got, and what viewers met.
+// PoPStatus is a PoP's active plan, the progress of its fills, and its recent hits and
+// misses.
 type PoPStatus struct {
 	PoPID           string  `json:"pop_id"`
 	PlanNumber      int     `json:"plan_number"` // 0 if it has no plan
@@ -30,7 +31,7 @@ type PoPStatus struct {
 	// Attention is why its latest run was held back or failed; empty if all is well.
 	Attention string `json:"attention,omitempty"`
 
-	// The queue, in renditions.
+	// These count the queue's renditions by status, and their bytes.
 	Pending        int64 `json:"pending"`
 	InProgress     int64 `json:"in_progress"`
 	Completed      int64 `json:"completed"`
@@ -38,7 +39,7 @@ type PoPStatus struct {
 	FilledBytes    int64 `json:"filled_bytes"`
 	RemainingBytes int64 `json:"remaining_bytes"`
 
-	// The last 24 hours. HitRate is nil if nothing was served.
+	// These cover the last 24 hours. HitRate is nil if nothing was served.
 	HitRate              *float64 `json:"hit_rate"`
 	HitBytes             int64    `json:"hit_bytes"`
 	NotPlannedBytes      int64    `json:"not_planned_bytes"`
@@ -67,7 +68,8 @@ type ApplianceStatus struct {
 	Fit   bool   `json:"fit"`
 }
 
-// UnfitPurge is the Unfit of an appliance that has owed an acknowledgement for a minute.
+// UnfitPurge is the value of ApplianceStatus.Unfit for an appliance that has owed an
+// acknowledgement for a minute.
 const UnfitPurge = "behind on a purge"
 
 // FleetStatus reports on one PoP or, if popID is empty, on all.
@@ -110,7 +112,8 @@ func (d *DB) ApplianceStatuses(ctx context.Context, popID string, now time.Time)
 	return appliances, nil
 }
 
-// PoPStatuses lists the given PoPs or, for nil, all. It counts each one's queue.
+// PoPStatuses lists the given PoPs, or all if popIDs is nil. It counts the rows of each
+// PoP's queue, which is slow for a large fleet; PoPGlances is not.
 func (d *DB) PoPStatuses(ctx context.Context, popIDs []string, now time.Time) ([]PoPStatus, error) {
 	pops, err := collect(ctx, d.pool, pgx.RowToStructByName[PoPStatus], `
 		SELECT p.pop_id, coalesce(a.plan_number, 0) AS plan_number, coalesce(to_char(a.day, 'YYYY-MM-DD'), '') AS day,

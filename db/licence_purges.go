@@ -30,8 +30,9 @@ const (
 	licenceIssuer = "licences"
 	licencePrefix = "licence-"
 
-	// licenceNotice is how long before its start a purge is sent to the appliances. It is far
-	// longer than they serve without the advisor, and spares them a list of every title.
+	// licenceNotice is how long before its start a purge is sent to the appliances. That
+	// is far longer than an appliance serves without the advisor. Sending every purge at
+	// once would give each appliance a purge for every title.
 	licenceNotice = 30 * 24 * time.Hour
 
 	licencePurgesAtOnce = 200
@@ -45,7 +46,8 @@ type licenceBlock struct {
 }
 
 // EnforceLicences accepts the purges that the licences call for, and revokes those that
-// they no longer do. An import of licences calls it, and 'advisor serve' every minute.
+// they no longer call for. It runs after each import of licences, and every minute in
+// 'advisor serve'.
 func (d *DB) EnforceLicences(ctx context.Context, now time.Time) error {
 	for more := true; more; {
 		err := d.changePurges(ctx, func(c *purgeChange) (err error) {
@@ -76,15 +78,18 @@ func (c *purgeChange) enforceSomeLicences(ctx context.Context, now time.Time) (m
 	if err != nil {
 		return false, err
 	}
+	// Taking out the blocks that have a purge leaves those that are missing.
 	var unwanted []string
 	for _, p := range standing {
-		block := licenceBlock{p.TitleID, p.Region, p.Reason, catalog.Period{Start: p.StartsAt.UTC(), End: p.ExpiresAt.UTC()}}
+		period := catalog.Period{Start: p.StartsAt.UTC(), End: p.ExpiresAt.UTC()}
+		block := licenceBlock{titleID: p.TitleID, region: p.Region, reason: p.Reason, period: period}
 		if !missing[block] {
 			unwanted = append(unwanted, p.ID)
 		}
 		delete(missing, block)
 	}
 
+	// Nothing is revoked until every missing purge has been accepted.
 	if len(missing) == 0 {
 		for _, id := range unwanted[:min(len(unwanted), licencePurgesAtOnce)] {
 			c.revoke(id, licenceIssuer, now)
@@ -106,6 +111,8 @@ func (c *purgeChange) enforceSomeLicences(ctx context.Context, now time.Time) (m
 	return len(missing) > len(added) || len(unwanted) > 0, err
 }
 
+// wantedLicenceBlocks returns the blocks that have not ended, and start within
+// licenceNotice.
 func wantedLicenceBlocks(ctx context.Context, q querier, now time.Time) (map[licenceBlock]bool, error) {
 	licences, err := readLicences(ctx, q, "")
 	if err != nil || len(licences) == 0 {
@@ -165,14 +172,16 @@ func blocksOfTitle(licences catalog.Licences, titleID string, zones map[string][
 	return blocks
 }
 
-// blocksOfGap takes a title down when a licence ends, and holds it back until the next starts.
+// blocksOfGap returns the blocks for a time in which a title has no licence. A takedown
+// removes the title when one licence ends, and an embargo keeps it from being served
+// until the next starts.
 func blocksOfGap(titleID string, gap catalog.Period) []licenceBlock {
 	takedown := licenceBlock{titleID: titleID, reason: purge.Takedown, period: gap}
 	if gap.End.IsZero() {
 		return []licenceBlock{takedown}
 	}
 	embargo := licenceBlock{titleID: titleID, reason: purge.Embargo, period: gap}
-	// The takedown gives way in time for the title to be filled again.
+	// The takedown ends early, so that the title can be filled again before its licence starts.
 	takedown.period.End = gap.End.Add(-catalog.LicenceLead)
 	if gap.Start.IsZero() || takedown.period.Empty() {
 		return []licenceBlock{embargo}

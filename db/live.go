@@ -20,15 +20,15 @@ func (d *DB) DeclareLiveEvent(ctx context.Context, e protocol.LiveEvent) error {
 		if _, err := tx.Exec(ctx, `LOCK TABLE live_event IN SHARE ROW EXCLUSIVE MODE`); err != nil {
 			return fmt.Errorf("declare a live event: %w", err)
 		}
-		rivals, err := collect(ctx, tx, pgx.RowTo[string], `
+		overlapping, err := collect(ctx, tx, pgx.RowTo[string], `
 			SELECT event_id FROM live_event
 			WHERE event_id <> $1 AND prefix = $2 AND tstzrange(starts_at, ends_at) && tstzrange($3, $4)`,
 			e.ID, e.Prefix, e.Start, e.End)
 		if err != nil {
 			return fmt.Errorf("declare a live event: %w", err)
 		}
-		if len(rivals) > 0 {
-			return fmt.Errorf("live event %q already covers %s at that time: end it, or declare it again to change it", rivals[0], e.Prefix)
+		if len(overlapping) > 0 {
+			return fmt.Errorf("live event %q already covers %s at that time: end it, or declare it again to change it", overlapping[0], e.Prefix)
 		}
 		_, err = tx.Exec(ctx, `
 			INSERT INTO live_event (event_id, prefix, starts_at, ends_at, cutoff_seconds, owners) VALUES ($1, $2, $3, $4, $5, $6)
@@ -41,7 +41,7 @@ func (d *DB) DeclareLiveEvent(ctx context.Context, e protocol.LiveEvent) error {
 	})
 }
 
-// EndLiveEvent ends an event now, or calls off one that has yet to start.
+// EndLiveEvent ends an event now, or cancels one that has yet to start.
 func (d *DB) EndLiveEvent(ctx context.Context, id string, now time.Time) (protocol.LiveEvent, error) {
 	e, err := collectOne(ctx, d.pool, pgx.RowToStructByName[protocol.LiveEvent], `
 		UPDATE live_event SET starts_at = least(starts_at, $2), ends_at = least(ends_at, $2)
@@ -49,12 +49,13 @@ func (d *DB) EndLiveEvent(ctx context.Context, id string, now time.Time) (protoc
 	return e, notFound(err, "live event", id)
 }
 
-// LiveEvents returns the events that end after the given time, by their start.
+// LiveEvents returns the events that end after the given time, in order of their start.
 func (d *DB) LiveEvents(ctx context.Context, after time.Time) ([]protocol.LiveEvent, error) {
 	return liveEvents(ctx, d.pool, after)
 }
 
-// liveEvents includes coming events, so that they start on time on an appliance that has lost the advisor.
+// liveEvents includes the events that have yet to start, so that an appliance can start
+// them on time even if it cannot reach the advisor then.
 func liveEvents(ctx context.Context, q querier, after time.Time) ([]protocol.LiveEvent, error) {
 	events, err := collect(ctx, q, pgx.RowToStructByName[protocol.LiveEvent],
 		`SELECT `+liveColumns+` FROM live_event WHERE ends_at > $1 ORDER BY starts_at, event_id`, after)

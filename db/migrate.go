@@ -16,8 +16,6 @@ import (
 	"cacheadvisor/migrations"
 )
 
-const undefinedTable = "42P01"
-
 // Migrate brings the schema up to date and returns its version. Each migration is
 // one transaction, so one that fails or is interrupted changes nothing.
 func (d *DB) Migrate() (version uint, err error) {
@@ -35,6 +33,7 @@ func (d *DB) Migrate() (version uint, err error) {
 		return 0, fmt.Errorf("prepare to migrate: %w", err)
 	}
 	m.LockTimeout = math.MaxInt64 // Another advisor's migration may take any time.
+	// Each step takes the lock anew, and so is a transaction of its own.
 	for err == nil {
 		err = m.Steps(1)
 	}
@@ -54,19 +53,24 @@ type schemaVersion struct {
 	Dirty   bool // The migration to this version began and did not finish.
 }
 
-// CheckSchema fails, and says what to do, unless the schema is this release's.
+// CheckSchema returns an error that says what to do, unless the schema is at this
+// release's version.
 func (d *DB) CheckSchema(ctx context.Context) error {
 	latest, err := latestVersion()
 	if err != nil {
 		return err
 	}
 	found, err := collectOne(ctx, d.pool, pgx.RowToStructByName[schemaVersion], `SELECT version, dirty FROM schema_migrations`)
-	var pgErr *pgconn.PgError
-	empty := errors.Is(err, pgx.ErrNoRows) || errors.As(err, &pgErr) && pgErr.Code == undefinedTable
-	if err != nil && !empty {
+	if err != nil && !errors.Is(err, pgx.ErrNoRows) && !isUndefinedTable(err) {
 		return fmt.Errorf("read the schema version: %w", err)
 	}
 	return schemaError(found.Version, latest, found.Dirty)
+}
+
+func isUndefinedTable(err error) bool {
+	const undefinedTable = "42P01"
+	pgErr, ok := errors.AsType[*pgconn.PgError](err)
+	return ok && pgErr.Code == undefinedTable
 }
 
 func schemaError(found, latest uint, dirty bool) error {
@@ -82,7 +86,8 @@ func schemaError(found, latest uint, dirty bool) error {
 	return nil
 }
 
-// latestVersion also refuses a misnamed file, which golang-migrate would skip in silence.
+// latestVersion returns the number of the last migration. It refuses a misnamed file,
+// which golang-migrate would silently skip.
 func latestVersion() (uint, error) {
 	entries, err := fs.ReadDir(migrations.FS, ".")
 	if err != nil {

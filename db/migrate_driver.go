@@ -10,10 +10,11 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 )
 
-// migrationDriver runs all that golang-migrate does under one lock as one
-// transaction. A migration and its version then commit together, so a failure or
-// a crash leaves nothing to repair by hand. The library's own driver commits them
-// apart, and takes a session lock, which PgBouncer's transaction mode breaks.
+// migrationDriver is a driver for golang-migrate that makes everything between Lock and
+// Unlock one transaction. A migration and its version number then commit together, so a
+// failure or a crash leaves nothing to repair by hand. The library's own driver commits
+// them separately, and takes a session lock, which does not work through PgBouncer's
+// transaction mode.
 type migrationDriver struct {
 	ctx  context.Context
 	pool *pgxpool.Pool
@@ -55,6 +56,8 @@ func (m *migrationDriver) Run(migration io.Reader) error {
 	return err
 }
 
+// SetVersion replaces the table's one row. Counting the deleted rows makes the DELETE
+// run before the INSERT, which might otherwise collide with the old row.
 func (m *migrationDriver) SetVersion(version int, dirty bool) error {
 	m.dirty = dirty
 	_, err := m.tx.Exec(m.ctx, `WITH old AS (DELETE FROM schema_migrations RETURNING 1)
@@ -62,8 +65,8 @@ func (m *migrationDriver) SetVersion(version int, dirty bool) error {
 	return err
 }
 
-// Version takes 0 for an empty schema. That is what an operator is told to set
-// after the first release has failed in its first migration.
+// Version treats version 0 as an empty schema. An operator is told to set that version
+// if the first release failed in its first migration.
 func (m *migrationDriver) Version() (version int, dirty bool, err error) {
 	found, err := collectOne(m.ctx, m.tx, pgx.RowToStructByName[schemaVersion],
 		`SELECT version, dirty FROM schema_migrations WHERE version > 0`)

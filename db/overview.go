@@ -11,25 +11,25 @@ import (
 	"cacheadvisor/internal/shared/window"
 )
 
-// The queries here stay cheap in a large fleet: each probes an index per PoP,
-// or reads one PoP's rows.
+// The queries in this file serve the console's pages. They stay cheap in a large fleet,
+// because each makes only a few index look-ups for each PoP, or reads one PoP's rows.
 
 // PoPGlance is what can be said of a PoP without counting its queue.
 type PoPGlance struct {
 	PoPID, Region, Timezone string
 	Shield                  bool
 	Window                  window.Window
-	// Of the active plan; zero if there is none.
+	// These describe the active plan, and are zero if there is none.
 	Day             catalog.Day
 	ActivatedAt     time.Time
 	ExpectedHitRate float64
 
-	LastOutcome           Outcome
-	Queued, Failing       bool
-	HitBytes, ServedBytes int64 // in the last 24 hours
+	LastOutcome           Outcome // of the latest run, other than a hot fill
+	Queued, Failing       bool    // whether any fill is open, and whether any has failed
+	HitBytes, ServedBytes int64   // in the last 24 hours
 }
 
-// PoPGlances covers one PoP or, if popID is empty, all.
+// PoPGlances returns the glance of one PoP or, if popID is empty, of all.
 func (d *DB) PoPGlances(ctx context.Context, popID string, now time.Time) ([]PoPGlance, error) {
 	type glanceRow struct {
 		PoPGlance
@@ -64,22 +64,25 @@ func (d *DB) PoPGlances(ctx context.Context, popID string, now time.Time) ([]PoP
 	return glances, nil
 }
 
-// Movement is a title that a PoP's active plan brings in or lets go.
+// Movement is a title that a PoP's active plan adds or drops.
 type Movement struct {
 	TitleID string `json:"title_id"`
 	Name    string `json:"name"`
 	Bytes   int64  `json:"bytes"`
 }
 
-// Movements is the largest of them, and the total of all.
+// Movements counts the titles that a plan adds, or those that it drops, and lists the
+// largest.
 type Movements struct {
 	Titles  int        `json:"titles"`
 	Bytes   int64      `json:"bytes"`
 	Largest []Movement `json:"largest"`
 }
 
-// Turnover returns what a PoP's active plan has queued, filled or not, and what
-// is held though no longer planned, which goes when its room is needed.
+// Turnover returns the titles that are coming to a PoP and going from it, and lists at
+// most limit of each. Coming is all that the active plan has queued, whether or not it
+// has been filled yet. Going is what is held but no longer planned, which is evicted
+// when its room is needed.
 func (d *DB) Turnover(ctx context.Context, popID string, limit int) (coming, going Movements, err error) {
 	summary := func(table string) string {
 		return `(SELECT jsonb_build_object('titles', count(*), 'bytes', coalesce(sum(bytes), 0), 'largest', (
@@ -116,6 +119,8 @@ type TitleSummary struct {
 	SizeBytes  int64               `json:"size_bytes"`
 }
 
+// selectTitleSummaries returns a query for the TitleSummary of each row of title that
+// the given query selects.
 func selectTitleSummaries(titles string) string {
 	return `
 		SELECT t.title_id, t.name, t.attributes, r.* FROM (` + titles + `) t, LATERAL (
@@ -124,7 +129,8 @@ func selectTitleSummaries(titles string) string {
 		ORDER BY t.title_id`
 }
 
-// SearchTitles returns, in order of id, the titles whose id or name holds the text in any case.
+// SearchTitles returns the titles whose id or name contains the text, ignoring case, in
+// order of id.
 func (d *DB) SearchTitles(ctx context.Context, text string, offset, limit int) ([]TitleSummary, error) {
 	return collect(ctx, d.pool, pgx.RowToStructByName[TitleSummary], selectTitleSummaries(`
 		SELECT * FROM title WHERE strpos(lower(title_id || ' ' || name), lower($1)) > 0 ORDER BY title_id OFFSET $2 LIMIT $3`),

@@ -19,7 +19,8 @@ const (
 	Excluded PinKind = "exclude"
 )
 
-// Pin is the operator's word on a title. A PoP's own wins over one for every PoP.
+// Pin is an operator's order to always or never plan a title. A pin for one PoP takes
+// precedence over one for every PoP.
 type Pin struct {
 	TitleID string       `json:"title_id"`
 	PoPID   string       `json:"pop_id,omitempty"` // empty for every PoP
@@ -31,12 +32,16 @@ type Pin struct {
 // Pins is a list of pins and exclusions.
 type Pins []Pin
 
-// For returns, by title, those that are in force in a PoP on a day.
+// For returns the kind of each pin that is in force in a PoP on a day, by title.
 func (pins Pins) For(popID string, day catalog.Day) map[string]PinKind {
 	kinds := map[string]PinKind{}
 	for _, p := range pins {
-		applies := p.PoPID == popID || p.PoPID == "" && kinds[p.TitleID] == ""
-		if applies && (p.LastDay == nil || day <= *p.LastDay) {
+		if p.LastDay != nil && day > *p.LastDay {
+			continue
+		}
+		isOwn := p.PoPID == popID
+		isFallback := p.PoPID == "" && kinds[p.TitleID] == ""
+		if isOwn || isFallback {
 			kinds[p.TitleID] = p.Kind
 		}
 	}
@@ -62,7 +67,8 @@ func (d *DB) SetPin(ctx context.Context, p Pin) error {
 	return nil
 }
 
-// RemovePin leaves a title to the forecast again.
+// RemovePin removes a pin or an exclusion, so that the forecast decides about the title
+// again.
 func (d *DB) RemovePin(ctx context.Context, titleID, popID string) error {
 	removed, err := d.pool.Exec(ctx, `DELETE FROM pin WHERE (title_id, pop_id) = ($1, $2)`, storable(titleID), storable(popID))
 	if err != nil {
@@ -86,7 +92,8 @@ func readPins(ctx context.Context, q querier) (Pins, error) {
 	return pins, nil
 }
 
-// checkNames makes a mistyped PoP or title an error, not an empty result. Either may be empty.
+// checkNames returns ErrNotFound for an unknown PoP or title, so that a typing error
+// does not look like an empty result. An empty id is not checked.
 func (d *DB) checkNames(ctx context.Context, popID, titleID string) error {
 	type knownNames struct{ PoP, Title bool }
 	known, err := collectOne(ctx, d.pool, pgx.RowToStructByName[knownNames], `

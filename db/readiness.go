@@ -31,7 +31,7 @@ type ReleaseReadiness struct {
 	PoPs      []PoPReadiness `json:"pops"`
 }
 
-// PoPReadiness is what one PoP has of a release. Replicas count each time.
+// PoPReadiness is what one PoP has of a release. Its bytes count every replica.
 type PoPReadiness struct {
 	PoPID       string    `json:"pop_id"`
 	State       Readiness `json:"state"`
@@ -60,7 +60,8 @@ type ReleaseFilter struct {
 	Offset, Limit  int    // a Limit of 0 is none
 }
 
-// ReleaseReadiness returns releases in order of date, each with the PoPs that hold it.
+// ReleaseReadiness returns releases in order of date, each with its state in every PoP
+// that it applies to.
 func (d *DB) ReleaseReadiness(ctx context.Context, f ReleaseFilter) ([]ReleaseReadiness, error) {
 	if err := d.checkNames(ctx, f.PoPID, ""); err != nil {
 		return nil, err

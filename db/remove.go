@@ -11,7 +11,7 @@ import (
 	"cacheadvisor/internal/shared/event"
 )
 
-// Removal says what removing an appliance, a PoP or a title takes with it.
+// Removal describes what goes along with an appliance, a PoP or a title that is removed.
 type Removal struct {
 	Appliances []string `json:"appliances"`
 	// StillReporting lists those of the appliances that reported in the last minute.
@@ -24,7 +24,7 @@ type Removal struct {
 	QueuedFills          int64 `json:"queued_fills"`
 }
 
-// PreviewRemoval returns what Remove would take, or the error that it would give.
+// PreviewRemoval returns what Remove would return, and changes nothing.
 func (d *DB) PreviewRemoval(ctx context.Context, kind, id string, now time.Time) (r Removal, err error) {
 	err = d.inSnapshot(ctx, func(tx pgx.Tx) error {
 		r, err = previewRemoval(ctx, tx, kind, storable(id), now)
@@ -33,9 +33,10 @@ func (d *DB) PreviewRemoval(ctx context.Context, kind, id string, now time.Time)
 	return r, err
 }
 
-// Remove retires an "appliance", a "pop" or a "title", in one transaction. The views of a PoP
-// or a title stay, so that importing it again brings its history back. Removing a title is
-// no takedown: appliances keep their copies until they need the room.
+// Remove removes an appliance, a PoP or a title, in one transaction. kind is
+// "appliance", "pop" or "title". The views of a PoP or a title stay, so importing it
+// again brings its history back. Removing a title is not a takedown: appliances keep
+// their copies until they need the room.
 func (d *DB) Remove(ctx context.Context, kind, id string, now time.Time) (r Removal, err error) {
 	id = storable(id)
 	err = d.inTx(ctx, func(tx pgx.Tx) error {
@@ -60,7 +61,8 @@ func (d *DB) Remove(ctx context.Context, kind, id string, now time.Time) (r Remo
 	return r, err
 }
 
-func previewRemoval(ctx context.Context, tx pgx.Tx, kind, id string, now time.Time) (Removal, error) {
+// checkRemovable returns an error if there is no such thing, or if it must stay.
+func checkRemovable(ctx context.Context, tx pgx.Tx, kind, id string) error {
 	type lookup struct{ Found, IsOnlyAppliance bool }
 	target, err := collectOne(ctx, tx, pgx.RowToStructByName[lookup], `
 		SELECT
@@ -73,12 +75,19 @@ func previewRemoval(ctx context.Context, tx pgx.Tx, kind, id string, now time.Ti
 		kind, id)
 	switch {
 	case err != nil:
-		return Removal{}, fmt.Errorf("look up the %s: %w", kind, err)
+		return fmt.Errorf("look up the %s: %w", kind, err)
 	case !target.Found:
-		return Removal{}, notFound(pgx.ErrNoRows, kind, id)
+		return notFound(pgx.ErrNoRows, kind, id)
 	case target.IsOnlyAppliance:
-		// A PoP with no appliance is given one, which would owe acknowledgements in its turn.
-		return Removal{}, errors.New("it is its PoP's only appliance: import its successor first, or remove the PoP")
+		// A PoP with no appliance is given an implicit one, and every purge would then wait for that.
+		return errors.New("it is its PoP's only appliance: import its successor first, or remove the PoP")
+	}
+	return nil
+}
+
+func previewRemoval(ctx context.Context, tx pgx.Tx, kind, id string, now time.Time) (Removal, error) {
+	if err := checkRemovable(ctx, tx, kind, id); err != nil {
+		return Removal{}, err
 	}
 	removal, err := collectOne(ctx, tx, pgx.RowToStructByName[Removal], `
 		WITH going AS (
@@ -103,7 +112,8 @@ func previewRemoval(ctx context.Context, tx pgx.Tx, kind, id string, now time.Ti
 	return removal, nil
 }
 
-// lockPlans waits until no run is planning the PoPs of some appliances, and keeps the next run waiting.
+// lockPlans takes the locks of DB.LockPoP for the PoPs of some appliances, so that no
+// run can plan them until the commit.
 func lockPlans(ctx context.Context, tx pgx.Tx, applianceIDs []string) error {
 	popIDs, err := collect(ctx, tx, pgx.RowTo[string],
 		`SELECT DISTINCT pop_id FROM appliance WHERE appliance_id = ANY($1) ORDER BY 1`, applianceIDs)
@@ -118,13 +128,14 @@ func lockPlans(ctx context.Context, tx pgx.Tx, applianceIDs []string) error {
 	return nil
 }
 
-// removeAppliances keeps the acknowledgements that were given, as the record of each takedown.
+// removeAppliances deletes the acknowledgements that the appliances still owe, but keeps
+// those that they gave, as the record of each takedown.
 func removeAppliances(ctx context.Context, tx pgx.Tx, ids []string) error {
 	if err := lockPlans(ctx, tx, ids); err != nil {
 		return err
 	}
 	var statements pgx.Batch
-	// A report holds this row while it is applied, so none can add to the queue afterwards.
+	// Applying a report locks this row, so once it is deleted no report can add to the queue.
 	statements.Queue(`DELETE FROM appliance_revision WHERE appliance_id = ANY($1)`, ids)
 	statements.Queue(`DELETE FROM appliance WHERE appliance_id = ANY($1)`, ids)
 	statements.Queue(`UPDATE pop_fill_queue SET status = 'superseded' WHERE appliance_id = ANY($1) AND `+openFill, ids)
@@ -136,7 +147,8 @@ func removeAppliances(ctx context.Context, tx pgx.Tx, ids []string) error {
 	return nil
 }
 
-// removePoP comes after removeAppliances. The PoP's plans and runs go with its row.
+// removePoP must be called after removeAppliances. Deleting the PoP's row also deletes
+// its plans and runs.
 func removePoP(ctx context.Context, tx pgx.Tx, id string) error {
 	var statements pgx.Batch
 	statements.Queue(`DELETE FROM pop_fill_queue WHERE pop_id = $1`, id)
@@ -168,12 +180,12 @@ func removeTitle(ctx context.Context, tx pgx.Tx, id string, now time.Time) error
 	if err := tx.SendBatch(ctx, &statements).Close(); err != nil {
 		return fmt.Errorf("remove the title: %w", err)
 	}
-	fillers, err := collect(ctx, tx, pgx.RowTo[string],
+	applianceIDs, err := collect(ctx, tx, pgx.RowTo[string],
 		`SELECT DISTINCT appliance_id FROM pop_fill_queue WHERE title_id = $1 AND `+openFill, id)
 	if err != nil {
 		return fmt.Errorf("find the title's fills: %w", err)
 	}
-	if err := announceActivePlans(ctx, tx, fillers); err != nil {
+	if err := announceActivePlans(ctx, tx, applianceIDs); err != nil {
 		return err
 	}
 	if err := noteCatalogChange(ctx, tx); err != nil {
@@ -182,7 +194,7 @@ func removeTitle(ctx context.Context, tx pgx.Tx, id string, now time.Time) error
 	return closeVoidFills(ctx, tx, now)
 }
 
-// announceActivePlans has some appliances fetch their plan again.
+// announceActivePlans tells some appliances to fetch their plan again.
 func announceActivePlans(ctx context.Context, tx pgx.Tx, applianceIDs []string) error {
 	fills, err := collect(ctx, tx, pgx.RowToStructByNameLax[event.Fill], `
 		SELECT pop_id, appliance_id, plan_number, day - date '1970-01-01' AS day

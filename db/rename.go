@@ -9,17 +9,18 @@ import (
 	"cacheadvisor/internal/shared/catalog"
 )
 
-// popTables lists every table with a pop_id, apart from pop itself. A test compares the
-// list with the schema. It is not read from there, because the schema may also hold
-// tables of the operator's own. The night's cache is left out: it sees that the views
-// have changed, and is made again.
+// popTables lists every table that has a pop_id, apart from pop itself. A test compares
+// the list with the schema. The list is not read from the schema, because that may also
+// hold the operator's own tables. The tables of the night's cache are left out, because
+// the cache notices that the views have changed and rebuilds itself.
 var popTables = []string{
 	"appliance", "expected_traffic", "fetched_day", "outbox", "pin", "plan", "pop_cache_entry", "pop_fill_queue", "pop_traffic", "run", "signal",
 	"view_daily", "view_event", "view_pending", "watch_through_daily", "watch_through_pending",
 }
 
-// mergeHistories settles the rows that exist under both names, as happens when logs with
-// the new name were imported first. Views are added up. Of other rows the new name's stay.
+// mergeHistories resolves the rows that exist under both ids, as happens if logs with
+// the new id were imported first. Views are added up. In the other tables, the new id's
+// row wins. $1 is the old id, and $2 the new.
 var mergeHistories = []string{
 	`WITH doubled AS (
 		DELETE FROM view_daily old USING view_daily new
@@ -35,9 +36,10 @@ var mergeHistories = []string{
 	`DELETE FROM watch_through_daily WHERE pop_id = $1 AND day IN (SELECT day FROM watch_through_daily WHERE pop_id = $2)`,
 }
 
-// RenamePoP gives a PoP a new id, with its views, plans and inventory, in one transaction.
-// Its appliances keep their ids, and so their credentials and their disks. That includes
-// the one that is named after a PoP which lists none.
+// RenamePoP gives a PoP a new id, with its views, plans and inventory, in one
+// transaction. Its appliances keep their ids, and so their credentials and their disks.
+// So does the implicit appliance of a PoP that lists none, although it is named after
+// the old id.
 func (d *DB) RenamePoP(ctx context.Context, oldID, newID string) error {
 	oldID = storable(oldID)
 	newID, err := catalog.CleanID(newID)
@@ -60,7 +62,7 @@ func (d *DB) RenamePoP(ctx context.Context, oldID, newID string) error {
 		if err := copyPoP(ctx, tx, oldID, newID); err != nil {
 			return err
 		}
-		// This also holds the appliances' reports back, which would add rows under the old id.
+		// This also defers the appliances' reports of fills, which would add rows under the old id.
 		if err := announceActivePlans(ctx, tx, applianceIDs); err != nil {
 			return err
 		}
@@ -83,7 +85,8 @@ func (d *DB) RenamePoP(ctx context.Context, oldID, newID string) error {
 	})
 }
 
-// copyPoP adds the row to which the other tables' foreign keys can move.
+// copyPoP adds the PoP's row under the new id, so that the other tables' foreign keys
+// can be moved to it.
 func copyPoP(ctx context.Context, tx pgx.Tx, oldID, newID string) error {
 	type idsInUse struct{ OldID, NewID bool }
 	inUse, err := collectOne(ctx, tx, pgx.RowToStructByName[idsInUse], `

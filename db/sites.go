@@ -60,7 +60,8 @@ func readSites(ctx context.Context, q querier, popIDs []string) ([]Site, error) 
 	return sites, nil
 }
 
-// Renditions is those of the catalogue's renditions that may be planned: neither retired nor purged.
+// Renditions holds the renditions that may be planned, which are those neither retired
+// nor purged.
 type Renditions map[catalog.RenditionID]*catalog.Rendition
 
 // Plannable returns the renditions that may be planned at a given time.
@@ -80,6 +81,8 @@ func plannable(all []catalog.Rendition, purged []catalog.RenditionID) Renditions
 	return renditions
 }
 
+// readRenditions returns the renditions that are not retired, and the ids of those among
+// them that are purged. It adds each row to sum.
 func readRenditions(ctx context.Context, q querier, now time.Time, sum *digest) ([]catalog.Rendition, []catalog.RenditionID, error) {
 	type rendition struct {
 		catalog.Rendition

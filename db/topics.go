@@ -11,8 +11,9 @@ import (
 	"cacheadvisor/internal/sqlstore"
 )
 
-// maxRejectedBytes is how much of a rejected message, and of the cause, is kept.
-const maxRejectedBytes = 2048
+// maxExcerptBytes is how much is stored of a text from outside, such as a rejected
+// message or an error.
+const maxExcerptBytes = 2048
 
 // Rejection is a message that could not be used, and why.
 type Rejection struct {
@@ -51,12 +52,14 @@ const selectPosition = `
 	SELECT coalesce(max(next_offset), $3) AS next, coalesce(max(mark), '') AS mark
 	FROM topic_offset WHERE topic = $1 AND partition = $2`
 
-// holdPosition locks a partition's position until the commit, and returns
-// ErrOffsetMoved unless it is the given one.
+// holdPosition locks a partition's position until the commit, and returns ErrOffsetMoved
+// unless the stored position is from. Two advisors that have read the same batch
+// therefore cannot both apply it.
 func holdPosition(ctx context.Context, q querier, batch bus.Batch, from bus.Position) error {
 	var stored bus.Position
 	var statements pgx.Batch
-	statements.Queue(`SELECT pg_advisory_xact_lock(hashtextextended($1, 0))`, fmt.Sprint("cacheadvisor partition ", batch.Partition, " of ", batch.Topic))
+	lock := fmt.Sprint("cacheadvisor partition ", batch.Partition, " of ", batch.Topic)
+	statements.Queue(`SELECT pg_advisory_xact_lock(hashtextextended($1, 0))`, lock)
 	statements.Queue(selectPosition, batch.Topic, batch.Partition, bus.Oldest).Query(func(rows pgx.Rows) (err error) {
 		stored, err = pgx.CollectOneRow(rows, pgx.RowToStructByName[bus.Position])
 		return err
@@ -70,8 +73,8 @@ func holdPosition(ctx context.Context, q querier, batch bus.Batch, from bus.Posi
 	return nil
 }
 
-// FinishBatch records that a batch has been dealt with, and sets aside the
-// messages that were of no use. A batch may be finished twice.
+// FinishBatch records that a batch has been dealt with, and stores its rejected
+// messages. Finishing a batch twice does no harm.
 func (d *DB) FinishBatch(ctx context.Context, batch bus.Batch, rejected []Rejection, now time.Time) error {
 	return finishBatch(ctx, d.pool, batch, rejected, now)
 }
@@ -85,6 +88,8 @@ func finishBatch(ctx context.Context, q querier, batch bus.Batch, rejected []Rej
 	return nil
 }
 
+// queuePosition adds the statements that store the rejected messages of a batch, and the
+// position after it.
 func queuePosition(statements *pgx.Batch, batch bus.Batch, rejected []Rejection, now time.Time) {
 	for _, r := range rejected {
 		m := r.Message
@@ -97,9 +102,11 @@ func queuePosition(statements *pgx.Batch, batch bus.Batch, rejected []Rejection,
 		batch.Topic, batch.Partition, batch.Next, batch.Mark)
 }
 
-func excerpt(s string) string { return storable(s[:min(len(s), maxRejectedBytes)]) }
+// excerpt shortens a text from outside, and makes it storable.
+func excerpt(s string) string { return storable(s[:min(len(s), maxExcerptBytes)]) }
 
-// plausibleTime keeps a producer's wild timestamp from failing the statement for ever.
+// plausibleTime replaces a timestamp that is far out of range. Postgres would refuse it,
+// and the batch that has it would then be retried for ever.
 func plausibleTime(t time.Time) time.Time {
 	if t.Year() < 1970 || t.Year() > 9999 {
 		return time.Unix(0, 0)

@@ -10,8 +10,8 @@ import (
 	"cacheadvisor/internal/shared/catalog"
 )
 
-// ImportExpectedTraffic records what a backtest expects of some PoPs, in place of what
-// an earlier one did. The PoPs must exist.
+// ImportExpectedTraffic records the traffic that a backtest expects of some PoPs, in
+// place of any earlier expectation for them. The PoPs must exist.
 func (d *DB) ImportExpectedTraffic(ctx context.Context, expected []catalog.ExpectedTraffic) error {
 	var statements pgx.Batch
 	for _, e := range expected {
@@ -36,6 +36,8 @@ func (d *DB) ImportExpectedTraffic(ctx context.Context, expected []catalog.Expec
 func (d *DB) UpstreamTraffic(ctx context.Context, from, to time.Time) ([]catalog.UpstreamTraffic, error) {
 	traffic, err := collect(ctx, d.pool, pgx.RowToStructByName[catalog.UpstreamTraffic], `
 		WITH site AS MATERIALIZED (
+			-- Without a backtest, the peak starts at minute 1200 and lasts 240. It may span midnight,
+			-- so its length is taken modulo the 1440 minutes of a day.
 			SELECT pop_id, CASE WHEN is_time_zone(timezone) THEN timezone ELSE 'UTC' END AS timezone,
 				coalesce(peak_start_minute, 1200) AS peak_start,
 				(coalesce(peak_end_minute - peak_start_minute, 240) + 1439) % 1440 + 1 AS peak_minutes,
