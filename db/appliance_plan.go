@@ -171,7 +171,7 @@ func movingFrom(ctx context.Context, q querier, planID int64, applianceID string
 	return collect(ctx, q, pgx.RowTo[catalog.RenditionID], `
 		SELECT e.rendition_id
 		FROM pop_fill_queue q JOIN pop_cache_entry e USING (rendition_id, rendition_version)
-		WHERE q.plan_id = $1 AND q.`+openFill+` AND q.appliance_id <> $2 AND e.appliance_id = $2
+		WHERE q.plan_id = $1 AND q.`+openFillOfPlan+` AND q.appliance_id <> $2 AND e.appliance_id = $2
 		EXCEPT
 		SELECT unnest(rendition_ids) FROM plan_appliance WHERE (plan_id, appliance_id) = ($1, $2)
 		ORDER BY 1`, planID, applianceID)
@@ -186,7 +186,7 @@ func awaitedByRoomy(ctx context.Context, q querier, planID int64, moving []catal
 	return collect(ctx, q, pgx.RowTo[catalog.RenditionID], `
 		WITH roomy AS (
 			SELECT array_agg(rendition_id) AS queued
-			FROM pop_fill_queue JOIN appliance a USING (appliance_id) WHERE plan_id = $1 AND `+openFill+`
+			FROM pop_fill_queue JOIN appliance a USING (appliance_id) WHERE plan_id = $1 AND `+openFillOfPlan+`
 			GROUP BY a.appliance_id
 			HAVING a.capacity_bytes - sum(size_bytes) >= (
 				SELECT coalesce(sum(e.size_bytes), 0) FROM pop_cache_entry e WHERE e.appliance_id = a.appliance_id))

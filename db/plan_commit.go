@@ -121,7 +121,7 @@ func (t *PoPTx) Activate(ctx context.Context, p *Plan, old Plan, shortfalls map[
 			statements.Queue(openFills, p.ID, t.popID, id, convertIDs[int64](s.Renditions), s.Priorities, s.Hot, now, s.storedStarts())
 		}
 	}
-	statements.Queue(`UPDATE pop_fill_queue SET status = 'superseded' WHERE plan_id = $1 AND `+openFill, old.ID)
+	statements.Queue(`UPDATE pop_fill_queue SET status = 'superseded' WHERE plan_id = $1 AND `+openFillOfPlan, old.ID)
 	if p.NightNumber == old.NightNumber {
 		// A hot fill must not make the night's progress start again from nothing.
 		statements.Queue(`UPDATE pop_fill_queue SET plan_id = $2 WHERE plan_id = $1 AND status = 'completed'`, old.ID, p.ID)
@@ -137,16 +137,25 @@ func (t *PoPTx) Activate(ctx context.Context, p *Plan, old Plan, shortfalls map[
 	return t.Update(ctx, *p)
 }
 
+// openFillOfPlan means the same as openFill, for a query that selects one plan's rows.
+// It is worded so that Postgres cannot use the indexes of open rows. Before a night,
+// the statistics say that those are empty, so it would choose one of them, and then
+// read the whole fleet's new fills for every PoP.
+const openFillOfPlan = `status NOT IN ('completed', 'superseded', 'purged')`
+
 // openFills gives each rendition of a shortfall an open row under the new plan.
 // A start that is held counts as done. A row for a version that has been replaced
 // starts again.
+//
+// Each OFFSET 0 makes Postgres look its rows up one by one. For a long shortfall
+// it would otherwise read the whole catalogue, once for each appliance.
 const openFills = `
 	INSERT INTO pop_fill_queue AS q (plan_id, pop_id, appliance_id, title_id, rendition_id, rendition_version,
 		size_bytes, start_bytes, bytes_done, fill_priority, hot, scheduled_at)
 	SELECT $1, $2, $3, r.title_id, r.rendition_id, r.rendition_version,
 		coalesce(nullif(wanted.start_bytes, 0), r.size_bytes), wanted.start_bytes, coalesce(e.size_bytes, 0), item.priority, item.n <= $6, $7
 	FROM unnest($4::bigint[], $5::real[], $8::bigint[]) WITH ORDINALITY item (rendition_id, priority, start_bytes, n)
-	JOIN rendition r USING (rendition_id)
+	CROSS JOIN LATERAL (SELECT * FROM rendition WHERE rendition_id = item.rendition_id OFFSET 0) r
 	CROSS JOIN LATERAL (SELECT ` + plannedStart + ` AS start_bytes) wanted
 	LEFT JOIN LATERAL (
 		SELECT start_bytes, size_bytes FROM pop_cache_entry

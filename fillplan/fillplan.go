@@ -110,6 +110,7 @@ type Plan struct {
 // Make plans one site for one night.
 func Make(items []Item, site Site) *Plan {
 	r := rank(items, site)
+	defer r.release()
 	best := place(r, nil)
 	// Taking items in order is optimal except for the room that is left over. That
 	// matters only where items are large, and two other orders are then tried. The item

@@ -31,6 +31,7 @@ type placement struct {
 	siteRoom, budget    int64
 	moveBudget, hotRoom int64
 
+	overBudget bool // some item has been refused for lack of budget
 	copies     []placed
 	verdicts   []Verdict
 	value      float64  // the bytes that the copies will serve, by which passes are compared
@@ -42,16 +43,27 @@ type placement struct {
 func place(r *ranking, ahead func(unit int32) bool) *placement {
 	p := newPlacement(r)
 	for _, u := range r.order {
-		if ahead == nil || r.units[u].class > Ranked || ahead(u) {
+		if p.needsTurn(u) && (ahead == nil || r.units[u].class > Ranked || ahead(u)) {
 			p.placeUnit(u)
 		}
 	}
+	if ahead == nil {
+		return p
+	}
 	for _, u := range r.order {
-		if ahead != nil && r.units[u].class == Ranked {
+		if p.needsTurn(u) && r.units[u].class == Ranked {
 			p.placeUnit(u)
 		}
 	}
 	return p
+}
+
+// needsTurn reports whether a unit's turn could change any verdict. Most of a catalogue
+// comes after the site is full. Skipping those units avoids reading their items, which
+// in order of rank are scattered all over memory.
+func (p *placement) needsTurn(u int32) bool {
+	// An item that does not fit still takes the verdict NoBudget from its group's essentials.
+	return p.smallest[u] <= p.siteRoom || p.overBudget
 }
 
 func (r *ranking) isHeld(u int32) bool { return r.held.any(r.members[r.units[u].from]) }
@@ -60,7 +72,7 @@ func newPlacement(r *ranking) *placement {
 	p := &placement{
 		ranking: r, siteRoom: r.capacity, budget: math.MaxInt64,
 		hotRoom:  int64(float64(r.capacity) * hotRoomShare),
-		verdicts: slices.Repeat([]Verdict{NoDemand}, len(r.items)),
+		verdicts: r.refuseAll(),
 		isNew:    r.newAppliances(), hotLoad: r.hotLoad(),
 	}
 	if r.site.FillBudget > 0 {
@@ -74,6 +86,18 @@ func newPlacement(r *ranking) *placement {
 	}
 	p.owners = rendezvous.New(nodes)
 	return p
+}
+
+// refuseAll returns the verdict that each item keeps unless it is placed.
+func (r *ranking) refuseAll() []Verdict {
+	verdicts := slices.Repeat([]Verdict{NoDemand}, len(r.items))
+	for u := range r.units {
+		verdict := r.refusal(int32(u))
+		for _, i := range r.members[r.units[u].from:r.units[u].to] {
+			verdicts[i] = verdict
+		}
+	}
+	return verdicts
 }
 
 // newAppliances marks the appliances that are less than half as full as the site.
@@ -176,6 +200,7 @@ func (p *placement) placeItem(i, u int32) Verdict {
 		case n > 0 && (!mayFill || size > p.budget && !p.copies[first].fill || n >= p.largeEnough(size)):
 			return Placed
 		case mayFill && size > p.budget && p.units[u].value >= p.cutOff:
+			p.overBudget = true
 			return NoBudget
 		default:
 			return p.refusal(u)
@@ -195,12 +220,12 @@ func (p *placement) largeEnough(size int64) (n int) {
 }
 
 // refusal says why a unit found no room.
-func (p *placement) refusal(u int32) Verdict {
-	refused := &p.units[u]
+func (r *ranking) refusal(u int32) Verdict {
+	refused := &r.units[u]
 	switch {
-	case refused.class > Ranked || p.firstLeftOut < 0 || refused.value > p.units[p.firstLeftOut].value:
+	case refused.class > Ranked || r.firstLeftOut < 0 || refused.value > r.units[r.firstLeftOut].value:
 		return NoRoom
-	case refused.score > p.weakest:
+	case refused.score > r.weakest:
 		return NotWorthFill
 	default:
 		return BelowCutOff
@@ -280,7 +305,7 @@ func (p *placement) plan() *Plan {
 			plan.Scores[i] = u.score
 		}
 	}
-	byPriority := descending(len(p.copies), func(c int) (Class, float32) {
+	byPriority := p.sorter.descending(len(p.copies), func(c int) (Class, float32) {
 		u := &p.units[p.copies[c].unit]
 		return u.class, u.score
 	})

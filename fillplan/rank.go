@@ -1,9 +1,9 @@
 package fillplan
 
 import (
-	"iter"
 	"math"
 	"slices"
+	"sync"
 )
 
 const (
@@ -12,19 +12,6 @@ const (
 	// spareRoomWeight is so small that a coming release takes only room that nothing else wants.
 	spareRoomWeight = 1e-6
 )
-
-// unit is what is placed in one step: a group's essentials with the extras
-// that make them worth their room, or one other item.
-type unit struct {
-	from, to int32 // its items are ranking.members[from:to]
-	size     int64
-	score    float32
-	value    float32 // the score, with the advantage of what is held
-	// essentials is how many of its first items are essential. Most units are refused,
-	// and knowing this spares them a look at their items, which would miss the cache.
-	essentials int32
-	class      Class
-}
 
 // ranking is the items in the order in which they get their chance.
 type ranking struct {
@@ -40,7 +27,11 @@ type ranking struct {
 
 	members []int32
 	units   []unit
-	order   []int32 // indices of units, best first
+	// smallest has the size of each unit's smallest item. It is kept apart from the
+	// units so that it fits in the processor's cache; see needsTurn.
+	smallest []int64
+	order    []int32 // indices of units, best first
+	sorter   sorter
 
 	cutOff       float32 // value of the last unit that fits
 	weakest      float32 // lowest score among the units that fit
@@ -48,14 +39,30 @@ type ranking struct {
 	largestUnit  int64   // up to that one
 }
 
+// spareRankings saves allocating and collecting about 70 bytes for each item of each site.
+var spareRankings = sync.Pool{New: func() any { return new(ranking) }}
+
+// release lets a later ranking reuse this one's memory.
+func (r *ranking) release() {
+	r.items = nil
+	r.site = Site{}
+	spareRankings.Put(r)
+}
+
+// resized returns a list of length n, in the given list's memory if that is large enough.
+func resized[T any](list []T, n int) []T { return slices.Grow(list[:0], n)[:n] }
+
 func rank(items []Item, site Site) *ranking {
-	r := &ranking{
+	r, _ := spareRankings.Get().(*ranking)
+	*r = ranking{
 		items: items, site: site, held: newHolders(len(items), site.Held),
 		replicas:    max(1, min(site.Replicas, len(site.Appliances))),
 		early:       make([]bool, len(items)),
-		members:     make([]int32, 0, len(items)),
-		essentialOf: make([]int32, len(items)),
-		units:       make([]unit, 0, len(items)),
+		members:     slices.Grow(r.members[:0], len(items)),
+		essentialOf: resized(r.essentialOf, len(items)),
+		units:       slices.Grow(r.units[:0], len(items)),
+		smallest:    slices.Grow(r.smallest[:0], len(items)),
+		sorter:      r.sorter,
 	}
 	for _, a := range site.Appliances {
 		r.capacity = min(site.Capacity, r.capacity+a.Capacity)
@@ -89,103 +96,13 @@ func perByte(demand float64, size int64) float32 {
 func (r *ranking) sort() {
 	r.members = r.members[:0]
 	r.units = r.units[:0]
+	r.smallest = r.smallest[:0]
 	var extras []extra
 	for from, to := range groups(r.items) {
 		extras = r.addGroup(from, to, extras[:0])
 	}
-	r.order = descending(len(r.units), func(u int) (Class, float32) { return r.units[u].class, r.units[u].value })
+	r.order = r.sorter.descending(len(r.units), func(u int) (Class, float32) { return r.units[u].class, r.units[u].value })
 	r.findCutOff()
-}
-
-// groups yields the bounds of each run of items with one Group.
-func groups(items []Item) iter.Seq2[int32, int32] {
-	return func(yield func(from, to int32) bool) {
-		for from, to := 0, 0; from < len(items); from = to {
-			for to < len(items) && items[to].Group == items[from].Group {
-				to++
-			}
-			if !yield(int32(from), int32(to)) {
-				return
-			}
-		}
-	}
-}
-
-// extra is an item that is not essential, as a unit of its own.
-type extra struct {
-	item         int32
-	plain, value float64
-	unit
-}
-
-// addGroup joins a group's best extras to its essentials for as long as each
-// raises their score. The other extras then rank below that bundle, so by
-// their turn the essentials have had theirs.
-func (r *ranking) addGroup(from, to int32, extras []extra) []extra {
-	bundle := unit{from: int32(len(r.members))}
-	var plain, value float64
-	join := func(i int32, itemPlain, itemValue float64) {
-		r.members = append(r.members, i)
-		plain += itemPlain
-		value += itemValue
-		bundle.size += r.items[i].Size
-		bundle.to = int32(len(r.members))
-		bundle.class = max(bundle.class, r.items[i].Class)
-		bundle.score = perByte(plain, bundle.size)
-		bundle.value = perByte(value, bundle.size)
-	}
-	for i := from; i < to; i++ {
-		it := &r.items[i]
-		itemPlain, itemValue := r.worth(i)
-		if it.Essential {
-			join(i, itemPlain, itemValue)
-			bundle.essentials++
-		} else if itemPlain > 0 || it.Class > Ranked {
-			alone := unit{size: it.Size, class: it.Class, score: perByte(itemPlain, it.Size), value: perByte(itemValue, it.Size)}
-			extras = append(extras, extra{item: i, plain: itemPlain, value: itemValue, unit: alone})
-		}
-	}
-	rest := extras
-	essential := int32(-1)
-	if bundle.to > bundle.from {
-		essential = r.members[bundle.from]
-		for best := bestExtra(rest); best >= 0 && rest[best].beats(&bundle); best = bestExtra(rest) {
-			join(rest[best].item, rest[best].plain, rest[best].value)
-			rest = slices.Delete(rest, best, best+1)
-		}
-		if plain > 0 || bundle.class > Ranked {
-			r.units = append(r.units, bundle)
-		}
-	}
-	for i := from; i < to; i++ {
-		r.essentialOf[i] = essential
-	}
-	for _, e := range rest {
-		e.from = int32(len(r.members))
-		e.to = int32(len(r.members) + 1)
-		r.members = append(r.members, e.item)
-		r.units = append(r.units, e.unit)
-	}
-	return extras
-}
-
-// bestExtra returns the index of the first of the best extras, or -1. A group is a
-// ladder of a few rungs, so searching it for each one is quicker than sorting it.
-func bestExtra(extras []extra) int {
-	best := -1
-	for i := range extras {
-		if best < 0 || extras[i].beats(&extras[best].unit) {
-			best = i
-		}
-	}
-	return best
-}
-
-func (u *unit) beats(other *unit) bool {
-	if u.class != other.class {
-		return u.class > other.class
-	}
-	return u.value > other.value
 }
 
 // findCutOff fills the site in order, as if it were one disk.

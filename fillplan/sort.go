@@ -12,22 +12,28 @@ const (
 	digitBits = 11 // sorted in one pass
 )
 
+// minRadixSort is the length from which a list repays the radix sort's table of digits.
+const minRadixSort = 512
+
+// sorter keeps its working memory from one sort to the next.
+type sorter struct{ keys, spare []uint64 }
+
 // descending returns 0..n-1 by falling class, then falling value, then rising index.
-func descending(n int, key func(int) (Class, float32)) []int32 {
-	keys := make([]uint64, n)
-	for i := range keys {
+func (s *sorter) descending(n int, key func(int) (Class, float32)) []int32 {
+	s.keys = resized(s.keys, n)
+	for i := range s.keys {
 		class, value := key(i)
 		// Values are not negative, so their bits sort as they do.
 		rank := uint64(class)<<valueBits | uint64(math.Float32bits(value)&math.MaxInt32)
-		keys[i] = ^rank<<indexBits | uint64(i)
+		s.keys[i] = ^rank<<indexBits | uint64(i)
 	}
-	if n < 1<<(digitBits-2) {
-		slices.Sort(keys)
+	if n < minRadixSort {
+		slices.Sort(s.keys)
 	} else {
-		keys = radixSort(keys)
+		s.radixSort()
 	}
 	order := make([]int32, n)
-	for i, k := range keys {
+	for i, k := range s.keys {
 		order[i] = int32(k & (1<<indexBits - 1))
 	}
 	return order
@@ -35,9 +41,10 @@ func descending(n int, key func(int) (Class, float32)) []int32 {
 
 // radixSort is several times faster than comparing on a long list. It skips the
 // bits of the index, because the keys come in that order and each pass is stable.
-func radixSort(keys []uint64) []uint64 {
+func (s *sorter) radixSort() {
 	const digitMask = 1<<digitBits - 1
-	spare := make([]uint64, len(keys))
+	keys := s.keys
+	spare := resized(s.spare, len(keys))
 	for shift := indexBits; shift < 64; shift += digitBits {
 		var next [1<<digitBits + 1]int32 // where the next key with each digit goes
 		for _, k := range keys {
@@ -54,5 +61,5 @@ func radixSort(keys []uint64) []uint64 {
 		}
 		keys, spare = spare, keys
 	}
-	return keys
+	s.keys, s.spare = keys, spare
 }

@@ -239,16 +239,32 @@ func (f *Forecast) predict(pop int, explain int32) (demand []Demand, drivers []D
 			drivers = []Driver{{statedViews, stated[pop]}, {recentViews, running}}
 		}
 	}
-	if len(added) > 0 {
-		demand = append(demand, added...)
-		slices.SortFunc(demand, func(a, b Demand) int { return cmp.Compare(a.Title, b.Title) })
+	return mergeByTitle(demand, added), drivers
+}
+
+// mergeByTitle adds a few titles to a long list that is in order of title.
+func mergeByTitle(sorted, added []Demand) []Demand {
+	if len(added) == 0 {
+		return sorted
 	}
-	return demand, drivers
+	slices.SortFunc(added, func(a, b Demand) int { return cmp.Compare(a.Title, b.Title) })
+	merged := make([]Demand, 0, len(sorted)+len(added))
+	for _, d := range added {
+		at, _ := findTitle(sorted, d.Title)
+		merged = append(merged, sorted[:at]...)
+		merged = append(merged, d)
+		sorted = sorted[at:]
+	}
+	return append(merged, sorted...)
+}
+
+func findTitle(sorted []Demand, title int32) (index int, found bool) {
+	return slices.BinarySearchFunc(sorted, title, func(d Demand, t int32) int { return cmp.Compare(d.Title, t) })
 }
 
 // findOrAdd finds a title in sorted or in added, and appends it to added if it is in neither.
 func findOrAdd(sorted []Demand, added *[]Demand, title int32) *Demand {
-	i, found := slices.BinarySearchFunc(sorted, title, func(d Demand, t int32) int { return cmp.Compare(d.Title, t) })
+	i, found := findTitle(sorted, title)
 	if found {
 		return &sorted[i]
 	}

@@ -6,7 +6,6 @@ import (
 	"slices"
 
 	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/pgtype"
 
 	"cacheadvisor/internal/shared/catalog"
 )
@@ -26,34 +25,60 @@ func (s Store) Inventory(ctx context.Context, popID string, current map[catalog.
 	if err != nil {
 		return inventory, err
 	}
-	type entry struct {
-		RenditionID catalog.RenditionID
-		// A night reads millions of these rows, so the version is not copied.
-		RenditionVersion pgtype.DriverBytes
-		StartBytes       int64
-	}
 	for _, appliance := range appliances {
-		var held []catalog.RenditionID
-		starts := map[catalog.RenditionID]int64{}
-		rows, _ := s.conn.Query(ctx, `SELECT rendition_id, rendition_version, start_bytes FROM pop_cache_entry WHERE appliance_id = $1`, appliance)
-		err := ForEachNamed(rows, func(e *entry) error {
-			r := current[e.RenditionID]
-			if r == nil || r.Version != string(e.RenditionVersion) {
-				return nil
-			}
-			held = append(held, r.ID)
-			if e.StartBytes > 0 {
-				starts[r.ID] = e.StartBytes
-			}
-			return nil
-		})
+		entries, err := s.cacheEntries(ctx, appliance)
 		if err != nil {
 			return inventory, fmt.Errorf("read the inventory of %s: %w", appliance, err)
+		}
+		held := make([]catalog.RenditionID, 0, len(entries.ids))
+		starts := map[catalog.RenditionID]int64{}
+		for i, r := range lookUp(current, entries.ids) {
+			if r == nil || r.Version != entries.versions[i] {
+				continue
+			}
+			held = append(held, r.ID)
+			if entries.starts[i] > 0 {
+				starts[r.ID] = entries.starts[i]
+			}
 		}
 		inventory.Held[appliance] = held
 		inventory.Starts[appliance] = starts
 	}
 	return inventory, nil
+}
+
+// cacheEntries is an appliance's rows of pop_cache_entry, by column.
+type cacheEntries struct {
+	ids      []catalog.RenditionID
+	versions []string
+	starts   []int64
+}
+
+func (s Store) cacheEntries(ctx context.Context, applianceID string) (cacheEntries, error) {
+	type entry struct {
+		RenditionID      catalog.RenditionID
+		RenditionVersion string
+		StartBytes       int64
+	}
+	var all cacheEntries
+	rows, _ := s.conn.Query(ctx, `SELECT rendition_id, rendition_version, start_bytes FROM pop_cache_entry WHERE appliance_id = $1`, applianceID)
+	err := ForEachNamed(rows, func(e *entry) error {
+		all.ids = append(all.ids, e.RenditionID)
+		all.versions = append(all.versions, e.RenditionVersion)
+		all.starts = append(all.starts, e.StartBytes)
+		return nil
+	})
+	return all, err
+}
+
+// lookUp returns the rendition of each id, or nil. In a large catalogue each lookup
+// waits for main memory. In a loop that does nothing else, those waits overlap.
+func lookUp(renditions map[catalog.RenditionID]*catalog.Rendition, ids []catalog.RenditionID) []*catalog.Rendition {
+	found := make([]*catalog.Rendition, len(ids))
+	for i, id := range ids {
+		found[i] = renditions[id]
+	}
+	return found
 }
 
 // Starts lists renditions of which only the start is planned, or held. It is two

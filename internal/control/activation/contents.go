@@ -56,23 +56,40 @@ func bytesOf(r *catalog.Rendition, start int64) int64 {
 func (c Contents) Shortfalls() map[string]db.Shortfall {
 	shortfalls := map[string]db.Shortfall{}
 	for _, p := range c.Placements {
-		heldBytes := c.HeldBytes(p.ApplianceID)
-		var s db.Shortfall
-		for i, id := range p.Renditions {
-			held, isHeld := heldBytes[id]
-			missing := c.BytesAt(p, i) - held
-			if isHeld && missing <= 0 || c.Renditions[id] == nil {
-				continue
-			}
-			s.Renditions = append(s.Renditions, id)
-			s.Priorities = append(s.Priorities, p.Priorities[i])
-			s.Starts = append(s.Starts, p.Start(i))
-			s.Bytes += missing
-			if i < p.Hot {
-				s.Hot++
-			}
-		}
-		shortfalls[p.ApplianceID] = s
+		shortfalls[p.ApplianceID] = c.shortfall(p)
 	}
 	return shortfalls
+}
+
+func (c Contents) shortfall(p db.Placement) db.Shortfall {
+	inventory := c.Inventory.Held[p.ApplianceID]
+	heldStarts := c.Inventory.Starts[p.ApplianceID]
+	isHeld := make(map[catalog.RenditionID]bool, len(inventory))
+	for _, id := range inventory {
+		isHeld[id] = true
+	}
+	var s db.Shortfall
+	for i, id := range p.Renditions {
+		held := isHeld[id]
+		// Most of a plan is held already, which can be seen without a lookup in the whole catalogue.
+		if held && (heldStarts[id] == 0 || heldStarts[id] == p.Start(i)) {
+			continue
+		}
+		r := c.Renditions[id]
+		missing := bytesOf(r, p.Start(i))
+		if held {
+			missing -= bytesOf(r, heldStarts[id])
+		}
+		if r == nil || held && missing <= 0 {
+			continue
+		}
+		s.Renditions = append(s.Renditions, id)
+		s.Priorities = append(s.Priorities, p.Priorities[i])
+		s.Starts = append(s.Starts, p.Start(i))
+		s.Bytes += missing
+		if i < p.Hot {
+			s.Hot++
+		}
+	}
+	return s
 }

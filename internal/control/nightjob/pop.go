@@ -52,6 +52,7 @@ func (r *runner) planPoP(ctx context.Context, tx *db.PoPTx, result *Result) erro
 	if err != nil {
 		return err
 	}
+	defer d.Release()
 	plan.PlannedBytes = d.PlannedBytes
 	plan.ExpectedHitRate = d.ExpectedHitRate
 	v, err := r.judge(ctx, tx, site, r.now.In(zone), active, d)

@@ -1,11 +1,11 @@
 package nightjob
 
 import (
+	"cmp"
 	"context"
 
 	"cacheadvisor/db"
 	"cacheadvisor/forecast"
-	"cacheadvisor/internal/control/activation"
 	"cacheadvisor/internal/control/guard"
 	"cacheadvisor/internal/shared/catalog"
 )
@@ -27,16 +27,16 @@ func (in *inputs) turnover(ctx context.Context, tx *db.PoPTx, site db.Site, acti
 	if err != nil {
 		return guard.Turnover{}, err
 	}
-	before := plannedBytes(activation.Contents{Placements: placements, Renditions: in.Plannable})
-	after := plannedBytes(d.Contents)
+	rooms := compareRoom(placements, d)
 	overrides := in.overrides(site)
 
 	var total, lost float64
 	lostTitles := map[string]bool{}
 	for _, e := range expected.Renditions {
-		weight := float64(before[e.RenditionID]) * catalog.ChanceOfUse(float64(e.Plays))
+		room := rooms[e.RenditionID]
+		weight := float64(room.before) * catalog.ChanceOfUse(float64(e.Plays))
 		total += weight
-		if weight == 0 || after[e.RenditionID] > 0 {
+		if weight == 0 || room.after > 0 {
 			continue
 		}
 		title := in.Plannable[e.RenditionID].TitleID
@@ -49,8 +49,8 @@ func (in *inputs) turnover(ctx context.Context, tx *db.PoPTx, site db.Site, acti
 	// The planner gives up its least likely bytes for these, so taking them at full weight errs on the side of no hold.
 	lost -= float64(max(0, active.PlannedBytes-usableBytes(site)))
 	released := in.releasedSince(active.Day)
-	for id, bytes := range after {
-		growth := bytes - before[id]
+	for id, room := range rooms {
+		growth := room.after - room.before
 		if growth <= 0 {
 			continue
 		}
@@ -73,19 +73,39 @@ func (in *inputs) releasedSince(day catalog.Day) map[string]bool {
 	return released
 }
 
-// plannedBytes returns the room that each rendition takes in a PoP, counting every copy.
-func plannedBytes(c activation.Contents) map[catalog.RenditionID]int64 {
+// room is the bytes that two plans give to a rendition, counting every copy.
+type room struct {
+	before, after int64
+	size          int64 // of the whole rendition
+}
+
+// compareRoom returns the room of each rendition that is in an earlier plan or in a draft.
+func compareRoom(earlier []db.Placement, d draft) map[catalog.RenditionID]room {
 	count := 0
-	for _, p := range c.Placements {
-		count += len(p.Renditions)
+	for _, a := range d.Appliances {
+		count += len(a.Renditions)
 	}
-	bytes := make(map[catalog.RenditionID]int64, count)
-	for _, p := range c.Placements {
-		for i, id := range p.Renditions {
-			bytes[id] += c.BytesAt(p, i)
+	rooms := make(map[catalog.RenditionID]room, count)
+	for n, a := range d.Appliances {
+		for i, id := range a.Renditions {
+			r := rooms[id]
+			r.size = a.Sizes[i]
+			r.after += cmp.Or(d.Placements[n].Start(i), r.size)
+			rooms[id] = r
 		}
 	}
-	return bytes
+	for _, p := range earlier {
+		for i, id := range p.Renditions {
+			// The plans are much alike, so few sizes have to be looked up in the whole catalogue.
+			r, known := rooms[id]
+			if !known && d.Renditions[id] != nil {
+				r.size = d.Renditions[id].SizeBytes
+			}
+			r.before += min(cmp.Or(p.Start(i), r.size), r.size)
+			rooms[id] = r
+		}
+	}
+	return rooms
 }
 
 func usableBytes(site db.Site) (bytes int64) {

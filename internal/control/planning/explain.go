@@ -101,7 +101,7 @@ type Explanation struct {
 	Renditions []RenditionVerdict `json:"renditions"`
 }
 
-// Standings returns every title that has demand or a rule, in order of rank.
+// Standings returns every title that has demand or a rule, in the catalogue's order.
 func (p *Plan) Standings() []Standing {
 	standings := make([]Standing, len(p.outlook.views))
 	item := 0
@@ -109,18 +109,23 @@ func (p *Plan) Standings() []Standing {
 		standings[i], item = p.standing(d.Title, item, nil)
 		standings[i].ExpectedViews = d.Views
 	}
-	// Plain numbers sort several times as fast. A score's bits are in the same order as its value.
+	setRanks(standings)
+	return standings
+}
+
+// setRanks ranks titles by falling score. It sorts keys that have the score's bits above
+// the title's index, which is several times as fast as sorting with a comparison.
+func setRanks(standings []Standing) {
 	keys := make([]uint64, len(standings))
 	for i := range standings {
-		keys[i] = uint64(^math.Float32bits(float32(standings[i].Score)))<<32 | uint64(i)
+		// The bits of a positive number are in the same order as its value.
+		falling := ^math.Float32bits(float32(standings[i].Score))
+		keys[i] = uint64(falling)<<32 | uint64(i)
 	}
 	slices.Sort(keys)
-	ranked := make([]Standing, len(standings))
-	for i, key := range keys {
-		ranked[i] = standings[uint32(key)]
-		ranked[i].Rank = i + 1
+	for place, key := range keys {
+		standings[uint32(key)].Rank = place + 1
 	}
-	return ranked
 }
 
 // standing judges a title whose items start at `item`, and returns where they
@@ -210,7 +215,7 @@ func (p *Plan) Explain(titleID string) (Explanation, error) {
 func (o *Outlook) drivers(title int32) ([]Driver, error) {
 	drivers := []Driver{}
 	for _, edge := range o.site.sources {
-		f, err := o.source.forecastFor(o.Night, edge)
+		f, _, err := o.source.readEdge(o.Night, edge)
 		if err != nil {
 			return nil, err
 		}

@@ -13,7 +13,7 @@ import (
 // row is a row of history in eight bytes. It counts whole plays, so that a
 // title's demand does not depend on its size.
 type row struct {
-	target int32
+	target target
 	plays  float32
 }
 
@@ -77,24 +77,26 @@ func (p *Planner) AddViews(v catalog.DailyViews) {
 		return
 	}
 	kbps := int32(min(v.BitrateKbps, math.MaxInt32))
-	p.addRow(p.lastSite.history.at(v.Day), p.scopeOf(v.TitleID, v.EpisodeID), kbps, v.Views, v.Bytes)
+	s := p.scopeOf(v.TitleID, v.EpisodeID)
+	p.addRow(p.lastSite.history.at(v.Day), &s, kbps, v.Views, v.Bytes)
 }
 
 // addRow adds a row of history to a day.
-func (r *resolver) addRow(d *dayRows, s scope, kbps int32, views, bytes int64) {
+func (r *resolver) addRow(d *dayRows, s *scope, kbps int32, views, bytes int64) {
 	if s.title < 0 {
 		d.other += max(bytes, 0)
 		return
 	}
 	t := r.resolveIn(s, kbps)
-	plays := t.plays(views, bytes)
-	d.rows = append(d.rows, row{t.target, float32(plays)})
-	d.bytes += int64(plays * t.playBytes)
+	plays := r.plays(t, views, bytes)
+	d.rows = append(d.rows, row{target: t, plays: float32(plays)})
+	d.bytes += int64(plays * r.playBytes[t])
 }
 
-func (t knownTarget) plays(views, bytes int64) float64 {
+// plays converts a row's bytes to whole plays of its target. Without bytes, each view is one.
+func (r *resolver) plays(t target, views, bytes int64) float64 {
 	if bytes > 0 {
-		return float64(bytes) / t.playBytes
+		return float64(bytes) / r.playBytes[t]
 	}
 	return float64(views)
 }
@@ -170,15 +172,19 @@ func SumLoads(loads []Load) []Load {
 // title is not in the catalogue. Like AddViews, it is not safe for concurrent use.
 func (p *Planner) Split(loads []Load, v catalog.Demand) []Load {
 	if t, ok := p.resolve(&v.Watched); ok {
-		return p.spread(loads, t.target, t.plays(v.Views, v.Bytes))
+		return p.spread(loads, t, p.plays(t, v.Views, v.Bytes))
 	}
 	return loads
 }
 
-func (r *resolver) spread(loads []Load, target int32, plays float64) []Load {
-	renditions := r.targets[target].renditions
+// spread appends the loads of a target's plays, which its renditions share equally.
+func (r *resolver) spread(loads []Load, t target, plays float64) []Load {
+	renditions := []int32{t}
+	if m := r.matchOf(t); m != nil {
+		renditions = m.renditions
+	}
 	for _, i := range renditions {
-		loads = append(loads, Load{i, plays * float64(max(r.parts[i].size, 1)) / float64(len(renditions))})
+		loads = append(loads, Load{Rendition: i, Bytes: plays * r.playBytes[i] / float64(len(renditions))})
 	}
 	return loads
 }

@@ -9,10 +9,9 @@ import (
 
 // source is where a Night gets an edge's recent history: from memory, or from a Store.
 type source interface {
-	// forecastFor returns the night's forecast, ready to answer for the edge.
-	forecastFor(n *Night, edge *site) (*forecast.Forecast, error)
-	// mixOf measures how the edge's viewers have lately chosen among episodes and bitrates.
-	mixOf(n *Night, edge *site) (*mix, error)
+	// readEdge returns the night's forecast, ready to answer for the edge, and the edge's
+	// mix of episodes and bitrates. The mix is nil if no title offers a choice.
+	readEdge(n *Night, edge *site) (*forecast.Forecast, *mix, error)
 }
 
 // inMemory is the history that AddViews has added.
@@ -21,10 +20,11 @@ type inMemory struct {
 	choices    map[catalog.Day]choices // of the fleet, on the days that the last night used
 }
 
-func (*inMemory) forecastFor(n *Night, _ *site) (*forecast.Forecast, error) { return n.forecast, nil }
-
-func (*inMemory) mixOf(n *Night, edge *site) (*mix, error) {
-	return n.mixOf(edge.history.recent(n.from, n.day, mixDays), n.fleetMix), nil
+func (*inMemory) readEdge(n *Night, edge *site) (*forecast.Forecast, *mix, error) {
+	if !n.hasChoices() {
+		return n.forecast, nil, nil
+	}
+	return n.forecast, n.mixOf(edge.history.recent(n.from, n.day, mixDays), n.fleetMix), nil
 }
 
 // Night forecasts `day` from the views and signals before it, training if it has to.

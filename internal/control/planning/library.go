@@ -3,6 +3,7 @@ package planning
 import (
 	"cmp"
 	"fmt"
+	"maps"
 	"math"
 	"slices"
 	"strings"
@@ -22,6 +23,10 @@ type library struct {
 	episodes   []episode
 	renditions []catalog.Rendition
 	parts      []part // for each rendition, what the inner loops need of it
+	// rungKbps has the bitrate of each rendition that a bitrate identifies within its
+	// ladder, and noRung for the others. It is an array of its own so that it stays in
+	// the processor's cache, since every row of history is looked up in it.
+	rungKbps []int32
 
 	titleIndex     map[string]int32
 	renditionIndex map[catalog.RenditionID]int32
@@ -63,10 +68,29 @@ func bandOf(kbps int) uint8 { return uint8(min(2*math.Log2(float64(max(kbps, 1))
 
 var kindOrder = map[catalog.Kind]int{catalog.Video: 0, catalog.Audio: 1, catalog.Subtitle: 2, catalog.Common: 3}
 
-func compareRenditions(a, b catalog.Rendition) int {
+// sortedRenditions returns, in order of key, the renditions that can be planned.
+// Sorting the titles, and then each title's few renditions, is much faster than one sort.
+func sortedRenditions(all []catalog.Rendition) []catalog.Rendition {
+	ofTitle := map[string][]*catalog.Rendition{}
+	for i := range all {
+		// With neither a size nor files there is nothing to place.
+		if r := &all[i]; r.SizeBytes > 0 || r.FileCount != 0 {
+			ofTitle[r.TitleID] = append(ofTitle[r.TitleID], r)
+		}
+	}
+	sorted := make([]catalog.Rendition, 0, len(all))
+	for _, titleID := range slices.Sorted(maps.Keys(ofTitle)) {
+		renditions := ofTitle[titleID]
+		slices.SortFunc(renditions, compareWithinTitle)
+		for _, r := range renditions {
+			sorted = append(sorted, *r)
+		}
+	}
+	return sorted
+}
+
+func compareWithinTitle(a, b *catalog.Rendition) int {
 	switch {
-	case a.TitleID != b.TitleID:
-		return strings.Compare(a.TitleID, b.TitleID)
 	case a.EpisodeID != b.EpisodeID:
 		return strings.Compare(a.EpisodeID, b.EpisodeID)
 	case a.Kind != b.Kind:
@@ -80,12 +104,8 @@ func newLibrary(in Inputs) (*library, error) {
 		titleIndex:     make(map[string]int32, len(in.Titles)),
 		renditionIndex: make(map[catalog.RenditionID]int32, len(in.Renditions)),
 		parts:          make([]part, 0, len(in.Renditions)),
+		renditions:     sortedRenditions(in.Renditions),
 	}
-	// With neither a size nor files there is nothing to place.
-	l.renditions = slices.DeleteFunc(slices.Clone(in.Renditions), func(r catalog.Rendition) bool {
-		return r.SizeBytes <= 0 && r.FileCount == 0
-	})
-	slices.SortFunc(l.renditions, compareRenditions)
 	for i, r := range l.renditions {
 		if _, twice := l.renditionIndex[r.ID]; twice {
 			return nil, fmt.Errorf("rendition %s is listed twice", r.RenditionKey)
@@ -101,6 +121,7 @@ func newLibrary(in Inputs) (*library, error) {
 	for i := range l.titles {
 		l.findLadders(&l.titles[i])
 	}
+	l.indexRungs()
 	for _, id := range in.Purged {
 		if i, ok := l.renditionIndex[id]; ok {
 			l.parts[i].purged = true
@@ -120,7 +141,8 @@ func newLibrary(in Inputs) (*library, error) {
 func (l *library) addTitle(id string) {
 	next := int32(len(l.episodes))
 	id = strings.Clone(id) // side by side in memory, the ids are quicker to look up
-	l.titleIndex[id], l.titles = int32(len(l.titles)), append(l.titles, title{id: id, episodes: span{next, next}})
+	l.titleIndex[id] = int32(len(l.titles))
+	l.titles = append(l.titles, title{id: id, episodes: span{next, next}})
 }
 
 func (l *library) add(i int32, r catalog.Rendition) {
@@ -159,6 +181,23 @@ func (l *library) findLadders(t *title) {
 		}
 		if e.ladder.len() > 0 {
 			t.playable++
+		}
+	}
+}
+
+// noRung equals no bitrate that a row of history can have.
+const noRung = math.MinInt32
+
+func (l *library) indexRungs() {
+	l.rungKbps = slices.Repeat([]int32{noRung}, len(l.parts))
+	for _, e := range l.episodes {
+		for r := e.ladder.from; r < e.ladder.to; r++ {
+			kbps := l.parts[r].kbps
+			sameAsLower := r > e.ladder.from && l.parts[r-1].kbps == kbps
+			sameAsHigher := r+1 < e.ladder.to && l.parts[r+1].kbps == kbps
+			if kbps > 0 && !sameAsLower && !sameAsHigher {
+				l.rungKbps[r] = kbps
+			}
 		}
 	}
 }

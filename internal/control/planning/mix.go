@@ -40,38 +40,46 @@ func (l *library) hasChoices() bool {
 
 // addPlays adds rows, times a weight, to the plays of each target.
 func (r *resolver) addPlays(plays []float64, rows []row, weight float64) []float64 {
-	plays = append(plays, make([]float64, len(r.targets)-len(plays))...)
+	plays = append(plays, make([]float64, len(r.playBytes)-len(plays))...)
 	for _, row := range rows {
 		plays[row.target] += summable(weight * float64(row.plays))
 	}
 	return plays
 }
 
-// tally turns the plays of each target into choices, and into the plays of each rendition.
+// tally turns the plays of each target into choices, and into the plays of each
+// rendition. Those take the place of the plays that it was given.
 func (r *resolver) tally(plays []float64) (c choices, rungs []float64) {
+	plays = r.addPlays(plays, nil, 0) // which gives every target an entry
+	rungs = plays[:len(r.parts)]
 	c.episodes = make([]float64, len(r.episodes))
-	rungs = make([]float64, len(r.parts))
-	for i, p := range plays {
-		t := &r.targets[i]
-		if p == 0 || t.beside {
+	for i, e := range r.episodes {
+		c.episodes[i] = sum(rungs[e.ladder.from:e.ladder.to])
+	}
+	for i, p := range plays[len(r.parts):] {
+		m := &r.matches[i]
+		if p == 0 || m.sideAudio {
 			continue
 		}
-		if t.episode >= 0 {
-			c.episodes[t.episode] += p
+		if m.episode >= 0 {
+			c.episodes[m.episode] += p
 		}
-		if t.hasBitrate {
-			for _, rung := range t.renditions {
-				rungs[rung] += summable(p / float64(len(t.renditions)))
+		if m.hasBitrate {
+			for _, rung := range m.renditions {
+				rungs[rung] += summable(p / float64(len(m.renditions)))
 			}
 		}
 	}
 	for i := range r.episodes {
 		ladder := r.episodes[i].ladder
-		if total := sum(rungs[ladder.from:ladder.to]); total > 0 && ladder.len() > 1 {
-			for rung := ladder.from; rung < ladder.to; rung++ {
-				c.chosen[r.parts[rung].band] += rungs[rung]
-				c.offered[r.parts[rung].band] += total / float64(ladder.len())
-			}
+		total := sum(rungs[ladder.from:ladder.to])
+		if total <= 0 || ladder.len() < 2 {
+			continue
+		}
+		even := total / float64(ladder.len())
+		for rung := ladder.from; rung < ladder.to; rung++ {
+			c.chosen[r.parts[rung].band] += rungs[rung]
+			c.offered[r.parts[rung].band] += even
 		}
 	}
 	return c, rungs
@@ -130,17 +138,6 @@ type splitter struct {
 	own, fleet *mix // nil if no title offers a choice
 
 	today, later []float64 // for each episode of the title in hand
-}
-
-func (n *Night) newSplitter(edge *site) (*splitter, error) {
-	sp := &splitter{Night: n, site: edge, lastSeen: catalog.Day(n.forecast.LastSeen(edge.index))}
-	if !n.hasChoices() {
-		return sp, nil
-	}
-	var err error
-	sp.fleet = n.fleetMix
-	sp.own, err = n.source.mixOf(n, edge)
-	return sp, err
 }
 
 // split calls add with the plays that each of a title's renditions can expect

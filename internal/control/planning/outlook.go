@@ -3,6 +3,7 @@ package planning
 import (
 	"cmp"
 	"slices"
+	"sync"
 
 	"cacheadvisor/fillplan"
 	"cacheadvisor/forecast"
@@ -21,7 +22,8 @@ type Outlook struct {
 
 	views   []forecast.Demand // in order of title
 	items   []fillplan.Item
-	indices []int32 // of each item's rendition, rising
+	indices []int32 // for each item, its rendition; rising
+	itemOf  []int32 // for each rendition, its item or -1
 	rules   map[int32][]rule
 	demand  float64 // bytes, with what cannot be planned
 }
@@ -113,8 +115,27 @@ func (o *Outlook) setViews(views []forecast.Demand) {
 		items += o.renditionsOf(d.Title).len()
 	}
 	o.views = views
-	o.items = make([]fillplan.Item, 0, items)
+	o.reserve(items)
+}
+
+// spareItems has the lists of outlooks that have been released. For a catalogue of
+// 120,000 renditions, each takes 6 MB.
+var spareItems = sync.Pool{New: func() any { return new([]fillplan.Item) }}
+
+// Release lets a later outlook reuse this one's memory. It is optional. Afterwards,
+// the outlook and the methods of its plans must not be used.
+func (o *Outlook) Release() {
+	items := o.items
+	o.items = nil
+	spareItems.Put(&items)
+}
+
+// reserve makes room for so many items.
+func (o *Outlook) reserve(items int) {
+	spare, _ := spareItems.Get().(*[]fillplan.Item)
+	o.items = slices.Grow((*spare)[:0], items)
 	o.indices = make([]int32, 0, items)
+	o.itemOf = slices.Repeat([]int32{-1}, len(o.parts))
 }
 
 func findTitle(views []forecast.Demand, title int32) (int, bool) {
@@ -131,12 +152,12 @@ func (l *library) renditionsOf(title int32) span {
 
 // forecastEdge returns an edge's demand for titles, and what splits that among renditions.
 func (n *Night) forecastEdge(edge *site) ([]forecast.Demand, *splitter, error) {
-	f, err := n.source.forecastFor(n, edge)
+	f, own, err := n.source.readEdge(n, edge)
 	if err != nil {
 		return nil, nil, err
 	}
-	sp, err := n.newSplitter(edge)
-	return f.PoP(edge.index), sp, err
+	sp := &splitter{Night: n, site: edge, lastSeen: catalog.Day(f.LastSeen(edge.index)), own: own, fleet: n.fleetMix}
+	return f.PoP(edge.index), sp, nil
 }
 
 func (o *Outlook) addEdge(edge *site) error {
@@ -203,6 +224,7 @@ func (o *Outlook) addItem(r int32, today, later float64, daysAhead int, rules []
 	if verdict != "" {
 		item.Class = fillplan.Forced
 	}
+	o.itemOf[r] = int32(len(o.items))
 	o.items = append(o.items, item)
 	o.indices = append(o.indices, r)
 }
@@ -216,8 +238,7 @@ func (n *Night) Given(popID string, loads []Load) (*Outlook, error) {
 	}
 	o := &Outlook{Night: n, site: s, given: true}
 	loads = SumLoads(loads)
-	o.items = make([]fillplan.Item, 0, len(loads))
-	o.indices = make([]int32, 0, len(loads))
+	o.reserve(len(loads))
 	for len(loads) > 0 {
 		all := n.episodes[n.parts[loads[0].Rendition].episode].all
 		for r := all.from; r < all.to; r++ {
@@ -237,5 +258,16 @@ func (o *Outlook) item(id catalog.RenditionID) (int, bool) {
 	if !ok {
 		return 0, false
 	}
-	return slices.BinarySearch(o.indices, r)
+	return int(o.itemOf[r]), o.itemOf[r] >= 0
+}
+
+// itemsOf returns the items of those renditions that have one.
+func (o *Outlook) itemsOf(ids []catalog.RenditionID) []int32 {
+	items := make([]int32, 0, len(ids))
+	for _, id := range ids {
+		if r, ok := o.renditionIndex[id]; ok {
+			items = append(items, o.itemOf[r])
+		}
+	}
+	return slices.DeleteFunc(items, func(item int32) bool { return item < 0 })
 }

@@ -7,6 +7,7 @@ import (
 
 	"cacheadvisor/fillplan"
 	"cacheadvisor/internal/shared/catalog"
+	"cacheadvisor/internal/shared/score"
 )
 
 // What a newcomer must gain on something held, in bytes served a day per byte.
@@ -39,6 +40,7 @@ type AppliancePlan struct {
 	ApplianceID string
 	Renditions  []catalog.RenditionID
 	Priorities  []float32 // finite; higher goes first
+	Sizes       []int64   // of the whole renditions
 }
 
 // Plan is the desired state of one PoP. It keeps what it needs to explain itself.
@@ -87,6 +89,9 @@ func (o *Outlook) Plan(state State, scale float64) *Plan {
 	return plan
 }
 
+// Release releases the plan's outlook; see Outlook.Release.
+func (p *Plan) Release() { p.outlook.Release() }
+
 // appliancePlans takes the lists of the appliances that are not draining.
 func (o *Outlook) appliancePlans(lists [][]fillplan.Fill) (plans []AppliancePlan) {
 	for _, a := range o.site.appliances {
@@ -94,7 +99,9 @@ func (o *Outlook) appliancePlans(lists [][]fillplan.Fill) (plans []AppliancePlan
 		if !a.Draining {
 			ap.Renditions = make([]catalog.RenditionID, len(lists[0]))
 			ap.Priorities = make([]float32, len(lists[0]))
+			ap.Sizes = make([]int64, len(lists[0]))
 			for i, f := range lists[0] {
+				ap.Sizes[i] = o.items[f.Item].Size
 				ap.Renditions[i] = catalog.RenditionID(o.items[f.Item].Key)
 				ap.Priorities[i] = f.Priority
 			}
@@ -125,59 +132,60 @@ func (p *Plan) count(i int) {
 	p.FillBytes += p.cut.growthOf(i)
 }
 
-// runnersUp is the least number of renditions outside the plan whose forecast
+// minRunnersUp is the least number of renditions outside the plan whose forecast
 // goes to the appliances. A larger plan takes half as many as it holds.
-const runnersUp = 200
+const minRunnersUp = 200
 
 // Forecast returns the forecast that goes with the plan to its appliances. It
 // covers what is planned and the best of the rest, so that the appliances can tell
 // which misses to keep.
 func (p *Plan) Forecast() catalog.Forecast {
-	f := catalog.Forecast{Reach: p.outlook.Reach()}
-	rest := make([]catalog.Expected, 0, len(p.outlook.items))
-	for i, item := range p.outlook.items {
-		expected := catalog.Expected{
-			RenditionID: catalog.RenditionID(item.Key), Plays: float32(item.Demand / float64(max(item.Size, 1))),
-		}
-		verdict := p.made.Verdicts[i]
-		if verdict == fillplan.PlacedEarly {
-			expected.Plays = float32(item.Later / float64(max(item.Size, 1)))
-		}
+	var planned []catalog.Expected
+	var rest score.Histogram
+	for i, verdict := range p.made.Verdicts {
 		if verdict.In() {
-			expected.Planned = true
-			expected.Required = item.Class == fillplan.Forced
-			f.Renditions = append(f.Renditions, expected)
-		} else if expected.Plays > 0 {
-			rest = append(rest, expected)
+			planned = append(planned, p.expected(i))
+		} else {
+			rest.Add(float64(p.expected(i).Plays), 1)
 		}
 	}
 	// What is left out because it is cheaper on demand would have been planned.
-	wanted := max(runnersUp, len(f.Renditions)/2) + p.cut.deferred
-	f.Renditions = append(f.Renditions, mostPlayed(rest, wanted)...)
-	return f
+	wanted := max(minRunnersUp, len(planned)/2) + p.cut.deferred
+	floor := float32(rest.Best(float64(wanted)).Least)
+	return catalog.Forecast{Reach: p.outlook.Reach(), Renditions: append(planned, p.runnersUp(wanted, floor)...)}
 }
 
-// mostPlayed returns the n entries with the most plays, in order. It reuses the list.
-func mostPlayed(list []catalog.Expected, n int) []catalog.Expected {
-	// Sorting a whole catalogue is slow, so most of it is first ruled out by its
-	// leading bits, which are in the same order as the numbers.
-	const shift = 20
-	var counts [1 << (32 - shift)]int
-	for _, e := range list {
-		counts[math.Float32bits(e.Plays)>>shift]++
+func (p *Plan) expected(i int) catalog.Expected {
+	item := &p.outlook.items[i]
+	verdict := p.made.Verdicts[i]
+	demand := item.Demand
+	if verdict == fillplan.PlacedEarly {
+		demand = item.Later
 	}
-	lowest := uint32(len(counts))
-	for found := 0; found < n && lowest > 0; found += counts[lowest] {
-		lowest--
+	return catalog.Expected{
+		RenditionID: catalog.RenditionID(item.Key),
+		Plays:       float32(demand / float64(max(item.Size, 1))),
+		Planned:     verdict.In(),
+		Required:    verdict.In() && item.Class == fillplan.Forced,
 	}
-	list = slices.DeleteFunc(list, func(e catalog.Expected) bool { return math.Float32bits(e.Plays)>>shift < lowest })
-	slices.SortFunc(list, func(a, b catalog.Expected) int {
+}
+
+// runnersUp returns, in order, the n renditions outside the plan that expect the most
+// plays. Sorting a whole catalogue is slow, so it sorts only those that reach a floor.
+func (p *Plan) runnersUp(n int, floor float32) []catalog.Expected {
+	var best []catalog.Expected
+	for i, verdict := range p.made.Verdicts {
+		if e := p.expected(i); e.Plays >= floor && e.Plays > 0 && !verdict.In() {
+			best = append(best, e)
+		}
+	}
+	slices.SortFunc(best, func(a, b catalog.Expected) int {
 		if a.Plays != b.Plays {
 			return cmp.Compare(b.Plays, a.Plays)
 		}
 		return cmp.Compare(a.RenditionID, b.RenditionID)
 	})
-	return list[:min(len(list), n)]
+	return best[:min(len(best), n)]
 }
 
 func (o *Outlook) fillSite(state State, scale float64) fillplan.Site {
@@ -194,10 +202,8 @@ func (o *Outlook) fillSite(state State, scale float64) fillplan.Site {
 		if a.Draining {
 			continue
 		}
-		for _, id := range state.Inventory[a.ID] {
-			if i, ok := o.item(id); ok {
-				site.Held = append(site.Held, fillplan.Copy{Item: i, Appliance: len(site.Appliances)})
-			}
+		for _, i := range o.itemsOf(state.Inventory[a.ID]) {
+			site.Held = append(site.Held, fillplan.Copy{Item: int(i), Appliance: len(site.Appliances)})
 		}
 		site.Appliances = append(site.Appliances, fillplan.Appliance{ID: a.ID, Capacity: times(a.CapacityBytes, scale)})
 	}

@@ -12,7 +12,7 @@ import (
 type scope struct {
 	title    int32 // -1 if the catalogue has nothing playable of that name
 	episodes span
-	slot     int32 // in resolver.known
+	ladder   span // of the episode, if there is only one
 }
 
 var unknownScope = scope{title: -1}
@@ -23,122 +23,167 @@ func (l *library) scopeOf(titleID, episodeID string) scope {
 		return unknownScope
 	}
 	t := &l.titles[index]
+	e := t.episodes.from
 	if t.episodes.len() > 1 {
 		i, found := slices.BinarySearchFunc(l.episodesOf(t), episodeID, func(e episode, id string) int { return cmp.Compare(e.id, id) })
-		e := t.episodes.from + int32(i)
-		if found && l.episodes[e].ladder.len() > 0 {
-			return scope{title: index, episodes: span{e, e + 1}, slot: int32(len(l.titles)) + e}
+		e += int32(i)
+		if !found || l.episodes[e].ladder.len() == 0 {
+			return scope{title: index, episodes: t.episodes}
 		}
 	}
-	return scope{title: index, episodes: t.episodes, slot: index}
+	return scope{title: index, episodes: span{e, e + 1}, ladder: l.episodes[e].ladder}
 }
 
-// target is what a row of history may have meant: the renditions that match
-// as much as it told, each as likely as the next.
-type target struct {
-	title      int32
+// A target is what a row of history meant, as a number. If the row names one rung of one
+// episode, as most do, its target is the index of that rendition. The higher numbers
+// stand for the matches of all other rows, such as those that give no bitrate.
+type target = int32
+
+// match is the renditions that fit as much as a row told, each as likely as the next.
+type match struct {
 	episode    int32 // -1 if the row did not tell
 	hasBitrate bool
-	beside     bool    // audio beside a ladder, whose plays the ladder has counted
-	playBytes  float64 // the renditions' mean size
+	sideAudio  bool // audio beside a ladder, whose plays the ladder has counted
 	renditions []int32
 }
 
-// resolver finds the targets of rows, and numbers them as it meets them. Those
-// numbers mean nothing to another resolver. It is not safe for concurrent use.
+// resolver finds the targets of rows. It numbers matches as it meets them, so those
+// targets mean nothing to another resolver. It is not safe for concurrent use.
 type resolver struct {
 	*library
-	targets []target
-	// countedTitle has each target's title, or -1 if its plays do not count toward one.
+	matches []match         // of the targets from len(renditions) on
+	known   [][]knownTarget // for each scope; see knownIn
+
+	// For each target, the mean size of its renditions, and the title toward which
+	// its plays count. That is -1 for audio beside a ladder.
+	playBytes    []float64
 	countedTitle []int32
-	known        [][]knownTarget // for each scope
 
 	// Scratch space for sumByTitle, which leaves it clear.
 	titlePlays []float64
 	titleSeen  []uint64
 }
 
-func newResolver(l *library) *resolver {
-	r := &resolver{
-		library:    l,
-		known:      make([][]knownTarget, len(l.titles)+len(l.episodes)),
-		titlePlays: make([]float64, len(l.titles)),
-		titleSeen:  make([]uint64, len(l.titles)/64+1),
-	}
-	// Rows come in order of title, so they are resolved much faster if the lists lie in
-	// that order in memory. Each has room for its ladder, which is all that most need.
-	room := make([]knownTarget, len(l.parts))
-	for t := range l.titles {
-		for e := l.titles[t].episodes.from; e < l.titles[t].episodes.to; e++ {
-			slot := len(l.titles) + int(e)
-			if l.titles[t].episodes.len() == 1 {
-				slot = t
-			}
-			all := l.episodes[e].all
-			r.known[slot] = room[all.from:all.from:all.to]
-		}
-	}
-	return r
-}
-
-// knownTarget remembers what a bitrate resolved to. It repeats playBytes, to spare each row a cache miss.
+// knownTarget remembers what a bitrate resolved to.
 type knownTarget struct {
-	kbps, target int32
-	playBytes    float64
+	kbps   int32
+	target target
 }
 
 // maxKnownTargets bounds the search when a log has measured bitrates in place of the ladder's.
 const maxKnownTargets = 64
 
+func newResolver(l *library) *resolver {
+	r := &resolver{
+		library:      l,
+		known:        make([][]knownTarget, len(l.titles)+len(l.episodes)),
+		playBytes:    make([]float64, len(l.parts)),
+		countedTitle: make([]int32, len(l.parts)),
+		titlePlays:   make([]float64, len(l.titles)),
+		titleSeen:    make([]uint64, len(l.titles)/64+1),
+	}
+	for title := range int32(len(l.titles)) {
+		all := l.renditionsOf(title)
+		for i := all.from; i < all.to; i++ {
+			r.playBytes[i] = float64(max(l.parts[i].size, 1))
+			r.countedTitle[i] = title
+		}
+	}
+	return r
+}
+
+// matchOf returns the match that a target stands for, or nil if the target is a rendition.
+func (r *resolver) matchOf(t target) *match {
+	if int(t) < len(r.parts) {
+		return nil
+	}
+	return &r.matches[int(t)-len(r.parts)]
+}
+
 // resolve returns a row's target, unless nothing in the catalogue matches.
-func (r *resolver) resolve(w *catalog.Watched) (_ knownTarget, ok bool) {
+func (r *resolver) resolve(w *catalog.Watched) (_ target, ok bool) {
 	s := r.scopeOf(w.TitleID, w.EpisodeID)
 	if s.title < 0 {
-		return knownTarget{}, false
+		return 0, false
 	}
-	return r.resolveIn(s, int32(min(w.BitrateKbps, math.MaxInt32))), true
+	return r.resolveIn(&s, int32(min(w.BitrateKbps, math.MaxInt32))), true
 }
 
 // resolveIn returns the target of a bitrate in a scope that is known.
-func (r *resolver) resolveIn(s scope, kbps int32) knownTarget {
-	for _, k := range r.known[s.slot] {
-		if k.kbps == kbps {
-			return k
+func (r *resolver) resolveIn(s *scope, kbps int32) target {
+	// The loop does not stop at the rung, because the processor could not predict where.
+	rung := -1
+	for i, rungKbps := range r.rungKbps[s.ladder.from:s.ladder.to] {
+		if rungKbps == kbps {
+			rung = i
 		}
 	}
-	return r.remember(&r.known[s.slot], kbps, r.match(s.title, s.episodes, int(kbps)))
+	if rung >= 0 {
+		return s.ladder.from + int32(rung)
+	}
+	return r.resolveInexact(s, kbps)
 }
 
-func (r *resolver) remember(known *[]knownTarget, kbps int32, match target) knownTarget {
-	k := knownTarget{kbps, int32(len(r.targets)), match.playBytes}
-	same := slices.IndexFunc(*known, func(k knownTarget) bool {
-		if k.playBytes != match.playBytes {
-			return false
+// resolveInexact returns the target of a row that does not name exactly one rung.
+func (r *resolver) resolveInexact(s *scope, kbps int32) target {
+	known := r.knownIn(s)
+	for _, k := range *known {
+		if k.kbps == kbps {
+			return k.target
 		}
-		other := &r.targets[k.target]
-		return other.hasBitrate == match.hasBitrate && slices.Equal(other.renditions, match.renditions)
-	})
-	if same >= 0 {
-		k.target = (*known)[same].target
-	} else {
-		counted := match.title
-		if match.beside {
-			counted = -1
+	}
+	m := r.match(s.episodes, int(kbps))
+	t, exists := r.targetOf(m, *known)
+	if !exists {
+		t = r.addMatch(s.title, m)
+	}
+	if !exists || len(*known) < maxKnownTargets {
+		*known = append(*known, knownTarget{kbps: kbps, target: t})
+	}
+	return t
+}
+
+// knownIn returns a scope's list of the bitrates that it has resolved.
+func (r *resolver) knownIn(s *scope) *[]knownTarget {
+	if s.episodes.len() == 1 {
+		return &r.known[len(r.titles)+int(s.episodes.from)]
+	}
+	return &r.known[s.title]
+}
+
+// targetOf finds the target of a match among the renditions and a scope's known targets.
+func (r *resolver) targetOf(m match, known []knownTarget) (_ target, exists bool) {
+	if len(m.renditions) == 1 && m.episode >= 0 && m.hasBitrate && !m.sideAudio {
+		return m.renditions[0], true
+	}
+	for _, k := range known {
+		other := r.matchOf(k.target)
+		if other != nil && other.hasBitrate == m.hasBitrate && slices.Equal(other.renditions, m.renditions) {
+			return k.target, true
 		}
-		r.targets = append(r.targets, match)
-		r.countedTitle = append(r.countedTitle, counted)
 	}
-	if same < 0 || len(*known) < maxKnownTargets {
-		*known = append(*known, k)
+	return 0, false
+}
+
+func (r *resolver) addMatch(title int32, m match) target {
+	var meanSize float64
+	for _, i := range m.renditions {
+		meanSize += r.playBytes[i] / float64(len(m.renditions))
 	}
-	return k
+	if m.sideAudio {
+		title = -1
+	}
+	r.matches = append(r.matches, m)
+	r.playBytes = append(r.playBytes, meanSize)
+	r.countedTitle = append(r.countedTitle, title)
+	return target(len(r.playBytes) - 1)
 }
 
 // match finds, in some of a title's episodes, the renditions nearest a bitrate.
-func (l *library) match(title int32, episodes span, kbps int) target {
-	t := target{title: title, episode: -1, hasBitrate: kbps > 0}
+func (l *library) match(episodes span, kbps int) match {
+	m := match{episode: -1, hasBitrate: kbps > 0}
 	if episodes.len() == 1 {
-		t.episode = episodes.from
+		m.episode = episodes.from
 	}
 	distance := func(r int32) int {
 		if kbps <= 0 {
@@ -156,17 +201,15 @@ func (l *library) match(title int32, episodes span, kbps int) target {
 		exact = exact || nearest == 0
 		for r := e.all.from; r < e.all.to; r++ {
 			if r < e.ladder.to && distance(r) == nearest {
-				t.renditions = append(t.renditions, r)
+				m.renditions = append(m.renditions, r)
 			} else if l.parts[r].audio && distance(r) == 0 {
 				audio = append(audio, r)
 			}
 		}
 	}
 	if !exact && len(audio) > 0 {
-		t.renditions, t.beside = audio, true
+		m.renditions = audio
+		m.sideAudio = true
 	}
-	for _, r := range t.renditions {
-		t.playBytes += float64(max(l.parts[r].size, 1)) / float64(len(t.renditions))
-	}
-	return t
+	return m
 }

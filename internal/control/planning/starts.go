@@ -46,14 +46,17 @@ func (o *Outlook) Reach() catalog.Reach {
 
 func (o *Outlook) cutStarts(state State, site fillplan.Site) *cut {
 	c := &cut{
-		outlook: o, items: slices.Clone(o.items), fillPrice: site.FillPrice,
+		outlook: o, items: o.items, fillPrice: site.FillPrice,
 		held: make([]int64, len(o.items)), copies: make([]int32, len(o.items)),
 		minScore: -math.Log1p(-state.Prices.breakEven(state.Upstream)),
 	}
-	for _, id := range state.EdgeFills {
-		if i, ok := o.item(id); ok {
-			c.items[i].Class = max(c.items[i].Class, fillplan.Preferred)
-		}
+	reach := o.Reach()
+	mayCut := !reach.Flat() || c.minScore > 0
+	if mayCut || len(state.EdgeFills) > 0 {
+		c.items = slices.Clone(o.items) // The outlook may be planned again.
+	}
+	for _, i := range o.itemsOf(state.EdgeFills) {
+		c.items[i].Class = max(c.items[i].Class, fillplan.Preferred)
 	}
 	for _, held := range site.Held {
 		item := &o.items[held.Item]
@@ -63,7 +66,6 @@ func (o *Outlook) cutStarts(state State, site fillplan.Site) *cut {
 			c.held[held.Item] = min(start, item.Size)
 		}
 	}
-	reach := o.Reach()
 	mean := reach.Mean()
 	for part := range c.density {
 		c.density[part] = reach[part] / mean
@@ -74,7 +76,6 @@ func (o *Outlook) cutStarts(state State, site fillplan.Site) *cut {
 	if !reach.Flat() {
 		c.boundary = c.findBoundary(site)
 	}
-	mayCut := !reach.Flat() || c.minScore > 0
 	for i := range c.items {
 		if mayCut {
 			c.cutItem(i)
@@ -191,4 +192,9 @@ func (c *cut) isDeferred(i int) bool {
 }
 
 // growthOf returns the bytes that must be filled to lengthen an item that is held.
-func (c *cut) growthOf(i int) int64 { return max(c.items[i].Size-c.held[i], 0) * int64(c.copies[i]) }
+func (c *cut) growthOf(i int) int64 {
+	if c.copies[i] == 0 {
+		return 0
+	}
+	return max(c.items[i].Size-c.held[i], 0) * int64(c.copies[i])
+}

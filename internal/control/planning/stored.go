@@ -28,7 +28,7 @@ type Stored struct {
 	planner  *Planner
 	forecast *forecast.Incremental
 	// idle has the unpackers that are not lent out. A sync.Pool would drop them at a
-	// garbage collection, and with them all that their resolvers have learned.
+	// garbage collection, and with them the matches that their resolvers have found.
 	idle chan *unpacker
 
 	scopes      []scope  // for each name
@@ -66,54 +66,11 @@ func (p *Planner) Stored(names []Name) *Stored {
 }
 
 // scope returns what a name means. One that is newer than this Stored means nothing yet.
-func (s *Stored) scope(name int64) scope {
+func (s *Stored) scope(name int64) *scope {
 	if name < 0 || name >= int64(len(s.scopes)) {
-		return unknownScope
+		return &unknownScope
 	}
-	return s.scopes[name]
-}
-
-// unpacker reads packs, and reuses its memory from one to the next.
-type unpacker struct {
-	*resolver
-	stored *Stored
-	packed []packed.Row
-	day    dayRows
-	views  int64 // the sum of the column, with the rows that are not in the catalogue
-	isUsed bool  // some row had views or bytes
-}
-
-const maxIdleUnpackers = 8
-
-// withUnpacker lends fn an unpacker of its own, so that PoPs can be read at the same time.
-func (s *Stored) withUnpacker(fn func(*unpacker) error) error {
-	var u *unpacker
-	select {
-	case u = <-s.idle:
-	default:
-		u = &unpacker{resolver: newResolver(s.planner.library), stored: s}
-	}
-	err := fn(u)
-	select {
-	case s.idle <- u:
-	default:
-	}
-	return err
-}
-
-// unpack replaces the unpacker's day with a PoP's pack.
-func (u *unpacker) unpack(day catalog.Day, pack []byte) (err error) {
-	u.packed, err = packed.AppendRows(u.packed[:0], pack)
-	u.day = dayRows{day: day, rows: u.day.rows[:0]}
-	u.views, u.isUsed = 0, false
-	for _, row := range u.packed {
-		if row.Views > 0 || row.Bytes > 0 {
-			u.views += row.Views
-			u.isUsed = true
-			u.addRow(&u.day, u.stored.scope(int64(row.Name)), row.BitrateKbps, row.Views, row.Bytes)
-		}
-	}
-	return err
+	return &s.scopes[name]
 }
 
 // FitDay returns the first day that the model for `day` does not learn from.
@@ -123,13 +80,13 @@ func (s *Stored) FitDay(day catalog.Day, options Options) catalog.Day {
 
 // Fit trains the model for a day. It needs the signals of the whole history.
 func (s *Stored) Fit(day catalog.Day, options Options, signals []catalog.Signal, store Store) ([]byte, error) {
-	return s.forecast.Fit(int32(options.HistoryFrom(day)), int32(day), s.planner.forecastSignals(signals), reading{s, store})
+	return s.forecast.Fit(int32(options.HistoryFrom(day)), int32(day), s.planner.forecastSignals(signals), reading{Stored: s, store: store})
 }
 
 // Night forecasts a day with a model from Fit, which is nil for the classic policy.
 // It fails with forecast.ErrModelFormat if the model has to be fitted again.
 func (s *Stored) Night(day catalog.Day, options Options, model []byte, store Store) (*Night, error) {
-	from := reading{s, store}
+	from := reading{Stored: s, store: store}
 	n := s.planner.newNight(day, options, from)
 	var err error
 	n.forecast, err = s.forecast.Forecast(int32(n.from), int32(day), model, from)
@@ -156,57 +113,6 @@ func (s *Stored) Night(day catalog.Day, options Options, model []byte, store Sto
 // such as the transaction in which one of them is planned.
 func (s *Stored) Through(n *Night, store Store) *Night {
 	other := *n
-	other.source = reading{s, store}
+	other.source = reading{Stored: s, store: store}
 	return &other
-}
-
-// reading is a Stored with the Store to read from. It is a source and a forecast.Archive.
-type reading struct {
-	*Stored
-	store Store
-}
-
-func (r reading) forecastFor(n *Night, edge *site) (*forecast.Forecast, error) {
-	return n.forecast.Load(edge.index, r)
-}
-
-func (r reading) mixOf(n *Night, edge *site) (m *mix, err error) {
-	wanted := edge.history.recent(n.from, n.day, mixDays)
-	first := n.day
-	if len(wanted) > 0 {
-		first = wanted[0].day
-	}
-	err = r.withUnpacker(func(u *unpacker) error {
-		var days []dayRows
-		err := r.store.PoPDays(edge.ID, first, n.day, func(day catalog.Day, pack []byte) error {
-			err := u.unpack(day, pack)
-			if u.isUsed {
-				days = append(days, dayRows{rows: slices.Clone(u.day.rows)})
-			}
-			return err
-		})
-		m = u.mixOf(days, n.fleetMix)
-		return err
-	})
-	return m, err
-}
-
-// Days implements forecast.Archive.
-func (r reading) Days(place forecast.Place, from, until int32) (days []forecast.Day, err error) {
-	if place.PoP < 0 {
-		err = r.store.RegionDays(place.Region, catalog.Day(from), catalog.Day(until), func(day catalog.Day, data []byte) error {
-			reader := packed.NewReader(data)
-			days = append(days, forecast.Day{Day: int32(day), Views: r.readViews(reader)})
-			return reader.Err()
-		})
-		return days, err
-	}
-	err = r.withUnpacker(func(u *unpacker) error {
-		return r.store.PoPDays(r.planner.edges[place.PoP].ID, catalog.Day(from), catalog.Day(until), func(day catalog.Day, pack []byte) error {
-			err := u.unpack(day, pack)
-			days = append(days, forecast.Day{Day: int32(day), Views: u.sumByTitle(u.day.rows)})
-			return err
-		})
-	})
-	return days, err
 }

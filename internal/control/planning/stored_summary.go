@@ -36,17 +36,19 @@ func (s *Stored) Summarize(day catalog.Day, packs map[string][]byte) (Summary, e
 	regions := map[string]packed.Writer{}
 	err := s.withUnpacker(func(u *unpacker) (damage error) {
 		// unpack reads a PoP's day, and writes the records that do not come from the forecast.
-		unpack := func(at *site) {
-			damage = errors.Join(damage, u.unpack(day, packs[at.ID]))
+		unpack := func(at *site) []row {
+			read, views, err := u.unpackWithTotals(packs[at.ID])
+			damage = errors.Join(damage, err)
 			totals.Int(loggedRecord)
 			totals.Text(at.ID)
-			totals.Int(u.views)
-			if u.isUsed && at.index >= 0 {
+			totals.Int(views)
+			if len(u.packed) > 0 && at.index >= 0 {
 				totals.Int(bytesRecord)
 				totals.Text(at.ID)
-				totals.Int(u.day.bytes)
-				totals.Int(u.day.other)
+				totals.Int(read.bytes)
+				totals.Int(read.other)
 			}
+			return read.rows
 		}
 		for _, id := range slices.Sorted(maps.Keys(packs)) {
 			if at := s.planner.sites[id]; at != nil && at.Role == catalog.Shield {
@@ -59,9 +61,9 @@ func (s *Stored) Summarize(day catalog.Day, packs map[string][]byte) (Summary, e
 			if packs[edge.ID] == nil {
 				return nil
 			}
-			unpack(edge)
-			plays = u.addPlays(plays, u.day.rows, 1)
-			return u.sumByTitle(u.day.rows)
+			rows := unpack(edge)
+			plays = u.addPlays(plays, rows, 1)
+			return u.sumByTitle(rows)
 		}
 		s.forecast.Summarize(int32(day), viewsOf, func(summary forecast.Summary, views []forecast.Views) {
 			s.writeSummary(&totals, summary)
