@@ -24,7 +24,8 @@ var popScale = flag.Float64("pop-scale", 1, "multiply each PoP's daily rows and 
 // in the second over its cost in the first, so 1 is linear.
 func BenchmarkNight(b *testing.B) { benchmarkGrowth(b, 200) }
 
-// BenchmarkLargeFleet is BenchmarkNight for 2,000 PoPs. At full scale it needs 50 GB of disk.
+// BenchmarkLargeFleet is BenchmarkNight for 2,000 PoPs. At full scale it needs 50 GB of
+// disk, most of which shrinks with -pop-scale.
 func BenchmarkLargeFleet(b *testing.B) { benchmarkGrowth(b, 2000) }
 
 func benchmarkGrowth(b *testing.B, allPoPs int) {
@@ -101,6 +102,7 @@ func siteAfterRefit(b *testing.B, pops, days int) (*harness.Site, cost) {
 	shape.RowsPerDay = int(float64(shape.RowsPerDay) * *popScale)
 	shape.HeldShare *= *popScale
 	site := harness.New(b)
+	site.Advisor("migrate") // If the programs do not build, that shows before the long load.
 	must(shape.Load(b.Context(), site.DatabaseURL))
 	first := runNight(b, site, ordinaryDay-2, pops)
 	b.ReportMetric(first.wall, "first-s")

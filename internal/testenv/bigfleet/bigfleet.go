@@ -84,31 +84,50 @@ func PlanAndFill(ctx context.Context, url string, day catalog.Day) error {
 	return Fill(ctx, url)
 }
 
-// Fill records all the queued fills as done.
+// Fill records all the queued fills as done, and vacuums.
 func Fill(ctx context.Context, url string) error {
-	return withConn(ctx, url, func(conn *pgx.Conn) error {
-		_, err := conn.Exec(ctx, `
-			WITH done AS (
-				UPDATE pop_fill_queue SET status = 'completed', bytes_done = size_bytes, started_at = scheduled_at, completed_at = scheduled_at
-				WHERE status = 'pending' RETURNING *)
-			INSERT INTO pop_cache_entry
-			SELECT appliance_id, rendition_id, pop_id, title_id, rendition_version, size_bytes, completed_at FROM done;
-			DELETE FROM outbox`)
-		if err != nil {
-			return err
-		}
-		// Autovacuum has a day for this between two real nights.
-		_, err = conn.Exec(ctx, `VACUUM ANALYZE`)
+	// Without statistics, Postgres might read the whole queue for each appliance.
+	if err := execute(ctx, url, `ANALYZE pop_fill_queue`); err != nil {
 		return err
-	})
-}
-
-func withConn(ctx context.Context, url string, fn func(*pgx.Conn) error) error {
-	conn, err := pgx.Connect(ctx, url)
+	}
+	appliances, err := column(ctx, url, `SELECT appliance_id FROM appliance ORDER BY 1`)
 	if err != nil {
 		return err
 	}
-	return errors.Join(fn(conn), conn.Close(ctx))
+	err = inParallel(ctx, url, appliances, func(conn *pgx.Conn, appliance string) error {
+		_, err := conn.Exec(ctx, `
+			WITH done AS (
+				UPDATE pop_fill_queue SET status = 'completed', bytes_done = size_bytes, started_at = scheduled_at, completed_at = scheduled_at
+				WHERE appliance_id = $1 AND status = 'pending' RETURNING *)
+			INSERT INTO pop_cache_entry
+			SELECT appliance_id, rendition_id, pop_id, title_id, rendition_version, size_bytes, completed_at FROM done`, appliance)
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	if err := execute(ctx, url, `DELETE FROM outbox`); err != nil {
+		return err
+	}
+	return vacuum(ctx, url)
+}
+
+// vacuum does what autovacuum has a day for between two real nights. It leaves out
+// the large days of the history, which are unlogged and were loaded frozen.
+//
+// Not prepared: the tables are listed at run time.
+func vacuum(ctx context.Context, url string) error {
+	tables, err := column(ctx, url, `
+		SELECT oid::regclass::text FROM pg_class
+		WHERE relkind = 'r' AND relnamespace = current_schema()::regnamespace AND NOT (relispartition AND relpersistence = 'u')
+		ORDER BY pg_relation_size(oid) DESC`)
+	if err != nil {
+		return err
+	}
+	return inParallel(ctx, url, tables, func(conn *pgx.Conn, table string) error {
+		_, err := conn.Exec(ctx, `VACUUM ANALYZE `+table)
+		return err
+	})
 }
 
 func (s Shape) fleet(capacity int64) (pops []catalog.PoP, appliances []catalog.Appliance) {

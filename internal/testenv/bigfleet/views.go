@@ -5,12 +5,11 @@ import (
 	"io"
 	"math"
 	"math/rand/v2"
-	"runtime"
 	"slices"
 	"strconv"
+	"strings"
 
 	"github.com/jackc/pgx/v5"
-	"golang.org/x/sync/errgroup"
 
 	"cacheadvisor/db"
 	"cacheadvisor/internal/shared/catalog"
@@ -20,15 +19,12 @@ import (
 // rungMix is the running total of the share of views on each rung of the ladder.
 var rungMix = []float64{0.02, 0.06, 0.14, 0.30, 0.60, 0.85, 0.96, 1}
 
-// copyViews writes the history, a few days at a time. It copies straight to the
-// partitions, which is faster, and so has to give each PoP's day its version itself.
-//
-// Not prepared: partitions are named after their days.
+// copyViews writes the history, a few days at a time.
 func (s Shape) copyViews(ctx context.Context, store *db.DB, url string, c content) error {
 	var days []catalog.Day
 	for day := s.Day - catalog.Day(s.Days); day < s.Day; day++ {
 		days = append(days, day)
-		if s.PoPs*s.RowsPerDay < sqlstore.LargeDayRows {
+		if !s.hasLargeDays() {
 			continue
 		}
 		if err := store.Internal().AddPartitions(ctx, sqlstore.ViewDaily, []catalog.Day{day}); err != nil {
@@ -39,24 +35,39 @@ func (s Shape) copyViews(ctx context.Context, store *db.DB, url string, c conten
 	if err != nil {
 		return err
 	}
-	var workers errgroup.Group
-	workers.SetLimit(runtime.GOMAXPROCS(0))
-	for _, day := range days {
-		workers.Go(func() error {
-			return withConn(ctx, url, func(conn *pgx.Conn) error {
-				r, w := io.Pipe()
-				defer r.Close()
-				go func() { w.CloseWithError(s.writeViews(w, c, day)) }()
-				_, err := conn.PgConn().CopyFrom(ctx, r, `COPY `+partitions.For(day)+` (day, pop_id, title_id, bitrate_kbps, views) FROM STDIN`)
-				if err != nil {
-					return err
-				}
-				_, err = conn.Exec(ctx, `INSERT INTO history_version (table_name, day, pop_id) SELECT 'view_daily', $1, pop_id FROM pop`, day.Time())
-				return err
-			})
-		})
+	return inParallel(ctx, url, days, func(conn *pgx.Conn, day catalog.Day) error {
+		return pgx.BeginFunc(ctx, conn, func(tx pgx.Tx) error { return s.copyDay(ctx, tx, partitions.For(day), c, day) })
+	})
+}
+
+// hasLargeDays reports whether each day gets a partition of its own.
+func (s Shape) hasLargeDays() bool { return s.PoPs*s.RowsPerDay >= sqlstore.LargeDayRows }
+
+// copyDay copies straight to a partition, which is faster, and so has to give each
+// PoP's day its version itself. A large day is written frozen and without a log, so
+// that it is written once and never needs a vacuum. It is no quicker to read for that.
+//
+// Not prepared: partitions are named after their days.
+func (s Shape) copyDay(ctx context.Context, tx pgx.Tx, partition string, c content, day catalog.Day) error {
+	statement := `COPY ` + partition + ` (day, pop_id, title_id, bitrate_kbps, views) FROM STDIN`
+	if s.hasLargeDays() {
+		statement += ` (FREEZE)`
+		if _, err := tx.Exec(ctx, `ALTER TABLE `+partition+` SET UNLOGGED; TRUNCATE `+partition); err != nil {
+			return err
+		}
 	}
-	return workers.Wait()
+	r, w := io.Pipe()
+	defer r.Close()
+	go func() { w.CloseWithError(s.writeViews(w, c, day)) }()
+	if _, err := tx.Conn().PgConn().CopyFrom(ctx, r, statement); err != nil {
+		return err
+	}
+	_, err := tx.Exec(ctx, `INSERT INTO history_version (table_name, day, pop_id) SELECT 'view_daily', $1, pop_id FROM pop`, day.Time())
+	if err != nil || !s.hasLargeDays() {
+		return err
+	}
+	_, err = tx.Exec(ctx, `ANALYZE `+partition)
+	return err
 }
 
 // writeViews draws a day's views for each PoP until they fill the wanted number of rows.
@@ -68,7 +79,7 @@ func (s Shape) writeViews(w io.Writer, c content, day catalog.Day) error {
 		tastes[region] = s.taste(c, region, day)
 	}
 	var text []byte
-	for pop := range s.PoPs {
+	for _, pop := range s.popsByID() {
 		var cells []int
 		for len(cells) < min(s.RowsPerDay, s.Titles) {
 			cell := draw(random, tastes[pop%regions])*len(ladder) + draw(random, rungMix)
@@ -93,6 +104,16 @@ func (s Shape) writeViews(w io.Writer, c content, day catalog.Day) error {
 		}
 	}
 	return nil
+}
+
+// popsByID returns the PoPs' indices in the order of view_daily's key, in which rows load fastest.
+func (s Shape) popsByID() []int {
+	pops := make([]int, s.PoPs)
+	for i := range pops {
+		pops[i] = i
+	}
+	slices.SortFunc(pops, func(a, b int) int { return strings.Compare(PoPID(a), PoPID(b)) })
+	return pops
 }
 
 // taste returns the running total of the titles' weights: Zipf's law, a liking
