@@ -76,6 +76,13 @@ func TestBehindAHashedBalancerEachFileIsWarmedOnceWhereViewersLook(t *testing.T)
 	p := newBalancedPoP(t, "")
 	p.warm(t, "--balancer", p.url)
 	p.expectHitsThenATakedown(t, 1)
+
+	// A miss that fails in every cache must not cost viewers the hits.
+	for _, filler := range p.fillers {
+		filler.Kill()
+	}
+	expectViews(t, p.url, http.StatusBadGateway, false, harness.Title("uncached", "a", 1, 1000)...)
+	expectViews(t, p.url, http.StatusOK, true, p.files[5:]...)
 }
 
 func TestBehindARoundRobinBalancerEveryCacheIsWarmed(t *testing.T) {
