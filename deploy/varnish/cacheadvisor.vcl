@@ -23,7 +23,15 @@ acl fillers {
 
 sub vcl_backend_fetch {
     set bereq.http.X-Cacheadvisor-Origin = "http://127.0.0.1:8000";  # EDIT: the origin's URL
+    set bereq.http.X-Cacheadvisor-Namespace = "filler";
     unset bereq.http.X-Cache-Status;
+}
+
+# The namespace is part of each key. It hides any copies that Varnish fetched without
+# the filler, which a purge might not find. To go on serving those, remove this
+# subroutine and the header X-Cacheadvisor-Namespace above.
+sub vcl_hash {
+    hash_data("filler");
 }
 
 sub vcl_recv {

@@ -199,10 +199,6 @@ func (w *warmer) purgeBehindGate(ctx context.Context, d purge.Directive, files p
 	}
 	reason := w.gate.WhyIncomplete()
 	if reason == "" {
-		// The index looks complete. But a cache that was already full when the filler first saw
-		// it looks the same, until a probe meets one of its old copies. Varnish keeps those over
-		// a change of configuration, and can also purge a folder, so it is asked to.
-		w.requestFolderPurges(ctx, d)
 		return nil
 	}
 	if err := w.removeByGuessing(ctx, d, files, found); err != nil {

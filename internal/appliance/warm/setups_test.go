@@ -150,19 +150,41 @@ func TestAPurgeThatAppliesAgainIsCarriedOutAgain(t *testing.T) {
 	r.expectStatus(http.StatusGone, files...)
 }
 
-func TestAPrefixReachesWhatVarnishHeldBeforeTheFiller(t *testing.T) {
+// The cache has a file that it fetched straight from the origin, and that is not in the
+// catalogue. It is then put behind a new filler, which has no reason to probe that file.
+func TestACacheThatWasFullBeforeTheFillerServesNothingPurged(t *testing.T) {
 	t.Parallel()
-	r := startRig(t, caches.Varnish, caches.Setup{})
-	files := harness.Title("extras", "a", 1, fileSize)
-	r.origin.Put(files)
-	r.watch("", files...)
-	// With no marker and a new store, nothing shows that the cache is not empty.
-	r.stop()
-	r.must(r.cache.Remove(t.Context(), cacheclient.PlainKey(caches.Host, gate.MarkerPath)))
-	r.loseStore()
+	noNginxNamespace := []string{`$cacheadvisor_namespace "filler/"`, `$cacheadvisor_namespace ""`}
+	for name, c := range map[string]struct {
+		edits   []string
+		refusal string
+	}{
+		"with a namespace": {},
+		"without one":      {noNginxNamespace, "its key has no namespace"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			r := startRig(t, caches.Nginx, caches.Setup{File: releasedNginx})
+			files := harness.Title("extras", "a", 1, fileSize)
+			r.origin.Put(files)
+			r.watch("", files...)
+			r.stop()
+			r.server.Terminate()
+			next := caches.Nginx(t, caches.Setup{OriginURL: r.origin.URL, FillerAddress: r.address, Edits: c.edits, ContentOf: r.server})
+			r.server = next
+			r.config.Cache.URL = next.URL
+			r.loseStore()
 
-	r.must(r.carryOut(r.issue(purge.Takedown, purge.Target{Prefix: "/extras/"})))
-	r.expectStatus(http.StatusGone, files...)
+			prefix := r.issue(purge.Takedown, purge.Target{Prefix: "/extras/"})
+			if c.refusal != "" {
+				r.mustFail(r.carryOut(prefix), c.refusal)
+				r.watch("", files...)
+				r.server.Empty()
+			}
+			r.must(r.carryOut(prefix))
+			r.expectStatus(http.StatusGone, files...)
+		})
+	}
 }
 
 func TestTheIndexForgetsOnlyWhatTheCacheHasDropped(t *testing.T) {

@@ -14,6 +14,7 @@
 //
 //   - send every miss to the filler's --listen address, with the viewer's Host, and with
 //     the origin's URL in the header X-Cacheadvisor-Origin;
+//   - add a text of its own to every key, and send that in X-Cacheadvisor-Namespace;
 //   - say whether each response was a hit, in X-Cache-Status or another header that
 //     cacheclient/status.go reads;
 //   - remove a copy on a PURGE request from the filler, and refuse one from a viewer;

@@ -43,6 +43,8 @@ type Setup struct {
 	Edits []string
 	// File, if set, is used in place of the shipped configuration's main file.
 	File string
+	// ContentOf, if set, is a stopped nginx whose stored copies a new nginx takes over.
+	ContentOf *Cache
 }
 
 // Cache is a running cache. It ends with the test.

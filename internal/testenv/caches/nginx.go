@@ -21,6 +21,9 @@ func nginx(t testing.TB, s Setup, name string, moves ...string) *Cache {
 	t.Helper()
 	c := newCache(t)
 	c.storage = filepath.Join(c.Dir, "cache")
+	if s.ContentOf != nil {
+		c.storage = s.ContentOf.storage
+	}
 	c.AccessLog = c.write(t, "access.log", "")
 	site := s.configure(t, name, append(moves,
 		"listen 8080", "listen "+c.address,

@@ -58,6 +58,7 @@ func (g *Gate) addressToOrigin(p *httputil.ProxyRequest, m miss) {
 		}
 	}
 	header.Del(OriginHeader)
+	header.Del(namespaceHeader)
 	header.Del("Accept-Encoding") // One copy has to suit every viewer.
 	maps.Copy(header, g.config.Origin.Header)
 	if host := header.Get("Host"); host != "" {

@@ -50,6 +50,11 @@ import (
 // The cache's configuration sets it, so the origin is named in one place only.
 const OriginHeader = "X-Cacheadvisor-Origin"
 
+// namespaceHeader holds a text that the cache's configuration adds to every key. Copies
+// that the cache made under another configuration, without the gate, are then out of
+// viewers' reach.
+const namespaceHeader = "X-Cacheadvisor-Namespace"
+
 const (
 	headerTimeout = 30 * time.Second
 	// idleTimeout is longer than the caches' own, so that they close first and

@@ -72,14 +72,6 @@ func dayOf(t time.Time) int64 {
 	return t.Unix() / secondsPerDay
 }
 
-// facts are the findings of inspections that must outlast a restart.
-type facts struct {
-	// Incomplete says why the cache may hold copies that the index lacks, if it may.
-	Incomplete string            `json:"incomplete,omitempty"`
-	QueryInKey bool              `json:"query_in_key,omitempty"`
-	Names      cacheclient.Names `json:"names"`
-}
-
 // index lists the copies that the cache may hold, because a cache cannot be asked for a
 // list.
 type index struct {

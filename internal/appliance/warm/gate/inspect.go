@@ -24,12 +24,6 @@ const (
 	storeAttempts = 3
 )
 
-// The reasons for which the index may be incomplete. They are shown to the operator.
-const (
-	filledWithoutGate = "it was filled without the filler, or before the filler lost its store"
-	keyChanged        = "the query became part of its key while it was in use"
-)
-
 // Inspection is what Inspect has seen the cache do.
 type Inspection struct {
 	// Gated means that the cache's misses come to the gate. If not, the rest is unknown.
@@ -56,6 +50,7 @@ type inspector struct {
 	routes    []route
 	routeErr  error
 	sliceSize int64
+	namespace string
 }
 
 // Inspect tests the running cache with files that the gate serves itself: whether its
@@ -105,6 +100,7 @@ func (in *inspector) reset(secret string) {
 	in.routes = nil
 	in.routeErr = nil
 	in.sliceSize = 0
+	in.namespace = ""
 }
 
 func (g *Gate) inspect(ctx context.Context, secret http.Header) (found Inspection, err error) {
@@ -117,6 +113,7 @@ func (g *Gate) inspect(ctx context.Context, secret http.Header) (found Inspectio
 	found.Gated = true
 	g.inspector.mu.Lock()
 	sliceSize := g.inspector.sliceSize
+	namespace := g.inspector.namespace
 	g.inspector.mu.Unlock()
 
 	sample := g.sampleKey(g.config.Hosts[0])
@@ -130,7 +127,8 @@ func (g *Gate) inspect(ctx context.Context, secret http.Header) (found Inspectio
 	}
 	found.Shape.Sliced = sliceSize > 0
 	found.Shape.SliceSize = sliceSize
-	if err := g.updateFacts(ctx, found.Shape, names, secret); err != nil {
+	seen := evidence{namespace: namespace, queryInKey: found.Shape.Query, names: names}
+	if err := g.updateFacts(ctx, seen, secret); err != nil {
 		return found, err
 	}
 	found.PurgesFolders, err = g.purgeSamples(ctx)
@@ -210,40 +208,35 @@ func (g *Gate) store(ctx context.Context, key cacheclient.Key, secret http.Heade
 	return g.config.Cache.PermanentError(key, errors.New("the cache does not keep this test file: have it cache every path below --cache"))
 }
 
-// updateFacts decides whether the index still lists every copy, and then makes sure that
-// the cache holds the marker.
-func (g *Gate) updateFacts(ctx context.Context, shape cacheclient.KeyShape, names cacheclient.Names, secret http.Header) error {
+// updateFacts looks for the marker and for copies that the index lacks, and records what
+// follows from that. It then makes sure that the cache holds the marker.
+func (g *Gate) updateFacts(ctx context.Context, seen evidence, secret http.Header) error {
 	key := cacheclient.PlainKey(g.config.Hosts[0], MarkerPath)
 	marker, err := g.config.Cache.Probe(ctx, key)
 	if err != nil {
 		return err
 	}
-	// A missing marker usually means an empty cache. But it is also missing when a full cache
-	// is first put behind the gate, which only its old copies can show.
-	hasUnindexed := marker.Held() && marker.Stamp != g.index.stamp
+	seen.hasMarker = marker.Held()
+	seen.hasUnindexed = g.isUnindexed(marker)
 	for _, sample := range g.config.Samples() {
 		found, err := g.config.Cache.Probe(ctx, sample)
 		if err != nil {
 			return err
 		}
-		hasUnindexed = hasUnindexed || found.Held() && found.Stamp != g.index.stamp
+		seen.hasUnindexed = seen.hasUnindexed || g.isUnindexed(found)
 	}
-	err = g.index.changeFacts(func(f *facts) {
-		switch {
-		case hasUnindexed:
-			f.Incomplete = filledWithoutGate
-		case !marker.Held():
-			f.Incomplete = ""
-		case shape.Query && !f.QueryInKey && len(names.Parameters) > 0:
-			f.Incomplete = keyChanged
-		}
-		f.QueryInKey = shape.Query
-		f.Names = names
-	})
-	if err != nil {
+	if err := g.index.changeFacts(func(f *facts) { f.update(seen) }); err != nil {
 		return err
 	}
-	return g.store(ctx, key, secret)
+	if err := g.store(ctx, key, secret); err != nil {
+		return err
+	}
+	return g.index.changeFacts(func(f *facts) { f.MarkerStored = true })
+}
+
+// isUnindexed reports whether a probe has met a copy that did not pass through this index.
+func (g *Gate) isUnindexed(found cacheclient.ProbeResult) bool {
+	return found.Held() && found.Stamp != g.index.stamp
 }
 
 // purgeSamples proves that a purge works, and reports whether the purge of a folder does
@@ -271,7 +264,7 @@ func (g *Gate) WhyIncomplete() string { return g.index.facts().Incomplete }
 // NoteProbe takes the result of any probe of the cache. A copy without the index's stamp
 // shows that the index is incomplete.
 func (g *Gate) NoteProbe(found cacheclient.ProbeResult) {
-	if found.Held() && found.Stamp != g.index.stamp && g.WhyIncomplete() == "" {
+	if g.isUnindexed(found) && g.WhyIncomplete() == "" {
 		_ = g.noteUngated() // If saving fails, the fact is still kept in memory, and the next inspection saves it.
 	}
 }

@@ -15,8 +15,8 @@ const (
 	ownFolder = "/.cacheadvisor/"
 	// tombstonePath is what nginx stores in place of a purged file, as it cannot delete one.
 	tombstonePath = ownFolder + "tombstone"
-	// MarkerPath stays in the cache for good, with the index's stamp. If it is
-	// gone, the cache has been emptied. If it has another stamp, the index was lost.
+	// MarkerPath stays in the cache for good, with the index's stamp. If it
+	// disappears, the cache has been emptied. If it has another stamp, the index was lost.
 	MarkerPath = ownFolder + "marker"
 	// sampleName is the file that is stored, examined and purged by each inspection.
 	sampleName = "sample"
@@ -62,6 +62,7 @@ func (in *inspector) receive(r *http.Request) bool {
 		return false
 	}
 	in.routes = append(in.routes, rt)
+	in.namespace = r.Header.Get(namespaceHeader)
 	// The filler asked for no range, so this one is the cache's first slice.
 	var last int64
 	if _, err := fmt.Sscanf(r.Header.Get("Range"), "bytes=0-%d", &last); err == nil {
