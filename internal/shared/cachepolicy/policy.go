@@ -14,9 +14,12 @@
 //     shortest examples.
 //  2. Add it to kinds, in this file.
 //
-// Nothing outside this package has to change. Both commands take their choices and their
-// help from kinds, and the tests in policy_test.go check every online policy in it. The
-// rows of 'advisor backtest' are separate, and its package says how to add one.
+// Nothing outside this package has to change, because both commands take their choices
+// and their help from kinds. The tests in policy_test.go check every online policy in
+// it. They require that its memory is bounded, and that chunks restored with Insert are
+// evicted oldest first.
+//
+// The rows of 'advisor backtest' are separate, and its package says how to add one.
 package cachepolicy
 
 import (

@@ -175,7 +175,7 @@ func TestChunkRangeRoundsDown(t *testing.T) {
 
 func TestNewRefusesWhatCannotRun(t *testing.T) {
 	for name, config := range map[string]Config{
-		"mru": {}, "belady": {}, "psychic": {}, "lru": {Capacity: -1}, "cafe": {Alpha: -1}, "xlru": {Alpha: math.NaN()},
+		"no-such-policy": {}, "belady": {}, "psychic": {}, "lru": {Capacity: -1}, "cafe": {Alpha: -1}, "xlru": {Alpha: math.NaN()},
 	} {
 		if _, err := New(name, config); err == nil {
 			t.Errorf("%s with %+v was accepted", name, config)
