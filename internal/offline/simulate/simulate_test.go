@@ -161,7 +161,7 @@ func TestHybridPlansFromEarlierDaysAndTheCalendar(t *testing.T) {
 func TestBadSettingsAreRefusedByCause(t *testing.T) {
 	source := sourceOf(t, "object_id,size_bytes\na,1\n")
 	for want, change := range map[string]func(*Config){
-		"unknown policy":   func(c *Config) { c.Policies = []string{"mru"} },
+		"unknown policy":   func(c *Config) { c.Policies = []string{"no-such-policy"} },
 		"at least one":     func(c *Config) { c.Policies = nil },
 		"above zero":       func(c *Config) { c.Alphas = []float64{0} },
 		"from 0 to 1":      func(c *Config) { c.PlanShares = []float64{80} },
