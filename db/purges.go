@@ -33,17 +33,26 @@ func readPurge(ctx context.Context, q querier, id string, maxFiles int) (purge.D
 	return found[0], nil
 }
 
+// purgedVersionSize is the size of the version that the row "f" of purge_file names, or 0.
+const purgedVersionSize = `CASE WHEN f.tag = '' THEN 0 ELSE coalesce(
+	(SELECT s.size_bytes FROM cdn_segment s WHERE s.path = f.path AND file_tag(s.sha256, s.md5, s.size_bytes) = f.tag),
+	(SELECT s.size_bytes FROM retired_segment s WHERE s.path = f.path AND file_tag(s.sha256, s.md5, s.size_bytes) = f.tag LIMIT 1),
+	0) END`
+
 // readPurges returns purges in the order of their numbers. It leaves out the
 // files of a purge that is revoked, or has more than maxFiles.
 func readPurges(ctx context.Context, q querier, ids []string, maxFiles int) ([]purge.Directive, error) {
 	type purgeRow struct {
 		purge.Directive
 		Paths, Tags []string
+		Sizes       []int64
 	}
 	rows, err := collect(ctx, q, pgx.RowToStructByNameLax[purgeRow], `
 		SELECT `+directiveColumns+`, files.*
 		FROM cache_purge_directive d, LATERAL (
-			SELECT array_agg(path ORDER BY path, tag) AS paths, array_agg(tag ORDER BY path, tag) AS tags FROM purge_file f
+			SELECT array_agg(path ORDER BY path, tag) AS paths, array_agg(tag ORDER BY path, tag) AS tags,
+				array_agg(`+purgedVersionSize+` ORDER BY path, tag) AS sizes
+			FROM purge_file f
 			WHERE f.purge_id = d.purge_id AND d.revoked_at IS NULL AND d.file_count <= $2) files
 		WHERE d.purge_id = ANY($1) ORDER BY d.seq`, ids, maxFiles)
 	if err != nil {
@@ -52,7 +61,7 @@ func readPurges(ctx context.Context, q querier, ids []string, maxFiles int) ([]p
 	purges := make([]purge.Directive, len(rows))
 	for i, row := range rows {
 		for j, path := range row.Paths {
-			row.Files = append(row.Files, purge.File{Path: path, Tag: row.Tags[j]})
+			row.Files = append(row.Files, purge.File{Path: path, Tag: row.Tags[j], SizeBytes: row.Sizes[j]})
 		}
 		purges[i] = row.Directive
 	}

@@ -118,6 +118,22 @@ func TestAReencodeBlocksOnlyTheOldVersionInEitherOrder(t *testing.T) {
 	})
 }
 
+func TestAReencodeStatesTheSizeOfEachOldVersion(t *testing.T) {
+	f := newFleetFixture(t)
+	beforeImport := f.purge(purge.Target{Path: "/t1/v/0"}, purge.Reencode)
+	f.files(t1Video, map[string]int64{"/t1/v/init": 1, "/t1/v/0": 11})
+	afterImport, err := f.Purge(t.Context(), beforeImport.ID)
+	if err != nil {
+		t.Fatal(err)
+	}
+	want := purge.File{Path: "/t1/v/0", Tag: "size:10", SizeBytes: 10}
+	for _, p := range []purge.Directive{beforeImport, afterImport} {
+		if len(p.Files) != 1 || p.Files[0] != want {
+			t.Errorf("the files are %+v, want %+v", p.Files, want)
+		}
+	}
+}
+
 func TestWhoMustAcknowledgeIsFixedOnAcceptance(t *testing.T) {
 	f := newFleetFixture(t)
 	p := f.purge(purge.Target{TitleID: "t1"}, purge.Takedown)

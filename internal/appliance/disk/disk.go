@@ -2,7 +2,7 @@
 // and its misses. Package score makes the decisions. This one makes them safe for
 // concurrent use, gives them the time, and has the evicted files deleted.
 //
-// Planned files are in the store and kept misses are on the shelf, so a file's
+// Planned files are in the store and kept misses are in the copy store, so a file's
 // key says which of the two holds it.
 package disk
 
@@ -20,14 +20,14 @@ import (
 // Key names a file on the disk.
 type Key string
 
-// copyMark sets the shelf's keys apart from the store's, which start with a slash.
+// copyMark sets the copy store's keys apart from the store's, which start with a slash.
 const copyMark = "+"
 
 // Stored is the key of the planned file at a catalogue path.
 func Stored(path string) Key { return Key(path) }
 
-// Copy is the key of the kept miss that has the given key on the shelf.
-func Copy(shelfKey string) Key { return Key(copyMark + shelfKey) }
+// Copy is the key of the kept miss that has the given key in the copy store.
+func Copy(copyKey string) Key { return Key(copyMark + copyKey) }
 
 // Disk is safe for concurrent use. Its lock is never held while it calls out, so
 // its methods may be called with any other lock held, unless they say otherwise.
@@ -66,8 +66,8 @@ func (d *Disk) OnEvictStored(remove func(paths []string)) {
 	d.deleteStored = remove
 }
 
-// OnEvictCopies names the function that deletes kept misses, given their keys on the shelf.
-func (d *Disk) OnEvictCopies(remove func(shelfKeys []string)) {
+// OnEvictCopies names the function that deletes kept misses, given their keys in the copy store.
+func (d *Disk) OnEvictCopies(remove func(copyKeys []string)) {
 	d.deleting.Lock()
 	defer d.deleting.Unlock()
 	d.deleteCopies = remove
@@ -230,15 +230,15 @@ func (d *Disk) Run(ctx context.Context) {
 func (d *Disk) DeleteEvicted() {
 	d.deleting.Lock()
 	defer d.deleting.Unlock()
-	var paths, shelfKeys []string
+	var paths, copyKeys []string
 	d.mu.Lock()
 	for _, key := range d.evicted {
-		shelfKey, isCopy := strings.CutPrefix(string(key), copyMark)
+		copyKey, isCopy := strings.CutPrefix(string(key), copyMark)
 		switch {
 		case d.scores.Has(key):
 			// It has been admitted again since it was evicted.
 		case isCopy:
-			shelfKeys = append(shelfKeys, shelfKey)
+			copyKeys = append(copyKeys, copyKey)
 		default:
 			paths = append(paths, string(key))
 		}
@@ -248,7 +248,7 @@ func (d *Disk) DeleteEvicted() {
 	if len(paths) > 0 {
 		d.deleteStored(paths)
 	}
-	if len(shelfKeys) > 0 {
-		d.deleteCopies(shelfKeys)
+	if len(copyKeys) > 0 {
+		d.deleteCopies(copyKeys)
 	}
 }

@@ -36,6 +36,7 @@ func TestConformance(t *testing.T) {
 				{"no spelling of a path escapes", noSpellingEscapes},
 				{"a fetch in flight is cut", aFetchInFlightIsCut},
 				{"a re-encode lets only the new version in", aReencodeLetsOnlyTheNewVersionIn},
+				{"a re-encode of the same size does too", aReencodeOfTheSameSizeLetsOnlyTheNewVersionIn},
 				{"only live playlists move on", onlyLivePlaylistsMoveOn},
 				{"viewers cannot purge", viewersCannotPurge},
 			} {
@@ -221,6 +222,23 @@ func aReencodeLetsOnlyTheNewVersionIn(r *rig) {
 	if got := r.view(files[0].Path); !got.hit || !bytes.Equal(got.body, files[0].Content) {
 		r.t.Errorf("the new version: got %d, hit %v", got.status, got.hit)
 	}
+}
+
+// Only its checksum tells this version from the old one, and a slice or a range has none.
+func aReencodeOfTheSameSizeLetsOnlyTheNewVersionIn(r *rig) {
+	old := r.publish("patched")
+	r.watch("", old...)
+	files := harness.Title("patched", "b", 2, fileSize)
+	r.list(files)
+	r.must(r.carryOut(r.issue(purge.Reencode, purge.Target{TitleID: "patched"}, old...)))
+	r.expectStatus(anyError, old[0])
+
+	r.origin.Put(files)
+	got := r.view(files[1].Path, "Range", "bytes=199000-199999")
+	if !bytes.HasSuffix(got.body, files[1].Content[199000:]) {
+		r.t.Errorf("a range of the new version: got %d with %d bytes", got.status, len(got.body))
+	}
+	r.watch("", files[1])
 }
 
 func onlyLivePlaylistsMoveOn(r *rig) {

@@ -213,6 +213,7 @@ func (r *rig) issue(reason purge.Reason, target purge.Target, files ...harness.F
 		listed := purge.File{Path: f.Path}
 		if reason == purge.Reencode {
 			listed.Tag = catalogued(f).Tag()
+			listed.SizeBytes = int64(len(f.Content))
 		}
 		d.Files = append(d.Files, listed)
 	}

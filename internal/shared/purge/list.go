@@ -1,6 +1,7 @@
 package purge
 
 import (
+	"slices"
 	"time"
 )
 
@@ -25,6 +26,7 @@ type List struct {
 type rule struct {
 	directive *Directive
 	tag       string
+	sizeBytes int64 // of that version, or 0 if it is not known
 }
 
 // NewList indexes the directives, which must not be changed afterwards.
@@ -33,7 +35,7 @@ func NewList(directives []Directive) *List {
 	for i := range directives {
 		d := &directives[i]
 		for _, f := range d.Files {
-			l.byPath[f.Path] = append(l.byPath[f.Path], rule{directive: d, tag: f.Tag})
+			l.byPath[f.Path] = append(l.byPath[f.Path], rule{directive: d, tag: f.Tag, sizeBytes: f.SizeBytes})
 		}
 		if d.TitleID != "" && !d.ListsFiles() {
 			l.unlisted = append(l.unlisted, rule{directive: d})
@@ -112,6 +114,13 @@ func (l *List) Blocking(o Object, now time.Time) *Directive {
 		}
 	}
 	return nil
+}
+
+// MayBlockSize reports whether a purged version of the file at a path may have the given size.
+func (l *List) MayBlockSize(path string, size int64, now time.Time) bool {
+	return l != nil && slices.ContainsFunc(l.byPath[path], func(r rule) bool {
+		return (r.sizeBytes == 0 || r.sizeBytes == size) && r.directive.InForce(now)
+	})
 }
 
 func firstBlocking(rules []rule, o Object, now time.Time) *Directive {

@@ -47,6 +47,8 @@ type Target struct {
 type File struct {
 	Path string `json:"path"`
 	Tag  string `json:"tag,omitempty"` // catalog.File.Tag; set only for Reencode
+	// SizeBytes is the size of the version that Tag names, or 0 if that is not known.
+	SizeBytes int64 `json:"size_bytes,omitempty"`
 }
 
 // Directive is a purge, in the form in which it is sent and stored. One that has a

@@ -81,7 +81,8 @@ type Result struct {
 func Run(t testing.TB, cmd *exec.Cmd) Result {
 	t.Helper()
 	var stdout, stderr bytes.Buffer
-	cmd.Stdout, cmd.Stderr = &stdout, &stderr
+	cmd.Stdout = &stdout
+	cmd.Stderr = &stderr
 	if err := cmd.Run(); err != nil && !errors.As(err, new(*exec.ExitError)) {
 		t.Fatalf("run %s: %v", commandLine(cmd), err)
 	}
@@ -137,7 +138,8 @@ type Filler struct {
 // StartFiller returns at once. Await("/readyz") waits until it serves.
 func (s *Site) StartFiller(f Filler) *Process {
 	s.t.Helper()
-	store, address := cmp.Or(f.Store, s.t.TempDir()), cmp.Or(f.Address, FreeAddress(s.t))
+	store := cmp.Or(f.Store, s.t.TempDir())
+	address := cmp.Or(f.Address, FreeAddress(s.t))
 	p := Start(s.t, s.Command("filler", slices.Concat([]string{
 		"run", "--appliance", f.Appliance, "--store", store, "--origin", f.Origin, "--listen", address, "--ignore-window",
 	}, f.Args)...))

@@ -20,7 +20,9 @@ func (s *Site) RunAppliance(config appliance.Config, settings edge.Settings, ori
 	if err != nil {
 		s.t.Fatal(err)
 	}
-	config.StoreDir, config.AdvisorURL, config.Logger = s.t.TempDir(), s.AdvisorURL, slog.New(slog.DiscardHandler)
+	config.StoreDir = s.t.TempDir()
+	config.AdvisorURL = s.AdvisorURL
+	config.Logger = slog.New(slog.DiscardHandler)
 	config.Kafka = bus.Config{Brokers: s.Brokers, TopicPrefix: s.TopicPrefix}
 	config.Backend = appliance.Edge{Origins: []origin.Origin{source}, Settings: settings}.Backend
 	if address == "" {

@@ -48,12 +48,14 @@ func Start(t testing.TB, cmd *exec.Cmd) *Process {
 
 func (p *Process) start(cmd *exec.Cmd) {
 	p.t.Helper()
-	cmd.Stdout, cmd.Stderr = &p.log, &p.log
+	cmd.Stdout = &p.log
+	cmd.Stderr = &p.log
 	if err := cmd.Start(); err != nil {
 		p.t.Fatalf("start %s: %v", commandLine(cmd), err)
 	}
 	exited := make(chan struct{})
-	p.cmd, p.exited = cmd, exited
+	p.cmd = cmd
+	p.exited = exited
 	go func() {
 		_ = cmd.Wait() // ProcessState has the outcome
 		close(exited)
@@ -146,7 +148,8 @@ func Get(url string) (status int, body []byte) {
 		return 0, nil
 	}
 	defer response.Body.Close()
-	if body, err = io.ReadAll(response.Body); err != nil {
+	body, err = io.ReadAll(response.Body)
+	if err != nil {
 		return 0, body
 	}
 	return response.StatusCode, body

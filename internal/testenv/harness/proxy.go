@@ -31,7 +31,8 @@ func NewProxy(t testing.TB, target string) *Proxy {
 	if err != nil {
 		t.Fatal(err)
 	}
-	p, host := &Proxy{}, u.Host
+	p := &Proxy{}
+	host := u.Host
 	u.Host = listener.Addr().String()
 	p.URL = u.String()
 	p.Restore()

@@ -15,13 +15,10 @@ import (
 	"sync"
 
 	"cacheadvisor/internal/appliance/warm/cacheclient"
-	"cacheadvisor/internal/shared/purge"
 )
 
 // maxPlaylistBytes is how much of a playlist is read to see whether it is live.
 const maxPlaylistBytes = 4 << 20
-
-var errOldVersion = errors.New("the origin still has a version that a re-encode has purged")
 
 // forward fetches a miss from the origin, and returns the outcome for the metrics.
 func (g *Gate) forward(w http.ResponseWriter, r *http.Request, m miss) (outcome string) {
@@ -73,8 +70,9 @@ func (g *Gate) prepareForCache(resp *http.Response, m miss) error {
 	header := resp.Header
 	header.Del("X-Cache-Status") // That of a cache further up would be taken for this one's.
 	if header.Get("Vary") != "*" {
-		header.Del("Vary") // With a copy for each value of a header, viewers would miss what was warmed, and a purge
-		// could not list them.
+		// With a copy for each value of a header, viewers would miss what was warmed, and a
+		// purge could not list the copies.
+		header.Del("Vary")
 	}
 	if resp.StatusCode >= http.StatusBadRequest {
 		return nil
@@ -112,52 +110,6 @@ func isWhole(resp *http.Response) (whole bool, size int64) {
 		return false, -1
 	}
 	return size == resp.ContentLength, size
-}
-
-// refuseOldVersion checks the response for a path that a re-encode covers. The gate let the
-// request through because the catalogue has a new version, but the origin may still have
-// the old one. A whole file is checked by its checksum, and a slice only by the file's
-// size.
-func (g *Gate) refuseOldVersion(resp *http.Response, m miss) error {
-	anyVersion := purge.Object{Path: m.copy.Path, TitleID: m.copy.TitleID}
-	if m.owner.File == nil || g.purges.Load().Blocking(anyVersion, g.config.Now()) == nil {
-		return nil
-	}
-	whole, size := isWhole(resp)
-	if size >= 0 && size != m.owner.File.SizeBytes {
-		return errOldVersion
-	}
-	if whole && resp.Request.Method == http.MethodGet {
-		// The cache streams what it gets to viewers, so all of it is checked first.
-		return checkBeforePassing(resp, cacheclient.NewChecker(m.owner.File.Tag()), m.owner.File.SizeBytes)
-	}
-	return nil
-}
-
-// maxBufferedBytes bounds the file that is checked in memory. A larger one is passed on as
-// it comes. If it proves wrong, its last bytes are withheld, so that the cache drops it.
-const maxBufferedBytes = 16 << 20
-
-func checkBeforePassing(resp *http.Response, checker *cacheclient.Checker, size int64) error {
-	resp.Body = &checkedBody{ReadCloser: resp.Body, checker: checker, size: size}
-	_, err := peek(resp, maxBufferedBytes)
-	return err
-}
-
-// checkedBody returns its last bytes only if the whole body matches.
-type checkedBody struct {
-	io.ReadCloser
-	checker *cacheclient.Checker
-	size    int64
-}
-
-func (b *checkedBody) Read(p []byte) (int, error) {
-	n, err := b.ReadCloser.Read(p)
-	_, _ = b.checker.Write(p[:n]) // It never fails.
-	if (b.checker.Size() >= b.size || errors.Is(err, io.EOF)) && !b.checker.Matches() {
-		return 0, errOldVersion
-	}
-	return n, err
 }
 
 // peek returns the start of a body, and leaves the body to be read from its beginning.

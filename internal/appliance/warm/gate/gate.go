@@ -91,6 +91,7 @@ type Gate struct {
 	fetches   fetches
 	inspector inspector
 	viewers   viewers
+	verified  *verifiedFiles
 
 	purges  atomic.Pointer[purge.List]
 	serving atomic.Bool
@@ -134,6 +135,7 @@ func New(config Config) (*Gate, error) {
 		config:     config,
 		index:      index,
 		transport:  transport,
+		verified:   newVerifiedFiles(),
 		failureLog: rate.Sometimes{Interval: time.Minute},
 		misses: with.NewCounterVec(prometheus.CounterOpts{
 			Name: "filler_warm_misses_total", Help: "The cache's misses, by what the filler did with them.",

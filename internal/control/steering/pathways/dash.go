@@ -28,7 +28,8 @@ func readOutline(mpd []byte) (o outline, err error) {
 	decoder := xml.NewDecoder(bytes.NewReader(mpd))
 	// Only offsets and ASCII names are needed, so the bytes may stay as they are.
 	decoder.CharsetReader = func(_ string, input io.Reader) (io.Reader, error) { return input, nil }
-	for depth := 0; ; {
+	depth := 0
+	for {
 		before := decoder.InputOffset()
 		token, err := decoder.RawToken()
 		if err != nil {
@@ -68,7 +69,7 @@ func (s Steering) DASH(mpd []byte) ([]byte, error) {
 	var firstAfterBase *child // the schema puts BaseURL after ProgramInformation and before all else
 	for i, c := range o.children {
 		text := strings.TrimSpace(c.text)
-		if c.name == "ContentSteering" || c.name == "BaseURL" && elsewhere.MatchString(text) {
+		if c.name == "ContentSteering" || (c.name == "BaseURL" && namesItsServer.MatchString(text)) {
 			return nil, ErrNotSteerable
 		}
 		if c.name == "BaseURL" && base.name == "" {

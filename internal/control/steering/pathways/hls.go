@@ -56,7 +56,7 @@ func (s Steering) HLS(playlist []byte) ([]byte, error) {
 				return nil, ErrNotSteerable
 			}
 			streams[len(streams)-1].uri = line
-			steerable = steerable || !elsewhere.MatchString(line)
+			steerable = steerable || !namesItsServer.MatchString(line)
 		default:
 			// Session keys and data are fetched once, and the player would look for them beside this playlist.
 			out.WriteString(uriAttribute.ReplaceAllStringFunc(line, s.onFirstPathway) + "\n")

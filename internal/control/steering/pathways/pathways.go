@@ -39,14 +39,14 @@ type Steering struct {
 	Pathways []Pathway
 }
 
-// elsewhere matches a URL that names its server, or starts with an HLS variable that might.
-var elsewhere = regexp.MustCompile(`^([a-zA-Z][a-zA-Z0-9+.-]*:|//|\{\$)`)
+// namesItsServer matches a URL that names its server, or starts with an HLS variable that might.
+var namesItsServer = regexp.MustCompile(`^([a-zA-Z][a-zA-Z0-9+.-]*:|//|\{\$)`)
 
 // resolve joins the text as written, because a URL parser would escape the
 // variables of HLS. Players remove the dot segments themselves.
 func (s Steering) resolve(p Pathway, reference string) string {
 	switch {
-	case elsewhere.MatchString(reference):
+	case namesItsServer.MatchString(reference):
 		return reference
 	case strings.HasPrefix(reference, "/"):
 		return p.Root + reference
