@@ -43,10 +43,10 @@ type loader[T any] struct {
 	table   string // the temporary table is named staged_<table>
 	columns []string
 	values  func(T) []any
-	lock    string
-	before  func(context.Context, pgx.Tx) error // may be nil
+	lock    string // the advisory lock to hold from before the merge until the commit
 	merge   string
-	after   func(context.Context, pgx.Tx) error // may be nil
+	// before and after run on either side of the merge. Each may be nil.
+	before, after func(context.Context, pgx.Tx) error
 }
 
 func (l loader[T]) load(ctx context.Context, d *DB, rows iter.Seq2[T, error]) (done Imported, err error) {
@@ -148,7 +148,7 @@ func (d *DB) Unlisted(ctx context.Context, names Names) (unlisted Names, err err
 }
 
 // upsert returns the merge for a table whose rows replace those with their key.
-// Of staged rows with one key, the last counts.
+// If several staged rows have one key, the last wins. key and rest are lists of columns.
 func upsert(table, key, rest string) string {
 	return fmt.Sprintf(`
 		INSERT INTO %[1]s AS old (%[2]s, %[3]s)

@@ -44,7 +44,7 @@ func timeOfDay(minute int) pgtype.Time {
 }
 
 // ImportAppliances adds appliances and replaces those with the same id. Their
-// PoPs must exist, and lose the appliance that stood in for having none.
+// PoPs must exist, and lose their implicit appliance.
 func (d *DB) ImportAppliances(ctx context.Context, appliances iter.Seq2[catalog.Appliance, error]) (Imported, error) {
 	return loader[catalog.Appliance]{
 		table:   "appliance",
@@ -67,8 +67,8 @@ func (d *DB) PoPIDs(ctx context.Context) ([]string, error) {
 	return ids, nil
 }
 
-// syncAppliances gives each PoP that lists no appliance one under its own name,
-// and takes it from those that list some.
+// syncAppliances gives each PoP that lists no appliance an implicit one, named as the PoP.
+// It removes the implicit appliance of a PoP that lists some.
 const syncAppliances = `
 	DELETE FROM appliance a WHERE implicit AND pop_id IN (SELECT pop_id FROM appliance WHERE NOT implicit);
 	UPDATE appliance a SET capacity_bytes = p.capacity_bytes FROM pop p

@@ -10,7 +10,7 @@ import (
 	"cacheadvisor/internal/shared/catalog"
 )
 
-// inferredAttribute marks the titles whose files only access logs have told of.
+// inferredAttribute marks the titles whose files are known only from access logs.
 const inferredAttribute = "inferred_from"
 
 // ImportInferredSegments adds files that access logs have shown, and marks the
@@ -28,9 +28,10 @@ func (d *DB) ImportInferredSegments(ctx context.Context, segments iter.Seq2[cata
 	})
 }
 
-// describeInferred comes before staged titles are merged. An inferred title that
-// gets only a name or attributes stays inferred, as its files are all that sizes it.
-func describeInferred(ctx context.Context, tx pgx.Tx) error {
+// settleInferredTitles comes before staged titles are merged. An inferred title that
+// gets a size loses its inferred files. One that gets only a name or attributes stays
+// inferred, because its size is known only from those files.
+func settleInferredTitles(ctx context.Context, tx pgx.Tx) error {
 	if err := retireInferred(ctx, tx, `SELECT title_id FROM staged_title WHERE size_bytes > 0`); err != nil {
 		return err
 	}
@@ -43,9 +44,9 @@ func describeInferred(ctx context.Context, tx pgx.Tx) error {
 	return nil
 }
 
-// retireInferred takes the inferred files and the mark from the titles that a
-// query selects. A log shows only what was asked for, at sizes that may count
-// headers, so none of that may stand beside what the operator states.
+// retireInferred removes the inferred files, and inferredAttribute, from the titles that
+// a query selects. A log shows only the files that were asked for, at sizes that may
+// count headers, so those must not be mixed with what the operator states.
 func retireInferred(ctx context.Context, tx pgx.Tx, titles string) error {
 	_, err := tx.Exec(ctx, `
 		WITH stated AS (
@@ -106,37 +107,52 @@ func moveInferredHistory(ctx context.Context, tx pgx.Tx) error {
 	if err := lockUntilCommit(ctx, tx, demandLock); err != nil {
 		return err
 	}
+	if err := moveViews(ctx, tx, moves); err != nil {
+		return fmt.Errorf("move the views of inferred titles: %w", err)
+	}
+	return nil
+}
+
+// moveViews gives views their new title, episode and bitrate, in every table that holds them.
+func moveViews(ctx context.Context, tx pgx.Tx, moves []byte) error {
 	const (
 		move    = `jsonb_to_recordset($1) AS move (old_title text, old_episode text, new_title text, new_episode text, new_kbps jsonb)`
 		newKey  = `new_title, new_episode, coalesce((new_kbps ->> bitrate_kbps::text)::integer, bitrate_kbps)`
 		isMoved = `title_id = old_title AND coalesce(episode_id, '') = old_episode`
 	)
 	// Daily rows are all removed before any is added, since one may move onto the key of another that moves.
-	_, err = tx.Exec(ctx, `CREATE TEMP TABLE moved_daily (LIKE view_daily) ON COMMIT DROP`)
-	if err == nil {
-		_, err = tx.Exec(ctx, `
-			WITH events AS (UPDATE view_event SET (title_id, episode_id, bitrate_kbps) = (`+newKey+`) FROM `+move+` WHERE `+isMoved+`),
-			pending AS (UPDATE view_pending SET (title_id, episode_id, bitrate_kbps) = (`+newKey+`) FROM `+move+` WHERE `+isMoved+`),
-			gone AS (
-				DELETE FROM view_daily USING `+move+` WHERE `+isMoved+`
-				RETURNING day, pop_id, `+newKey+`, views, bytes, event_views, event_bytes)
-			INSERT INTO moved_daily (day, pop_id, title_id, episode_id, bitrate_kbps, views, bytes, event_views, event_bytes)
-			SELECT * FROM gone`, moves)
+	if _, err := tx.Exec(ctx, `CREATE TEMP TABLE moved_daily (LIKE view_daily) ON COMMIT DROP`); err != nil {
+		return err
 	}
-	if err == nil {
-		_, err = tx.Exec(ctx, `
-			INSERT INTO view_daily AS old (day, pop_id, title_id, episode_id, bitrate_kbps, views, bytes, event_views, event_bytes)
-			SELECT day, pop_id, title_id, episode_id, bitrate_kbps,
-				capped(sum(views)), capped(sum(bytes)), capped(sum(event_views)), capped(sum(event_bytes))
-			FROM moved_daily GROUP BY 1, 2, 3, 4, 5
-			ON CONFLICT (day, pop_id, title_id, episode_id, bitrate_kbps) DO UPDATE SET
-				views = capped(old.views::numeric + excluded.views),
-				bytes = capped(old.bytes::numeric + excluded.bytes),
-				event_views = capped(old.event_views::numeric + excluded.event_views),
-				event_bytes = capped(old.event_bytes::numeric + excluded.event_bytes)`)
-	}
+	// Events in a batch cannot be updated one by one, so their batch becomes single rows.
+	_, err := tx.Exec(ctx, `
+		WITH batch AS (
+			DELETE FROM view_pending_batch WHERE EXISTS (SELECT FROM unnest(title_id) t WHERE t IN (SELECT old_title FROM `+move+`)) RETURNING *)
+		INSERT INTO view_pending (viewed_at, pop_id, title_id, episode_id, bitrate_kbps, bytes, views, is_sum)
+		SELECT `+eventsOfBatch+` FROM batch`, moves)
 	if err != nil {
-		return fmt.Errorf("move the views of inferred titles: %w", err)
+		return err
 	}
-	return nil
+	_, err = tx.Exec(ctx, `
+		WITH events AS (UPDATE view_event SET (title_id, episode_id, bitrate_kbps) = (`+newKey+`) FROM `+move+` WHERE `+isMoved+`),
+		pending AS (UPDATE view_pending SET (title_id, episode_id, bitrate_kbps) = (`+newKey+`) FROM `+move+` WHERE `+isMoved+`),
+		gone AS (
+			DELETE FROM view_daily USING `+move+` WHERE `+isMoved+`
+			RETURNING day, pop_id, `+newKey+`, views, bytes, event_views, event_bytes)
+		INSERT INTO moved_daily (day, pop_id, title_id, episode_id, bitrate_kbps, views, bytes, event_views, event_bytes)
+		SELECT * FROM gone`, moves)
+	if err != nil {
+		return err
+	}
+	_, err = tx.Exec(ctx, `
+		INSERT INTO view_daily AS old (day, pop_id, title_id, episode_id, bitrate_kbps, views, bytes, event_views, event_bytes)
+		SELECT day, pop_id, title_id, episode_id, bitrate_kbps,
+			capped(sum(views)), capped(sum(bytes)), capped(sum(event_views)), capped(sum(event_bytes))
+		FROM moved_daily GROUP BY 1, 2, 3, 4, 5
+		ON CONFLICT (day, pop_id, title_id, episode_id, bitrate_kbps) DO UPDATE SET
+			views = capped(old.views::numeric + excluded.views),
+			bytes = capped(old.bytes::numeric + excluded.bytes),
+			event_views = capped(old.event_views::numeric + excluded.event_views),
+			event_bytes = capped(old.event_bytes::numeric + excluded.event_bytes)`)
+	return err
 }

@@ -11,8 +11,8 @@ import (
 	"cacheadvisor/internal/shared/catalog"
 )
 
-// Replace says of what an import of segments is the complete list. Any other
-// file of that is retired.
+// Replace says what an import of segments is the complete list of. For example, with
+// ReplaceEpisodes, any file of those episodes that the import does not list is retired.
 type Replace string
 
 // What an import of segments replaces.
@@ -30,12 +30,12 @@ var replacedKey = map[Replace]string{
 	ReplaceTitles:     "title_id",
 }
 
-// ImportSegments lists files in the catalogue, adding any title that is new. A
-// path that is listed under another rendition moves. A segment with no Kind is
-// common if it has no bitrate and stands beside some that have, and else video.
-// A title loses the files that were inferred from logs, and gains the views of an
-// inferred title whose files it takes. Paths must be as
-// catalog.CleanPath returns them.
+// ImportSegments lists files in the catalogue, and adds any title that is new. Paths must
+// be as catalog.CleanPath returns them. A path that is listed under another rendition moves.
+//
+// A segment with no Kind is video, unless it has no bitrate and other files of its episode
+// have one: then it is common. A title loses the files that were inferred from logs, and
+// gains the views of an inferred title whose files it takes.
 func (d *DB) ImportSegments(ctx context.Context, segments iter.Seq2[catalog.Segment, error], replace Replace) (Imported, error) {
 	if _, known := replacedKey[replace]; !known && replace != ReplaceFiles {
 		return Imported{}, fmt.Errorf("cannot replace %q: write files, renditions, episodes or titles", replace)
@@ -93,9 +93,9 @@ func mergeSegments(ctx context.Context, tx pgx.Tx, replace Replace) (changed, re
 }
 
 // findIncoming settles each staged file's rendition, and picks out the files
-// that the catalogue does not already list just so.
+// that are new to the catalogue or differ from what it lists.
 func findIncoming(replace Replace) string {
-	// Files that add to renditions also stand beside those in the catalogue.
+	// An import that only adds files also goes by the bitrates that the catalogue has.
 	listed := ""
 	if replace == ReplaceFiles {
 		listed = `UNION SELECT title_id, episode_id FROM rendition WHERE bitrate_kbps > 0 AND NOT retired`
@@ -141,7 +141,8 @@ func findOutgoing(replace Replace) string {
 		ANALYZE outgoing_segment;`
 }
 
-// swapSegments retires a file unless the same content stays at its path.
+// swapSegments replaces the outgoing files with the changed ones. It keeps an outgoing
+// file in retired_segment, unless the same content stays at its path.
 const swapSegments = `
 	INSERT INTO retired_segment (path, rendition_id, rendition_version, title_id, size_bytes, sha256, md5)
 	SELECT o.path, o.rendition_id, r.rendition_version, o.title_id, o.size_bytes, o.sha256, o.md5
@@ -160,7 +161,8 @@ const swapSegments = `
 
 	INSERT INTO cdn_segment (path, rendition_id, title_id, sequence, size_bytes, sha256, md5) SELECT * FROM changed_segment;`
 
-// summarizeRenditions computes the same version as catalog.VersionOf.
+// summarizeRenditions updates the totals of the renditions whose files have changed.
+// It computes the same version as catalog.VersionOf.
 const summarizeRenditions = `
 	UPDATE rendition r SET (size_bytes, file_count, rendition_version, retired) = (
 		SELECT capped(coalesce(sum(s.size_bytes), 0)), count(*),

@@ -23,7 +23,7 @@ func (d *DB) ImportTitles(ctx context.Context, titles iter.Seq2[catalog.Title, e
 			return []any{t.ID, t.Name, t.SizeBytes, t.Attributes}
 		},
 		lock:   catalogLock,
-		before: describeInferred,
+		before: settleInferredTitles,
 		merge:  upsert("title", "title_id", "name, size_bytes, attributes"),
 		after: func(ctx context.Context, tx pgx.Tx) error {
 			_, err := tx.Exec(ctx, syncFileless)
@@ -46,8 +46,8 @@ func (d *DB) ImportReleases(ctx context.Context, releases iter.Seq2[catalog.Rele
 	}.load(ctx, d, releases)
 }
 
-// syncFileless gives a title that has a size and no other rendition one of
-// that size, and retires that rendition when either stops being so.
+// syncFileless lets a title with a size and no files be planned, by giving it one rendition
+// of that size. It retires that rendition once the title has another, or has no size.
 //
 // Straight after a first import, Postgres still takes the tables to be nearly empty.
 // It would then compare every title with every other, which takes many minutes.

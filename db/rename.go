@@ -15,7 +15,7 @@ import (
 // the cache notices that the views have changed and rebuilds itself.
 var popTables = []string{
 	"appliance", "expected_traffic", "fetched_day", "outbox", "pin", "plan", "pop_cache_entry", "pop_fill_queue", "pop_traffic", "run", "signal",
-	"view_daily", "view_event", "view_pending", "watch_through_daily", "watch_through_pending",
+	"view_daily", "view_event", "view_pending", "view_pending_batch", "watch_through_daily", "watch_through_pending",
 }
 
 // mergeHistories resolves the rows that exist under both ids, as happens if logs with

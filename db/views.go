@@ -14,25 +14,43 @@ import (
 // partitionsAhead is how many days before it is needed a partition is made.
 const partitionsAhead = 3
 
-// rollUp empties the two pending tables into the two daily ones.
+// eventsOfBatch is a select list that turns a row of view_pending_batch into rows of view_pending.
+const eventsOfBatch = `unnest(viewed_at) AS viewed_at, pop_id, unnest(title_id) AS title_id, unnest(episode_id) AS episode_id,
+	unnest(bitrate_kbps) AS bitrate_kbps, unnest(bytes) AS bytes, unnest(views) AS views, is_sum`
+
+// rollUp empties the pending tables into view_daily and watch_through_daily. It is one
+// statement, so that it counts exactly the rows that it deletes. Its steps are:
 //
-// A single view with known bytes reaches a depth between 0 and 20 parts. It asks
-// for every part below that depth whole, and for a fraction of the part in which it
-// stops. Counting the views by where they stop is therefore enough.
+//   - taken: the pending events, each with its PoP's local day.
+//   - totals: those events, summed and added to view_daily.
+//   - sized and stops: where single views stopped. Watch-through cuts a rendition into 20
+//     parts, so a view of 33% of its bytes has a depth of 6.6. It asked for six parts
+//     whole, and for 0.6 of the seventh. Counting views by their depth is therefore enough.
+//   - by_part: the same for each part, plus the watch-through that logs and reports stated.
+//
+// Postgres cannot estimate the sizes of these steps. Left to itself, it sorts all the
+// events twice where hashing takes a fraction of the time.
 const rollUp = `
 	SET LOCAL work_mem = '128MB';
 	SET LOCAL jit = off;
+	SET LOCAL enable_sort = off;
+	SET LOCAL enable_mergejoin = off;
 	WITH zone AS MATERIALIZED (SELECT pop_id, timezone FROM pop WHERE is_time_zone(timezone)),
-	taken AS (
+	single AS (
 		DELETE FROM view_pending e USING zone z WHERE e.pop_id = z.pop_id
-		RETURNING (viewed_at AT TIME ZONE timezone)::date AS day, e.pop_id, title_id, episode_id, bitrate_kbps, views, bytes,
-			NOT is_sum AND views = 1 AND bytes > 0 AS has_depth),
-	summed AS MATERIALIZED (
-		SELECT day, pop_id, title_id, episode_id, bitrate_kbps, capped(sum(views)) AS views, capped(sum(bytes)) AS bytes
-		FROM taken GROUP BY 1, 2, 3, 4, 5),
+		RETURNING viewed_at, e.pop_id, title_id, episode_id, bitrate_kbps, bytes, views, is_sum, timezone),
+	batch AS (
+		DELETE FROM view_pending_batch b USING zone z WHERE b.pop_id = z.pop_id RETURNING b.*, timezone),
+	taken AS MATERIALIZED (
+		SELECT (viewed_at AT TIME ZONE timezone)::date AS day, pop_id, title_id, episode_id, bitrate_kbps, views, bytes,
+			NOT is_sum AND views = 1 AND bytes > 0 AS has_depth
+		FROM (SELECT * FROM single UNION ALL SELECT ` + eventsOfBatch + `, timezone FROM batch) event),
 	totals AS (
 		INSERT INTO view_daily AS old (day, pop_id, title_id, episode_id, bitrate_kbps, views, bytes, event_views, event_bytes)
-		SELECT *, views, bytes FROM summed ORDER BY day, pop_id
+		SELECT *, views, bytes FROM (
+			SELECT day, pop_id, title_id, episode_id, bitrate_kbps, capped(sum(views)) AS views, capped(sum(bytes)) AS bytes
+			FROM taken GROUP BY 1, 2, 3, 4, 5) summed
+		ORDER BY day, pop_id COLLATE "C"
 		ON CONFLICT (day, pop_id, title_id, episode_id, bitrate_kbps) DO UPDATE SET
 			views = capped(old.views::numeric + excluded.views),
 			bytes = capped(old.bytes::numeric + excluded.bytes),
@@ -43,8 +61,10 @@ const rollUp = `
 		FROM (SELECT DISTINCT title_id, episode_id, bitrate_kbps FROM taken WHERE has_depth) watched),
 	stops AS (
 		SELECT day, pop_id, floor(depth) AS whole_parts, count(*) AS views, sum(depth - floor(depth)) AS fractions
-		FROM taken JOIN sized USING (title_id, episode_id, bitrate_kbps), least(bytes / play_bytes * 20, 20) depth
-		WHERE has_depth AND play_bytes IS NOT NULL GROUP BY 1, 2, 3),
+		FROM (
+			SELECT day, pop_id, least(bytes / play_bytes * 20, 20) AS depth
+			FROM taken JOIN sized USING (title_id, episode_id, bitrate_kbps) WHERE has_depth AND play_bytes IS NOT NULL) single_view
+		GROUP BY 1, 2, 3),
 	taken_sums AS (
 		DELETE FROM watch_through_pending w USING zone z WHERE w.pop_id = z.pop_id
 		RETURNING (viewed_at AT TIME ZONE timezone)::date AS day, w.pop_id, parts),

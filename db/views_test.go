@@ -220,3 +220,38 @@ func TestAPartitionIsIndexedOnceItHasEvents(t *testing.T) {
 	f.rollUp()
 	f.expect(`SELECT tablename, count(*) FROM pg_indexes WHERE tablename LIKE 'view\_event%' GROUP BY 1`, "view_event_20260311,2")
 }
+
+func TestImportedEventsWaitForTheirPoPAndFollowItsRenaming(t *testing.T) {
+	f := newViewsFixture(t)
+	ctx := t.Context()
+	var events []catalog.Demand
+	for i, popID := range []string{"in", "ny", "new", "in", "ny", "new"} {
+		watched := catalog.Watched{PoPID: popID, TitleID: "t"}
+		events = append(events, catalog.Demand{Watched: watched, At: rollUpTime.AddDate(0, 0, i/5), Views: 1, Bytes: 1 << i})
+	}
+	f.must(f.ImportFile(ctx, func(file *FileImport) error {
+		defer clear(events) // The rows are still being stored.
+		return file.Add(ctx, events)
+	}))
+	f.must(f.RenamePoP(ctx, "ny", "nyc"))
+	f.rollUp()
+	f.expect(dailyViews, "2026-03-10,in,2,9", "2026-03-10,nyc,2,18")
+
+	f.exec(`DELETE FROM view_daily; INSERT INTO pop (pop_id, timezone, capacity_bytes) VALUES ('new', 'UTC', 1)`)
+	f.rollUp()
+	f.expect(dailyViews, "2026-03-10,new,1,4", "2026-03-11,new,1,32")
+}
+
+func TestBatchThatPostgresRefusesUndoesTheWholeFile(t *testing.T) {
+	f := newViewsFixture(t)
+	event := catalog.Demand{Watched: catalog.Watched{PoPID: "ny", TitleID: "t"}, At: rollUpTime, Views: 1}
+	err := f.ImportFile(t.Context(), func(file *FileImport) error {
+		f.must(file.Add(t.Context(), []catalog.Demand{event}))
+		event.Bytes = -1
+		return file.Add(t.Context(), []catalog.Demand{event})
+	})
+	if err == nil || !strings.Contains(err.Error(), "add view events") {
+		t.Errorf("got %v", err)
+	}
+	f.expect(`SELECT (SELECT count(*) FROM view_event), count(*) FROM view_pending_batch`, "0,0")
+}

@@ -30,7 +30,7 @@ func BenchmarkImportEvents(b *testing.B) {
 	file := writeLines(b, rows, viewEvents)
 	site.Exec(`CREATE TABLE plain (viewed_at timestamptz, pop_id text, title_id text, bitrate_kbps integer, bytes bigint)`)
 	load := func(cmd *exec.Cmd, table string, want int) cost {
-		site.Exec(`TRUNCATE plain, view_event, view_pending, imported_file`)
+		site.Exec(`TRUNCATE plain, view_event, view_pending_batch, imported_file`)
 		site.Exec(`CHECKPOINT`)
 		took := measure(b, cmd)
 		if got := harness.Value[int](site, `SELECT count(*) FROM `+table); got != want {
@@ -54,8 +54,8 @@ func BenchmarkImportEvents(b *testing.B) {
 // timeRollUp times the counting and the indexing of the events that viewEvents wrote.
 func timeRollUp(b *testing.B, site *harness.Site) (seconds float64) {
 	site.Exec(`
-		INSERT INTO pop (pop_id, timezone, capacity_bytes) SELECT DISTINCT pop_id, 'UTC', 1 FROM view_pending;
-		INSERT INTO title (title_id, size_bytes) SELECT DISTINCT title_id, 2e9 FROM view_pending;
+		INSERT INTO pop (pop_id, timezone, capacity_bytes) SELECT DISTINCT pop_id, 'UTC', 1 FROM view_event;
+		INSERT INTO title (title_id, size_bytes) SELECT DISTINCT title_id, 2e9 FROM view_event;
 		ANALYZE`)
 	store, err := db.Open(b.Context(), site.DatabaseURL)
 	if err != nil {
@@ -77,7 +77,8 @@ func BenchmarkImportLogs(b *testing.B) {
 	if testing.Short() {
 		lines = 300_000
 	}
-	site, file := harness.New(b), writeLines(b, lines, accessLog)
+	site := harness.New(b)
+	file := writeLines(b, lines, accessLog)
 	site.Advisor("import", "segments", writeLines(b, loggedTitles, loggedCatalogue))
 	tenth := measure(b, site.Command("advisor", "import", "logs", "--pop", "tenth", writeLines(b, lines/10, accessLog)))
 	peer := measure(b, exec.Command(goaccess, file, "--no-global-config", "--log-format=COMBINED", "--process-and-exit", "--no-progress"))
@@ -157,7 +158,8 @@ func accessLog(w io.Writer, n int, random *rand.Rand) {
 		who := random.IntN(len(viewers))
 		v := &viewers[who]
 		if v.segment == 0 {
-			v.title, v.kbps = int(titles.Uint64()), loggedBitrates[random.IntN(len(loggedBitrates))]
+			v.title = int(titles.Uint64())
+			v.kbps = loggedBitrates[random.IntN(len(loggedBitrates))]
 		}
 		fmt.Fprintf(w, "192.0.2.%d - - [%s] \"GET %s HTTP/1.1\" 200 %d \"https://player.example/\" \"%s\"\n", who+1,
 			throughTheDay(i, n).Format("02/Jan/2006:15:04:05 -0700"), loggedPath(v.title, v.kbps, v.segment), v.kbps*500, agents[who%len(agents)])

@@ -70,13 +70,13 @@ func (o *Options) note(format string, args ...any) {
 // drop what it was given. name is for messages.
 func Read(name string, r io.Reader, o Options, visit func(number int, req *logline.Request) error) (Stats, error) {
 	var stats Stats
-	err := scan(r, o, &stats, func(l line) error {
-		if !stats.admit(l.Request, o.Hosts) {
+	err := scan(r, o, &stats, func(l *line) error {
+		if !stats.admit(&l.Request, o.Hosts) {
 			return nil
 		}
 		stats.Requests++
 		stats.Bytes += l.Bytes
-		return visit(l.number, l.Request)
+		return visit(l.number, &l.Request)
 	})
 	if err != nil {
 		return stats, fmt.Errorf("%s: %w", name, err)

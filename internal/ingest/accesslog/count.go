@@ -46,7 +46,7 @@ type pop struct {
 }
 
 // Count sums up the lines of a log that store's checkpoints do not cover, and passes the
-// sums to add in batches. add may keep a batch. After an error the caller must undo what it has added.
+// sums to add in batches. add must not keep a batch. After an error the caller must undo what it has added.
 func (c *Counter) Count(ctx context.Context, log *Log, store checkpoint.Store, add func(Sums) error) (Stats, error) {
 	t := &tally{
 		Counter: c, log: log, add: add, seed: maphash.MakeSeed(),
@@ -105,6 +105,9 @@ type tally struct {
 	log   *Log
 	stats Stats
 
+	filter *checkpoint.Filter[mapped] // calls count with the lines that are new
+	record []byte                     // what the filter knows the current line by: its PoP, a NUL and its text
+
 	add      func(Sums) error
 	sums     Sums
 	demandAt map[demandKey]int // indexes of sums.Demand
@@ -129,31 +132,20 @@ type mapped struct {
 }
 
 func (t *tally) read(ctx context.Context, store checkpoint.Store) error {
-	// Every readable line goes through the filter, demand or not, so that a file
-	// stays the same file when the catalogue changes.
-	filter := checkpoint.NewFilter(store, t.log.Name(), t.count)
-	var text []byte // what identifies a line: its PoP, a NUL and the line itself
-	err := t.log.scanAhead(ctx, t.Options, &t.stats, func(l line) error {
-		popID := t.popID(t.log, l.PoP)
-		if popID == "" {
-			return fmt.Errorf("line %d does not say which PoP served it: name one with --pop", l.number)
+	t.filter = checkpoint.NewFilter(store, t.log.Name(), t.count)
+	err := t.log.scanAhead(ctx, t.Options, &t.stats, func(batch []line) error {
+		t.Mapper.preload(batch)
+		for i := range batch {
+			if err := t.addLine(ctx, &batch[i]); err != nil {
+				return err
+			}
 		}
-		text = append(text[:0], popID...)
-		text = append(text, 0)
-		text = append(text, l.text...)
-		if !t.stats.admit(l.Request, t.Options.Hosts) {
-			return filter.AddRoutine(ctx, text, mapped{})
-		}
-		req := t.mapLine(l, t.popNamed(popID))
-		if t.mayBeProbe(l.Request) {
-			return filter.AddRoutine(ctx, text, req)
-		}
-		return filter.Add(ctx, text, req)
+		return nil
 	})
 	if err != nil {
 		return err
 	}
-	if err := filter.Close(ctx); err != nil {
+	if err := t.filter.Close(ctx); err != nil {
 		return err
 	}
 	if !t.Options.AllowUnmapped {
@@ -162,6 +154,26 @@ func (t *tally) read(ctx context.Context, store checkpoint.Store) error {
 		}
 	}
 	return t.flush()
+}
+
+// addLine passes every readable line to the filter, demand or not, so that a file stays
+// the same file when the catalogue changes.
+func (t *tally) addLine(ctx context.Context, l *line) error {
+	popID := t.popID(t.log, l.PoP)
+	if popID == "" {
+		return fmt.Errorf("line %d does not say which PoP served it: name one with --pop", l.number)
+	}
+	t.record = append(t.record[:0], popID...)
+	t.record = append(t.record, 0)
+	t.record = append(t.record, l.text...)
+	if !t.stats.admit(&l.Request, t.Options.Hosts) {
+		return t.filter.AddRoutine(ctx, t.record, mapped{})
+	}
+	req := t.mapLine(l, t.popNamed(popID))
+	if t.mayBeProbe(&l.Request) {
+		return t.filter.AddRoutine(ctx, t.record, req)
+	}
+	return t.filter.Add(ctx, t.record, req)
 }
 
 // mayBeProbe reports whether a request may be a health check, which other servers' logs
@@ -183,7 +195,7 @@ func (t *tally) mayBeProbe(req *logline.Request) bool {
 // mapLine finds a request's file, and whether it starts a play. Lines that were
 // counted before come here too. Otherwise, when a log is imported again after it
 // has grown, every play that was under way at its old end would start again.
-func (t *tally) mapLine(l line, at *pop) mapped {
+func (t *tally) mapLine(l *line, at *pop) mapped {
 	f, cleanPath, err := t.Mapper.find(l.Path, l.Bytes)
 	err = cmp.Or(err, at.err)
 	if errors.Is(err, errUnrelated) {
@@ -200,7 +212,7 @@ func (t *tally) mapLine(l line, at *pop) mapped {
 	}
 	req := mapped{
 		pop: at, file: f, path: cleanPath, at: l.At,
-		offset: l.Offset, bytes: l.Bytes, leastSize: leastSize(l.Request), cache: l.Cache,
+		offset: l.Offset, bytes: l.Bytes, leastSize: leastSize(&l.Request), cache: l.Cache,
 	}
 	key := &f.rendition.key
 	play := plays.Request{

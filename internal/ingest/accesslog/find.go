@@ -98,13 +98,13 @@ func (l *Log) findStart(ctx context.Context, o Options) {
 	}
 	errFound := errors.New("found")
 	// Any other error is met again, and reported, when the log is counted.
-	_ = l.scan(ctx, o, &Stats{}, func(first line) error {
+	_ = l.scan(ctx, o, &Stats{}, func(first *line) error {
 		l.start = first.At
 		return errFound
 	})
 }
 
-func (l *Log) scan(ctx context.Context, o Options, stats *Stats, visit func(line) error) error {
+func (l *Log) scan(ctx context.Context, o Options, stats *Stats, visit func(*line) error) error {
 	r, err := l.open(ctx)
 	if err != nil {
 		return err

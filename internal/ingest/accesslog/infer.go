@@ -52,11 +52,17 @@ func (c *Counter) Survey(ctx context.Context, logs []*Log) error {
 			}
 		}
 		var stats Stats
-		err := log.scanAhead(ctx, c.Options, &stats, func(l line) error {
-			if !stats.admit(l.Request, c.Options.Hosts) {
-				return nil
+		err := log.scanAhead(ctx, c.Options, &stats, func(batch []line) error {
+			for i := range batch {
+				req := &batch[i].Request
+				if !stats.admit(req, c.Options.Hosts) {
+					continue
+				}
+				if err := inferred.add(req); err != nil {
+					return err
+				}
 			}
-			return inferred.add(l.Request)
+			return nil
 		})
 		// Any other error is met again, and reported, when the log is counted.
 		if errors.Is(err, errTooManyFiles) || errors.Is(err, context.Canceled) {

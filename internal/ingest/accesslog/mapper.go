@@ -120,8 +120,11 @@ func (m *Mapper) newFile(p string, key catalog.RenditionKey) *file {
 	return &file{rendition: r, offset: unknownOffset, startsPlayback: isVideo && layout.StartsPlayback(p)}
 }
 
-// layOut works out the files' offsets, unless nothing tells their order.
+// layOut works out the files' offsets, unless that is done or nothing tells their order.
 func (r *rendition) layOut() {
+	if len(r.files) == 0 {
+		return
+	}
 	slices.SortFunc(r.files, func(a, b *file) int { return slices.Compare(a.place[:], b.place[:]) })
 	haveOrder := len(r.files) == 1 || r.files[0].place != r.files[len(r.files)-1].place
 	if haveOrder {
@@ -131,6 +134,25 @@ func (r *rendition) layOut() {
 		}
 	}
 	r.files = nil
+}
+
+// preload looks up the paths of a batch, and lays out their renditions. It changes no
+// answer of find. A large catalogue is not in the processor's cache, and look-ups in a
+// tight loop wait for memory together, where those of find would wait one by one.
+func (m *Mapper) preload(batch []line) {
+	var hashes [linesPerBatch]uint64
+	var files [linesPerBatch]*file
+	for i := range batch {
+		hashes[i] = maphash.String(m.seed, batch[i].Path)
+	}
+	for i := range batch {
+		files[i] = m.listed[hashes[i]]
+	}
+	for _, f := range files {
+		if f != nil {
+			f.rendition.layOut()
+		}
+	}
 }
 
 // find returns the file at a logged path and the path's clean form, or why it belongs to no title.
@@ -150,9 +172,7 @@ func (m *Mapper) find(logged string, bytesSent int64) (f *file, clean string, er
 	}
 	switch {
 	case f != nil:
-		if len(f.rendition.files) > 0 {
-			f.rendition.layOut()
-		}
+		f.rendition.layOut()
 		return f, clean, nil
 	case !layout.IsContent(clean, bytesSent):
 		return nil, "", errUnrelated

@@ -29,7 +29,7 @@ const (
 
 // line is a readable line of a log.
 type line struct {
-	*logline.Request
+	logline.Request
 	number int
 	text   string
 }
@@ -38,11 +38,12 @@ type line struct {
 type scanner struct {
 	parser *logline.Parser
 	stats  *Stats
-	visit  func(line) error
+	visit  func(*line) error
+	line   line // the current one
 }
 
-// scan calls visit with every line that it can read. The Request does not outlive the call.
-func scan(r io.Reader, o Options, stats *Stats, visit func(line) error) error {
+// scan calls visit with every line that it can read. The line does not outlive the call.
+func scan(r io.Reader, o Options, stats *Stats, visit func(*line) error) error {
 	o.Lines.Zone = o.Reading.Zone
 	o.Lines.DateOrder = o.Reading.DateOrder
 	parser, err := logline.NewParser(o.Lines)
@@ -75,9 +76,9 @@ func (s *scanner) scanText(r io.Reader, o lines.Options) (err error) {
 	}
 	var block strings.Builder
 	for text.Scan() {
-		l := line{number: text.Number(), text: copyInto(&block, trimPadding(text.Bytes()))}
-		req, cause := s.parser.Parse(l.text)
-		if err := s.take(l, req, cause); err != nil {
+		s.line.number = text.Number()
+		s.line.text = copyInto(&block, trimPadding(text.Bytes()))
+		if err := s.take(s.parser.Parse(s.line.text)); err != nil {
 			return err
 		}
 	}
@@ -112,20 +113,21 @@ func (s *scanner) scanTable(original io.Reader, content *bufio.Reader, o table.O
 	}
 	defer func() { err = errors.Join(err, rows.Close()) }()
 	for rows.Next() {
-		l := line{number: rows.Line(), text: strings.Join(rows.Cells(), "\t")}
-		req, cause := s.parser.ParseRow(rows.Titles(), rows.Cells())
-		if err := s.take(l, req, cause); err != nil {
+		s.line.number = rows.Line()
+		s.line.text = strings.Join(rows.Cells(), "\t")
+		if err := s.take(s.parser.ParseRow(rows.Titles(), rows.Cells())); err != nil {
 			return err
 		}
 	}
 	return rows.Err()
 }
 
-// take acts on what the parser made of a line.
-func (s *scanner) take(l line, req *logline.Request, cause error) error {
+// take acts on what the parser made of the current line.
+func (s *scanner) take(req *logline.Request, cause error) error {
+	l := &s.line
 	if req != nil {
 		s.stats.Lines++
-		l.Request = req
+		l.Request = *req
 		return s.visit(l)
 	}
 	if cause == nil {
@@ -142,21 +144,14 @@ func (s *scanner) take(l line, req *logline.Request, cause error) error {
 	return nil
 }
 
-// heldLine is a line that has its own copy of the Request.
-type heldLine struct {
-	request logline.Request
-	number  int
-	text    string
-}
-
 // scanAhead is scan with the reading and parsing on a goroutine of their own, since
-// they take about as long as what visit does with the lines. It adds the counts that
-// scan keeps to stats at the end.
-func (l *Log) scanAhead(ctx context.Context, o Options, stats *Stats, visit func(line) error) error {
+// they take about as long as what visit does with the lines. It passes the lines in batches,
+// and adds the counts that scan keeps to stats at the end.
+func (l *Log) scanAhead(ctx context.Context, o Options, stats *Stats, visit func(batch []line) error) error {
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
-	full := make(chan []heldLine, batchesAhead)
-	empty := make(chan []heldLine, batchesAhead)
+	full := make(chan []line, batchesAhead)
+	empty := make(chan []line, batchesAhead)
 	for range batchesAhead {
 		empty <- nil
 	}
@@ -167,8 +162,8 @@ func (l *Log) scanAhead(ctx context.Context, o Options, stats *Stats, visit func
 		defer close(full)
 		batch := <-empty
 		batchBytes := 0
-		scanErr = l.scan(ctx, o, &scanned, func(next line) error {
-			batch = append(batch, heldLine{request: *next.Request, number: next.number, text: next.text})
+		scanErr = l.scan(ctx, o, &scanned, func(next *line) error {
+			batch = append(batch, *next)
 			batchBytes += len(next.text)
 			if len(batch) < linesPerBatch && batchBytes < bytesPerBatch {
 				return nil
@@ -184,9 +179,8 @@ func (l *Log) scanAhead(ctx context.Context, o Options, stats *Stats, visit func
 	// After an error, the batches are still handed back, so that the goroutine can end.
 	var visitErr error
 	for batch := range full {
-		for i := 0; i < len(batch) && visitErr == nil; i++ {
-			held := &batch[i]
-			visitErr = visit(line{Request: &held.request, number: held.number, text: held.text})
+		if visitErr == nil {
+			visitErr = visit(batch)
 		}
 		if visitErr != nil {
 			stop()

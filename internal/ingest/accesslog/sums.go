@@ -90,9 +90,10 @@ func (t *tally) watchThroughOf(req mapped) *catalog.WatchThrough {
 }
 
 func (t *tally) flush() error {
-	sums := t.sums
-	t.sums = Sums{Demand: make([]catalog.Demand, 0, len(sums.Demand))}
+	err := t.add(t.sums)
+	t.sums.Demand = t.sums.Demand[:0]
+	t.sums.WatchThrough = t.sums.WatchThrough[:0]
 	clear(t.demandAt)
 	clear(t.watchAt)
-	return t.add(sums)
+	return err
 }

@@ -1,13 +1,10 @@
 package importer
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"slices"
-
-	"golang.org/x/sync/errgroup"
 
 	"cacheadvisor/db"
 	"cacheadvisor/internal/ingest/accesslog"
@@ -59,18 +56,22 @@ func (im *Importer) Logs(ctx context.Context, args []string) ([]LogResult, error
 	}
 	// The logs that were counted need their files, even after an interrupt.
 	err = errors.Join(err, im.listInferred(context.WithoutCancel(ctx), inferred))
-	if len(results) > 0 {
-		name := results[0].File
-		if len(results) > 1 {
-			name = fmt.Sprint(len(results), " logs")
-		}
-		if unlisted := im.warnOfUnlisted(ctx, name, named); len(unlisted.PoPs) > 0 && im.Options.PoP == "" && logs[0].PoP == "" {
-			im.note("%s: to count the requests for a PoP of another name, import them again with --pop", name)
-		}
+	if len(results) == 0 {
+		return results, err
+	}
+	name := results[0].File
+	if len(results) > 1 {
+		name = fmt.Sprint(len(results), " logs")
+	}
+	unlisted := im.warnOfUnlisted(ctx, name, named)
+	popsAreFromLog := im.Options.PoP == "" && logs[0].PoP == ""
+	if len(unlisted.PoPs) > 0 && popsAreFromLog {
+		im.note("%s: to count the requests for a PoP of another name, import them again with --pop", name)
 	}
 	return results, err
 }
 
+// counter returns a Counter that knows the fleet and the catalogue.
 func (im *Importer) counter(ctx context.Context) (*accesslog.Counter, error) {
 	titles, allInferred, err := im.Store.TitleIDs(ctx)
 	if err != nil {
@@ -101,19 +102,20 @@ func (im *Importer) unread(ctx context.Context, counter *accesslog.Counter, logs
 	var unread []*accesslog.Log
 	// Each look-up holds a lock until its transaction ends, so a transaction has only a few.
 	const perTransaction = 32
-	for some := range slices.Chunk(logs, perTransaction) {
+	for chunk := range slices.Chunk(logs, perTransaction) {
 		err := im.Store.ImportFile(ctx, func(tx *db.FileImport) error {
-			for _, log := range some {
-				if log.Version != "" {
-					isRead, err := checkpoint.HasLabel(ctx, tx, objectLabel(counter, log))
-					if err != nil {
-						return err
-					}
-					if isRead {
-						continue
-					}
+			for _, log := range chunk {
+				if log.Version == "" {
+					unread = append(unread, log)
+					continue
 				}
-				unread = append(unread, log)
+				isRead, err := checkpoint.HasLabel(ctx, tx, objectLabel(counter, log))
+				if err != nil {
+					return err
+				}
+				if !isRead {
+					unread = append(unread, log)
+				}
 			}
 			return nil
 		})
@@ -126,41 +128,19 @@ func (im *Importer) unread(ctx context.Context, counter *accesslog.Counter, logs
 
 func (im *Importer) countLog(ctx context.Context, counter *accesslog.Counter, log *accesslog.Log, named mentions) (LogResult, error) {
 	result := LogResult{File: log.Path}
-	err := im.countOnce(ctx, func(tx *db.FileImport, store checkpoint.Store) error {
-		// One batch is written while the next is read. A transaction does one thing
-		// at a time, so anything else must first wait for that.
-		var writing errgroup.Group
-		stats, err := counter.Count(ctx, log, afterWrites{store, &writing}, func(batch accesslog.Sums) error {
+	err := im.countOnce(ctx, func(tx *db.FileImport, store checkpoint.Store) (err error) {
+		result.Stats, err = counter.Count(ctx, log, store, func(batch accesslog.Sums) error {
 			for _, demand := range batch.Demand {
 				named.add(demand.PoPID, "", demand.TitleID)
 			}
-			if err := writing.Wait(); err != nil {
-				return err
-			}
-			writing.Go(func() error { return tx.AddSums(ctx, batch.Demand, batch.WatchThrough) })
-			return nil
+			return tx.AddSums(ctx, batch.Demand, batch.WatchThrough)
 		})
-		result.Stats = stats
-		if err := cmp.Or(err, writing.Wait()); err != nil || log.Version == "" {
+		if err != nil || log.Version == "" {
 			return err
 		}
 		return checkpoint.SaveLabel(ctx, tx, objectLabel(counter, log))
 	})
 	return result, err
-}
-
-// afterWrites is a Store that waits for the batch that is being written. Find needs
-// no wait, because it comes before the first batch.
-type afterWrites struct {
-	checkpoint.Store
-	writing *errgroup.Group
-}
-
-func (a afterWrites) Sharing(ctx context.Context, hashes []int64, otherThan int64) (string, error) {
-	if err := a.writing.Wait(); err != nil {
-		return "", err
-	}
-	return a.Store.Sharing(ctx, hashes, otherThan)
 }
 
 func (im *Importer) listInferred(ctx context.Context, segments []catalog.Segment) error {

@@ -154,10 +154,19 @@ func (t *Reader) Date(column string) catalog.Day {
 
 // Instant returns a point in time, in UTC.
 func (t *Reader) Instant(column string) time.Time {
+	cell := t.cell(column)
+	if cell == t.lastInstant.cell {
+		return t.lastInstant.at
+	}
 	read := func(text string, order value.Order) (time.Time, error) {
 		return value.Instant(text, order, t.options.Zone)
 	}
-	return parsed(t, column, func(text string) (time.Time, error) { return readDated(t, text, read) })
+	at := parsed(t, column, func(text string) (time.Time, error) { return readDated(t, text, read) })
+	if !at.IsZero() {
+		t.lastInstant.cell = cell
+		t.lastInstant.at = at
+	}
+	return at
 }
 
 // parsed returns what read makes of a cell. In a required column, a placeholder such as

@@ -15,6 +15,7 @@ import (
 	"io"
 	"slices"
 	"strings"
+	"time"
 
 	"cacheadvisor/internal/ingest/lines"
 	"cacheadvisor/internal/ingest/value"
@@ -58,6 +59,12 @@ type Reader struct {
 	mark                    value.Mark
 	order                   value.Order
 	soughtMark, soughtOrder bool
+
+	// lastInstant saves most of the parsing in a file of events, whose rows share their seconds.
+	lastInstant struct {
+		cell string
+		at   time.Time
+	}
 }
 
 // Open reads up to the header. name is the file's path, for messages and for columns in
