@@ -19,54 +19,74 @@ func titleStep(steps []step) int {
 		if !s.node.isPart {
 			return i
 		}
-		fallback = i // Every name looks like a rendition's, as in /vod/1000/7.ts.
+		fallback = i // Every name may look like a rendition's, as in /vod/1000/7.ts.
 	}
 	return fallback
 }
 
+// keyOf sorts the names of a path into its title, its episode and its rendition.
 func (in *inference) keyOf(p string, steps []step) catalog.RenditionKey {
 	title := titleStep(steps)
 	file := steps[len(steps)-1]
 	isWhole := typeOf(p) == wholeVideo && file.counter == ""
-	isRated := slices.ContainsFunc(steps, func(s step) bool { return s.isRated })
-	if isWhole && (title < 0 || title == len(steps)-1 && !isRated) {
+	hasQuality := slices.ContainsFunc(steps, func(s step) bool { return s.hasQuality })
+	if isWhole && (title < 0 || title == len(steps)-1 && !hasQuality) {
+		// A film that is one file, in one quality, is a title by itself.
 		return catalog.RenditionKey{TitleID: p[1:], Kind: catalog.Video}
 	}
 
-	var id, episodes, folderWords, fileWords []string
+	var titleNames, episodeNames, folderWords, fileWords []string
 	for i, s := range steps {
-		words := &folderWords
+		renditionWords := &folderWords
 		if s.isFile {
-			words = &fileWords
+			renditionWords = &fileWords
 		}
-		switch n := s.node; {
+		n := s.node
+		switch {
 		case n == nil:
-		case i < title && n.isRung && len(n.parent.children) > 1:
-			*words = append(*words, s.name)
-		case i < title && len(id) == 0 && (n.meaning == container || n.meaning == filler) && !s.isFile:
-		case i <= title && n.kind == tailNode && len(id) > 0:
-			id[len(id)-1] += s.name
+			// The step has only words of quality or packaging, which are added below.
+		case i < title && n.inLadder && len(n.parent.children) > 1:
+			// The bitrate comes before the title, as in /800/heron/7.ts.
+			*renditionWords = append(*renditionWords, s.name)
+		case i < title && len(titleNames) == 0 && (n.meaning == container || n.meaning == fileKind) && !s.isFile:
+			// A leading folder such as /vod is left out of the id.
+		case i <= title && n.kind == tailNode && len(titleNames) > 0:
+			titleNames[len(titleNames)-1] += s.name
 		case i <= title:
-			id = append(id, s.name)
-		case n.kind == tailNode && n.meaning == anyName && n.files == 1:
-		case n.repeatsAncestor() || n.kind == stemNode && n.meaning == anyName && !isWhole && (n.files == 1 || len(n.parent.children) == 1):
-			// The name tells this file from no other rendition's.
+			titleNames = append(titleNames, s.name)
+		case n.addsNothing(isWhole):
+			// The name is left out.
 		case n.isEpisode(isWhole):
-			episodes = append(episodes, s.name)
+			episodeNames = append(episodeNames, s.name)
 		default:
-			*words = append(*words, s.name)
+			*renditionWords = append(*renditionWords, s.name)
 		}
 		if s.episode != "" {
-			episodes = append(episodes, s.episode)
+			episodeNames = append(episodeNames, s.episode)
 		}
-		if s.rendition != "" && (i >= title || s.isRated || len(id) > 0 || in.hasSeveralPackagings()) {
-			*words = append(*words, s.rendition)
+		isLeadingPackaging := i < title && !s.hasQuality && len(titleNames) == 0
+		if s.rendition != "" && (!isLeadingPackaging || in.hasSeveralPackagings()) {
+			*renditionWords = append(*renditionWords, s.rendition)
 		}
 	}
 	key := in.renditionOf(p, folderWords, fileWords)
-	key.TitleID = cmp.Or(strings.Join(id, "/"), strings.Trim(path.Dir(p), "/"), p[1:])
-	key.EpisodeID = strings.Join(episodes, "/")
+	key.TitleID = cmp.Or(strings.Join(titleNames, "/"), strings.Trim(path.Dir(p), "/"), p[1:])
+	key.EpisodeID = strings.Join(episodeNames, "/")
 	return key
+}
+
+// addsNothing reports whether a name below the title does not tell one rendition from
+// another. Such a name repeats the title, is a segment's hash, or is all that its folder has.
+func (n *node) addsNothing(isWholeFile bool) bool {
+	switch {
+	case n.repeatsAncestor():
+		return true
+	case n.meaning != anyName:
+		return false
+	case n.kind == tailNode:
+		return n.files == 1
+	}
+	return n.kind == stemNode && !isWholeFile && (n.files == 1 || len(n.parent.children) == 1)
 }
 
 // hasSeveralPackagings reports whether /hls/heron must be kept apart from /dash/heron.
@@ -82,58 +102,74 @@ func (n *node) isEpisode(isWholeFile bool) bool {
 	switch {
 	case n.meaning == episode:
 		return true
-	case n.isRung || n.meaning == variant || n.meaning == filler:
+	case n.inLadder || n.meaning == variant || n.meaning == fileKind:
 		return false
 	case n.kind != folderNode:
 		return isWholeFile
 	}
-	return n.parent.meaning == episode || n.hasRatedBelow && (n.meaning == number || len(n.parent.children) > 1)
+	return n.parent.meaning == episode || n.hasQualityBelow && (n.meaning == number || len(n.parent.children) > 1)
 }
 
-// renditionOf reads a rendition from the parts of a path. The words of the file's
+// renditionOf reads a rendition from the words of a path. The words of the file's
 // name go into the track only if the folders name no rendition, because the files
 // of one folder are often named in several ways.
 func (in *inference) renditionOf(p string, folderWords, fileWords []string) catalog.RenditionKey {
 	var key catalog.RenditionKey
 	var track []string
-	var isAudio, isVideo, isSubtitle, named bool
-	for i, part := range slices.Concat(folderWords, fileWords) {
-		inFile := i >= len(folderWords)
-		var kept []string
-		for _, w := range wordShape.FindAllString(part, -1) {
-			lower := strings.ToLower(w)
-			isAudio = isAudio || strings.HasPrefix(lower, "audio") || lower == "aac" || lower == "mp4a"
-			isVideo = isVideo || strings.HasPrefix(lower, "video")
-			isSubtitle = isSubtitle || subtitleWord.MatchString(lower)
-			kbps := kbpsOf(w)
-			if !inFile || !named || key.BitrateKbps == 0 && in.meaningOf(w) == quality {
-				key.BitrateKbps = max(key.BitrateKbps, kbps)
-			}
-			if m := in.meaningOf(w); kbps == 0 && m != filler && m != packaging {
-				kept = append(kept, w)
+	namedByFolders := false
+	for _, text := range folderWords {
+		for _, w := range wordShape.FindAllString(text, -1) {
+			key.BitrateKbps = max(key.BitrateKbps, kbpsOf(w))
+		}
+		if kbpsOf(text) == 0 {
+			track = append(track, text)
+		}
+		namedByFolders = namedByFolders || key.BitrateKbps > 0 || in.trackName(text) != ""
+	}
+	for _, text := range fileWords {
+		for _, w := range wordShape.FindAllString(text, -1) {
+			if !namedByFolders || key.BitrateKbps == 0 && in.isQuality(w) {
+				key.BitrateKbps = max(key.BitrateKbps, kbpsOf(w))
 			}
 		}
-		switch {
-		case !inFile && kbpsOf(part) == 0:
-			track = append(track, part)
-		case inFile && !named && len(kept) > 0:
-			track = append(track, strings.Join(kept, "_"))
+		if name := in.trackName(text); name != "" && !namedByFolders {
+			track = append(track, name)
 		}
-		named = named || !inFile && (len(kept) > 0 || key.BitrateKbps > 0)
 	}
 	key.Track = strings.Join(track, "/")
 
-	switch kind := typeOf(p); {
-	case kind == subtitleFile || isSubtitle:
-		key.Kind = catalog.Subtitle
-	case kind == audioSegment || isAudio && !isVideo:
-		key.Kind = catalog.Audio
-	case kind == manifestFile && key.BitrateKbps == 0 && !named && !slices.ContainsFunc(track, in.isQuality):
+	key.Kind = kindOf(p, slices.Concat(folderWords, fileWords))
+	namesRendition := key.BitrateKbps > 0 || namedByFolders || slices.ContainsFunc(track, in.isQuality)
+	if key.Kind == catalog.Video && typeOf(p) == manifestFile && !namesRendition {
 		key.Kind = catalog.Common
-	default:
-		key.Kind = catalog.Video
 	}
 	return key
+}
+
+// trackName returns text without its bitrates and without words such as "segment" and "hls".
+func (in *inference) trackName(text string) string {
+	kept := slices.DeleteFunc(wordShape.FindAllString(text, -1), func(w string) bool {
+		m := in.meaningOf(w)
+		return kbpsOf(w) > 0 || m == fileKind || m == packaging
+	})
+	return strings.Join(kept, "_")
+}
+
+// kindOf tells audio and subtitles from video, by a file's extension and its rendition's words.
+func kindOf(p string, renditionWords []string) catalog.Kind {
+	var saysAudio, saysVideo, saysSubtitle bool
+	for _, w := range wordShape.FindAllString(strings.ToLower(strings.Join(renditionWords, " ")), -1) {
+		saysAudio = saysAudio || strings.HasPrefix(w, "audio") || w == "aac" || w == "mp4a"
+		saysVideo = saysVideo || strings.HasPrefix(w, "video")
+		saysSubtitle = saysSubtitle || subtitleWord.MatchString(w)
+	}
+	switch {
+	case typeOf(p) == subtitleFile || saysSubtitle:
+		return catalog.Subtitle
+	case typeOf(p) == audioSegment || saysAudio && !saysVideo:
+		return catalog.Audio
+	}
+	return catalog.Video
 }
 
 var subtitleWord = anyOf(`subs?|subtitles?|captions?|text(stream)?`)

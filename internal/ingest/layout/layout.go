@@ -15,13 +15,12 @@
 // file's name, without its counter, is one more level of the tree. That finds the
 // title in heron_720p_00007.ts.
 //
-// words.go knows the few words that speak for themselves, such as 720p. split.go
-// takes those out of a path, and tree.go judges the names that remain.
+// Start at Keys. words.go lists the few words whose meaning is known, such as 720p.
+// split.go takes those out of a path. The names that remain form a tree, tree.go marks
+// which of them are parts of a title, and key.go turns each path into a key.
 package layout
 
 import (
-	"cmp"
-	"math"
 	"path"
 	"regexp"
 	"strings"
@@ -48,13 +47,13 @@ func infer(files []catalog.File) []catalog.RenditionKey {
 	var mediaBytes, otherBytes int64
 	for _, f := range files {
 		if steps := in.follow(f.Path); steps != nil {
-			note(steps, f)
+			recordEvidence(steps, f)
 			mediaBytes += f.SizeBytes
 		} else if !isProbe(f) {
 			otherBytes += f.SizeBytes
 		}
 	}
-	decide(in.root)
+	markParts(in.root)
 
 	keys := make([]catalog.RenditionKey, len(files))
 	for i, f := range files {
@@ -72,12 +71,13 @@ func infer(files []catalog.File) []catalog.RenditionKey {
 var probePath = regexp.MustCompile(`(?i)(^|/)[-_]*(health|ping|status|ready|live[sz]?|alive|metrics|heartbeat|probe)([-_]?(z|check|ness))?[-_]*(\.\w+)?$|` +
 	`^/(robots\.txt|sitemap\.xml|crossdomain\.xml|\.well-known/.*)$`)
 
-// isProbe knows the files that machines ask for, on any site.
+// isProbe reports whether a file is one that monitors and crawlers ask for on any site.
 func isProbe(f catalog.File) bool {
 	const fewBytes = 100
 	return probePath.MatchString(f.Path) || f.SizeBytes < fewBytes && path.Ext(f.Path) == ""
 }
 
+// inference is the state of one call of infer.
 type inference struct {
 	dictionary
 	root *node
@@ -88,7 +88,7 @@ type inference struct {
 
 type fileName struct {
 	name        string
-	inRendition bool
+	inRendition bool // its folder has a word of quality
 }
 
 // maxRemembered bounds the file names that are remembered. Flat layouts never repeat one.
@@ -100,6 +100,8 @@ type step struct {
 	node   *node
 	isFile bool
 }
+
+var numberedSegment = regexp.MustCompile(`(?i)^(seg(ment)?|chunk|frag(ment)?)?[-_]?\d+\.\w+$`)
 
 // follow returns the steps of a path, adding its names to the tree. It returns nil
 // for a file that is not media.
@@ -122,8 +124,10 @@ func (in *inference) follow(p string) []step {
 		}
 		elements = append(elements, in.folders[folder])
 	}
-	inRendition := len(elements) > 0 && elements[len(elements)-1].isRated
-	if typeOf(p) == otherFile && (!inRendition || path.Ext(p) != "") {
+	inRendition := len(elements) > 0 && elements[len(elements)-1].hasQuality
+	// In a rendition's folder, a segment may have no extension or an unknown one.
+	mayBeSegment := inRendition && (path.Ext(p) == "" || numberedSegment.MatchString(file) && StartsPlayback(p))
+	if typeOf(p) == otherFile && !mayBeSegment {
 		return nil
 	}
 	for _, e := range elements {
@@ -135,7 +139,7 @@ func (in *inference) follow(p string) []step {
 			file = withoutPrefix(file, sourceName(s.name))
 		}
 	}
-	name := fileName{file, inRendition}
+	name := fileName{name: file, inRendition: inRendition}
 	e, known := in.names[name]
 	if !known {
 		e = in.splitFile(file, inRendition)
@@ -165,54 +169,3 @@ func withoutPrefix(file, folder string) string {
 	}
 	return rest[1:]
 }
-
-// note records on each node of a path what the file shows about it.
-func note(steps []step, f catalog.File) {
-	file := steps[len(steps)-1]
-	kind := typeOf(f.Path)
-	isSegment := kind != manifestFile && (kind != wholeVideo || file.counter != "")
-	lastRated := -1
-	for i, s := range steps {
-		if s.isRated {
-			lastRated = i
-		}
-	}
-	var last *node
-	rendition := ""
-	for i, s := range steps {
-		if n := s.node; n != nil {
-			n.files++
-			if isSegment {
-				n.segments++
-				n.segmentBytes += f.SizeBytes
-			}
-			n.hasRatedFile = n.hasRatedFile || lastRated >= 0
-			n.hasRatedBelow = n.hasRatedBelow || lastRated >= i && (!steps[lastRated].isFile || n.meaning != number || s.isFile || file.name != "")
-			n.hasCounter = n.hasCounter || !file.isJoined
-			if rendition != "" {
-				n.noteUnder(rendition)
-			}
-			last = n
-			rendition = ""
-		}
-		if s.isRated {
-			rendition += "/" + s.rendition
-		}
-	}
-	if kind == manifestFile && file.name == "" && lastRated < 0 && last != nil {
-		last.hasMaster = true
-	}
-}
-
-func (n *node) noteUnder(rendition string) {
-	p := n.parent
-	n.followsRendition = true
-	if p.firstUnder == nil {
-		p.firstUnder = map[string]*node{}
-	}
-	p.firstUnder[rendition] = cmp.Or(p.firstUnder[rendition], n)
-	p.sharesRenditions = p.sharesRenditions || p.firstUnder[rendition] != n
-}
-
-// StoredSequence is Sequence for the catalogue, which keeps 31 bits.
-func StoredSequence(p string) int { return int(min(Sequence(p), math.MaxInt32)) }

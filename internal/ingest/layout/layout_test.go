@@ -114,6 +114,8 @@ func TestPackagersLayoutsGiveOneTitleForEachFilm(t *testing.T) {
 		"bare bitrate first":  "/vod/{800,3000}/FILM/#.ts",
 		"format first":        "/acme/hls/FILM/720p/#.ts /acme/dash/FILM/720p/#.m4s",
 		"rendition in folder": "/acme/FILM_{360p,720p}/#.ts",
+		"unknown extension":   "/acme/FILM/{360p,720p}/seg#.bin",
+		"flat, no separators": "/acme/FILM{360p,720p}00#.ts",
 		"hashed segments":     "/acme/FILM/720p/{8f3a9c,77b0e2,c41d07}.ts",
 		"progressive":         "/acme/FILM_{360p,720p}.mp4",
 		"progressive folders": "/acme/FILM/{360p,720p}.mp4",
@@ -181,6 +183,25 @@ func TestBitratesChosenForEachTitleAreKnownBySize(t *testing.T) {
 	for i, key := range infer(files) {
 		if want := fmt.Sprintf("/vod/%s/%d/1.ts", key.TitleID, key.BitrateKbps); files[i].Path != want {
 			t.Errorf("%s is in %v", files[i].Path, key)
+		}
+	}
+}
+
+func TestGeneratedIDsAreRenditionsOnlyIfTheirSizesFormALadder(t *testing.T) {
+	for wantTitles, step := range map[int]int64{3: 400_000, 9: 10_000} {
+		var files []catalog.File
+		for outer := range 3 {
+			for inner := range int64(3) {
+				p := fmt.Sprintf("/media/7c1e94a%d/sep/5b0f3d%d%d/segment-1.ts", outer, outer, inner)
+				files = append(files, catalog.File{Path: p, SizeBytes: 400_000 + inner*step})
+			}
+		}
+		titles := map[string]bool{}
+		for _, key := range infer(files) {
+			titles[key.TitleID] = true
+		}
+		if len(titles) != wantTitles {
+			t.Errorf("with sizes %d apart: got the titles %v, want %d", step, titles, wantTitles)
 		}
 	}
 }

@@ -11,10 +11,10 @@ import (
 // rendition or an episode taken off its name. Of heron_s01e02_720p_00017.ts,
 // the name is "heron", the episode "s01e02" and the rendition "720p".
 type element struct {
-	name      string // may be empty
-	episode   string
-	rendition string
-	isRated   bool // rendition has a bitrate, a resolution or a codec
+	name       string // may be empty
+	episode    string
+	rendition  string
+	hasQuality bool // rendition has a bitrate, a resolution or a codec
 
 	// The rest is for file names only.
 	tail     string // the last word of the name, with the separator before it, if it may be a rendition's
@@ -49,12 +49,13 @@ func (d dictionary) words(name string) []word {
 	var words []word
 	for _, span := range wordShape.FindAllStringIndex(name, -1) {
 		w := word{start: span[0], end: span[1], meaning: d.meaningOf(name[span[0]:span[1]])}
-		// A number after "=" is a bandwidth, as in video=800000, and so is a round one beside a height.
+		// A long number after "=" is a bandwidth, as in video=800000.
 		if w.meaning == number && w.end-w.start > 4 && strings.HasSuffix(name[:w.start], "=") {
 			w.meaning = quality
 		}
-		if w.meaning == number && len(words) == 1 && words[0].meaning == number && wholeNumber(name[w.start:w.end]) >= minBitsPerSecond &&
-			slices.Contains(usualHeights, wholeNumber(name[:words[0].end])) {
+		// A height before a bandwidth names a rendition, as in 720_2400000.
+		mayBeBandwidth := w.meaning == number && wholeNumber(name[w.start:w.end]) >= minBitsPerSecond
+		if mayBeBandwidth && len(words) == 1 && slices.Contains(usualHeights, wholeNumber(name[:words[0].end])) {
 			words[0].meaning = quality
 		}
 		words = append(words, w)
@@ -62,28 +63,33 @@ func (d dictionary) words(name string) []word {
 	return words
 }
 
-// splitFolder leaves whole a folder that has no word of quality in it.
+func indexOfQuality(words []word) int {
+	return slices.IndexFunc(words, func(w word) bool { return w.meaning == quality })
+}
+
+// splitFolder splits a folder's name. One that has no word of quality stays whole.
 func (d dictionary) splitFolder(folder string) element {
 	if d.meaningOf(folder) == packaging {
 		return element{rendition: folder}
 	}
 	source := sourceName(folder)
 	words := d.words(source)
-	cut := slices.IndexFunc(words, func(w word) bool { return w.meaning == quality })
+	cut := indexOfQuality(words)
 	if cut < 0 {
 		return element{name: folder}
 	}
 	e := d.cutName(source, words, cut)
-	e.isRated = true
+	e.hasQuality = true
 	return e
 }
 
-// cutName ends the name before words[cut], or earlier if an episode or filler comes before that.
+// cutName ends the name before words[cut], or earlier if an episode or a word such
+// as "segment" comes before that.
 func (d dictionary) cutName(text string, words []word, cut int) element {
 	for cut > 0 {
 		before := words[cut-1].meaning
-		isLanguage := before == variant && cut > 1 && words[cut-2].meaning == filler // as in audio_eng
-		if before != filler && before != packaging && !isLanguage {
+		isLanguage := before == variant && cut > 1 && words[cut-2].meaning == fileKind // as in audio_eng
+		if before != fileKind && before != packaging && !isLanguage {
 			break
 		}
 		cut--
@@ -108,13 +114,14 @@ func (d dictionary) cutName(text string, words []word, cut int) element {
 func (d dictionary) splitFile(file string, inRendition bool) element {
 	kind := typeOf(file)
 	text := strings.TrimSuffix(file, path.Ext(file))
-	if strings.HasPrefix(strings.ToLower(text), "fragments(") {
+	if strings.HasPrefix(strings.ToLower(text), "fragments(") { // Smooth Streaming's Fragments(video=20000000)
 		track, start, _ := strings.Cut(strings.TrimSuffix(text[len("fragments("):], ")"), "=")
 		return element{rendition: track, counter: start}
 	}
+	if !sizeWord.MatchString(text) {
+		text = joinedHeight.ReplaceAllString(text, "${1}_${2}_${3}")
+	}
 	words := d.words(text)
-	rated := slices.IndexFunc(words, func(w word) bool { return w.meaning == quality })
-
 	counter, at, isJoined := d.findCounter(text, words)
 	// The number in rocky-2.mp4 is part of its name. The one in seg-2.mp4, heron_720p_2.mp4 or 720p/2.mp4 is not.
 	marksSegment := at >= 0 && segmentWord.MatchString(text[:words[at].end-len(counter)]) ||
@@ -122,6 +129,7 @@ func (d dictionary) splitFile(file string, inRendition bool) element {
 		at == 0 && inRendition && !isJoined
 	switch {
 	case at < 0:
+		// The name has no number.
 	case kind == manifestFile, kind == wholeVideo && !marksSegment:
 		counter = ""
 		at = -1
@@ -131,20 +139,21 @@ func (d dictionary) splitFile(file string, inRendition bool) element {
 		if isJoined {
 			at++
 		}
-		rated = slices.IndexFunc(words, func(w word) bool { return w.meaning == quality })
 	}
 
+	// The name ends where the first word of quality, or the counter, begins.
+	qualityAt := indexOfQuality(words)
 	cut := len(words)
-	for _, end := range []int{rated, at} {
+	for _, end := range []int{qualityAt, at} {
 		if end >= 0 {
 			cut = min(cut, end)
 		}
 	}
 	e := d.cutName(text, words, cut)
-	e.isRated = rated >= 0
+	e.hasQuality = qualityAt >= 0
 	e.counter = counter
 	e.isJoined = isJoined || counter == ""
-	if kept := d.words(e.name); !e.isRated && len(kept) > 1 {
+	if kept := d.words(e.name); !e.hasQuality && len(kept) > 1 {
 		headEnd := kept[len(kept)-2].end
 		e.tail = e.name[headEnd:]
 		e.name = e.name[:headEnd]
@@ -152,7 +161,12 @@ func (d dictionary) splitFile(file string, inRendition bool) element {
 	return e
 }
 
-var segmentWord = regexp.MustCompile(`(?i)(^|[^a-z])(seg(ment)?|chunk|frag(ment)?)[-_]?$`)
+var (
+	segmentWord = regexp.MustCompile(`(?i)(^|[^a-z])(seg(ment)?|chunk|frag(ment)?)[-_]?$`)
+	// joinedHeight matches the end of heron720p007, in which nothing sets the height or the counter off.
+	joinedHeight = regexp.MustCompile(`([\pL\pN])((?:240|360|480|540|576|720|1080|1440|2160)p)(\d*)$`)
+	sizeWord     = regexp.MustCompile(`\dx\d+p\d*$`) // as in 1280x720p
+)
 
 // findCounter returns the last number in a name, and the index of its word or -1.
 // Failing a number by itself, it takes the digits that end a word, as in seg17.
@@ -169,33 +183,3 @@ func (d dictionary) findCounter(text string, words []word) (counter string, at i
 	}
 	return "", -1, false
 }
-
-// Sequence returns a segment's place in its rendition, by the last number in its
-// name. It is 0 for what a player needs first, such as an initialization segment.
-func Sequence(p string) int64 {
-	name := strings.TrimSuffix(path.Base(p), path.Ext(p))
-	if typeOf(p) == manifestFile || isInit(name) {
-		return 0
-	}
-	for end := len(name); end > 0; {
-		end = strings.LastIndexAny(name[:end], "0123456789") + 1
-		start := len(strings.TrimRight(name[:end], "0123456789"))
-		if start == end {
-			break
-		}
-		// The digits of 720p, of 800k, and of tracks such as -v1 and -a1, do not count.
-		isQuality := end < len(name) && isLetter(name[end])
-		isTrack := start > 1 && isLetter(name[start-1]) && !isLetter(name[start-2]) && end-start <= 2
-		if !isQuality && !isTrack {
-			var n int64
-			for _, digit := range name[start:min(end, start+18)] {
-				n = n*10 + int64(digit-'0')
-			}
-			return n + 1
-		}
-		end = start
-	}
-	return 0
-}
-
-func isLetter(c byte) bool { return 'a' <= c|0x20 && c|0x20 <= 'z' }

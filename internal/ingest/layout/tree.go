@@ -1,17 +1,12 @@
 package layout
 
 import (
-	"math"
+	"cmp"
+
+	"cacheadvisor/internal/shared/catalog"
 )
 
-const (
-	// maxRenditions is the most renditions that a title is expected to have.
-	maxRenditions = 16
-	// A name's last word is a rendition's only if this share of its kind recur.
-	// Titles often share a last word by chance.
-	tailAgreement = 0.8
-)
-
+// nodeKind says where in a path a name comes from.
 type nodeKind int
 
 const (
@@ -32,8 +27,8 @@ type node struct {
 	// What the files at and below the node show.
 	files, segments  int
 	segmentBytes     int64
-	hasRatedFile     bool // some file's path has a word of quality
-	hasRatedBelow    bool // and it comes after this name
+	hasQualityInPath bool // some file's path has a word of quality
+	hasQualityBelow  bool // and that word comes after this name
 	hasCounter       bool // some file has a counter that is set off by a separator
 	hasMaster        bool // a manifest with no name of its own lies right here
 	followsRendition bool // a rendition's folder comes between the parent and this name
@@ -42,11 +37,11 @@ type node struct {
 	firstUnder       map[string]*node
 	sharesRenditions bool
 
-	// What decide makes of it.
-	isRung   bool // one of a ladder of renditions, such as 800 and 3000, or low and high
-	isPart   bool // a part of a title, and not a title or a group of them
-	isSealed bool // all that lies below is a part too
-	inTitle  bool // it or a name above it could be a title
+	// What markParts concludes.
+	inLadder       bool // one of a ladder of renditions, such as 800 and 3000, or low and high
+	isPart         bool // a part of a title, and not a title or a group of them
+	holdsOnlyParts bool // all that lies below is a part too
+	inTitle        bool // it or a name above it could be a title
 }
 
 func (n *node) child(name string, kind nodeKind, d dictionary) *node {
@@ -58,12 +53,12 @@ func (n *node) child(name string, kind nodeKind, d dictionary) *node {
 		}
 		n.children[name] = c
 	}
-	c.kind = min(c.kind, kind) // heron.m3u8 beside heron/ is that folder's
+	c.kind = min(c.kind, kind) // heron.m3u8 beside heron/ belongs to that folder.
 	return c
 }
 
-// meaningOfName takes a name of several words, such as audio_en or stream_0, for
-// a variant if none of them is a name.
+// meaningOfName is meaningOf for a name that may have several words. One such as
+// audio_en or stream_0, whose words are all known, is a variant.
 func (d dictionary) meaningOfName(name string, kind nodeKind) meaning {
 	if kind == tailNode {
 		return d.meaningOf(wordShape.FindString(name))
@@ -72,11 +67,13 @@ func (d dictionary) meaningOfName(name string, kind nodeKind) meaning {
 		return m
 	}
 	words := d.words(name)
-	if len(words) == 0 || words[0].meaning != filler && words[0].meaning != variant {
+	if len(words) == 0 || words[0].meaning != fileKind && words[0].meaning != variant {
 		return anyName
 	}
 	for _, w := range words {
-		if w.meaning == anyName || w.meaning == number && w.end-w.start > 2 && !isRoundRate(wholeNumber(name[w.start:w.end])) {
+		text := name[w.start:w.end]
+		mayBeID := w.meaning == number && len(text) > 2 && !isRoundRate(wholeNumber(text))
+		if w.meaning == anyName || mayBeID {
 			return anyName
 		}
 	}
@@ -87,185 +84,56 @@ func (n *node) number() int { return wholeNumber(wordShape.FindString(n.name)) }
 
 // isGeneric reports whether the name is one that no title has.
 func (n *node) isGeneric() bool {
-	return n.meaning == container || n.meaning == collection || n.meaning == filler
+	return n.meaning == container || n.meaning == collection || n.meaning == fileKind
 }
 
-// level is all the nodes at one depth of the tree, and which of their names recur.
-type level struct {
-	nodes     []*node
-	parentsOf map[string]int // how many parents have a child of this name
-	// cousins holds counts for the grandchildren of each node.
-	cousins map[*node]*tally
-	// recurringNames and theirParents count the names that recur, and the parents that have any.
-	recurringNames, theirParents int
-}
-
-type tally struct{ nodes, recurring, parents int }
-
-// levelBelow gathers the children of parents.
-func levelBelow(parents []*node) *level {
-	l := &level{parentsOf: map[string]int{}, cousins: map[*node]*tally{}}
-	for _, p := range parents {
-		for _, c := range p.children {
-			l.nodes = append(l.nodes, c)
-			if c.kind != tailNode || len(p.children) > 1 && c.segments > 0 {
-				l.parentsOf[c.name]++
+// recordEvidence adds what one file shows to each node of its path.
+func recordEvidence(steps []step, f catalog.File) {
+	file := steps[len(steps)-1]
+	kind := typeOf(f.Path)
+	isSegment := kind != manifestFile && (kind != wholeVideo || file.counter != "")
+	lastQuality := -1
+	for i, s := range steps {
+		if s.hasQuality {
+			lastQuality = i
+		}
+	}
+	var deepest *node
+	renditionFolders := "" // those since the last node
+	for i, s := range steps {
+		if n := s.node; n != nil {
+			n.files++
+			if isSegment {
+				n.segments++
+				n.segmentBytes += f.SizeBytes
 			}
-		}
-	}
-	for _, count := range l.parentsOf {
-		if count > 1 {
-			l.recurringNames++
-		}
-	}
-	for _, p := range parents {
-		if len(p.children) == 0 {
-			continue
-		}
-		if l.cousins[p.parent] == nil {
-			l.cousins[p.parent] = &tally{}
-		}
-		t := l.cousins[p.parent]
-		before := t.recurring
-		t.parents++
-		for name := range p.children {
-			t.nodes++
-			if l.parentsOf[name] > 1 {
-				t.recurring++
+			// In /800/720p_7.ts the file's name repeats what the folder says, so 800 may still be a bitrate.
+			onlyRepeats := n.meaning == number && !s.isFile && file.name == "" && lastQuality >= 0 && steps[lastQuality].isFile
+			n.hasQualityInPath = n.hasQualityInPath || lastQuality >= 0
+			n.hasQualityBelow = n.hasQualityBelow || lastQuality >= i && !onlyRepeats
+			n.hasCounter = n.hasCounter || !file.isJoined
+			if renditionFolders != "" {
+				n.noteRenditionFolder(renditionFolders)
 			}
+			deepest = n
+			renditionFolders = ""
 		}
-		if t.recurring > before {
-			l.theirParents++
+		if s.hasQuality {
+			renditionFolders += "/" + s.rendition
 		}
 	}
-	return l
-}
-
-// decide settles, from the top down, which names are parts of a title.
-func decide(root *node) {
-	for parents := []*node{root}; len(parents) > 0; {
-		l := levelBelow(parents)
-		for _, p := range parents {
-			isLadder := p.childrenAreLadder()
-			areHashes := p.childrenAreHashes()
-			for _, n := range p.children {
-				n.isRung = isLadder && (n.meaning == variant || n.meaning == number)
-				n.isSealed = p.isSealed || p.inTitle && (n.meaning == episode || n.isClaimedByMaster())
-				n.isPart = n.isSealed || n.isRung || p.inTitle && (areHashes && n.kind == stemNode || l.isPart(n))
-				n.inTitle = p.inTitle || !n.isGeneric() && !n.isRung
-				n.isSealed = n.isSealed || n.kind == folderNode && packageName.MatchString(n.name)
-			}
-		}
-		parents = l.nodes
+	if kind == manifestFile && file.name == "" && lastQuality < 0 && deepest != nil {
+		deepest.hasMaster = true
 	}
 }
 
-// isPart judges a name that lies below one that could be a title.
-func (l *level) isPart(n *node) bool {
+// noteRenditionFolder records that a folder such as /720p lies between n and its parent.
+func (n *node) noteRenditionFolder(folder string) {
 	p := n.parent
-	cousins := l.cousins[p.parent]
-	recurs := l.parentsOf[n.name] > 1
-	switch {
-	case n.kind == tailNode:
-		return p.isPart || recurs && float64(cousins.recurring) >= tailAgreement*float64(cousins.nodes)
-	case n.meaning == filler || n.repeatsAncestor():
-		return true
-	case p.meaning == collection || p.isYear() && p.parent.meaning == collection:
-		return false
-	case n.followsRendition && !p.sharesRenditions:
-		return true // A rendition's folder holds one title's files, unless it holds several names.
-	case n.kind == stemNode && n.segments > 0 && cousins.nodes == cousins.parents && !p.isYear():
-		return true // Each folder has one stream, so the folders tell the titles apart.
-	case 2*cousins.recurring <= cousins.nodes:
-		return false
-	case n.meaning != anyName:
-		return true
+	n.followsRendition = true
+	if p.firstUnder == nil {
+		p.firstUnder = map[string]*node{}
 	}
-	// /eu/heron and /us/heron look just like /heron/eu and /heron/us. If the renditions
-	// are already accounted for, or would be too many, the titles are the more numerous.
-	hasOtherRenditions := n.hasRatedFile || p.isRung || l.recurringNames > maxRenditions
-	if hasOtherRenditions && l.recurringNames > l.theirParents {
-		return false
-	}
-	// A name that does not recur, among those that do, is an odd rendition or an odd title.
-	return recurs || !n.hasRatedBelow
-}
-
-func (n *node) isYear() bool { return n.meaning == number && 1900 <= n.number() && n.number() <= 2100 }
-
-// repeatsAncestor finds the second name in /heron/heron.ism.
-func (n *node) repeatsAncestor() bool {
-	name := sourceName(n.name)
-	for a := n.parent; a.parent != nil; a = a.parent {
-		if name == a.name && (a.meaning == anyName || name != n.name) {
-			return true
-		}
-	}
-	return false
-}
-
-// isClaimedByMaster reports whether a master playlist lies beside this name, and
-// the name could be one of its renditions.
-func (n *node) isClaimedByMaster() bool {
-	p := n.parent
-	return p.hasMaster && !p.isGeneric() && n.kind != tailNode && len(p.children) <= maxRenditions && !n.hasMaster &&
-		(!n.hasRatedBelow || len(p.children) == 1)
-}
-
-// childrenAreLadder reports whether the numbers and variants among the children
-// name renditions. /heron/800 and /heron/3000 do. /acme/1000 and /acme/1001 do not,
-// and nor does /acme/1000 if 720p lies below it.
-func (n *node) childrenAreLadder() bool {
-	if len(n.children) > maxRenditions {
-		return false
-	}
-	var votes int
-	var numbered []*node
-	for _, c := range n.children {
-		switch {
-		case c.meaning == number && c.hasRatedBelow:
-			return false
-		case c.meaning == number:
-			numbered = append(numbered, c)
-			if isRoundRate(c.number()) {
-				votes++
-			}
-		case c.meaning == variant || c.meaning == filler:
-			votes++
-		}
-	}
-	return 2*votes > len(n.children) || sizesFollowNumbers(numbered)
-}
-
-// sizesFollowNumbers finds bitrates that were chosen for each title, such as 1837
-// and 4210, by their segments' sizes being in proportion.
-func sizesFollowNumbers(nodes []*node) bool {
-	const tolerance, leastSpread = 1.3, 1.7
-	lowest := math.Inf(1)
-	highest := 0.0
-	leastRatio := math.Inf(1)
-	mostRatio := 0.0
-	for _, n := range nodes {
-		rate := float64(n.number())
-		if n.segments == 0 || rate < 64 {
-			return false
-		}
-		ratio := float64(n.segmentBytes) / float64(n.segments) / rate
-		lowest = min(lowest, rate)
-		highest = max(highest, rate)
-		leastRatio = min(leastRatio, ratio)
-		mostRatio = max(mostRatio, ratio)
-	}
-	return highest >= leastSpread*lowest && mostRatio <= tolerance*leastRatio
-}
-
-// childrenAreHashes reports whether the segments in a folder each have a name of their own.
-func (n *node) childrenAreHashes() bool {
-	lone := 0
-	for _, c := range n.children {
-		if c.kind == stemNode && c.segments == 1 && c.files == 1 && !c.hasCounter {
-			lone++
-		}
-	}
-	return 2*lone > len(n.children)
+	p.firstUnder[folder] = cmp.Or(p.firstUnder[folder], n)
+	p.sharesRenditions = p.sharesRenditions || p.firstUnder[folder] != n
 }

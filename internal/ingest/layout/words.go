@@ -15,7 +15,7 @@ const (
 	anyName    meaning = iota
 	quality            // a bitrate, a resolution or a codec, which is never a title: 800k, 720p, h264
 	packaging          // hls, dash
-	filler             // says what kind of file this is: segment, index, video
+	fileKind           // says what kind of file this is: segment, index, video
 	variant            // usually names a rendition, but could be a title: high, en, stream2
 	episode            // s01e02, season-1
 	number             // 800, 2019, 00017
@@ -31,7 +31,7 @@ var vocabulary = []struct {
 	{number, anyOf(`\d+`)},
 	{quality, anyOf(`\d{3,4}p\d*|\d{3,4}x\d{3,4}|\d+k(bps|bit|b)?|\d+mbps|b\d{5,8}|[hx]26[456]|hevc|avc1?|hvc1|av0?1|vp0?9|mp4a|aac|qualitylevels`)},
 	{packaging, anyOf(`hls\d?|dash|cmaf|smooth|mss|hds|fmp4|mp4|ts|webm`)},
-	{filler, anyOf(`(seg(ment)?|chunk|frag(ment)?|part|filesequence)s?|init(ialization)?|index|master|main|playlist|manifest|chunklist|prog|` +
+	{fileKind, anyOf(`(seg(ment)?|chunk|frag(ment)?|part|filesequence)s?|init(ialization)?|index|master|main|playlist|manifest|chunklist|prog|` +
 		`video|audio|subs?|subtitles?|captions?|text(stream)?|tracks?|media|stream|renditions?|w\d{6,}`)},
 	{episode, anyOf(`s\d+[-_ .]?e\d+|(s|season|e|ep|episode)[-_ ]?\d+`)},
 	{variant, anyOf(`(v|a|f|q|video|audio|stream|rendition|variant|layer|level|profile|track)\d{1,2}|[suf]?hd|sd|lo|low|mid|med|medium|hi|high|` +
@@ -79,7 +79,8 @@ func isRoundRate(n int) bool {
 	if n >= minBitsPerSecond && n%1000 == 0 {
 		n /= 1000
 	}
-	return 100 <= n && n <= 50_000 && n%50 == 0 || slices.Contains(usualHeights, n) || slices.Contains(usualAudioRates, n)
+	isRoundKbps := 100 <= n && n <= 50_000 && n%50 == 0
+	return isRoundKbps || slices.Contains(usualHeights, n) || slices.Contains(usualAudioRates, n)
 }
 
 // minBitsPerSecond is the least number that is taken for bit/s and not for kbit/s.
@@ -93,15 +94,16 @@ func kbpsOf(word string) int {
 	if match == nil {
 		return 0
 	}
-	n := wholeNumber(match[2])
+	bandwidthPrefix, digits, kiloUnit, megabits := match[1], match[2], match[3], match[4]
+	n := wholeNumber(digits)
 	switch {
-	case match[4] != "":
-		return wholeNumber(match[4]) * 1000
-	case match[3] != "":
+	case megabits != "":
+		return wholeNumber(megabits) * 1000
+	case kiloUnit != "":
 		return n
-	case match[1] != "" || n >= minBitsPerSecond:
+	case bandwidthPrefix != "" || n >= minBitsPerSecond:
 		return n / 1000
-	case n < 64 || slices.Contains(usualHeights, n):
+	case n < usualAudioRates[0] || slices.Contains(usualHeights, n):
 		return 0
 	}
 	return n
