@@ -206,6 +206,27 @@ func TestMostlyUnreadableLogIsRefusedWithoutShowingWhoAsked(t *testing.T) {
 	}
 }
 
+func TestServersMessagesInALogFolderAreUnrelated(t *testing.T) {
+	const nginx = "2026/03/04 12:00:00 [notice] 1#1: start worker process 29\n"
+	t.Chdir(t.TempDir())
+	for name, text := range map[string]string{
+		"container.log": nginx + nginx + nginx + logLine(0, "192.0.2.1", "/vod/a/1.ts", 200, 7),
+		"cache.log":     "2026/03/04 12:00:00 kid1| Starting Squid\n",
+		"site-err.log":  "[Wed Mar 04 12:00:00.123456 2026] [core:error] [pid 7] denied\n",
+		"nginx.pid":     "12\n",
+	} {
+		if err := os.WriteFile(name, []byte(text), 0o600); err != nil {
+			t.Fatal(err)
+		}
+	}
+	var l loaded
+	_, l.stats, l.err = AddToFolder(t.Context(), []string{"."}, nil, Options{}, &l.Folder)
+	l.expectViews(t, "default a 1 7")
+	if l.stats.Unrelated != 5 || l.stats.Lines != 6 {
+		t.Errorf("got %+v", l.stats)
+	}
+}
+
 func TestPipeIsReadForItsPathsAndThenCounted(t *testing.T) {
 	var l loaded
 	log := watching("192.0.2.1", "heron", 0, 0, 2)

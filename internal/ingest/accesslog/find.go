@@ -19,7 +19,7 @@ import (
 )
 
 // notALog matches the names of what lies beside access logs in a folder.
-var notALog = regexp.MustCompile(`(?i)^(\.|_success$|readme|licen[cs]e)|(^|[-_.])error[-_.]?log`)
+var notALog = regexp.MustCompile(`(?i)^(\.|_success$|readme|licen[cs]e)|(^|[-_.])error[-_.]?log|\.(pid|lock)$`)
 
 // Log is one access log, in a file, in a pipe or in S3.
 type Log struct {

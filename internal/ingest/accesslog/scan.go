@@ -137,6 +137,10 @@ func (s *scanner) take(req *logline.Request, cause error) error {
 		return fmt.Errorf("line %d: %w", l.number, cause)
 	}
 	s.stats.Lines++
+	if logline.IsDiagnostic(l.text) {
+		s.stats.Unrelated++
+		return nil
+	}
 	s.stats.Unreadable.add(l.number, l.text, cause)
 	if s.stats.Lines == maxUnreadableStart && s.stats.Unreadable.Count == maxUnreadableStart {
 		return s.stats.checkReadable()

@@ -24,7 +24,7 @@ type Stats struct {
 	Errors        int64   `json:"errors"`     // a status of 400 or more, or none
 	NoContent     int64   `json:"no_content"` // redirects, revalidations, HEAD, uploads
 	Own           int64   `json:"own"`        // our own fills and warming
-	Unrelated     int64   `json:"unrelated"`  // health checks, pages, other hosts
+	Unrelated     int64   `json:"unrelated"`  // health checks, pages, other hosts, error messages
 	Unreadable    Problem `json:"unreadable"`
 	Unmapped      Problem `json:"unmapped"`
 

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -123,9 +124,12 @@ func (n names) choose(titles []string) names {
 		}
 	}
 
-	if given[fieldRequest] != "" {
+	switch {
+	case given[fieldRequest] == noField:
+		// The path and the method stand as they were found.
+	case given[fieldRequest] != "":
 		n[fieldPath] = given[fieldPath]
-	} else if n[fieldPath] != "" {
+	case n[fieldPath] != "":
 		// Beside a path, Fastly's "request" is the method alone.
 		n[fieldMethod] = cmp.Or(n[fieldMethod], n[fieldRequest])
 		n[fieldRequest] = ""
@@ -136,6 +140,9 @@ func (n names) choose(titles []string) names {
 	}
 	return n
 }
+
+// requestID matches what some logs have under "request" in place of the request line.
+var requestID = regexp.MustCompile(`^[\w-]*\d[\w-]*$`)
 
 // resolve finds the fields among a log's columns. values is one of its lines, or nil.
 // It fails unless it finds every field that decides the count.
@@ -148,6 +155,11 @@ func (n names) resolve(titles, values []string) (names, error) {
 	for _, name := range n {
 		if name != "" && name != noField && !slices.Contains(titles, name) {
 			return n, fmt.Errorf("there is no field %q, which --log-field names", name)
+		}
+	}
+	for i, text := range values {
+		if n[fieldRequest] == "" && slices.Contains(knownNames[fieldRequest], letters(titles[i])) && requestID.MatchString(text) {
+			n[fieldRequest] = noField
 		}
 	}
 	n = n.choose(titles)

@@ -1,6 +1,7 @@
 package logline
 
 import (
+	"regexp"
 	"slices"
 	"strings"
 )
@@ -148,3 +149,12 @@ var knownNames = func() (all [fieldCount][]string) {
 	}
 	return all
 }()
+
+// diagnostic matches a line from the error log of nginx, Squid or Apache, or from the
+// start-up of nginx's container.
+var diagnostic = regexp.MustCompile(`\d{4}/\d\d/\d\d \d\d:\d\d:\d\d (\[[a-z]{4,6}\]|kid\d+\|)|` +
+	`\d{4}\] \[\w*:[a-z]{4,6}\]|/docker-entrypoint\.sh: `)
+
+// IsDiagnostic reports whether a line that Parse could not read is a server's message.
+// Containers mix those with requests, and a log folder has them under many names.
+func IsDiagnostic(line string) bool { return diagnostic.MatchString(line) }

@@ -157,6 +157,7 @@ var knownLogs = map[string]knownLog{
 	"Datadog": {
 		text: `{"date":"2026-03-04T10:00:05Z","status":"info","http":{"url":"` + target + `","status_code":200},"network":{"bytes_written":1500}}`,
 	},
+	"a request's id":             {text: `{"time":1772618405,"req":"7f3a","url":"` + target + `","status":200,"bytes":1500}`},
 	"a date beside a whole time": {text: "date,time,url,status,bytes\n2026-03-04,2026-03-04T10:00:05Z," + target + ",200,1500"},
 	"named fields": {
 		options: Options{Fields: map[string]string{"time": "@at", "path": "http.target.0", "bytes": "sent.size", "status": "none"}},
