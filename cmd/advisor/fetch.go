@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -30,11 +29,13 @@ func (c *clickHouseDays) addFlags(cmd *cobra.Command, prefix, defaultFirst strin
 	dayFlag(cmd.Flags(), &c.last, prefix+"to", "last `day` to read from ClickHouse (default: yesterday)")
 }
 
-// span returns the days from `from` up to `until`. Unless the flags say otherwise, there are so many.
-func (c *clickHouseDays) span(days catalog.Day) (from, until catalog.Day, err error) {
+// span returns the days that the flags name, from `from` up to but not including `until`.
+// With no first day given, there are defaultDays of them.
+func (c *clickHouseDays) span(defaultDays catalog.Day) (from, until catalog.Day, err error) {
 	const maxDays = 3660
-	until = cmp.Or(c.last, catalog.DayOf(time.Now().UTC())-1) + 1
-	from = cmp.Or(c.first, until-days)
+	yesterday := catalog.DayOf(time.Now().UTC()) - 1
+	until = cmp.Or(c.last, yesterday) + 1
+	from = cmp.Or(c.first, until-defaultDays)
 	if from >= until || until-from > maxDays {
 		return 0, 0, fmt.Errorf("cannot read from %s to %s: give from 1 to %d days", from, until-1, maxDays)
 	}
@@ -107,11 +108,6 @@ func (c *clickHouseDays) addTo(ctx context.Context, data *backtest.Data) error {
 	if len(history.Views) == 0 {
 		return fmt.Errorf("%s has no rows for these PoPs from %s to %s", c.config.Table, from, until-1)
 	}
-	// ClickHouse answers in no order, and the same history should give the same replay.
-	slices.SortFunc(history.Views, func(a, b catalog.DailyViews) int {
-		return cmp.Or(cmp.Compare(a.Day, b.Day), cmp.Compare(a.PoPID, b.PoPID), cmp.Compare(a.TitleID, b.TitleID),
-			cmp.Compare(a.EpisodeID, b.EpisodeID), cmp.Compare(a.BitrateKbps, b.BitrateKbps))
-	})
 	data.Views = history.Views
 	data.WatchThrough = history.WatchThrough
 	return nil

@@ -82,7 +82,8 @@ func needFiles(_ *cobra.Command, args []string) error {
 	return nil
 }
 
-// importTables makes cmd run load. With no kind it gets the flags of every kind.
+// importTables gives cmd the flags for a kind of table, or for every kind if that is empty,
+// and makes it run load and print the results.
 func importTables(cmd *cobra.Command, kind records.Kind, load func(*importer.Importer, []string) ([]importer.Result, error)) {
 	im := importerFlags(cmd)
 	asJSON := cli.JSONFlag(cmd)
@@ -94,7 +95,8 @@ func importTables(cmd *cobra.Command, kind records.Kind, load func(*importer.Imp
 		countAgainFlag(cmd, im)
 	}
 	cmd.RunE = databaseFlag(cmd).run(func(cmd *cobra.Command, store *db.DB, args []string) error {
-		im.Store, im.Stdin = store, cmd.InOrStdin()
+		im.Store = store
+		im.Stdin = cmd.InOrStdin()
 		results, err := load(im, args)
 		if len(results) == 0 {
 			return err
@@ -112,8 +114,13 @@ func importTables(cmd *cobra.Command, kind records.Kind, load func(*importer.Imp
 func importerFlags(cmd *cobra.Command) *importer.Importer {
 	im := &importer.Importer{}
 	im.Options.Reading.AddFlags(cmd.Flags())
-	im.Options.Reading.Note = func(message string) { cmd.PrintErrln("warning:", cli.Printable(message)) }
+	im.Options.Reading.Note = warnOn(cmd)
 	return im
+}
+
+// warnOn returns a function that prints a warning on the command's standard error.
+func warnOn(cmd *cobra.Command) func(message string) {
+	return func(message string) { cmd.PrintErrln("warning:", cli.Printable(message)) }
 }
 
 func countAgainFlag(cmd *cobra.Command, im *importer.Importer) {

@@ -41,7 +41,7 @@ func newImportBacktestCommand() *cobra.Command {
 			input = file
 		}
 		im := &importer.Importer{Store: store}
-		im.Options.Reading.Note = func(message string) { cmd.PrintErrln("warning:", cli.Printable(message)) }
+		im.Options.Reading.Note = warnOn(cmd)
 		expected, err := im.Backtest(cmd.Context(), args[0], input, choice)
 		if err != nil {
 			return err

@@ -31,7 +31,7 @@ import a whole folder from cron. With no catalogue, titles are inferred from the
 	im.Options.AddFlags(cmd.Flags())
 	countAgainFlag(cmd, im)
 	cmd.RunE = databaseFlag(cmd).run(func(cmd *cobra.Command, store *db.DB, args []string) error {
-		// Every line is garbage at once, and each collection goes over the whole catalogue.
+		// Lines become garbage quickly, and each collection scans the whole catalogue, so collect less often.
 		debug.SetGCPercent(200)
 		im.Store = store
 		im.Stdin = cmd.InOrStdin()

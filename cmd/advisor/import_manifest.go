@@ -71,7 +71,8 @@ func manifestFlags(cmd *cobra.Command) *manifestImport {
 	return m
 }
 
-// openStore comes before the reading, which may take long. A dry run needs no database.
+// openStore opens the database, unless this is a dry run. Call it before reading any
+// manifest, so that a wrong URL does not show only after a long wait.
 func (m *manifestImport) openStore(ctx context.Context) (closeStore func(), err error) {
 	if m.dryRun {
 		return func() {}, nil

@@ -49,7 +49,7 @@ func (m *manifestImport) runAll(cmd *cobra.Command, args []string) error {
 	}
 	defer closeStore()
 	m.Stdin = cmd.InOrStdin()
-	m.Reading.Note = func(message string) { cmd.PrintErrln("warning:", cli.Printable(message)) }
+	m.Reading.Note = warnOn(cmd)
 	m.Progress = func(r importer.EpisodeResult, done, total int) {
 		if r.Outcome == importer.Skipped {
 			return
@@ -73,9 +73,13 @@ func (m *manifestImport) runAll(cmd *cobra.Command, args []string) error {
 	for _, r := range results {
 		counts[r.Outcome]++
 	}
+	verb := "imported"
+	if m.dryRun {
+		verb = "read"
+	}
 	err = printResult(cmd, *m.asJSON, results, func(w io.Writer) error {
 		_, err := fmt.Fprintf(w, "Of %d films and episodes, %d were %s, %d were skipped because their files are listed, and %d failed.\n",
-			len(results), counts[importer.Imported]+counts[importer.OnlyRead], map[bool]string{true: "read", false: "imported"}[m.dryRun],
+			len(results), counts[importer.Imported]+counts[importer.OnlyRead], verb,
 			counts[importer.Skipped], counts[importer.Failed])
 		return err
 	})

@@ -6,6 +6,8 @@
 // as one stream, and its checkpoint keeps that hash at a few offsets, called marks.
 // On Tuesday the same file is called access.log.1.gz and has 1,000 lines. Its stream
 // passes through all of Monday's marks, so only the last 100 lines are counted.
+//
+// Start at Filter, which does this for one file.
 package checkpoint
 
 import (
@@ -51,7 +53,7 @@ type Store interface {
 	Save(ctx context.Context, c Checkpoint) error
 }
 
-// OverlapError is a file that has records in common with a counted one, and is not
+// OverlapError reports that a file has records in common with a counted one, and is not
 // just a longer or shorter copy of it. Its new records cannot be told from the rest.
 type OverlapError struct{ Counted string }
 

@@ -9,10 +9,10 @@ import (
 )
 
 const (
-	// Two files may start with the same few records by chance. They are one file
-	// if they agree on this many, or on all that the shorter one has.
+	// openingRecords is the length of a file's opening. Two files may start with the same few
+	// records by chance. They are one file if they agree on this many, or on all that the shorter one has.
 	openingRecords = 16
-	// After the opening, a mark is set whenever the stream has grown by an eighth.
+	// markGrowth sets a mark, after the opening, whenever the stream has grown by an eighth.
 	markGrowth = 8
 )
 
@@ -38,10 +38,11 @@ type Filter[T any] struct {
 	// candidates are the checkpoints that this file may yet prove to be a copy of.
 	candidates []candidate
 	recognised bool       // a candidate has matched the whole opening
-	held       []T        // counted if the last candidate drops out before that
+	held       []T        // records to count if every candidate drops out before that
 	passed     Checkpoint // the longest one that this file has matched to its end
 
-	runs          runs
+	runs runs
+	// whole samples all of the file, and unseen the part that no candidate covered.
 	whole, unseen sketch
 }
 
@@ -73,10 +74,11 @@ func (f *Filter[T]) add(ctx context.Context, text []byte, value T, isRoutine boo
 			return err
 		}
 	}
-	opens := !isRoutine && f.opened < openingRecords
-	if opens {
+	inOpening := !isRoutine && f.opened < openingRecords
+	if inOpening {
 		f.opened++
 	}
+	// followed is a file that this one has matched up to this record.
 	followed := ""
 	if len(f.candidates) > 0 {
 		followed = f.candidates[0].Name
@@ -88,9 +90,8 @@ func (f *Filter[T]) add(ctx context.Context, text []byte, value T, isRoutine boo
 	f.write(text)
 	endsCheckpoint := f.passed.ID != passedBefore
 
-	n := len(f.marks)
-	if opens || n < openingRecords || f.offset > f.marks[n-1].Offset+f.marks[n-1].Offset/markGrowth {
-		f.marks = append(f.marks, Mark{f.offset, f.hash.Sum64()})
+	if inOpening || f.isMarkDue() {
+		f.setMark()
 	}
 	if run, ok := f.runs.next(xxhash.Sum64(text), isRoutine); ok {
 		f.whole.add(run)
@@ -104,11 +105,12 @@ func (f *Filter[T]) add(ctx context.Context, text []byte, value T, isRoutine boo
 		f.held = nil
 		return nil
 	case len(f.candidates) > 0 && f.recognised:
-		return nil
+		return nil // The record was counted with the candidate.
 	case len(f.candidates) > 0:
 		f.held = append(f.held, value)
 		return nil
 	case followed != "" && f.recognised:
+		// The file began as a copy of a counted one, and has departed from it.
 		return &OverlapError{Counted: followed}
 	}
 	for _, earlier := range f.held {
@@ -120,6 +122,19 @@ func (f *Filter[T]) add(ctx context.Context, text []byte, value T, isRoutine boo
 	return f.count(value)
 }
 
+func (f *Filter[T]) isMarkDue() bool {
+	if len(f.marks) < openingRecords {
+		return true
+	}
+	last := f.marks[len(f.marks)-1].Offset
+	return f.offset > last+last/markGrowth
+}
+
+func (f *Filter[T]) setMark() {
+	f.marks = append(f.marks, Mark{Offset: f.offset, Sum: f.hash.Sum64()})
+}
+
+// findCandidates looks up the files that start with the same record as this one.
 func (f *Filter[T]) findCandidates(ctx context.Context, first []byte) error {
 	f.head = int64(xxhash.Sum64(first))
 	found, err := f.store.Find(ctx, f.head)
@@ -128,14 +143,14 @@ func (f *Filter[T]) findCandidates(ctx context.Context, first []byte) error {
 			return fmt.Errorf("%s was counted by a newer release: upgrade this program", c.Name)
 		}
 		if len(c.Fingerprint.Marks) > 0 {
-			f.candidates = append(f.candidates, candidate{c, c.Fingerprint.Marks})
+			f.candidates = append(f.candidates, candidate{Checkpoint: c, due: c.Fingerprint.Marks})
 		}
 	}
 	return err
 }
 
 // write adds text to the stream. It drops each candidate that ends in the text,
-// or has a mark there which the stream misses.
+// and each that has a mark there whose hash differs from the stream's.
 func (f *Filter[T]) write(text []byte) {
 	end := f.offset + int64(len(text))
 	for i := len(f.candidates) - 1; i >= 0; i-- {
@@ -176,9 +191,9 @@ func (f *Filter[T]) Close(ctx context.Context) error {
 		return &OverlapError{Counted: other}
 	}
 	if f.marks[len(f.marks)-1].Offset < f.offset {
-		f.marks = append(f.marks, Mark{f.offset, f.hash.Sum64()})
+		f.setMark()
 	}
 	return f.store.Save(ctx, Checkpoint{
-		ID: f.passed.ID, Head: f.head, Name: f.name, Fingerprint: Fingerprint{version, f.marks}, Sketch: f.whole,
+		ID: f.passed.ID, Head: f.head, Name: f.name, Fingerprint: Fingerprint{Version: version, Marks: f.marks}, Sketch: f.whole,
 	})
 }

@@ -7,7 +7,8 @@ import (
 
 const (
 	sketchSize = 64
-	// runShift makes a record's hash leave a run's after openingRecords more.
+	// runShift is how far a run's hash is shifted for each record. After openingRecords
+	// shifts, nothing of a record is left in it.
 	runShift = 64 / openingRecords
 )
 
@@ -28,15 +29,17 @@ func (s *sketch) add(run int64) {
 
 // runs hashes the last openingRecords records at each point of a file.
 type runs struct {
-	hash, last uint64
-	records    int
-	telling    uint16 // a bit for each record of the run, set unless the record is routine
+	hash        uint64
+	last        uint64 // the hash of the last record
+	records     int
+	distinctive uint16 // a bit for each record of the run, set unless the record is routine
 }
 
-// minTelling is how many records of a run must not be routine for it to identify a file.
-const minTelling = 4
+// minDistinctive is how many records of a run must not be routine for it to identify a file.
+const minDistinctive = 4
 
-// next passes over repeats of a record, because any two files may hold a row of those.
+// next takes a record's hash, and returns that of the run which ends in it. ok is false if
+// the run could be in any file. A repeat of the last record is passed over for that reason.
 func (r *runs) next(record uint64, isRoutine bool) (run int64, ok bool) {
 	if record == r.last {
 		return 0, false
@@ -44,9 +47,9 @@ func (r *runs) next(record uint64, isRoutine bool) (run int64, ok bool) {
 	r.hash = r.hash<<runShift + record
 	r.last = record
 	r.records++
-	r.telling <<= 1
+	r.distinctive <<= 1
 	if !isRoutine {
-		r.telling |= 1
+		r.distinctive |= 1
 	}
-	return int64(r.hash), r.records >= openingRecords && bits.OnesCount16(r.telling) >= minTelling
+	return int64(r.hash), r.records >= openingRecords && bits.OnesCount16(r.distinctive) >= minDistinctive
 }

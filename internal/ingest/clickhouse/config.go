@@ -3,6 +3,9 @@
 //
 // It uses the HTTP interface. Every name and value is a bound parameter, and no query
 // changes a setting, so a user with readonly = 1 and SELECT on the table is enough.
+//
+// Fetch stores days in Postgres for the nightly run, and Read returns them for a backtest.
+// Both use the queries in source.go.
 package clickhouse
 
 import (

@@ -11,9 +11,9 @@ import (
 )
 
 const (
-	// Logs arrive late, so a PoP's day is read again until this long after its end.
+	// settlesAfter is how long after its end a PoP's day is still read again, since logs arrive late.
 	settlesAfter = 48 * time.Hour
-	// It is not read again sooner than this, so that a second advisor uses the first one's reading.
+	// freshFor is how long a reading is not repeated, so that a second advisor uses the first one's.
 	freshFor = 10 * time.Minute
 )
 
@@ -39,8 +39,11 @@ func (r Request) isDue(pop localPoP, day catalog.Day, last time.Time) bool {
 	case r.Again:
 		return true
 	case r.Planned[pop.id]:
-		return last.Before(end.Add(settlesAfter)) && last.Before(r.Now.Add(-freshFor))
+		hadSettled := !last.Before(end.Add(settlesAfter))
+		isFresh := !last.Before(r.Now.Add(-freshFor))
+		return !hadSettled && !isFresh
 	default:
+		// Another PoP's day is read once, after it has ended.
 		return last.Before(end) && !r.Now.Before(end)
 	}
 }
@@ -70,9 +73,12 @@ func Fetch(ctx context.Context, store sqlstore.Store, c Config, req Request) (do
 		}
 		err := store.Exclusively(ctx, "cacheadvisor fetch of "+day.String(), func(tx sqlstore.Store) error {
 			last, err := tx.FetchTimes(ctx, day)
-			due := req.due(pops, day, last)
-			if err != nil || len(due) == 0 {
+			if err != nil {
 				return err
+			}
+			due := req.due(pops, day, last)
+			if len(due) == 0 {
+				return nil
 			}
 			if s == nil {
 				s, err = open(ctx, c)

@@ -45,7 +45,8 @@ func eachRow[T any](ctx context.Context, address string, q query, each func(T) e
 	resp, err := client.Do(req)
 	if withURL, ok := errors.AsType[*url.Error](err); ok {
 		return fmt.Errorf("reach ClickHouse at %s: %w", req.URL.Host, withURL.Err) // the URL may hold a password
-	} else if err != nil {
+	}
+	if err != nil {
 		return err
 	}
 	defer resp.Body.Close()
@@ -62,7 +63,8 @@ func eachRow[T any](ctx context.Context, address string, q query, each func(T) e
 		}
 		var row T
 		if err != nil || bytes.HasPrefix(line, []byte(`{"exception"`)) || json.Unmarshal(line, &row) != nil {
-			return errors.Join(fmt.Errorf("ClickHouse broke off its answer: %s", excerpt(io.MultiReader(bytes.NewReader(line), body))), err)
+			rest := excerpt(io.MultiReader(bytes.NewReader(line), body))
+			return errors.Join(fmt.Errorf("ClickHouse broke off its answer: %s", rest), err)
 		}
 		if err := each(row); err != nil {
 			return err
@@ -70,8 +72,10 @@ func eachRow[T any](ctx context.Context, address string, q query, each func(T) e
 	}
 }
 
+// excerpt returns the start of an answer on one line, for a message.
 func excerpt(r io.Reader) string {
-	text, _ := io.ReadAll(io.LimitReader(r, 600)) // whatever came before an error is still worth showing
+	const maxBytes = 600
+	text, _ := io.ReadAll(io.LimitReader(r, maxBytes)) // whatever came before an error is still worth showing
 	return strings.Join(strings.Fields(string(text)), " ")
 }
 

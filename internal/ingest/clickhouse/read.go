@@ -5,6 +5,7 @@ import (
 	"errors"
 	"math"
 
+	"cacheadvisor/internal/ingest/records"
 	"cacheadvisor/internal/shared/catalog"
 )
 
@@ -51,11 +52,13 @@ func Read(ctx context.Context, c Config, pops []catalog.PoP, renditions []catalo
 		}
 		h.WatchThrough = append(h.WatchThrough, sums...)
 	}
+	// ClickHouse answers in no order, and the same history should give the same replay.
+	records.SortViews(h.Views)
 	return h, nil
 }
 
-// sizeOfPlay is the SQL function play_bytes: the mean size of those of a title's
-// videos that are nearest to what was watched, first by episode and then by bitrate.
+// sizeOfPlay computes what the SQL function play_bytes does: the mean size of those of a
+// title's videos that are nearest to what was watched, first by episode and then by bitrate.
 func sizeOfPlay(w catalog.Watched, videos []catalog.Rendition) float64 {
 	nearest := int64(math.MaxInt64)
 	var sum, count float64
@@ -65,7 +68,7 @@ func sizeOfPlay(w catalog.Watched, videos []catalog.Rendition) float64 {
 			distance = int64(max(r.BitrateKbps-w.BitrateKbps, w.BitrateKbps-r.BitrateKbps))
 		}
 		if r.EpisodeID != w.EpisodeID {
-			distance += math.MaxUint32
+			distance += math.MaxUint32 // more than any two bitrates differ by
 		}
 		if distance < nearest {
 			nearest = distance

@@ -22,6 +22,7 @@ type source struct {
 	parameters map[string]string // the names of the table and of the columns that it has
 }
 
+// open asks ClickHouse for the table's columns, and matches them to ours.
 func open(ctx context.Context, c Config) (*source, error) {
 	if err := c.Check(); err != nil {
 		return nil, err
@@ -231,7 +232,7 @@ func localPoPs(pops []catalog.PoP) (local []localPoP) {
 			zones[pop.Timezone], _ = time.LoadLocation(pop.Timezone)
 		}
 		if zone := zones[pop.Timezone]; zone != nil {
-			local = append(local, localPoP{pop.ID, zone})
+			local = append(local, localPoP{id: pop.ID, zone: zone})
 		}
 	}
 	return local

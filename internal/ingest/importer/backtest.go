@@ -71,10 +71,10 @@ func (im *Importer) Backtest(ctx context.Context, name string, r io.Reader, choi
 		return true
 	})
 	if len(expected) == 0 {
-		return nil, fmt.Errorf("%s: none of its PoPs (%s) is in the fleet: import the PoPs first, or name the right one with --pop", name, some(unknown))
+		return nil, fmt.Errorf("%s: none of its PoPs (%s) is in the fleet: import the PoPs first, or name the right one with --pop", name, examples(unknown))
 	}
 	if len(unknown) > 0 {
-		im.note("%s: PoPs that are not in the fleet (%d: %s) are left out", name, len(unknown), some(unknown))
+		im.note("%s: PoPs that are not in the fleet (%d: %s) are left out", name, len(unknown), examples(unknown))
 	}
 	return expected, im.Store.ImportExpectedTraffic(ctx, expected)
 }
@@ -102,7 +102,8 @@ func readBacktest(r io.Reader, choice BacktestChoice) ([]catalog.ExpectedTraffic
 		policy = "appliance"
 	}
 
-	mbpsPerPeakByte := 8 / 1e6 / (peak.Length().Seconds() * float64(result.ScoredDays))
+	peakSeconds := peak.Length().Seconds() * float64(result.ScoredDays)
+	mbpsPerPeakByte := 8 / 1e6 / peakSeconds
 	var expected []catalog.ExpectedTraffic
 	for _, pop := range slices.Concat(result.PoPs, result.Shields) {
 		ours, hasOurs := pop.row(policy)

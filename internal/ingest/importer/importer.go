@@ -1,8 +1,12 @@
-// Package importer loads input files and access logs into the database. Each
+// Package importer loads input files, access logs and manifests into the database. Each
 // file loads whole or not at all.
+//
+// The other packages of ingest do the reading, and need no database. This one joins them
+// to package db for 'advisor import'. Start at Importer.Tables, Importer.Logs or Manifests.
 package importer
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -24,7 +28,7 @@ type Importer struct {
 	Stdin io.Reader // read for the path "-"
 	// Options.Reading is for tables and logs alike; its Note gets the warnings.
 	Options accesslog.Options
-	// Replace says of what a segments file is the complete list; renditions if empty.
+	// Replace says what a segments file is the complete list of. The default is renditions.
 	Replace db.Replace
 	// CountAgain counts events and requests even if their file was imported before.
 	CountAgain bool
@@ -86,9 +90,10 @@ func (im *Importer) Tables(ctx context.Context, kind records.Kind, paths []strin
 	return results, nil
 }
 
+// expand replaces each folder with the tables in it.
 func (im *Importer) expand(paths []string) (files []string, err error) {
 	for _, path := range paths {
-		if info, err := os.Stat(path); err != nil || !info.IsDir() {
+		if !isFolder(path) {
 			files = append(files, path)
 			continue
 		}
@@ -121,6 +126,7 @@ func (im *Importer) withFile(kind records.Kind, path string, use func(*records.F
 	return errors.Join(use(f), f.Close())
 }
 
+// load imports one file of any kind but segments.
 func (im *Importer) load(ctx context.Context, kind records.Kind, f *records.File, path string) (done db.Imported, err error) {
 	named := newMentions()
 	switch {
@@ -135,18 +141,22 @@ func (im *Importer) load(ctx context.Context, kind records.Kind, f *records.File
 	case kind == records.KindCatalog:
 		return im.Store.ImportTitles(ctx, f.Titles())
 	case kind == records.KindReleases:
-		done, err = im.Store.ImportReleases(ctx, watch(f.Releases(), func(r catalog.Release) { named.add("", r.Region, r.TitleID) }))
+		rows := inspect(f.Releases(), func(r catalog.Release) { named.add("", r.Region, r.TitleID) })
+		done, err = im.Store.ImportReleases(ctx, rows)
 	case kind == records.KindLicences:
-		done, err = im.Store.ImportLicences(ctx, watch(f.Licences(), func(l catalog.Licence) { named.add("", l.Region, l.TitleID) }))
+		rows := inspect(f.Licences(), func(l catalog.Licence) { named.add("", l.Region, l.TitleID) })
+		done, err = im.Store.ImportLicences(ctx, rows)
 		if err == nil {
 			err = im.Store.EnforceLicences(ctx, time.Now())
 		}
 	case kind == records.KindSignals:
-		done, err = im.Store.ImportSignals(ctx, watch(f.Signals(), func(s catalog.Signal) { named.add(s.PoPID, s.Region, s.TitleID) }))
+		rows := inspect(f.Signals(), func(s catalog.Signal) { named.add(s.PoPID, s.Region, s.TitleID) })
+		done, err = im.Store.ImportSignals(ctx, rows)
 	case f.HasEvents():
 		done, err = im.events(ctx, f, nameOf(path), named)
 	default:
-		done, err = im.Store.ImportDailyViews(ctx, watch(f.DailyViews(), func(v catalog.DailyViews) { named.add(v.PoPID, "", v.TitleID) }))
+		rows := inspect(f.DailyViews(), func(v catalog.DailyViews) { named.add(v.PoPID, "", v.TitleID) })
+		done, err = im.Store.ImportDailyViews(ctx, rows)
 	}
 	if err == nil {
 		im.warnOfUnlisted(ctx, nameOf(path), named)
@@ -154,6 +164,7 @@ func (im *Importer) load(ctx context.Context, kind records.Kind, f *records.File
 	return done, err
 }
 
+// segments imports all the files in one transaction.
 func (im *Importer) segments(ctx context.Context, paths []string) ([]Result, error) {
 	errStopped := errors.New("stopped")
 	all := func(yield func(catalog.Segment, error) bool) {
@@ -166,15 +177,16 @@ func (im *Importer) segments(ctx context.Context, paths []string) ([]Result, err
 				}
 				return nil
 			})
-			if errors.Is(err, errStopped) || err != nil && !yield(catalog.Segment{}, err) {
+			if errors.Is(err, errStopped) {
+				return
+			}
+			if err != nil {
+				yield(catalog.Segment{}, err)
 				return
 			}
 		}
 	}
-	replace := im.Replace
-	if replace == "" {
-		replace = db.ReplaceRenditions
-	}
+	replace := cmp.Or(im.Replace, db.ReplaceRenditions)
 	done, err := im.Store.ImportSegments(ctx, all, replace)
 	if err != nil {
 		return nil, err
@@ -186,8 +198,8 @@ func (im *Importer) segments(ctx context.Context, paths []string) ([]Result, err
 	return []Result{{Kind: records.KindSegments, File: name, Rows: done.Rows, Changed: done.Changed, Removed: done.Removed}}, nil
 }
 
-// watch shows each good row to see on its way through.
-func watch[T any](rows iter.Seq2[T, error], see func(T)) iter.Seq2[T, error] {
+// inspect passes rows on, and first calls see with each that is not an error.
+func inspect[T any](rows iter.Seq2[T, error], see func(T)) iter.Seq2[T, error] {
 	return func(yield func(T, error) bool) {
 		for row, err := range rows {
 			if err == nil {
@@ -204,6 +216,11 @@ func (im *Importer) note(format string, args ...any) {
 	if note := im.Options.Reading.Note; note != nil {
 		note(fmt.Sprintf(format, args...))
 	}
+}
+
+func isFolder(path string) bool {
+	info, err := os.Stat(path)
+	return err == nil && info.IsDir()
 }
 
 func nameOf(path string) string {

@@ -105,7 +105,9 @@ func TestFolderNamesWhatItDoesNotRead(t *testing.T) {
 	s.Options.Reading.Note = func(message string) { notes += message + "\n" }
 	s.write("catalog.csv", "title_id\nt")
 	s.write("releases.ics", "BEGIN:VCALENDAR")
-	if _, err := s.Folder(t.Context(), s.dir); err != nil || !strings.Contains(notes, "releases.ics was not read") {
+	s.write("2026-views.csv", "day,pop_id,title_id,views")
+	_, err := s.Folder(t.Context(), s.dir)
+	if err != nil || !strings.Contains(notes, "releases.ics was not read") || !strings.Contains(notes, "2026-views.csv was not read") {
 		t.Errorf("got %v, with the notes %q", err, notes)
 	}
 }
@@ -167,8 +169,8 @@ func TestOneBadManifestDoesNotStopTheRestAndASecondRunResumes(t *testing.T) {
 	}
 	s.expect("count(*)", "cdn_segment WHERE path LIKE '/vod/%'", "9")
 
-	bare := s.write("list.txt", master("heron")+"\n"+master("lynx"))
-	if got, want := outcomes(t, &Manifests{Pattern: "/**/vod/{title}/*"}, bare[0]), "heron read 3, lynx read 3"; got != want {
+	bare := s.write("list.txt", master("heron")+"\nhttp://%/x.m3u8\n"+master("lynx"))
+	if got, want := outcomes(t, &Manifests{Pattern: "/**/vod/{title}/*"}, bare[0]), "heron read 3, lynx read 3, entry 2 of the list failed 0"; got != want {
 		t.Errorf("got %s, want %s", got, want)
 	}
 }

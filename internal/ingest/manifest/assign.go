@@ -15,14 +15,15 @@ import (
 // several tracks use it.
 func assign(tracks []*track, common []*file, episode catalog.RenditionKey) []Rendition {
 	tracks = foldDuplicates(tracks)
-	users := map[*file]int{}
+	const several = 2
+	users := map[*file]int{} // how many tracks use each file
 	for _, f := range common {
-		users[f] = 2
+		users[f] = several
 	}
 	for _, t := range tracks {
 		for _, f := range t.files {
 			users[f]++
-			if users[f] == 2 {
+			if users[f] == several {
 				common = append(common, f)
 			}
 		}
@@ -36,14 +37,16 @@ func assign(tracks []*track, common []*file, episode catalog.RenditionKey) []Ren
 	taken := map[catalog.RenditionKey]bool{}
 	for _, t := range tracks {
 		key := t.key(episode, taken)
-		if own := slices.DeleteFunc(t.files, func(f *file) bool { return users[f] > 1 }); len(own) > 0 {
+		own := slices.DeleteFunc(t.files, func(f *file) bool { return users[f] >= several })
+		if len(own) > 0 {
 			taken[key] = true
 			renditions = append(renditions, newRendition(key, own))
 		}
 	}
 	order := []catalog.Kind{catalog.Common, catalog.Video, catalog.Audio, catalog.Subtitle}
 	slices.SortFunc(renditions, func(a, b Rendition) int {
-		return cmp.Or(slices.Index(order, a.Kind)-slices.Index(order, b.Kind), strings.Compare(a.Track, b.Track), a.BitrateKbps-b.BitrateKbps)
+		byKind := cmp.Compare(slices.Index(order, a.Kind), slices.Index(order, b.Kind))
+		return cmp.Or(byKind, cmp.Compare(a.Track, b.Track), cmp.Compare(a.BitrateKbps, b.BitrateKbps))
 	})
 	return renditions
 }
@@ -98,7 +101,8 @@ func unique(files []*file) []*file {
 	})
 }
 
-// key names the track by the plainest key that is free.
+// key returns the plainest key for the track that is not taken. It tries the track's name
+// alone, then with each of its hints, and then with a number from 2 up.
 func (t *track) key(episode catalog.RenditionKey, taken map[catalog.RenditionKey]bool) catalog.RenditionKey {
 	key := episode
 	key.Kind = t.kind
@@ -127,7 +131,7 @@ func (t *track) bitrateKbps() int {
 	for _, f := range t.media() {
 		bytes += float64(f.SizeBytes)
 	}
-	return kilobits(uint64(min(8*bytes/t.seconds, 1<<40)))
+	return kilobits(uint64(min(8*bytes/t.seconds, maxBandwidth)))
 }
 
 func kilobits(bitsPerSecond uint64) int { return int(math.Round(float64(bitsPerSecond) / 1000)) }
@@ -154,5 +158,5 @@ func summarize(key catalog.RenditionKey, files []catalog.File) Rendition {
 	for _, f := range files {
 		summary.SizeBytes += f.SizeBytes
 	}
-	return Rendition{summary, files}
+	return Rendition{Rendition: summary, Files: files}
 }

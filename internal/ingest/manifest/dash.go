@@ -23,7 +23,7 @@ type dashParser struct {
 	remote   int       // elements that are left out because they are elsewhere
 }
 
-// scope is what a level inherits.
+// scope is what a level of the MPD inherits from those above it.
 type scope struct {
 	bases                []*url.URL // alternatives, in order of preference
 	base, list, template *segmentInfo
@@ -67,6 +67,7 @@ func (p *parser) parseDASH(text string, at *url.URL) (*document, error) {
 // maxBases bounds the product of the alternatives at four levels.
 const maxBases = 32
 
+// enter returns the scope inside a level.
 func (d *dashParser) enter(outer scope, l level) (scope, error) {
 	inner := outer
 	inner.base = l.Base.inherit(outer.base)
@@ -88,7 +89,8 @@ func (d *dashParser) enter(outer scope, l level) (scope, error) {
 	return inner, nil
 }
 
-// isRemote also counts the element, unless its link says to drop it.
+// isRemote reports whether an element has an xlink. It counts the element for a warning,
+// unless the link says to drop it.
 func (d *dashParser) isRemote(href string) bool {
 	if href != "" && href != "urn:mpeg:dash:resolve-to-zero:2013" {
 		d.remote++
@@ -126,12 +128,15 @@ func (d *dashParser) representation(outer scope, set adaptationSet, r representa
 	if err != nil || s.list != nil && d.isRemote(s.list.Href) {
 		return err
 	}
-	if r.Bandwidth >= 1<<40 {
+	if r.Bandwidth >= maxBandwidth {
 		return fmt.Errorf("bandwidth %d is not a number of bits per second", r.Bandwidth)
 	}
-	files := dashFiles{parser: d.parser, base: s.bases[max(slices.IndexFunc(s.bases, d.inOrigin), 0)]}
+	// Of several BaseURLs, take the first that is in the origin, or else the first of all.
+	preferred := max(slices.IndexFunc(s.bases, d.inOrigin), 0)
+	files := dashFiles{parser: d.parser, base: s.bases[preferred]}
+	overridesTemplate := r.Template == nil && (r.List != nil || r.Base != nil)
 	switch {
-	case s.template != nil && (r.List == nil && r.Base == nil || r.Template != nil):
+	case s.template != nil && !overridesTemplate:
 		err = files.addTemplate(s.template, r, s.length)
 	case s.list != nil && len(s.list.URLs) > 0:
 		err = files.addList(s.list.inherit(s.base), s.length)
@@ -166,7 +171,7 @@ func classify(set adaptationSet, r representation) (kind catalog.Kind, track str
 		return catalog.Subtitle, track
 	case major == "image":
 		return catalog.Video, "thumbnails"
-	case slices.Contains(set.Essential, descriptor{"http://dashif.org/guidelines/trickmode"}):
+	case slices.Contains(set.Essential, descriptor{Scheme: "http://dashif.org/guidelines/trickmode"}):
 		return catalog.Video, "iframes"
 	case kind == catalog.Video:
 		return kind, ""
@@ -207,7 +212,7 @@ func (d *dashParser) joinPeriod() error {
 // distance is the difference of two streams' bandwidths, as a share of the later
 // one's. It is infinite if they differ in any other way.
 func distance(earlier, later *stream) float64 {
-	earlierCodec := earlier.hints[0]
+	earlierCodec := earlier.hints[0] // A representation's first hint is its codec.
 	laterCodec := later.hints[0]
 	switch {
 	case earlier.kind != later.kind || earlier.track != later.track:
@@ -227,7 +232,7 @@ type dashFiles struct {
 	refs []reference
 }
 
-// add takes an empty URL for the BaseURL itself.
+// add adds a reference. Empty text stands for the BaseURL itself.
 func (f *dashFiles) add(text, byteRange string, media bool) error {
 	u, err := f.resolve(f.base, text)
 	if err != nil {

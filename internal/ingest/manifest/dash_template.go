@@ -14,9 +14,9 @@ import (
 // run is a row of segments of equal duration.
 type run struct {
 	number, time, duration, count uint64
-	// reach is how much of the last segment lies in the period, if the count
-	// comes from the period's length; 0 if the manifest states the count.
-	reach uint64
+	// lastInPeriod is how much of the last segment lies in the period, if the count
+	// comes from the period's length. It is 0 if the manifest states the count.
+	lastInPeriod uint64
 }
 
 func (f *dashFiles) addTemplate(info *segmentInfo, r representation, length time.Duration) error {
@@ -31,15 +31,14 @@ func (f *dashFiles) addTemplate(info *segmentInfo, r representation, length time
 	for _, run := range runs {
 		total += min(run.count, maxReferences+1)
 	}
-	if err := cmp.Or(f.spent.allows(total), f.addSupport(info)); err != nil {
+	if err := cmp.Or(f.budget.allows(total), f.addSupport(info)); err != nil {
 		return err
 	}
 	values := templateValues{id: r.ID, bandwidth: r.Bandwidth}
-	indexPerSegment := strings.Contains(info.IndexTemplate, "$Number") || strings.Contains(info.IndexTemplate, "$Time")
-	once := []string{info.InitTemplate, info.SwitchingTemplate}
-	each := ""
-	if indexPerSegment {
-		each = info.IndexTemplate
+	once := []string{info.InitTemplate, info.SwitchingTemplate} // the templates of one file each
+	segmentIndex := ""
+	if strings.Contains(info.IndexTemplate, "$Number") || strings.Contains(info.IndexTemplate, "$Time") {
+		segmentIndex = info.IndexTemplate
 	} else {
 		once = append(once, info.IndexTemplate)
 	}
@@ -55,7 +54,7 @@ func (f *dashFiles) addTemplate(info *segmentInfo, r representation, length time
 		for i := range run.count {
 			values.number = run.number + i
 			values.time = run.time + i*run.duration
-			if err := cmp.Or(f.addExpanded(each, values, false), f.addExpanded(info.Media, values, true)); err != nil {
+			if err := cmp.Or(f.addExpanded(segmentIndex, values, false), f.addExpanded(info.Media, values, true)); err != nil {
 				return err
 			}
 		}
@@ -80,11 +79,12 @@ func (f *dashFiles) addExpanded(template string, values templateValues, media bo
 // allowForRounding loosens the end of a run whose count was worked out: a last
 // segment that would be mostly empty may be absent, and one more may follow.
 func (f *dashFiles) allowForRounding(template string, last templateValues, r run) error {
-	if r.reach == 0 {
+	if r.lastInPeriod == 0 {
 		return nil
 	}
 	n := len(f.refs)
-	f.refs[n-1].optional = r.count > 1 && r.reach <= r.duration/2
+	f.refs[n-1].optional = r.count > 1 && r.lastInPeriod <= r.duration/2
+	// Make the references of the next two segments. The second only becomes the condition of the first.
 	for range 2 {
 		last.number++
 		last.time += r.duration
@@ -93,7 +93,7 @@ func (f *dashFiles) allowForRounding(template string, last templateValues, r run
 		}
 	}
 	f.refs[n].optional = true
-	f.refs[n].unless = f.refs[n+1].url
+	f.refs[n].unlessExists = f.refs[n+1].url
 	f.refs = f.refs[:n+1]
 	return nil
 }
@@ -127,7 +127,7 @@ func (s *segmentInfo) runs(length time.Duration) ([]run, error) {
 		}
 		if s.EndNumber != nil && *s.EndNumber < math.MaxUint64 {
 			r.count = min(r.count, max(*s.EndNumber+1, r.number)-r.number)
-			r.reach = 0
+			r.lastInPeriod = 0
 		}
 		runs = append(runs, r)
 	}
@@ -176,6 +176,7 @@ func (s *segmentInfo) periodEnd(length time.Duration) (uint64, error) {
 	if timescale == 0 || timescale > math.MaxUint32 {
 		return 0, fmt.Errorf("timescale %d is out of range", timescale)
 	}
+	// This is length * timescale / time.Second, whose product may need 128 bits.
 	high, low := bits.Mul64(uint64(length), timescale)
 	ticks, _ := bits.Div64(high%uint64(time.Second), low, uint64(time.Second))
 	if s.Timeline == nil && s.EPTDelta != nil {
@@ -195,8 +196,9 @@ func (s *segmentInfo) played(length time.Duration) []segmentURL {
 	first := runs[0].number - valueOr(s.StartNumber, 1)
 	end := last.number + last.count - valueOr(s.StartNumber, 1)
 	count := uint64(len(s.URLs))
-	if s.Timeline == nil && end+1 == count || first >= min(end, count) {
-		return s.URLs // A nominal duration may be one segment short.
+	isOneShort := s.Timeline == nil && end+1 == count // A nominal duration is often rounded up.
+	if isOneShort || first >= min(end, count) {
+		return s.URLs
 	}
 	return s.URLs[first:min(end, count)]
 }
@@ -224,7 +226,7 @@ func (s *segmentInfo) repeatToEnd(r *run, later []timelineEntry, length time.Dur
 	r.count = 0
 	if end > r.time {
 		r.count = (end-r.time-1)/r.duration + 1
-		r.reach = (end-r.time-1)%r.duration + 1
+		r.lastInPeriod = (end-r.time-1)%r.duration + 1
 	}
 	return nil
 }
@@ -241,7 +243,10 @@ type templateValues struct {
 	bandwidth, number, time uint64
 }
 
-var numberFormat = regexp.MustCompile(`^(0?\d{1,2})?[diuxXo]$`)
+var (
+	numberFormat = regexp.MustCompile(`^(0?\d{1,2})?[diuxXo]$`)
+	asGoVerb     = strings.NewReplacer("i", "d", "u", "d")
+)
 
 // expand replaces $RepresentationID$, $Bandwidth$, $Number$, $Time$ and $$. A
 // number may carry a format, as in $Number%05d$.
@@ -289,10 +294,5 @@ func (v templateValues) lookup(identifier string) (string, bool) {
 	} else if !numberFormat.MatchString(format) {
 		return "", false
 	}
-	if width, ok := strings.CutSuffix(format, "i"); ok {
-		format = width + "d"
-	} else if width, ok := strings.CutSuffix(format, "u"); ok {
-		format = width + "d"
-	}
-	return fmt.Sprintf("%0"+format, number), true
+	return fmt.Sprintf("%0"+asGoVerb.Replace(format), number), true
 }

@@ -26,7 +26,7 @@ type stream struct {
 	kind      catalog.Kind
 	track     string
 	bandwidth uint64   // stated bits per second; 0 if not stated
-	hints     []string // ways to tell it from a stream with the same key, best first
+	hints     []string // words that may tell it from a stream with the same key, best first
 
 	// A media playlist makes one stream, which knows how long it plays.
 	isMediaPlaylist bool
@@ -42,24 +42,26 @@ type reference struct {
 	media bool  // a media segment, unlike a playlist, an init segment or an index
 	end   int64 // of the byte range that is used; 0 for the whole file
 
-	// Where only a nominal duration gives the number of segments, packagers
-	// write one more or one fewer. An optional file counts if it exists, and if
-	// the file at unless does not: that would be other content, not a remainder.
+	// Where only a nominal duration gives the number of segments, packagers write one
+	// more or one fewer. So a segment at the end is optional, and counts if it exists.
 	optional bool
-	unless   *url.URL
+	// unlessExists is the segment after an optional one. If that exists too, the manifest is
+	// a clip of something longer, and the optional segment is not part of it.
+	unlessExists *url.URL
 }
 
 // parser holds what the manifests of one import share.
 type parser struct {
 	inOrigin func(*url.URL) bool
-	spent    budget
+	budget   budget
 }
 
 // parse reads the manifest found at a URL. For an HLS media playlist, imports
 // are the variables of its master.
 func (p *parser) parse(data []byte, at *url.URL, imports map[string]string) (*document, error) {
 	text, err := decodeText(data)
-	switch trimmed := strings.TrimSpace(text); {
+	trimmed := strings.TrimSpace(text)
+	switch {
 	case err != nil:
 		return nil, err
 	case trimmed == "":
@@ -84,22 +86,23 @@ func decodeText(data []byte) (string, error) {
 	case bytes.HasPrefix(data, []byte("\xfe\xff")), len(data) > 1 && data[0] == 0 && data[1] != 0:
 		data, err = unicode.UTF16(unicode.BigEndian, unicode.UseBOM).NewDecoder().Bytes(data)
 	}
-	text := strings.TrimRight(strings.TrimLeft(string(data), "\ufeff"), "\x1a")
+	text := strings.TrimLeft(string(data), "\ufeff")
+	text = strings.TrimRight(text, "\x1a") // DOS's end-of-file mark
 	return strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(text), err
 }
 
 var errNotUTF8 = errors.New("the text is not UTF-8: save the manifest as UTF-8")
 
-// resolve is ResolveReference for text from a manifest, which it charges to the budget.
+// resolve turns a reference in a manifest into a URL as a player would, and counts it against the limits.
 func (p *parser) resolve(base *url.URL, text string) (*url.URL, error) {
 	text = strings.TrimSpace(text)
 	if !utf8.ValidString(text) {
 		return nil, errNotUTF8
 	}
-	if len(text) >= 5 && strings.EqualFold(text[:5], "data:") {
-		return &url.URL{Scheme: "data"}, p.spent.addReference(len(text))
+	if strings.EqualFold(text[:min(len(text), len("data:"))], "data:") {
+		return &url.URL{Scheme: "data"}, p.budget.addReference(len(text))
 	}
-	if err := p.spent.addReference(len(base.Path) + len(text)); err != nil {
+	if err := p.budget.addReference(len(base.Path) + len(text)); err != nil {
 		return nil, err
 	}
 	ref, err := url.Parse(text)

@@ -11,12 +11,13 @@ import (
 // file is one path of the origin, however often it is mentioned.
 type file struct {
 	catalog.File
-	sized    bool
-	missing  bool
+	sized    bool  // SizeBytes is known
+	missing  bool  // the origin lacks it
 	required bool  // some mention is not optional
 	media    bool  // some mention is as a media segment
 	end      int64 // of the furthest byte range
-	unless   *file // see reference
+	// unlessExists is as in reference.
+	unlessExists *file
 	// queries holds the first two different queries with which it is mentioned.
 	queries []string
 }
@@ -41,25 +42,14 @@ func (w *walker) toFiles(refs []reference) ([]*file, error) {
 			return nil, err
 		}
 		if path == "" {
-			if ref.url.Scheme != "data" && ref.unless == nil {
+			if ref.url.Scheme != "data" && ref.unlessExists == nil {
 				w.outside++
 				w.firstOutside = cmp.Or(w.firstOutside, describeURL(ref.url))
 			}
 			continue
 		}
 		f := w.file(path)
-		f.required = f.required || !ref.optional
-		f.media = f.media || ref.media
-		f.end = max(f.end, ref.end)
-		if query := w.source.ownQuery(ref.url); len(f.queries) < 2 && !slices.Contains(f.queries, query) {
-			f.queries = append(f.queries, query)
-		}
-		if ref.unless != nil {
-			if next, _ := w.source.pathOf(ref.unless); next != "" {
-				f.unless = w.file(next)
-			}
-		}
-		w.hasQueries = w.hasQueries || ref.media && ref.url.RawQuery != "" && ref.url.RawQuery != w.source.query
+		w.noteMention(f, ref)
 		if query, seen := queries[f]; !seen {
 			queries[f] = ref.url.RawQuery
 			files = append(files, f)
@@ -68,6 +58,24 @@ func (w *walker) toFiles(refs []reference) ([]*file, error) {
 		}
 	}
 	return files, nil
+}
+
+// noteMention adds to a file what one reference says about it.
+func (w *walker) noteMention(f *file, ref reference) {
+	f.required = f.required || !ref.optional
+	f.media = f.media || ref.media
+	f.end = max(f.end, ref.end)
+	if query := w.source.ownQuery(ref.url); len(f.queries) < 2 && !slices.Contains(f.queries, query) {
+		f.queries = append(f.queries, query)
+	}
+	if ref.unlessExists != nil {
+		if next, _ := w.source.pathOf(ref.unlessExists); next != "" {
+			f.unlessExists = w.file(next)
+		}
+	}
+	if ref.media && ref.url.RawQuery != "" && ref.url.RawQuery != w.source.query {
+		w.hasQueries = true
+	}
 }
 
 func differsByQuery(path string) error {

@@ -12,7 +12,6 @@ import (
 
 	"cacheadvisor/internal/ingest/layout"
 	"cacheadvisor/internal/shared/catalog"
-	"cacheadvisor/internal/shared/origin"
 )
 
 // maxFound bounds the manifests below one prefix.
@@ -23,6 +22,8 @@ type Episode struct {
 	TitleID   string
 	EpisodeID string
 	Sources   []string // as Read takes them; the first is its location, and the rest are Options.Others
+	// Err is set for an entry of a list that is no location. TitleID then only says which entry.
+	Err error
 }
 
 // Find lists the manifests in a folder or below an S3 prefix, and groups them by
@@ -70,14 +71,12 @@ func Find(ctx context.Context, prefix string, pattern *layout.Pattern, opts Opti
 func Group(locations []string, pattern *layout.Pattern) ([]Episode, error) {
 	var files []catalog.File
 	locationOf := map[string]string{}
-	for _, location := range locations {
-		at, err := parseLocation(location)
+	var malformed []Episode
+	for i, location := range locations {
+		p, err := pathOfLocation(location)
 		if err != nil {
-			return nil, err
-		}
-		p, err := catalog.CleanPath(at.Path)
-		if err != nil {
-			return nil, fmt.Errorf("%s: %w", origin.Redact(at), err)
+			malformed = append(malformed, Episode{TitleID: fmt.Sprintf("entry %d of the list", i+1), Err: err})
+			continue
 		}
 		if _, isRepeat := locationOf[p]; !isRepeat {
 			files = append(files, catalog.File{Path: p})
@@ -94,24 +93,32 @@ func Group(locations []string, pattern *layout.Pattern) ([]Episode, error) {
 	for p := range locationOf {
 		return nil, errors.New("no title can be told from " + p + ": give the list a title_id column")
 	}
-	return episodes, nil
+	return append(episodes, malformed...), nil
 }
 
-// group leaves out the files that belong to no title. The sources are paths.
+func pathOfLocation(location string) (string, error) {
+	at, err := parseLocation(location)
+	if err != nil {
+		return "", err
+	}
+	return catalog.CleanPath(at.Path)
+}
+
+// group makes episodes whose sources are paths. It leaves out the files that belong to no title.
 func group(files []catalog.File, pattern *layout.Pattern) []Episode {
 	slices.SortFunc(files, func(a, b catalog.File) int { return cmp.Compare(a.Path, b.Path) })
 	var episodes []Episode
-	places := map[[2]string]int{}
+	indexes := map[[2]string]int{}
 	for i, key := range layout.Keys(files, pattern) {
 		if key.TitleID == "" {
 			continue
 		}
 		id := [2]string{key.TitleID, key.EpisodeID}
-		if _, found := places[id]; !found {
-			places[id] = len(episodes)
+		if _, found := indexes[id]; !found {
+			indexes[id] = len(episodes)
 			episodes = append(episodes, Episode{TitleID: key.TitleID, EpisodeID: key.EpisodeID})
 		}
-		e := &episodes[places[id]]
+		e := &episodes[indexes[id]]
 		e.Sources = append(e.Sources, files[i].Path)
 	}
 	return episodes

@@ -19,7 +19,7 @@ type hlsParser struct {
 	at        *url.URL
 	imports   map[string]string
 	variables map[string]string
-	imported  bool
+	imported  bool // an EXT-X-DEFINE has IMPORT
 
 	master masterPlaylist
 	media  mediaPlaylist
@@ -37,6 +37,7 @@ func (p *parser) parseHLS(text string, at *url.URL, imports map[string]string) (
 		case len(line) > maxLineBytes:
 			err = errLineTooLong
 		case line == "", line[0] == '#' && !strings.HasPrefix(line, "#EXT"):
+			continue
 		case line == "#EXTM3U":
 			started = true
 		case !started:
@@ -66,7 +67,7 @@ func (p *parser) parseHLS(text string, at *url.URL, imports map[string]string) (
 	}
 }
 
-// tag ignores what names no file. It ignores keys too: they must never be cached.
+// tag reads one tag. It ignores those that name no file, and also keys, which must never be cached.
 func (h *hlsParser) tag(line string) error {
 	name, value, _ := strings.Cut(line[1:], ":")
 	var handle func(primitives.Attributes) error
@@ -134,8 +135,8 @@ func (h *hlsParser) define(a primitives.Attributes) error {
 
 var hlsVariable = regexp.MustCompile(`\{\$[\w-]+\}`)
 
-// uri substitutes variables and resolves the result. One with no value may
-// stand in the query, where it is a viewer's token and names no other file.
+// uri substitutes variables and resolves the result. A variable with no value is allowed
+// in the query, where it is a viewer's token and does not change which file is meant.
 func (h *hlsParser) uri(text string) (*url.URL, error) {
 	if strings.TrimSpace(text) == "" {
 		return nil, errors.New("the URI is missing")

@@ -15,7 +15,7 @@ import (
 
 // masterPlaylist collects the tags of a playlist of playlists.
 type masterPlaylist struct {
-	seen    bool
+	seen    bool                  // there was a tag that only a master playlist has
 	pending primitives.Attributes // of the variant whose URI comes next
 
 	tracks, variants, angles, trickPlay []*stream
@@ -39,7 +39,7 @@ func (h *hlsParser) variant(uri string) error {
 	m := &h.master
 	a := m.pending
 	m.pending = nil
-	s, err := h.ratedStream(uri, a)
+	s, err := h.streamWithBandwidth(uri, a)
 	if err != nil {
 		return err
 	}
@@ -53,7 +53,7 @@ func (h *hlsParser) variant(uri string) error {
 }
 
 func (h *hlsParser) trickPlay(track string, a primitives.Attributes) error {
-	s, err := h.ratedStream(a["URI"], a)
+	s, err := h.streamWithBandwidth(a["URI"], a)
 	if err != nil {
 		return err
 	}
@@ -63,7 +63,7 @@ func (h *hlsParser) trickPlay(track string, a primitives.Attributes) error {
 	return nil
 }
 
-func (h *hlsParser) ratedStream(uri string, a primitives.Attributes) (*stream, error) {
+func (h *hlsParser) streamWithBandwidth(uri string, a primitives.Attributes) (*stream, error) {
 	whole, _, _ := strings.Cut(a["BANDWIDTH"], ".") // Players pass over a fraction.
 	bandwidth, err := strconv.ParseUint(strings.TrimSpace(whole), 10, 40)
 	if err != nil {
@@ -111,8 +111,8 @@ func (h *hlsParser) sessionData(a primitives.Attributes) error {
 	return err
 }
 
-// document puts first the mention that says most about a playlist, since only
-// the first counts.
+// document lists the streams. A playlist may be mentioned twice, and only its first
+// mention counts, so the tags that say most about a playlist come first.
 func (m *masterPlaylist) document(variables map[string]string) (*document, error) {
 	for i, angle := range m.angles {
 		angle.bandwidth = m.groupBandwidth[m.angleGroups[i]]

@@ -20,8 +20,8 @@ type mediaPlaylist struct {
 	ended, vod bool
 
 	// What the tags since the last segment say about the next.
-	timed, gap bool
-	byteRange  *primitives.ByteRange
+	hasDuration, gap bool
+	byteRange        *primitives.ByteRange
 
 	last reference // the segment that a range with no offset follows on from
 }
@@ -34,7 +34,7 @@ func (m *mediaPlaylist) tag(name, value string) error {
 		if err != nil || !(seconds >= 0 && seconds <= math.MaxInt32) {
 			return fmt.Errorf("EXTINF %.40q is not a number of seconds", duration)
 		}
-		m.timed = true
+		m.hasDuration = true
 		m.seconds += seconds
 	case "EXT-X-BYTERANGE":
 		var err error
@@ -85,7 +85,7 @@ func (h *hlsParser) initSegment(a primitives.Attributes) error {
 
 func (h *hlsParser) segment(uri string) error {
 	m := &h.media
-	if !m.timed {
+	if !m.hasDuration {
 		return errors.New("a segment has no EXTINF before it")
 	}
 	u, err := h.uri(uri)
@@ -93,8 +93,10 @@ func (h *hlsParser) segment(uri string) error {
 		return err
 	}
 	ref := reference{url: u, media: true}
-	switch r := m.byteRange; {
+	r := m.byteRange
+	switch {
 	case r == nil:
+		// The segment is the whole file.
 	case r.Start != nil:
 		ref.end = int64(*r.Start + r.Length)
 	case m.last.end > 0 && m.last.url.Path == u.Path:
@@ -107,7 +109,7 @@ func (h *hlsParser) segment(uri string) error {
 	}
 	m.segments++
 	m.last = ref
-	m.timed = false
+	m.hasDuration = false
 	m.gap = false
 	m.byteRange = nil
 	return nil
@@ -117,7 +119,7 @@ func (m *mediaPlaylist) document() (*document, error) {
 	switch {
 	case !m.ended && !m.vod && m.segments > 0:
 		return nil, errors.New("the playlist is live or unfinished (it has no EXT-X-ENDLIST): only on-demand content can be imported")
-	case m.timed:
+	case m.hasDuration:
 		return nil, errors.New("the playlist is cut short: its last EXTINF has no segment")
 	case m.segments == 0 && !m.ended:
 		return nil, errors.New("the playlist lists no segments and no variants")

@@ -12,6 +12,7 @@ const (
 	maxReferences     = 1_000_000
 	maxReferenceBytes = 256 << 20 // of all URLs, once templates and variables are expanded
 	maxLineBytes      = 1 << 20
+	maxBandwidth      = 1 << 40 // bits per second
 	maxXMLDepth       = 64
 	maxXMLElements    = 2_000_000
 )

@@ -1,7 +1,11 @@
 // Package manifest turns HLS playlists and DASH manifests into the renditions
 // and files of the catalogue. An import has three steps: follow the manifests
 // (walk.go), ask the origin about each file (measure.go), and give each file
-// to one rendition (assign.go).
+// to one rendition (assign.go). Start at Read.
+//
+// Parsing does no I/O. hls*.go and dash*.go each turn one manifest into a document, which
+// is a list of streams and of the URLs that they refer to. The walker then maps those
+// URLs to the origin's files. A stream with its files is a track, and becomes a rendition.
 package manifest
 
 import (
@@ -69,10 +73,10 @@ func (r *Result) Paths() []string {
 	return paths
 }
 
-// Cede leaves out the files that other episodes have, such as a studio's logo.
-// owners gives the episode that has each. A manifest among them is an error:
-// the root is too low, or the title is wrong.
-func (r *Result) Cede(owners map[string]catalog.RenditionKey) error {
+// LeaveOut drops the files that other episodes have, such as a studio's logo.
+// owners gives the episode that has each. A manifest among them is an error,
+// because then the root is too low or the title is wrong.
+func (r *Result) LeaveOut(owners map[string]catalog.RenditionKey) error {
 	if len(owners) == 0 {
 		return nil
 	}
@@ -143,13 +147,15 @@ func Parse(ctx context.Context, location string, opts Options) (*Outline, error)
 	}
 	outline := &Outline{Warnings: append([]string{}, w.warnings...)}
 	for _, s := range doc.streams {
-		outline.Streams = append(outline.Streams, OutlineStream{s.kind, label(s.track), kilobits(s.bandwidth), src.outlineURLs(s)})
+		outline.Streams = append(outline.Streams, OutlineStream{
+			Kind: s.kind, Track: label(s.track), BitrateKbps: kilobits(s.bandwidth), URLs: src.outlineURLs(s),
+		})
 	}
 	return outline, nil
 }
 
 func (s *source) outlineURLs(st *stream) []string {
-	refs := slices.DeleteFunc(slices.Clone(st.refs), func(r reference) bool { return r.unless != nil || r.url.Scheme == "data" })
+	refs := slices.DeleteFunc(slices.Clone(st.refs), func(r reference) bool { return r.unlessExists != nil || r.url.Scheme == "data" })
 	if st.playlist != nil {
 		refs = []reference{{url: st.playlist}}
 	}

@@ -271,10 +271,10 @@ func TestVariantsWhoseSegmentsDifferOnlyByQueryAreRefused(t *testing.T) {
 
 func TestCede(t *testing.T) {
 	result, other := mustRead(t, ladder().write(t)+"/t", Options{}), catalog.RenditionKey{TitleID: "other"}
-	if err := result.Cede(map[string]catalog.RenditionKey{"/t/en.m3u8": other}); err == nil {
+	if err := result.LeaveOut(map[string]catalog.RenditionKey{"/t/en.m3u8": other}); err == nil {
 		t.Error("another title's playlist was accepted")
 	}
-	err := result.Cede(map[string]catalog.RenditionKey{"/t/logo.ts": other})
+	err := result.LeaveOut(map[string]catalog.RenditionKey{"/t/logo.ts": other})
 	if common := result.Renditions[0]; err != nil || common.FileCount != 1 || common.SizeBytes != common.Files[0].SizeBytes {
 		t.Errorf("got %+v, %v", common, err)
 	}

@@ -82,7 +82,10 @@ func (w *walker) takeListedSizes(ctx context.Context) error {
 }
 
 func (w *walker) dropAbsent() error {
-	absent := func(f *file) bool { return f.missing || !f.required && f.unless != nil && !f.unless.missing }
+	absent := func(f *file) bool {
+		isPastTheClip := !f.required && f.unlessExists != nil && !f.unlessExists.missing
+		return f.missing || isPastTheClip
+	}
 	w.common = slices.DeleteFunc(w.common, absent)
 	hasMedia := false
 	for _, t := range w.tracks {
@@ -102,10 +105,13 @@ func (w *walker) measureFile(ctx context.Context, f *file, checksum bool) error 
 		}
 		return w.sizeFile(ctx, f)
 	})
+	e, isFromOrigin := errors.AsType[*origin.Error](err)
+	if !isFromOrigin {
+		return err
+	}
 	// A bucket that may not be listed answers 403 for a key that it lacks.
-	if e, ok := errors.AsType[*origin.Error](err); ok &&
-		(e.Kind == origin.NotFound || e.Kind == origin.Gone || e.Status == http.StatusForbidden && !f.required) {
-		f.missing = true
+	f.missing = e.Kind == origin.NotFound || e.Kind == origin.Gone || e.Status == http.StatusForbidden && !f.required
+	if f.missing {
 		return nil
 	}
 	return err
@@ -145,13 +151,14 @@ func (w *walker) hashFile(ctx context.Context, f *file) error {
 	return err
 }
 
-// withRetries repeats a request that the origin may yet answer.
+// withRetries repeats a request that failed for a reason which may pass.
 func withRetries(ctx context.Context, request func() error) error {
 	backoff := retry.Service()
 	for attempt := 1; ; attempt++ {
 		err := request()
-		e, ok := errors.AsType[*origin.Error](err)
-		if !ok || e.Kind != origin.Temporary && e.Kind != origin.Throttled || attempt == attempts || e.RetryAfter > longestWait {
+		e, isFromOrigin := errors.AsType[*origin.Error](err)
+		mayPass := isFromOrigin && (e.Kind == origin.Temporary || e.Kind == origin.Throttled)
+		if !mayPass || attempt == attempts || e.RetryAfter > longestWait {
 			return err
 		}
 		if !retry.Sleep(ctx, max(backoff.Next(), e.RetryAfter)) {

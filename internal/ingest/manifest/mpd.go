@@ -15,8 +15,7 @@ import (
 	"golang.org/x/text/encoding/htmlindex"
 )
 
-// These types are the part of the MPD schema (ISO/IEC 23009-1) that names files. No
-// DASH library was available to build with.
+// These types are the part of the MPD schema (ISO/IEC 23009-1) that names files.
 
 type mpd struct {
 	Type     string   `xml:"type,attr"`
@@ -169,6 +168,10 @@ type boundedXML struct {
 	depth, elements int
 }
 
+var wholeAttributes = map[string]bool{
+	"bandwidth": true, "timescale": true, "duration": true, "presentationTimeOffset": true, "t": true, "d": true,
+}
+
 func (b *boundedXML) Token() (xml.Token, error) {
 	token, err := b.source.Token()
 	switch t := token.(type) {
@@ -177,6 +180,12 @@ func (b *boundedXML) Token() (xml.Token, error) {
 	case xml.StartElement:
 		b.depth++
 		b.elements++
+		// Players accept a whole number written as 4.0, which the schema does not.
+		for i, a := range t.Attr {
+			if whole, fraction, found := strings.Cut(a.Value, "."); found && wholeAttributes[a.Name.Local] && strings.Trim(fraction, "0") == "" {
+				t.Attr[i].Value = whole
+			}
+		}
 		switch {
 		case b.depth == 1 && t.Name.Local != "MPD":
 			return nil, fmt.Errorf("not a DASH manifest: its root element is %.40q, not MPD", t.Name.Local)
@@ -188,6 +197,9 @@ func (b *boundedXML) Token() (xml.Token, error) {
 	}
 	return token, err
 }
+
+// maxDuration keeps sums of periods far from overflow.
+const maxDuration = 100_000 * time.Hour
 
 // unknown stands for a time that the manifest does not give.
 const unknown time.Duration = -1
@@ -201,10 +213,11 @@ func parseDuration(text string) (time.Duration, error) {
 	if text == "" {
 		return unknown, nil
 	}
-	if m := isoDuration.FindStringSubmatch(text); m != nil {
+	if m := isoDuration.FindStringSubmatch(strings.Replace(text, ",", ".", 1)); m != nil {
 		days, _ := strconv.Atoi(m[1])
+		// A leading 0 makes a number of each part that is left out.
 		d, err := time.ParseDuration(fmt.Sprintf("%dh0%sh0%sm0%ss", 24*days, m[2], m[3], m[4]))
-		if err == nil && d < 100_000*time.Hour {
+		if err == nil && d < maxDuration {
 			return d, nil
 		}
 	}
@@ -214,7 +227,7 @@ func parseDuration(text string) (time.Duration, error) {
 // periodLengths works out how long each period lasts, as far as can be told.
 func (m *mpd) periodLengths() ([]time.Duration, error) {
 	n := len(m.Periods)
-	starts := make([]time.Duration, n+1)
+	starts := make([]time.Duration, n+1) // the last is the end of the presentation
 	lengths := make([]time.Duration, n)
 	var err error
 	starts[n], err = parseDuration(m.Duration)
@@ -236,8 +249,10 @@ func (m *mpd) periodLengths() ([]time.Duration, error) {
 			starts[i] = starts[i-1] + lengths[i-1]
 		}
 	}
+	// What is still unknown may follow from the next period's start, or from the end.
 	for i := n - 1; i >= 0; i-- {
-		switch end := starts[i+1]; {
+		end := starts[i+1]
+		switch {
 		case lengths[i] == unknown && starts[i] != unknown && end >= starts[i]:
 			lengths[i] = end - starts[i]
 		case starts[i] == unknown && lengths[i] != unknown && end >= lengths[i]:

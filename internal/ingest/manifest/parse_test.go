@@ -57,6 +57,9 @@ var readable = map[string]struct{ text, want string }{
 			"#EXT-X-GAP", "#EXTINF:4,", "2.m4s", `#EXT-X-MAP:URI="/b.mp4"`, "#EXTINF:4", "../u/3%20x.m4s?t=1", "#EXTINF:4,", "100%.m4s"),
 		"video 0: a.mp4 1.m4s /b.mp4 /u/3 x.m4s 100%.m4s",
 	},
+	"DASH numbers as lax packagers write them": {
+		videoOf("PT7,5S", `<SegmentTemplate media="$Number$.m4s" duration="4.0" timescale="1.000"/>`), "video 800: 1.m4s 2.m4s",
+	},
 	"HLS variables": {
 		playlistOf(`#EXT-X-DEFINE:NAME="d",VALUE="hd"`, `#EXT-X-DEFINE:QUERYPARAM="token"`, "#EXTINF:4,", "{$d}/1.ts?t={$token}"),
 		"video 0: hd/1.ts",
@@ -196,7 +199,7 @@ func FuzzParse(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, text string) {
 		s := testSource()
-		p := &parser{inOrigin: s.contains, spent: budget{references: maxReferences - 1000}} // keeps each run short
+		p := &parser{inOrigin: s.contains, budget: budget{references: maxReferences - 1000}} // keeps each run short
 		doc, err := p.parse([]byte(text), s.urlOf("/t/manifest"), nil)
 		if err != nil {
 			return

@@ -16,7 +16,8 @@ import (
 )
 
 // Manifests in a folder or a bucket get URLs below localRoot, so that a
-// reference that climbs out with ".." is seen to, not stopped at the top.
+// reference that climbs out with ".." ends up outside the root. Resolving it against
+// a bare "/" would silently stop it at the top.
 const (
 	localScheme = "origin"
 	localRoot   = "/<root>"
@@ -117,7 +118,7 @@ func (s *source) with(query string) origin.Origin {
 	return s.Origin.(*origin.HTTP).WithQuery(query)
 }
 
-// parseLocation gives a local path as a file URL.
+// parseLocation reads a URL or a local path. The path becomes a file URL.
 func parseLocation(location string) (*url.URL, error) {
 	if strings.Contains(location, "://") {
 		return origin.ParseURL(location)

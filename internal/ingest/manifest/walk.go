@@ -36,10 +36,11 @@ type walker struct {
 	common   []*file
 	warnings []string
 
-	outside      int
+	// These are for the warnings at the end.
+	outside      int // references that lead outside the origin
 	firstOutside string
 	hasQueries   bool
-	unlisted     []string // playlists that depend on their query
+	queryOnly    []string // playlists that the origin sends only with their query
 }
 
 func newWalker(s *source) *walker {
@@ -74,8 +75,8 @@ func (w *walker) walk(ctx context.Context) error {
 	case w.outside > 0:
 		w.warn("left out %d references that lead outside %s, such as %s: %s", w.outside, w.source, w.firstOutside, remedy)
 	}
-	if len(w.unlisted) > 0 {
-		w.warn("left out %d playlists that the origin sends only with their query, such as %s: their segments are listed", len(w.unlisted), w.unlisted[0])
+	if len(w.queryOnly) > 0 {
+		w.warn("left out %d playlists that the origin sends only with their query, such as %s: their segments are listed", len(w.queryOnly), w.queryOnly[0])
 	}
 	if w.hasQueries {
 		w.warn("some URLs have a query, which is no part of a catalogue path: caches must leave it out of their key")
@@ -122,7 +123,7 @@ func (w *walker) list(ctx context.Context) (names []string, err error) {
 	err = withRetries(ctx, func() error {
 		names = nil
 		w.listed = map[string]int64{}
-		var foreseen budget // refuses the folder before any manifest is read
+		var foreseen budget // lets a folder that is too large be refused before any manifest is read
 		for entry, err := range w.source.List(ctx, w.source.path) {
 			if err != nil {
 				return err
@@ -178,7 +179,7 @@ func (w *walker) walkManifest(ctx context.Context, name string) error {
 		}
 		s.refs = nil
 		if len(files) > 0 {
-			w.tracks = append(w.tracks, &track{s, files})
+			w.tracks = append(w.tracks, &track{stream: s, files: files})
 		}
 	}
 	if len(w.tracks) > maxStreams {
@@ -241,7 +242,7 @@ func (w *walker) load(ctx context.Context, name string, at *url.URL, imports map
 		query = w.source.ownQuery(at)
 		w.loaded[name] = true
 	}
-	if err := w.spent.addManifest(len(data)); err != nil {
+	if err := w.budget.addManifest(len(data)); err != nil {
 		return nil, nil, fmt.Errorf("%s: %w", name, err)
 	}
 	doc, err = w.parse(data, at, imports)
@@ -254,7 +255,7 @@ func (w *walker) load(ctx context.Context, name string, at *url.URL, imports map
 	if query != "" {
 		// A fill asks by path alone. It may be refused, or get another variant's playlist.
 		if plain, _, err := w.fetch(ctx, name, ""); err != nil || !bytes.Equal(plain, data) {
-			w.unlisted = append(w.unlisted, name)
+			w.queryOnly = append(w.queryOnly, name)
 			return doc, nil, nil
 		}
 	}
@@ -264,7 +265,7 @@ func (w *walker) load(ctx context.Context, name string, at *url.URL, imports map
 	return doc, []reference{{url: w.source.urlOf(name)}}, nil
 }
 
-// fetch stops one byte past the limit for a manifest.
+// fetch reads a manifest. It stops one byte past the limit, so that the caller sees the excess.
 func (w *walker) fetch(ctx context.Context, name, query string) (data []byte, redirectedTo *url.URL, err error) {
 	err = withRetries(ctx, func() error {
 		object, err := w.source.with(query).Open(ctx, name, origin.Request{})

@@ -1,6 +1,8 @@
 package records
 
 import (
+	"crypto/md5"
+	"crypto/sha256"
 	"encoding/base64"
 	"encoding/hex"
 	"fmt"
@@ -90,8 +92,8 @@ func (f *File) Segments() iter.Seq2[catalog.Segment, error] {
 			Path:      path,
 			SizeBytes: t.Count("size_bytes", value.Size, maxFileBytes),
 			Sequence:  int(t.Count("sequence", value.Int, math.MaxInt32)),
-			SHA256:    checksum(t, "sha256", 32),
-			MD5:       checksum(t, "md5", 16),
+			SHA256:    checksum(t, "sha256", sha256.Size),
+			MD5:       checksum(t, "md5", md5.Size),
 		}
 		return s, isNew(seen, t, "path", s.Path, s)
 	})
@@ -126,6 +128,11 @@ func (f *File) Releases() iter.Seq2[catalog.Release, error] {
 			Force:         t.Bool("force"),
 			ExpectedViews: t.Float("expected_views", 0, maxCount),
 		}
-		return r, isNew(seen, t, "title_id", r.TitleID+"\x00"+r.EpisodeID+"\x00"+r.Region, r)
+		return r, isNew(seen, t, "title_id", releaseKey(r), r)
 	})
+}
+
+// releaseKey is the same for two releases of which one replaces the other.
+func releaseKey(r catalog.Release) string {
+	return r.TitleID + "\x00" + r.EpisodeID + "\x00" + r.Region
 }

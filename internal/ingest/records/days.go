@@ -30,17 +30,17 @@ func (f *Folder) AddSums(demand []catalog.Demand, watched []catalog.TimedWatchTh
 		popID string
 		day   catalog.Day
 	}
-	places := map[popDay]int{}
+	indexes := map[popDay]int{}
 	for i, w := range f.WatchThrough {
-		places[popDay{w.PoPID, w.Day}] = i
+		indexes[popDay{w.PoPID, w.Day}] = i
 	}
 	for _, w := range watched {
 		key := popDay{w.PoPID, dayAt(w.PoPID, w.At)}
-		if _, found := places[key]; !found {
-			places[key] = len(f.WatchThrough)
+		if _, found := indexes[key]; !found {
+			indexes[key] = len(f.WatchThrough)
 			f.WatchThrough = append(f.WatchThrough, catalog.DailyWatchThrough{PoPID: key.popID, Day: key.day})
 		}
-		f.WatchThrough[places[key]].Parts.Merge(w.Parts)
+		f.WatchThrough[indexes[key]].Parts.Merge(w.Parts)
 	}
 	slices.SortFunc(f.WatchThrough, func(a, b catalog.DailyWatchThrough) int {
 		return cmp.Or(cmp.Compare(a.Day, b.Day), cmp.Compare(a.PoPID, b.PoPID))
@@ -76,10 +76,10 @@ func (f *Folder) AddEvents(events []catalog.Demand, unlisted *time.Location) err
 	}
 	sums := map[viewKey]amount{}
 	for _, v := range f.Views {
-		sums[viewKey{v.Watched, v.Day}] = amount{v.Views, v.Bytes}
+		sums[viewKey{Watched: v.Watched, day: v.Day}] = amount{views: v.Views, bytes: v.Bytes}
 	}
 	for _, e := range events {
-		key := viewKey{e.Watched, dayAt(e.PoPID, e.At)}
+		key := viewKey{Watched: e.Watched, day: dayAt(e.PoPID, e.At)}
 		sums[key] = sums[key].plus(e.Views, e.Bytes)
 	}
 	f.Views = dailyViews(sums)
@@ -93,12 +93,17 @@ func dailyViews(sums map[viewKey]amount) []catalog.DailyViews {
 	for key, a := range sums {
 		all = append(all, catalog.DailyViews{Watched: key.Watched, Day: key.day, Views: a.views, Bytes: a.bytes})
 	}
-	slices.SortFunc(all, func(a, b catalog.DailyViews) int {
+	SortViews(all)
+	return all
+}
+
+// SortViews puts views in the order of Folder.Views: by day, PoP, title, episode and bitrate.
+func SortViews(views []catalog.DailyViews) {
+	slices.SortFunc(views, func(a, b catalog.DailyViews) int {
 		if a.Day != b.Day {
 			return cmp.Compare(a.Day, b.Day)
 		}
 		return cmp.Or(cmp.Compare(a.PoPID, b.PoPID), cmp.Compare(a.TitleID, b.TitleID),
 			cmp.Compare(a.EpisodeID, b.EpisodeID), cmp.Compare(a.BitrateKbps, b.BitrateKbps))
 	})
-	return all
 }

@@ -66,7 +66,12 @@ func (f *File) AppendRow(text []byte) []byte { return f.table.AppendRow(text) }
 
 func readEvent(t *table.Reader) catalog.Demand {
 	t.Need(eventColumns...)
-	event := catalog.Demand{At: t.Instant("viewed_at"), Watched: watched(t), Views: 1, Bytes: t.Count("bytes", value.Size, maxBytes)}
+	event := catalog.Demand{
+		At:      t.Instant("viewed_at"),
+		Watched: watched(t),
+		Views:   1,
+		Bytes:   t.Count("bytes", value.Size, maxBytes),
+	}
 	if !t.Empty("views") {
 		event.Views = t.Count("views", value.Int, maxCount)
 	}

@@ -90,7 +90,7 @@ func (c *contents) read(kind Kind, path string, options Options) (err error) {
 	case KindSegments:
 		return each(f.Segments(), func(s catalog.Segment) { c.segments[s.Path] = s })
 	case KindReleases:
-		return each(f.Releases(), func(r catalog.Release) { c.releases[r.TitleID+"\x00"+r.EpisodeID+"\x00"+r.Region] = r })
+		return each(f.Releases(), func(r catalog.Release) { c.releases[releaseKey(r)] = r })
 	case KindLicences:
 		return c.readLicences(f)
 	case KindSignals:
@@ -118,6 +118,7 @@ func (c *contents) readLicences(f *File) error {
 	return err
 }
 
+// readSignals adds up the rows with one key. The sums replace those of earlier files.
 func (c *contents) readSignals(f *File) error {
 	sums := map[catalog.Signal]float64{}
 	defer func() { maps.Copy(c.signals, sums) }()
@@ -128,17 +129,20 @@ func (c *contents) readSignals(f *File) error {
 	})
 }
 
+// readViews treats totals as readSignals does. Events only add.
 func (c *contents) readViews(f *File) error {
 	if !f.HasEvents() {
 		sums := map[viewKey]amount{}
 		defer func() { maps.Copy(c.totals, sums) }()
 		return each(f.DailyViews(), func(v catalog.DailyViews) {
-			key := viewKey{v.Watched, v.Day}
+			key := viewKey{Watched: v.Watched, day: v.Day}
 			sums[key] = sums[key].plus(v.Views, v.Bytes)
 		})
 	}
 	return each(f.Events(), func(e catalog.Demand) {
-		e.PoPID, e.TitleID, e.EpisodeID = c.intern(e.PoPID), c.intern(e.TitleID), c.intern(e.EpisodeID)
+		e.PoPID = c.intern(e.PoPID)
+		e.TitleID = c.intern(e.TitleID)
+		e.EpisodeID = c.intern(e.EpisodeID)
 		c.events = append(c.events, e)
 	})
 }
@@ -169,6 +173,7 @@ func (c *contents) folder() *Folder {
 	return f
 }
 
+// addImplied adds an appliance for each PoP that lists none, and the titles that only segments name.
 func (c *contents) addImplied() {
 	bare := maps.Clone(c.pops)
 	for _, a := range c.appliances {

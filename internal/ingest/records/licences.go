@@ -40,14 +40,14 @@ func (f *File) Licences() iter.Seq2[catalog.Licence, error] {
 // that is not used gets a warning, but here it would leave a title up past its licence.
 func refuseMisspeltLimits(t *table.Reader) {
 	for _, other := range t.Others() {
-		looksLikeALimit := strings.HasPrefix(other, "avail") || !t.Has("available_from") && !t.Has("available_until") && !t.Has("region")
-		if looksLikeALimit {
+		hasKnownLimit := t.Has("available_from") || t.Has("available_until") || t.Has("region")
+		if strings.HasPrefix(other, "avail") || !hasKnownLimit {
 			t.Fail(other, fmt.Errorf("a licence's columns are %s", KindLicences.Columns()))
 		}
 	}
 }
 
-// dateOrTime reads a cell that holds either. The other result is zero.
+// dateOrTime reads a cell that holds a date or a time. The result that does not apply is zero.
 func dateOrTime(t *table.Reader, column string) (catalog.Day, time.Time) {
 	text := t.Text(column)
 	switch {
@@ -60,7 +60,7 @@ func dateOrTime(t *table.Reader, column string) (catalog.Day, time.Time) {
 	}
 	day := t.Date(column)
 	if day <= 0 {
-		// Day 0 stands for no limit, and so early a limit needs no time zone.
+		// Day 0 would mean no limit, so the date becomes a time. So long ago, its zone does not matter.
 		return 0, day.Time()
 	}
 	return day, time.Time{}

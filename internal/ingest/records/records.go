@@ -1,5 +1,8 @@
 // Package records reads each kind of input file into catalog types, a row at a
 // time and with no database.
+//
+// Package table deals with formats and spellings. This package has each kind's columns
+// and rules. Open reads one file, and ReadFolder reads a whole folder for a backtest.
 package records
 
 import (
@@ -85,19 +88,22 @@ func Collect[T any](rows iter.Seq2[T, error]) ([]T, error) {
 	return all, nil
 }
 
-// rows yields what read makes of each row, unless it says to pass it over.
+// rows yields what read makes of each row. It leaves out a row for which read returns false.
 func rows[T any](f *File, read func(*table.Reader) (T, bool)) iter.Seq2[T, error] {
 	return func(yield func(T, error) bool) {
 		t := f.table
 		for t.Next() {
-			if row, keep := read(t); t.Err() == nil && keep && !yield(row, nil) {
+			row, keep := read(t)
+			if keep && t.Err() == nil && !yield(row, nil) {
 				return
 			}
 		}
 		if t.Err() != nil {
 			var none T
 			yield(none, t.Err())
-		} else if others := t.Others(); len(others) > 0 && !schemas[f.kind].KeepOthers {
+			return
+		}
+		if others := t.Others(); len(others) > 0 && !schemas[f.kind].KeepOthers {
 			// A misspelt optional column would otherwise go unnoticed.
 			t.Note("these columns are not used: %s", strings.Join(others, ", "))
 		}

@@ -9,7 +9,7 @@ import (
 
 // Renditions derives what the database would hold after importing titles and
 // segments, sorted by key. It fills in each segment's missing Kind: common if the
-// file stands beside renditions that have a bitrate, and video otherwise. A title
+// file has no bitrate and others of its episode do, and video otherwise. A title
 // with a size and no files gets one rendition of that size.
 func Renditions(titles []catalog.Title, segments []catalog.Segment) []catalog.Rendition {
 	settleKinds(segments)
@@ -20,9 +20,9 @@ func Renditions(titles []catalog.Title, segments []catalog.Segment) []catalog.Re
 		hasFiles[s.TitleID] = true
 	}
 	var all []catalog.Rendition
-	for key, its := range files {
-		r := catalog.Rendition{ID: key.ID(), RenditionKey: key, FileCount: len(its), Version: catalog.VersionOf(its)}
-		for _, f := range its {
+	for key, listed := range files {
+		r := catalog.Rendition{ID: key.ID(), RenditionKey: key, FileCount: len(listed), Version: catalog.VersionOf(listed)}
+		for _, f := range listed {
 			r.SizeBytes += f.SizeBytes
 		}
 		all = append(all, r)
@@ -40,19 +40,22 @@ func Renditions(titles []catalog.Title, segments []catalog.Segment) []catalog.Re
 	return all
 }
 
-// settleKinds takes a file of no episode to stand beside all of its title's episodes.
+// settleKinds fills in the missing kinds. For a file that has no episode, the bitrates
+// of all its title's episodes count.
 func settleKinds(segments []catalog.Segment) {
-	hasBitrate := map[[2]string]bool{}
+	type episode struct{ titleID, episodeID string }
+	hasBitrate := map[episode]bool{}
 	for _, s := range segments {
 		if s.BitrateKbps > 0 {
-			hasBitrate[[2]string{s.TitleID, s.EpisodeID}] = true
-			hasBitrate[[2]string{s.TitleID, ""}] = true
+			hasBitrate[episode{s.TitleID, s.EpisodeID}] = true
+			hasBitrate[episode{s.TitleID, ""}] = true
 		}
 	}
 	for i, s := range segments {
 		switch {
 		case s.Kind != "":
-		case s.BitrateKbps == 0 && hasBitrate[[2]string{s.TitleID, s.EpisodeID}]:
+			continue
+		case s.BitrateKbps == 0 && hasBitrate[episode{s.TitleID, s.EpisodeID}]:
 			segments[i].Kind = catalog.Common
 		default:
 			segments[i].Kind = catalog.Video

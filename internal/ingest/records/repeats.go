@@ -21,8 +21,8 @@ func newRepeats() *repeats {
 	return &repeats{seed: maphash.MakeSeed(), first: map[uint64]firstRow{}}
 }
 
-// isNew reports whether the row is the first with its key. A repeat that says
-// the same is harmless; one that says something else is an error in column.
+// isNew reports whether the row is the first with its key. A repeat with the same
+// content is harmless. One with other content is an error, which is reported in column.
 func isNew[T comparable](r *repeats, t *table.Reader, column, key string, content T) bool {
 	k := maphash.String(r.seed, key)
 	this := firstRow{line: uint32(t.Line()), content: uint32(maphash.Comparable(r.seed, content))}

@@ -34,12 +34,12 @@ var ErrTooLarge = errors.New("unpacks to more than the limit")
 func Reader(r io.Reader, limit int64) (io.ReadCloser, error) {
 	packed := &counter{r: r}
 	buffered := bufio.NewReader(packed)
-	magic, err := buffered.Peek(4)
+	magic, err := buffered.Peek(len(zstdMagic))
 	if err != nil && !errors.Is(err, io.EOF) {
 		return nil, err
 	}
 	switch {
-	case bytes.HasPrefix(magic, []byte("\x1f\x8b")):
+	case bytes.HasPrefix(magic, []byte(gzipMagic)):
 		content, err := gzip.NewReader(buffered)
 		if err != nil {
 			return nil, damaged("gzip", err)
@@ -55,16 +55,22 @@ func Reader(r io.Reader, limit int64) (io.ReadCloser, error) {
 	return io.NopCloser(buffered), nil
 }
 
-// isZstd also knows the skippable frame with which pzstd starts a file.
+const (
+	gzipMagic = "\x1f\x8b"
+	zstdMagic = "\x28\xb5\x2f\xfd"
+)
+
+// isZstd also accepts the skippable frame with which pzstd starts a file.
 func isZstd(magic []byte) bool {
-	return string(magic) == "\x28\xb5\x2f\xfd" ||
-		len(magic) == 4 && magic[0]&0xf0 == 0x50 && string(magic[1:]) == "\x2a\x4d\x18"
+	isSkippable := len(magic) == len(zstdMagic) && magic[0]&0xf0 == 0x50 && string(magic[1:]) == "\x2a\x4d\x18"
+	return string(magic) == zstdMagic || isSkippable
 }
 
 func damaged(format string, err error) error {
 	return fmt.Errorf("the %s data is damaged or cut short: %w", format, err)
 }
 
+// counter counts the packed bytes that have been read.
 type counter struct {
 	r io.Reader
 	n int64
@@ -76,6 +82,7 @@ func (c *counter) Read(p []byte) (int, error) {
 	return n, err
 }
 
+// bounded fails a read once the unpacked bytes are past the limit.
 type bounded struct {
 	io.ReadCloser
 	format   string

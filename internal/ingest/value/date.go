@@ -19,8 +19,8 @@ const (
 	MonthFirst Order = "mdy"
 )
 
-// A spreadsheet's date is a count of days. Only those of 1954 to 2119 are
-// taken for one, so that a year or a stray number is not.
+// A spreadsheet's date is a count of days, called a serial. Only the serials of 1954 to
+// 2119 are accepted, so that a year or a stray number is not taken for a date.
 const (
 	serialOf1970 = 25569
 	minSerial    = 20_000
@@ -42,13 +42,14 @@ var (
 // or "" if it proves none.
 func OrderOf(s string) Order {
 	if len(s) > 4 && allDigits(s[:4]) {
-		return ""
+		return "" // The year comes first, as it does in most files.
 	}
 	m := yearLast.FindStringSubmatch(weekday.ReplaceAllString(fold(s), ""))
 	if m == nil {
 		return ""
 	}
-	switch first, second := atoi(m[1]), atoi(m[3]); {
+	first, second := atoi(m[1]), atoi(m[3])
+	switch {
 	case first > 12 && second <= 12:
 		return DayFirst
 	case second > 12 && first <= 12:
@@ -84,50 +85,54 @@ func notADate(s string) error {
 	return fmt.Errorf("%s is not a date: write it as YYYY-MM-DD", Quote(s))
 }
 
+// writtenDate is a date as it is written, which may not be in the calendar.
+type writtenDate struct {
+	year, month, day int
+	rest             string // what follows the date
+}
+
 // splitDate reads the date at the start of s.
 func splitDate(s string, order Order) (day catalog.Day, rest string, err error) {
+	d, err := matchDate(s, order)
+	if err != nil {
+		return 0, "", err
+	}
+	t := time.Date(d.year, time.Month(d.month), d.day, 0, 0, 0, 0, time.UTC)
+	if t.Day() == d.day && int(t.Month()) == d.month {
+		return catalog.DayOf(t), d.rest, nil
+	}
+	if proved := OrderOf(s); order != "" && proved != "" && proved != order {
+		return 0, "", fmt.Errorf("%s is not in the order %s of the file's other dates or of --date-order", Quote(s), order)
+	}
+	return 0, "", fmt.Errorf("%s is not a date of the calendar", Quote(s))
+}
+
+func matchDate(s string, order Order) (writtenDate, error) {
 	text := weekday.ReplaceAllString(fold(s), "")
-	var y, m, d int
-	if p := firstMatch(text, yearFirst, compact); p != nil {
-		y = atoi(p[1])
-		m = atoi(p[2])
-		d = atoi(p[3])
-		rest = p[4]
-	} else if p := dayMonth.FindStringSubmatch(text); p != nil {
-		y = fullYear(p[3])
-		m = monthNamed(p[2])
-		d = atoi(p[1])
-		rest = p[4]
-	} else if p := monthDay.FindStringSubmatch(text); p != nil {
-		y = atoi(p[3])
-		m = monthNamed(p[1])
-		d = atoi(p[2])
-		rest = p[4]
-	} else if p := yearLast.FindStringSubmatch(text); p != nil {
-		y = fullYear(p[4])
-		m = atoi(p[3])
-		d = atoi(p[1])
-		rest = p[5]
-		switch {
-		case order == MonthFirst:
-			m, d = d, m
-		case order == DayFirst, p[2] == ".", d == m, d > 12: // Nobody puts the month first between points.
-		case m > 12:
-			m, d = d, m
-		default:
-			return 0, "", fmt.Errorf("%s may start with the day or with the month: %w", Quote(s), ErrDateOrder)
-		}
-	} else {
-		return 0, "", notADate(s)
+	if m := firstMatch(text, yearFirst, compact); m != nil {
+		return writtenDate{year: atoi(m[1]), month: atoi(m[2]), day: atoi(m[3]), rest: m[4]}, nil
 	}
-	t := time.Date(y, time.Month(m), d, 0, 0, 0, 0, time.UTC)
-	if t.Day() != d || int(t.Month()) != m {
-		if proved := OrderOf(s); order != "" && proved != "" && proved != order {
-			return 0, "", fmt.Errorf("%s is not in the order %s of the file's other dates or of --date-order", Quote(s), order)
-		}
-		return 0, "", fmt.Errorf("%s is not a date of the calendar", Quote(s))
+	if m := dayMonth.FindStringSubmatch(text); m != nil {
+		return writtenDate{day: atoi(m[1]), month: monthNamed(m[2]), year: fullYear(m[3]), rest: m[4]}, nil
 	}
-	return catalog.DayOf(t), rest, nil
+	if m := monthDay.FindStringSubmatch(text); m != nil {
+		return writtenDate{month: monthNamed(m[1]), day: atoi(m[2]), year: atoi(m[3]), rest: m[4]}, nil
+	}
+	m := yearLast.FindStringSubmatch(text)
+	if m == nil {
+		return writtenDate{}, notADate(s)
+	}
+	d := writtenDate{day: atoi(m[1]), month: atoi(m[3]), year: fullYear(m[4]), rest: m[5]}
+	hasPoints := m[2] == "." // Nobody puts the month first between points.
+	isDayFirst := order == DayFirst || hasPoints || d.day == d.month || d.day > 12
+	switch {
+	case order != MonthFirst && isDayFirst:
+		return d, nil
+	case order == MonthFirst || d.month > 12:
+		d.day, d.month = d.month, d.day
+		return d, nil
+	}
+	return d, fmt.Errorf("%s may start with the day or with the month: %w", Quote(s), ErrDateOrder)
 }
 
 func firstMatch(s string, shapes ...*regexp.Regexp) []string {
@@ -145,7 +150,9 @@ func serial(s string) (day catalog.Day, clock time.Duration, ok bool) {
 	if m == nil || atoi(m[1]) < minSerial || atoi(m[1]) > maxSerial {
 		return 0, 0, false
 	}
-	return catalog.Day(atoi(m[1]) - serialOf1970), fractionOf(m[2], 24*time.Hour).Round(time.Second), true
+	day = catalog.Day(atoi(m[1]) - serialOf1970)
+	clock = fractionOf(m[2], 24*time.Hour).Round(time.Second)
+	return day, clock, true
 }
 
 // fractionOf returns the part of unit that the digits after a decimal mark stand for.
@@ -156,7 +163,8 @@ func fractionOf(digits string, unit time.Duration) time.Duration {
 
 // fullYear puts a year of two digits in 1969 to 2068, as POSIX does.
 func fullYear(s string) int {
-	switch y := atoi(s); {
+	y := atoi(s)
+	switch {
 	case len(s) > 2:
 		return y
 	case y < 69:

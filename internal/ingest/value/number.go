@@ -35,8 +35,8 @@ func MarkOf(s string) Mark {
 		return 0
 	}
 	number, _ := splitUnit(s)
-	_, withPoint := plain(number, Point)
-	_, withComma := plain(number, Comma)
+	_, withPoint := respellWith(number, Point)
+	_, withComma := respellWith(number, Comma)
 	return onlyOne(withPoint, withComma)
 }
 
@@ -51,7 +51,7 @@ func onlyOne(withPoint, withComma bool) Mark {
 }
 
 // MarkOfWhole returns the only decimal mark with which s is a whole number, or 0.
-// It settles 1.234, but not 1.000.
+// That settles 1.234, but not 1.000, which is whole either way.
 func MarkOfWhole(s string) Mark {
 	_, withPoint := Int(s, Point)
 	_, withComma := Int(s, Comma)
@@ -60,7 +60,7 @@ func MarkOfWhole(s string) Mark {
 
 // Float reads a finite number. mark decides where both readings are possible.
 func Float(s string, mark Mark) (float64, error) {
-	n, err := exact(s, s, mark)
+	n, err := respell(s, s, mark)
 	if err != nil {
 		return 0, err
 	}
@@ -138,7 +138,7 @@ func byteUnit(unit string) (int64, bool) {
 	return multiplier(unit)
 }
 
-// bitRateUnit minds the case of the b: MB/s is eight times Mb/s.
+// bitRateUnit returns the bits in a unit. The case of the b matters: MB/s is eight times Mb/s.
 func bitRateUnit(unit string) (int64, bool) {
 	for _, suffix := range []string{"bps", "bit/s", "bits/s", "bit", "b/s"} {
 		if prefix, ok := strings.CutSuffix(unit, suffix); ok {
@@ -149,17 +149,19 @@ func bitRateUnit(unit string) (int64, bool) {
 }
 
 func multiplier(prefix string) (int64, bool) {
-	n, ok := map[string]int64{
-		"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12, "p": 1e15,
-		"ki": 1 << 10, "mi": 1 << 20, "gi": 1 << 30, "ti": 1 << 40, "pi": 1 << 50,
-	}[prefix]
+	n, ok := multipliers[prefix]
 	return n, ok
+}
+
+var multipliers = map[string]int64{
+	"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12, "p": 1e15,
+	"ki": 1 << 10, "mi": 1 << 20, "gi": 1 << 30, "ti": 1 << 40, "pi": 1 << 50,
 }
 
 // scaled returns number times factor. With a factor of 1 it must be whole;
 // with a unit it is rounded. cell is what error messages show.
 func scaled(cell, number string, factor float64, mark Mark) (int64, error) {
-	text, err := exact(cell, number, mark)
+	text, err := respell(cell, number, mark)
 	if err != nil {
 		return 0, err
 	}
@@ -167,20 +169,21 @@ func scaled(cell, number string, factor float64, mark Mark) (int64, error) {
 	if !ok || factor == 1 && !n.IsInt() {
 		return 0, fmt.Errorf("%s is not a whole number", Quote(cell))
 	}
-	whole, err := strconv.ParseInt(n.Mul(n, new(big.Rat).SetFloat64(factor)).FloatString(0), 10, 64)
+	n.Mul(n, new(big.Rat).SetFloat64(factor))
+	whole, err := strconv.ParseInt(n.FloatString(0), 10, 64)
 	if err != nil {
 		return 0, fmt.Errorf("%s is too large", Quote(cell))
 	}
 	return whole, nil
 }
 
-// exact respells number as strconv reads it.
-func exact(cell, number string, mark Mark) (string, error) {
+// respell returns number in the form that strconv reads. cell is what error messages show.
+func respell(cell, number string, mark Mark) (string, error) {
 	if allDigits(number) {
 		return number, nil
 	}
-	withPoint, okPoint := plain(number, Point)
-	withComma, okComma := plain(number, Comma)
+	withPoint, okPoint := respellWith(number, Point)
+	withComma, okComma := respellWith(number, Comma)
 	switch {
 	case !okPoint && !okComma:
 		return "", fmt.Errorf("%s is not a number", Quote(cell))
@@ -192,8 +195,8 @@ func exact(cell, number string, mark Mark) (string, error) {
 	return "", fmt.Errorf("%s may be %s or %s: %w", Quote(cell), withPoint, withComma, ErrDecimalMark)
 }
 
-// plain respells s if it is a number when mark is the decimal mark.
-func plain(s string, mark Mark) (string, bool) {
+// respellWith is respell for a known decimal mark. It returns false if s is no number with that mark.
+func respellWith(s string, mark Mark) (string, bool) {
 	if len(s) > maxNumberBytes {
 		return "", false
 	}
@@ -215,7 +218,7 @@ func plain(s string, mark Mark) (string, bool) {
 	return sign + whole + exponent, true
 }
 
-// leadingMinus respells (12) and 12-, as ledgers write negative numbers.
+// leadingMinus respells (12) and 12-, as accountants write negative numbers.
 func leadingMinus(s string) string {
 	if strings.HasPrefix(s, "(") && strings.HasSuffix(s, ")") {
 		return "-" + s[1:len(s)-1]

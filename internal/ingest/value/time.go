@@ -17,13 +17,14 @@ const (
 )
 
 var (
+	// Both clocks have the same groups: hour, minute, second, fraction, a or p, and what follows.
 	clockShape   = regexp.MustCompile(`^(\d\d?)(?:[:.h](\d\d)?(?::(\d\d)(?:[.,](\d+))?)?)? ?(?i:([ap])\.?m\b\.?)? ?(.*)$`)
 	compactClock = regexp.MustCompile(`^(\d\d)(\d\d)(\d\d)?(?:[.,](\d+))?()(\D.*)?$`)
 	dayFraction  = regexp.MustCompile(`^0[.,](\d{3,}|[^0-5]\d?|5)$`)
 	offsetShape  = regexp.MustCompile(`^(?:UTC|GMT)? ?([-+])(\d\d?):?([0-5]\d)?(?: [A-Z]{3,5}| \(.*\)|\[.*\])?$`)
 )
 
-// layouts spare the spellings that programs write the slower general reading.
+// layouts are the spellings that programs write. They are tried before the slower general reading.
 var layouts = []string{time.RFC3339, "2006-01-02 15:04:05Z07:00", "2006-01-02 15:04:05Z07", "2006-01-02 15:04:05 UTC"}
 
 // Instant reads a date and a time, or Unix time in seconds, milliseconds,
@@ -75,13 +76,14 @@ func splitInstant(s string, order Order) (day catalog.Day, clock time.Duration, 
 	}
 	day, rest, err := splitDate(s, order)
 	clock, zone, ok := splitClock(rest)
-	if !ok || err != nil && !strings.ContainsAny(s, "-/.") {
+	looksLikeDate := strings.ContainsAny(s, "-/.")
+	if !ok || err != nil && !looksLikeDate {
 		err = fmt.Errorf("%s is not a time: write it as 2026-03-04T20:15:00Z", Quote(s))
 	}
 	return day, clock, zone, err
 }
 
-// unixTime tells the unit by the number of digits, which is sound from 1973 to 2286.
+// unixTime reads Unix time. The number of digits shows its unit, from 1973 to 2286.
 func unixTime(s string) (time.Time, bool) {
 	whole, fraction, _ := strings.Cut(s, ".")
 	if len(whole) < 9 || !allDigits(whole) || fraction != "" && !allDigits(fraction) {
@@ -135,11 +137,14 @@ func splitClock(s string) (clock time.Duration, zone string, ok bool) {
 			hour += 12
 		}
 	}
-	clock = time.Duration((hour*60+minute)*60+min(second, 59))*time.Second + fractionOf(m[4], time.Second)
-	return clock, strings.TrimSpace(m[6]), minute < 60 && second <= 60 && clock <= 24*time.Hour
+	seconds := (hour*60+minute)*60 + min(second, 59) // A leap second counts as the one before it.
+	clock = time.Duration(seconds)*time.Second + fractionOf(m[4], time.Second)
+	isValid := minute < 60 && second <= 60 && clock <= 24*time.Hour
+	return clock, strings.TrimSpace(m[6]), isValid
 }
 
-// fixedZone returns nil for abbreviations: IST is in India, Ireland and Israel.
+// fixedZone reads UTC or an offset. It returns nil for other abbreviations, which are
+// ambiguous: IST is in India, Ireland and Israel.
 func fixedZone(name string) *time.Location {
 	switch strings.ToUpper(name) {
 	case "Z", "UTC", "GMT":
@@ -160,8 +165,8 @@ func fixedZone(name string) *time.Location {
 func Zone(name string) (*time.Location, error) {
 	tidy := strings.ReplaceAll(name, " ", "_")
 	spellings := []string{tidy, strings.ToUpper(tidy), capitalize(tidy)}
-	switch spellings[1] {
-	// Postgres reads the four abbreviations as offsets and Go as zones with summer time.
+	// Postgres and Go would disagree on these. For CET, say, only Go applies summer time.
+	switch strings.ToUpper(tidy) {
 	case "", "LOCAL", "LOCALTIME", "CET", "EET", "MET", "WET":
 		spellings = nil
 	}
@@ -173,6 +178,7 @@ func Zone(name string) (*time.Location, error) {
 	return nil, fmt.Errorf("%s is not a time zone: write an IANA name such as Europe/Paris, or UTC", Quote(name))
 }
 
+// capitalize turns america/new_york into America/New_York.
 func capitalize(name string) string {
 	letters := []byte(strings.ToLower(name))
 	for i, c := range letters {

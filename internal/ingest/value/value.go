@@ -1,12 +1,16 @@
 // Package value reads numbers, sizes, dates and times in the spellings that
 // people and their programs use. It never guesses: where a spelling has two
-// readings and the caller has not chosen one, the error says which flag does.
+// readings and the caller has not chosen one, the error names the flag that chooses.
+//
+// Each exported function reads one kind of value. MarkOf and OrderOf let a caller settle
+// an ambiguous value by the others in its file.
 package value
 
 import (
 	"errors"
 	"fmt"
 	"strings"
+	"unicode/utf8"
 
 	"golang.org/x/text/unicode/norm"
 )
@@ -41,7 +45,7 @@ func Bool(s string) (bool, error) {
 // fold turns full-width digits, no-break spaces and typographic minus signs into ASCII.
 func fold(s string) string {
 	for i := range len(s) {
-		if s[i] >= 0x80 {
+		if s[i] >= utf8.RuneSelf {
 			return typography.Replace(norm.NFKC.String(s))
 		}
 	}
@@ -50,11 +54,9 @@ func fold(s string) string {
 
 var typography = strings.NewReplacer("−", "-", "–", "-", "’", "'")
 
-func isDigit(c byte) bool { return '0' <= c && c <= '9' }
-
 func allDigits(s string) bool {
 	for i := range len(s) {
-		if !isDigit(s[i]) {
+		if s[i] < '0' || s[i] > '9' {
 			return false
 		}
 	}

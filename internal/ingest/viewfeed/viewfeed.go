@@ -3,7 +3,7 @@
 // A consumer group shares the partitions among the running advisors, but only
 // Postgres says how far each has been read: an offset commits with its events,
 // and only if it follows on from the stored one. So neither a crash nor a member
-// that has not noticed a rebalance can count an event twice.
+// that has not noticed a rebalance can count an event twice. Start at Feed.Run.
 package viewfeed
 
 import (
@@ -87,8 +87,9 @@ func (f *Feed) Run(ctx context.Context) error {
 	return nil
 }
 
-// awaitFirstEvent spares a site that sends none the upkeep of a group. A group
-// must not join before its topic exists, either.
+// awaitFirstEvent waits until the topic has a message, and returns false if ctx ends first.
+// A site that sends no events then needs no consumer group. Waiting also keeps the group
+// from joining before its topic exists, after which kafka-go would get no partitions.
 func (f *Feed) awaitFirstEvent(ctx context.Context) bool {
 	retry.Until(ctx, "create topic "+f.topic, func() error { return f.kafka.EnsureTopics(ctx, f.topic) })
 	for {
@@ -108,6 +109,7 @@ func (f *Feed) awaitFirstEvent(ctx context.Context) bool {
 	}
 }
 
+// leave closes a group, but waits for that no longer than leaveTimeout.
 func leave(group *kafka.ConsumerGroup) {
 	left := make(chan struct{})
 	go func() {
@@ -123,7 +125,8 @@ func leave(group *kafka.ConsumerGroup) {
 // awaitNewPartitions returns, and so ends its generation, when the topic's
 // partitions change. kafka-go's own watcher spins while a topic is missing.
 func (f *Feed) awaitNewPartitions(ctx context.Context) {
-	for known := -1; ; {
+	known := -1 // the number of partitions, once it has been read
+	for {
 		partitions, err := f.kafka.Partitions(ctx, f.topic)
 		if err == nil || errors.Is(err, kafka.UnknownTopicOrPartition) {
 			if known >= 0 && len(partitions) != known {
@@ -158,11 +161,12 @@ func (f *Feed) count(ctx context.Context, batch bus.Batch) error {
 	var events []catalog.Demand
 	var rejected []db.Rejection
 	for _, m := range batch.Messages {
-		if event, err := records.ParseEvent(m.Value); err == nil {
-			events = append(events, event)
-		} else {
+		event, err := records.ParseEvent(m.Value)
+		if err != nil {
 			rejected = append(rejected, db.Rejection{Message: m, Cause: err})
+			continue
 		}
+		events = append(events, event)
 	}
 	if err := f.store.CountViewBatch(ctx, batch.From.Next, batch, events, rejected, f.now()); err != nil {
 		return err
