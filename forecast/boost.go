@@ -10,12 +10,17 @@ const (
 	learningRate = 0.12
 	bins         = 64
 
-	// Both are in days' worth of views. The first shrinks a leaf toward no change.
+	// leafShrinkage pulls a leaf's value toward no change, and minLeaf is the least
+	// that a leaf must cover. Both are in days' worth of views.
 	leafShrinkage = 4
 	minLeaf       = 0.5
+	// maxStep bounds a leaf's value before the learning rate is applied.
+	maxStep = 2
+	// featureShare is the part of the features that each tree may use.
+	featureShare = 0.5
 
-	// Trees stay while the held-out days keep this much of their best gain,
-	// for a few days are a noisy judge. Boosting ends after `patience` that do not.
+	// A few held-out days are a noisy judge, so a tree is kept while the gain on them
+	// is at least keptGain of the best so far. Boosting ends after `patience` trees that fall short.
 	keptGain = 0.8
 	patience = 20
 )
@@ -23,11 +28,21 @@ const (
 // gradient is the first and second derivative of the log-likelihood.
 type gradient struct{ first, second float32 }
 
-func (s *gradient) add(o gradient)           { s.first, s.second = s.first+o.first, s.second+o.second }
-func (s gradient) minus(o gradient) gradient { return gradient{s.first - o.first, s.second - o.second} }
-func (s gradient) gain() float32             { return s.first * s.first / (s.second + leafShrinkage) }
+func (s *gradient) add(o gradient) {
+	s.first += o.first
+	s.second += o.second
+}
+
+func (s gradient) minus(o gradient) gradient {
+	return gradient{first: s.first - o.first, second: s.second - o.second}
+}
+
+// gain is by how much a leaf of these rows would raise the likelihood.
+func (s gradient) gain() float32 { return s.first * s.first / (s.second + leafShrinkage) }
+
+// step is the value of a leaf of these rows.
 func (s gradient) step() float32 {
-	return learningRate * max(-2, min(2, s.first/(s.second+leafShrinkage)))
+	return learningRate * max(-maxStep, min(maxStep, s.first/(s.second+leafShrinkage)))
 }
 
 // booster fits trees that correct the mix, so that the shares within each
@@ -176,103 +191,7 @@ func (b *booster) computeGradients(groups []group) {
 		predicted, labelled := b.totals(g, b.predictions)
 		for i := g.from; i < g.to; i++ {
 			p := b.weights[i] * b.predictions[i] / predicted
-			b.gradients[i] = gradient{b.weights[i]*b.labels[i] - labelled*p, labelled * p * (1 - p)}
-		}
-	}
-}
-
-// build grows a tree on the first n rows, and sets their leaves. Each tree
-// sees a different half of the features, which is faster and overfits less.
-func (b *booster) build(n, number int) tree {
-	var features []int
-	for j := range b.width {
-		if uniform(uint64(number), uint64(j), 0) < 0.5 || j == mixShareFeature {
-			features = append(features, j)
-		}
-	}
-	rows := b.rows[:n]
-	for i := range rows {
-		rows[i] = int32(i)
-	}
-	var t tree
-	b.count(0, rows, features)
-	b.split(&t, 0, rows, features)
-	t.setValues(b.leaves[:n], b.gradients)
-	return t
-}
-
-// count fills a node's histograms.
-func (b *booster) count(node int, rows []int32, features []int) {
-	gradients := b.gathered[:len(rows)]
-	for k, i := range rows {
-		gradients[k] = b.gradients[i]
-	}
-	for _, j := range features {
-		h := &b.histograms[node][j]
-		column := b.columns[j]
-		*h = [bins]gradient{}
-		for k, i := range rows {
-			h[column[i]%bins].add(gradients[k])
-		}
-	}
-}
-
-// split builds the tree below a node whose histograms are filled.
-func (b *booster) split(t *tree, node int, rows []int32, features []int) {
-	if node >= splits {
-		for _, i := range rows {
-			b.leaves[i] = uint8(node)
-		}
-		return
-	}
-	b.choose(t, node, features)
-	column := b.columns[t.Feature[node]]
-	left, right := 0, 0
-	for _, i := range rows {
-		goesRight := isAbove(column[i], t.bin[node])
-		rows[left], b.spare[right] = i, i
-		left, right = left+1-goesRight, right+goesRight
-	}
-	copy(rows[left:], b.spare[:right])
-	sides := [2][]int32{rows[:left], rows[left:]}
-	if first := 2*node + 1; first < splits {
-		// The larger side is what remains when the smaller has been counted.
-		small := 0
-		if right < left {
-			small = 1
-		}
-		b.count(first+small, sides[small], features)
-		for _, j := range features {
-			for bin, s := range &b.histograms[node][j] {
-				b.histograms[first+1-small][j][bin] = s.minus(b.histograms[first+small][j][bin])
-			}
-		}
-	}
-	b.split(t, 2*node+1, sides[0], features)
-	b.split(t, 2*node+2, sides[1], features)
-}
-
-// choose sets a node's best split, or none.
-func (b *booster) choose(t *tree, node int, features []int) {
-	t.bin[node] = bins
-	t.Threshold[node] = float32(math.Inf(1))
-	var all gradient
-	for _, s := range &b.histograms[node][mixShareFeature] {
-		all.add(s)
-	}
-	best := all.gain() + 1e-6
-	for _, j := range features {
-		var left gradient
-		for bin, edge := range b.edges[j] {
-			left.add(b.histograms[node][j][bin])
-			right := all.minus(left)
-			gain := left.gain() + right.gain()
-			if gain > best && left.second >= minLeaf && right.second >= minLeaf {
-				best = gain
-				t.Feature[node] = uint8(j)
-				t.bin[node] = uint8(bin)
-				t.Threshold[node] = edge
-			}
+			b.gradients[i] = gradient{first: b.weights[i]*b.labels[i] - labelled*p, second: labelled * p * (1 - p)}
 		}
 	}
 }

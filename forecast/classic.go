@@ -2,8 +2,11 @@ package forecast
 
 // The classic blend: a short average for what is happening, a long one for stability.
 const (
-	shortDays, shortAlpha, shortWeight = 7, 0.3, 0.7
-	longDays, longAlpha                = 30, 0.05
+	shortDays   = 7
+	shortAlpha  = 0.3
+	shortWeight = 0.7
+	longDays    = 30
+	longAlpha   = 0.05
 )
 
 // releaseCurve is demand around a release relative to its opening day, from
@@ -23,16 +26,17 @@ func (f *Forecast) classic(in *popInputs, explain int32) (demand []Demand, drive
 	addAverage(views, history.recent(f.day, shortDays), shortAlpha, scale*shortWeight)
 	addAverage(views, history.recent(f.day, longDays), longAlpha, scale*(1-shortWeight))
 	if explain != noTitle {
-		drivers = []Driver{{recentViews, views[explain]}}
+		drivers = []Driver{{Name: recentViews, Views: views[explain]}}
 	}
-	for _, r := range f.releasesBetween(f.day-2, f.day+Horizon) {
+	for _, r := range f.releasesAround(f.day) {
 		// Once a title's opening has been seen, its own views say more than a guess.
 		if f.applies(r, in.pop) && (r.Day > in.lastSeen || r.ExpectedViews > 0) {
-			views[r.Title] = max(views[r.Title], f.openingViews(in, r)*releaseCurve[r.Day-f.day+1])
+			onCurve := f.openingViews(in, r) * releaseCurve[r.Day-f.day+1]
+			views[r.Title] = max(views[r.Title], onCurve)
 		}
 	}
 	if explain != noTitle {
-		drivers = append(drivers, Driver{releaseCalendar, views[explain] - drivers[0].Views})
+		drivers = append(drivers, Driver{Name: releaseCalendar, Views: views[explain] - drivers[0].Views})
 	}
 	for t, v := range views {
 		if v > 0 {

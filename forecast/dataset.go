@@ -2,9 +2,7 @@ package forecast
 
 import (
 	"cmp"
-	"iter"
 	"maps"
-	"math/bits"
 	"slices"
 	"sync"
 )
@@ -31,7 +29,7 @@ type dataset struct {
 	kinds   []string
 	signals map[placeDay][]signal // where each was stated; the fleet's are those for everywhere
 
-	lastWindow *window
+	lastWindow *window    // what since returned last
 	scratch    *sync.Pool // of *popInputs
 }
 
@@ -119,7 +117,7 @@ func (d *dataset) addReleases(releases []Release) {
 			last.ExpectedViews += r.ExpectedViews
 			continue
 		}
-		last = &release{r, len(d.releases)}
+		last = &release{Release: r, index: len(d.releases)}
 		d.releases = append(d.releases, last)
 		d.ofTitle[r.Title] = append(d.ofTitle[r.Title], last)
 	}
@@ -138,8 +136,8 @@ func (d *dataset) addSignals(signals []Signal) {
 	for _, s := range signals {
 		place, known := d.placeIndex(Place{PoP: int(s.PoP), Region: s.Region})
 		if known && s.Value > -maxSignal && s.Value < maxSignal {
-			at := placeDay{place, s.Day}
-			d.signals[at] = append(d.signals[at], signal{s.Title, kinds[s.Kind], float32(s.Value)})
+			at := placeDay{place: place, day: s.Day}
+			d.signals[at] = append(d.signals[at], signal{title: s.Title, kind: kinds[s.Kind], value: float32(s.Value)})
 		}
 	}
 	// Sums of floats depend on their order, and the order of the input must not matter.
@@ -162,6 +160,9 @@ func (d *dataset) releasesBetween(after, until int32) []*release {
 	return d.releases[search(after):search(max(after, until))]
 }
 
+// releasesAround returns the releases from the day before `day` up to the Horizon after it.
+func (d *dataset) releasesAround(day int32) []*release { return d.releasesBetween(day-2, day+Horizon) }
+
 // applies reports whether a release is for a place. Every release is for the fleet.
 func (d *dataset) applies(r *release, place int) bool {
 	return r.Region == "" || place == d.fleet || r.Region == d.places[place].Region
@@ -175,37 +176,4 @@ func (d *dataset) latestRelease(title int32, pop int, day int32) *release {
 		}
 	}
 	return nil
-}
-
-// titleSet is a bit for each title.
-type titleSet []uint64
-
-func newTitleSet(titles int) titleSet { return make(titleSet, (titles+63)/64) }
-
-func (s titleSet) add(title int32) { s[title>>6] |= 1 << (title & 63) }
-
-func (s titleSet) addAll(other titleSet) {
-	for i, word := range other {
-		s[i] |= word
-	}
-}
-
-func (s titleSet) count() (titles int) {
-	for _, word := range s {
-		titles += bits.OnesCount64(word)
-	}
-	return titles
-}
-
-// all yields the titles in order.
-func (s titleSet) all() iter.Seq[int32] {
-	return func(yield func(int32) bool) {
-		for i, word := range s {
-			for ; word != 0; word &= word - 1 {
-				if !yield(int32(i<<6 + bits.TrailingZeros64(word))) {
-					return
-				}
-			}
-		}
-	}
 }

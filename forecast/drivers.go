@@ -56,5 +56,5 @@ func addDriver(drivers []Driver, name string, views float64) []Driver {
 		drivers[i].Views += views
 		return drivers
 	}
-	return append(drivers, Driver{name, views})
+	return append(drivers, Driver{Name: name, Views: views})
 }

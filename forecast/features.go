@@ -1,5 +1,7 @@
 package forecast
 
+import "slices"
+
 // feature is one input of the trees.
 type feature struct {
 	name   string
@@ -57,7 +59,7 @@ var features = []feature{
 }
 
 // mixShareFeature is the index of the prediction that the trees start from.
-const mixShareFeature = 0
+var mixShareFeature = slices.IndexFunc(features, func(f feature) bool { return f.name == "mix share" })
 
 // signalFeatures follow features, once for each kind of signal that the model uses.
 var signalFeatures = []struct {
@@ -123,16 +125,19 @@ func (in *popInputs) appendFeatures(values []float32, c *candidate, kinds int) [
 // overMix divides a share by the one that the mix predicts.
 func (t *titleInputs) overMix(share float32) float32 { return share * (1 / t.share) }
 
+// ratioShrinkage is the part of a title's own share that is added to both sides of a ratio.
+const ratioShrinkage = 0.02
+
 // ratio divides two of the title's shares in the PoP. A ratio of two small counts
 // is noise, so it is shrunk toward 1 by adding a little to both sides.
 func (t *titleInputs) ratio(a, b float32) float32 {
-	shrinkage := 0.02*t.share + 1/float32(max(t.pop.usual, 1))
+	shrinkage := ratioShrinkage*t.share + 1/float32(max(t.pop.usual, 1))
 	return (a + shrinkage) / (b + shrinkage)
 }
 
 // regionRatio is like ratio, for two of the title's shares in the region.
 func (t *titleInputs) regionRatio(a, b float32) float32 {
-	shrinkage := 0.02*t.region.fast + minShare
+	shrinkage := ratioShrinkage*t.region.fast + minShare
 	return (a + shrinkage) / (b + shrinkage)
 }
 
@@ -160,5 +165,5 @@ func (in *popInputs) similarTo(c *candidate) similarTitles {
 		}
 	}
 	n := float32(max(len(values), 1))
-	return similarTitles{sum.share / n, sum.lift / n, sum.weekdayStep / n, sum.openingShare / n}
+	return similarTitles{share: sum.share / n, lift: sum.lift / n, weekdayStep: sum.weekdayStep / n, openingShare: sum.openingShare / n}
 }

@@ -33,11 +33,17 @@
 //
 // A new kind of Signal needs no code, because the model learns what each kind is
 // worth. To derive a new input from what is already known, add one entry to the
-// list in features.go.
+// list in features.go. Training, explanations and stored models follow that list.
+//
+// # Where to start
+//
+// [New] holds the whole history in memory, as a backtest does. [NewIncremental] gives
+// the same forecasts from stored summaries, as the nightly run does.
 package forecast
 
 import (
 	"cmp"
+	"math"
 	"slices"
 )
 
@@ -159,7 +165,7 @@ func newForecast(w *window, day int32, m *model) *Forecast {
 		f.dayInputs = newDayInputs(w, m)
 		f.compute(day, pops)
 	}
-	for _, r := range w.releasesBetween(day-2, day+Horizon) {
+	for _, r := range w.releasesAround(day) {
 		if r.ExpectedViews > 0 {
 			f.expected[r] = w.shareOut(r, day)
 		}
@@ -170,9 +176,9 @@ func newForecast(w *window, day int32, m *model) *Forecast {
 // IsLearned reports whether the forecast comes from a model, not from the classic rules.
 func (f *Forecast) IsLearned() bool { return f.model != nil }
 
-// Lead is by how much the model beat the last known day's list on days that it
-// had not seen: the gain in hit rate, summed over caches of 1, e, e², ... titles.
-// It is 0 for the classic rules, which have no such record.
+// Lead returns by how much the model beat the naive forecast, which repeats the last
+// known day, on days that it was not fitted on. It is the gain in hit rate, summed over
+// caches of 1, e, e², ... titles. It is 0 for the classic rules, which are not validated.
 func (f *Forecast) Lead() float64 {
 	if f.model == nil {
 		return 0
@@ -187,7 +193,10 @@ func (f *Forecast) LastSeen(pop int) int32 { return f.series[pop].lastSeen(f.day
 // usualViews returns the PoP's views on an ordinary recent day.
 // A PoP with no history is taken for an average one.
 func (f *Forecast) usualViews(pop int) float64 {
-	return cmp.Or(f.series[pop].usual(f.day), f.series[f.fleet].usual(f.day)/float64(f.pops))
+	if own := f.series[pop].usual(f.day); own > 0 {
+		return own
+	}
+	return f.series[f.fleet].usual(f.day) / float64(f.pops)
 }
 
 // PoP returns the titles that have any demand in a PoP, in order of index.
@@ -200,86 +209,6 @@ func (f *Forecast) PoP(pop int) []Demand {
 func (f *Forecast) Explain(pop int, title int32) []Driver {
 	_, drivers := f.predict(pop, title)
 	drivers = slices.DeleteFunc(drivers, func(d Driver) bool { return d.Views == 0 })
-	slices.SortStableFunc(drivers, func(a, b Driver) int { return cmp.Compare(b.Views*b.Views, a.Views*a.Views) })
+	slices.SortStableFunc(drivers, func(a, b Driver) int { return cmp.Compare(math.Abs(b.Views), math.Abs(a.Views)) })
 	return drivers
-}
-
-const noTitle = -1
-
-// predict forecasts a PoP, and gives the drivers of the title `explain` unless that is noTitle.
-func (f *Forecast) predict(pop int, explain int32) (demand []Demand, drivers []Driver) {
-	in, _ := f.scratch.Get().(*popInputs)
-	defer f.scratch.Put(in)
-	in.compute(f.dayInputs, pop)
-	if f.model == nil {
-		demand, drivers = f.classic(in, explain)
-	} else {
-		demand, drivers = f.learned(in, explain)
-	}
-	// A title's nearest release is the one that counts, so it comes last.
-	var added []Demand
-	for _, r := range slices.Backward(f.releasesBetween(f.day-1, f.day+Horizon)) {
-		if !f.applies(r, pop) {
-			continue
-		}
-		d := findOrAdd(demand, &added, r.Title)
-		if r.Day > f.day {
-			d.LaterViews = f.openingViews(in, r)
-			d.DaysAhead = int(r.Day - f.day)
-			continue
-		}
-		stated := f.expected[r]
-		if stated == nil {
-			continue
-		}
-		// A new episode's views come on top of its show's.
-		running := float64(in.own.titles[r.Title].fast) * in.usual
-		d.Views = stated[pop] + running
-		if r.Title == explain {
-			drivers = []Driver{{statedViews, stated[pop]}, {recentViews, running}}
-		}
-	}
-	return mergeByTitle(demand, added), drivers
-}
-
-// mergeByTitle adds a few titles to a long list that is in order of title.
-func mergeByTitle(sorted, added []Demand) []Demand {
-	if len(added) == 0 {
-		return sorted
-	}
-	slices.SortFunc(added, func(a, b Demand) int { return cmp.Compare(a.Title, b.Title) })
-	merged := make([]Demand, 0, len(sorted)+len(added))
-	for _, d := range added {
-		at, _ := findTitle(sorted, d.Title)
-		merged = append(merged, sorted[:at]...)
-		merged = append(merged, d)
-		sorted = sorted[at:]
-	}
-	return append(merged, sorted...)
-}
-
-func findTitle(sorted []Demand, title int32) (index int, found bool) {
-	return slices.BinarySearchFunc(sorted, title, func(d Demand, t int32) int { return cmp.Compare(d.Title, t) })
-}
-
-// findOrAdd finds a title in sorted or in added, and appends it to added if it is in neither.
-func findOrAdd(sorted []Demand, added *[]Demand, title int32) *Demand {
-	i, found := findTitle(sorted, title)
-	if found {
-		return &sorted[i]
-	}
-	i = slices.IndexFunc(*added, func(d Demand) bool { return d.Title == title })
-	if i < 0 {
-		i = len(*added)
-		*added = append(*added, Demand{Title: title})
-	}
-	return &(*added)[i]
-}
-
-// openingViews is what a release can expect on its first day, without the model.
-func (f *Forecast) openingViews(in *popInputs, r *release) float64 {
-	if stated := f.expected[r]; stated != nil {
-		return stated[in.pop]
-	}
-	return in.coldViews(r)
 }

@@ -18,9 +18,9 @@ type Archive interface {
 var ErrModelFormat = errors.New("the stored model is not in this release's format")
 
 // Incremental gives the same forecasts as a Forecaster, for a history that is too
-// large for memory. It holds only a Summary of each day, and reads from an Archive
-// the few days of which it needs more. The caller can store summaries and models,
-// so that a night does no work again that an earlier night has done.
+// large for memory. It holds only a Summary of each day, and reads each title's views
+// from an Archive for the few days that it needs them. The caller can store summaries
+// and models, so that a night does not repeat an earlier night's work.
 //
 // Summarize is safe for concurrent use. The other methods are not.
 type Incremental struct{ data *dataset }
@@ -143,6 +143,7 @@ func (w *window) load(wanted wantedDays, archive Archive) (*window, error) {
 	return &loaded, nil
 }
 
+// fill reads the views of all the days of a series.
 func (s series) fill(place Place, archive Archive) error {
 	if len(s) == 0 {
 		return nil

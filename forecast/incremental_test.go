@@ -8,16 +8,16 @@ import (
 	"testing"
 )
 
-// shelf is an Archive in memory.
-type shelf map[Place][]Day
+// memoryArchive is an Archive in memory.
+type memoryArchive map[Place][]Day
 
-func (s shelf) Days(place Place, from, until int32) ([]Day, error) {
+func (s memoryArchive) Days(place Place, from, until int32) ([]Day, error) {
 	return slices.DeleteFunc(slices.Clone(s[place]), func(d Day) bool { return d.Day < from || d.Day >= until }), nil
 }
 
-func incrementally(data Data, n int) (*Incremental, shelf) {
+func incrementally(data Data, n int) (*Incremental, memoryArchive) {
 	data.Signals = slices.DeleteFunc(slices.Clone(data.Signals), func(s Signal) bool { return s.Day < start+int32(n)-week })
-	x, archive := NewIncremental(data), shelf{}
+	x, archive := NewIncremental(data), memoryArchive{}
 	for day := int32(start); day < start+int32(n); day++ {
 		viewsOf := func(pop int) []Views {
 			if i := slices.IndexFunc(data.PoPs[pop].Days, func(d Day) bool { return d.Day == day }); i >= 0 {
@@ -72,7 +72,7 @@ func TestIncrementalAgreesWithForecaster(t *testing.T) {
 			}
 		}
 	}
-	if _, err := x.Forecast(start+5, start+n, fitted, shelf{}); err == nil {
+	if _, err := x.Forecast(start+5, start+n, fitted, memoryArchive{}); err == nil {
 		t.Error("days that have gone from the archive were taken for empty ones")
 	}
 	if _, err := x.Forecast(start+5, start+n, fitted[:100], archive); !errors.Is(err, ErrModelFormat) {

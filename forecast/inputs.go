@@ -134,12 +134,14 @@ func (in *popInputs) newCandidate(title int32) candidate {
 		c.age = float32(in.day - r.Day)
 	}
 	firstSeen := in.own.titles[title].oldest
+	justReleased := r != nil && in.lastSeen-r.Day < youngDays
+	justAppeared := firstSeen > 0 && firstSeen <= youngDays
 	switch {
 	case r != nil && r.Day > in.opensAfter():
 		c.stage = opening
 		c.coldStart = in.own.coldStart(in.attributes, title, in.precedent(r, in.pop, in.day))
 		c.regionColdStart = in.region.coldStart(in.attributes, title, in.precedent(r, in.widerPlace[in.pop], in.day))
-	case r != nil && in.lastSeen-r.Day < youngDays, firstSeen > 0 && firstSeen <= youngDays:
+	case justReleased || justAppeared:
 		c.stage = young
 	}
 	return c
@@ -151,5 +153,6 @@ func (in *popInputs) coldViews(r *release) float64 {
 		in.lifts = in.signalLifts(in.pop, in.day)
 	}
 	share := float64(in.own.coldStart(in.attributes, r.Title, in.precedent(r, in.pop, in.day)))
-	return min(share*max(in.lifts[r.Title], 1), 1) * max(in.usual, 1)
+	lift := max(in.lifts[r.Title], 1)
+	return min(share*lift, 1) * max(in.usual, 1)
 }

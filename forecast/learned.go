@@ -2,8 +2,8 @@ package forecast
 
 import "math"
 
-// The trees only share out again what the mix gives to the titles with at
-// least this share. The long tail, where there is little to know, keeps the mix's.
+// The trees correct only the titles to which the mix gives at least this share, and
+// leave their total as it is. There is too little to learn from in the long tail.
 const minTreeShare = 1e-4
 
 func (m *model) corrects(c *candidate) bool {
@@ -28,7 +28,7 @@ func (f *Forecast) learned(in *popInputs, explain int32) (demand []Demand, drive
 		if c.stage == opening && !m.KnowsOpenings {
 			d.Views = in.coldViews(in.latestRelease(c.title, in.pop, in.day))
 			if c.title == explain {
-				drivers = []Driver{{releaseCalendar, d.Views}}
+				drivers = []Driver{{Name: releaseCalendar, Views: d.Views}}
 			}
 			continue
 		}

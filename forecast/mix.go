@@ -10,7 +10,8 @@ const (
 	regionLastDayEstimate
 	regionMidEstimate
 	fleetEstimate
-	// The same for all titles, so that bursts that nothing foretells are not put down to the others.
+	// The even estimate is the same for all titles. It accounts for bursts that nothing
+	// predicted, which would otherwise distort the weights of the other estimates.
 	evenEstimate
 	coldStartEstimate
 	regionColdStartEstimate
@@ -124,12 +125,16 @@ func (in *popInputs) applyMix(m *mix, n int) (total float32) {
 // multiplicative updates, which keep them positive. Each weight is shrunk toward
 // its prior, which counts for as much as half a day of evidence.
 func fitMix(t *trainingSet) *mix {
-	const rounds, priorDays = 30, 0.5
+	const (
+		rounds      = 30
+		priorDays   = 0.5
+		signalPrior = 0.05 // the weight of a signal, once it is scaled to a share
+	)
 	prior := priorMix
 	scale := signalScales(t)
 	for st := range prior {
 		for j := firstSignalEstimate; j < t.width; j++ {
-			prior[st][j] = 0.05 * scale[j]
+			prior[st][j] = signalPrior * scale[j]
 		}
 	}
 	m := prior
@@ -138,7 +143,8 @@ func fitMix(t *trainingSet) *mix {
 		for st := range m {
 			for j := range t.width {
 				shrinkage := priorDays / float64(scale[j])
-				m[st][j] = float32((float64(m[st][j])*observed[st][j] + shrinkage*float64(prior[st][j])) / (expected[st][j] + shrinkage))
+				credited := float64(m[st][j])*observed[st][j] + shrinkage*float64(prior[st][j])
+				m[st][j] = float32(credited / (expected[st][j] + shrinkage))
 			}
 		}
 	}
@@ -170,6 +176,10 @@ func (m *mix) attribute(t *trainingSet) (observed, expected [stages][maxEstimate
 // signalScales returns the factor that brings each estimate to the size of a
 // share. Signals come in any unit; the other estimates are shares already.
 func signalScales(t *trainingSet) (scale [maxEstimates]float32) {
+	const (
+		negligibleSum  = 1e-20
+		worthlessScale = 1e-30 // not 0, since fitMix divides by it
+	)
 	var shares, values [maxEstimates]float64
 	for i, weight := range t.weights {
 		for j, x := range t.row(i) {
@@ -183,10 +193,10 @@ func signalScales(t *trainingSet) (scale [maxEstimates]float32) {
 		switch {
 		case j < firstSignalEstimate:
 			scale[j] = 1
-		case shares[j] > 0 && values[j] > 1e-20:
+		case shares[j] > 0 && values[j] > negligibleSum:
 			scale[j] = float32(shares[j] / values[j])
 		default:
-			scale[j] = 1e-30 // never seen with a view: worth nothing
+			scale[j] = worthlessScale // No title with this signal was ever watched.
 		}
 	}
 	return scale

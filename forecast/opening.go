@@ -2,11 +2,24 @@ package forecast
 
 import "math"
 
+// This file estimates the first day of a title that has no history.
+//
+// Say that a Tamil action film opens on Friday. In this PoP, earlier Tamil films opened
+// with 12% of a day's views, and earlier action films with 3%. Each column gives such a
+// guess, and is weighted by how well its guesses predicted the openings before. If
+// language has predicted well here and genre has not, the estimate is close to 12%.
+
 const (
 	// With no opening to go by, a release starts at this multiple of what similar titles get now.
 	openingOverSimilar = 3
 	// That guess counts for as much as this many openings.
 	guessWeight = 1
+
+	// The skill that a column is assumed to have until it has been tried. A title's
+	// own earlier openings are assumed to say much more than an attribute does.
+	untriedColumnSkill = 0.3
+	untriedTitleSkill  = 0.9
+	minSkill           = 0.02
 )
 
 // precedent is what a place's earlier openings say of a release.
@@ -36,7 +49,7 @@ func (w *window) findPrecedents(place int, notice int32) precedents {
 	if len(releases) == 0 {
 		return precedents{}
 	}
-	found := precedents{releases[0].index, make([]precedent, len(releases))}
+	found := precedents{first: releases[0].index, list: make([]precedent, len(releases))}
 	m := newOpeningModel(w.attributes)
 	learned := 0
 	for i, r := range releases {
@@ -52,6 +65,7 @@ func (w *window) findPrecedents(place int, notice int32) precedents {
 	return found
 }
 
+// tally is the sum and the number of some values.
 type tally struct{ sum, n float64 }
 
 // skill is how much of the error of the plain mean a column has taken away,
@@ -78,8 +92,9 @@ func newOpeningModel(a *attributes) *openingModel {
 
 // guess sets each column's estimate for a title, and returns the mean of all openings.
 func (m *openingModel) guess(title int32) (mean float64) {
-	const floor, shrinkage = 1e-6, 0.5
-	mean = max(m.all.sum/max(m.all.n, 1), floor)
+	const minMean = 1e-6
+	const shrinkage = 0.5 // The mean counts for as much as this many of a value's own openings.
+	mean = max(m.all.sum/max(m.all.n, 1), minMean)
 	clear(m.guesses)
 	add := func(column int, t tally) {
 		if t.n > 0 {
@@ -96,23 +111,23 @@ func (m *openingModel) guess(title int32) (mean float64) {
 
 func (m *openingModel) predict(title int32) precedent {
 	mean := m.guess(title)
-	const noColumn = 1e-4
-	sum, weights := noColumn*mean, noColumn
+	const meanWeight = 1e-4 // so small that it matters only if no column has a guess
+	sum := meanWeight * mean
+	weights := meanWeight
 	for column, g := range m.guesses {
 		if g.n == 0 {
 			continue
 		}
-		// An untried column is given some credit, and the title's own past much.
-		credit := 0.3
+		priorSkill := untriedColumnSkill
 		if column == m.columns {
-			credit = 0.9
+			priorSkill = untriedTitleSkill
 		}
 		s := m.skills[column]
-		weight := max((s.removed+credit*mean)/(s.total+mean), 0.02)
+		weight := max((s.removed+priorSkill*mean)/(s.total+mean), minSkill)
 		sum += weight * weight * g.sum / g.n
 		weights += weight * weight
 	}
-	return precedent{float32(sum / weights), float32(m.all.n), m.guesses[m.columns].n > 0}
+	return precedent{share: float32(sum / weights), openings: float32(m.all.n), own: m.guesses[m.columns].n > 0}
 }
 
 func (m *openingModel) learn(title int32, share float64) {
@@ -123,7 +138,7 @@ func (m *openingModel) learn(title int32, share float64) {
 			m.skills[column].total += deviance(share, mean)
 		}
 	}
-	plus := func(t tally) tally { return tally{t.sum + share, t.n + 1} }
+	plus := func(t tally) tally { return tally{sum: t.sum + share, n: t.n + 1} }
 	m.all = plus(m.all)
 	m.byTitle[title] = plus(m.byTitle[title])
 	for _, value := range m.values[title] {
@@ -142,7 +157,8 @@ func deviance(actual, estimate float64) float64 {
 // coldStart returns the share of a day that a title can expect when it opens
 // in a place: by precedent, by similar titles now, and by its own past.
 func (s *placeStats) coldStart(a *attributes, title int32, p precedent) float32 {
-	share := (p.share*p.openings + guessWeight*openingOverSimilar*s.similar(a, title)) / (p.openings + guessWeight)
+	guess := openingOverSimilar * s.similar(a, title)
+	share := (p.share*p.openings + guessWeight*guess) / (p.openings + guessWeight)
 	if !p.own {
 		own := &s.titles[title]
 		share = max(share, own.peak, openingOverSimilar*own.mid)
@@ -166,7 +182,8 @@ func (s *placeStats) similar(a *attributes, title int32) float32 {
 	case weights > 0:
 		return sum / weights
 	case len(a.values[title]) > 0 && s.seenCount > 0:
-		return mean / 10 // there are titles like it, and nobody here watches them
+		const unwatchedDiscount = 10 // There are titles like it, and nobody here watches them.
+		return mean / unwatchedDiscount
 	default:
 		return mean
 	}
@@ -179,9 +196,10 @@ func (w *window) shareOut(r *release, day int32) []float64 {
 	var total float64
 	for pop := range views {
 		if w.applies(r, pop) {
-			const noPrecedent = 1e-3
+			const noPrecedent = 1e-3 // the share of one assumed opening, so that no PoP gets nothing
 			p := w.precedent(r, pop, day)
-			views[pop] = max(w.series[pop].usual(day), 1) * float64(p.share*p.openings+noPrecedent) / float64(p.openings+1)
+			usual := max(w.series[pop].usual(day), 1)
+			views[pop] = usual * float64(p.share*p.openings+noPrecedent) / float64(p.openings+1)
 			total += views[pop]
 		}
 	}

@@ -54,6 +54,7 @@ func (s series) on(day int32) *knownDay {
 	return &s[i]
 }
 
+// lastSeen returns the latest known day before `day` or, if there is none, the day before.
 func (s series) lastSeen(day int32) int32 {
 	if days := s.recent(day, 1); len(days) > 0 {
 		return days[0].day
@@ -71,7 +72,8 @@ func (s series) usual(day int32) (mean float64) {
 }
 
 // since returns the days from `from` on, without those whose logs have
-// collapsed. A fall that lasts becomes the usual, and counts again.
+// collapsed. A day is compared with the median of the week before it, so after a fall
+// that lasts, the days soon count again.
 func (s series) since(from int32) series {
 	days := s[len(s.before(from)):]
 	var collapsed []int32
@@ -93,8 +95,8 @@ func (s series) since(from int32) series {
 	return slices.DeleteFunc(slices.Clone(days), func(d knownDay) bool { return slices.Contains(collapsed, d.day) })
 }
 
-// window is the dataset without the history before one day. It may run past the
-// day being forecast: whatever reads it takes a day, and looks only before that.
+// window is the dataset without the history before one day. It may include the day
+// being forecast and later ones, so every reader must look only at the days before.
 type window struct {
 	*dataset
 	from   int32
@@ -130,5 +132,5 @@ func (w *window) signalsOn(place int, day int32) []signal {
 	if day < w.from {
 		return nil
 	}
-	return w.signals[placeDay{place, day}]
+	return w.signals[placeDay{place: place, day: day}]
 }

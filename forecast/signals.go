@@ -8,7 +8,7 @@ import (
 const (
 	// A model takes in this many kinds of signal: those with the most entries.
 	maxKinds = 8
-	// Without a model, a title is taken for popular with at most this multiple of the mean signal.
+	// Without a model, signals multiply a release's estimate by at most this factor.
 	maxSignalLift = 8
 )
 
@@ -91,7 +91,7 @@ func (w *window) signalLifts(pop int, day int32) map[int32]float64 {
 				if s.value <= 0 {
 					continue
 				}
-				k := key{s.title, s.kind}
+				k := key{title: s.title, kind: s.kind}
 				if sums[k] == 0 {
 					kinds[s.kind].n++
 				}
@@ -102,7 +102,8 @@ func (w *window) signalLifts(pop int, day int32) map[int32]float64 {
 	}
 	lifts := map[int32]float64{}
 	for k, sum := range sums {
-		lifts[k.title] = max(lifts[k.title], min(1+sum*kinds[k.kind].n/kinds[k.kind].sum, maxSignalLift))
+		overMean := sum * kinds[k.kind].n / kinds[k.kind].sum
+		lifts[k.title] = max(lifts[k.title], min(1+overMean, maxSignalLift))
 	}
 	return lifts
 }

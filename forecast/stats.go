@@ -1,7 +1,7 @@
 package forecast
 
-// How many known days a place's statistics cover. A region or the fleet is only
-// asked for its news, so its span can be short.
+// How many known days a place's statistics cover. A region or the fleet is used only
+// for recent trends, so its span can be short.
 const (
 	popStatsDays   = 16 * week
 	widerStatsDays = 2*week + 1
@@ -164,7 +164,7 @@ func newDecay(alpha float32, n int) decay {
 	for range n {
 		sum = sum*(1-alpha) + 1
 	}
-	return decay{1 / max(sum, 1), 1 - alpha}
+	return decay{weight: 1 / max(sum, 1), keep: 1 - alpha}
 }
 
 func (d *decay) next() float32 {

@@ -11,8 +11,8 @@ type Place struct {
 	Region string // empty for the fleet
 }
 
-// Summary is the little that every forecast needs to know of a place's day,
-// however long ago that day was.
+// Summary is what every forecast needs to know of a place's day, however long ago
+// that day was. The views of each title are needed only for recent days.
 type Summary struct {
 	Place    Place
 	Day      int32
@@ -40,7 +40,7 @@ func (d *dataset) addHistory(pops []PoP) {
 // addDay appends a day to its place's history. views may be nil.
 func (d *dataset) addDay(s Summary, views []Views) {
 	if place, known := d.placeIndex(s.Place); known {
-		d.history[place] = append(d.history[place], knownDay{s.Day, s.Total, s.Titles, s.Openings, views})
+		d.history[place] = append(d.history[place], knownDay{day: s.Day, total: s.Total, titles: s.Titles, openings: s.Openings, views: views})
 		d.lastWindow = nil
 	}
 }
@@ -76,7 +76,7 @@ func (d *dataset) summary(place int, day int32, views []Views) Summary {
 	}
 	s := Summary{Place: d.places[place], Day: day, Total: float32(total), Titles: int32(len(views))}
 	for _, r := range d.releasesBetween(day-1, day) {
-		opened := Views{r.Title, viewsIn(views, r.Title)}
+		opened := Views{Title: r.Title, Views: viewsIn(views, r.Title)}
 		if opened.Views > 0 && d.applies(r, place) {
 			s.Openings = append(s.Openings, opened)
 		}
@@ -119,11 +119,12 @@ func (s *viewSum) take() []Views {
 	}
 	for t := range s.seen.all() {
 		if s.lists > 1 {
-			sum = append(sum, Views{t, s.views[t]})
+			sum = append(sum, Views{Title: t, Views: s.views[t]})
 		}
 		s.views[t] = 0
 	}
 	clear(s.seen)
-	s.lists, s.first = 0, nil
+	s.lists = 0
+	s.first = nil
 	return sum
 }

@@ -26,9 +26,11 @@ const (
 	minOpenings = 8
 	// The sample is bounded, so training takes about as long for any fleet. The
 	// bounds are on examples, on the rows of history that they read, and on their own rows.
-	minExamples, maxExamples   = 100, 4000
-	maxRowsRead                = 20e6
-	maxRows, maxRowsPerExample = 100_000, 250
+	minExamples       = 100
+	maxExamples       = 4000
+	maxRowsRead       = 20e6
+	maxRows           = 100_000
+	maxRowsPerExample = 250
 	// The newest part of the sample is held out for validation.
 	heldOutShare = 0.15
 )
@@ -37,8 +39,10 @@ const (
 func (w *window) fitDay(day int32) int32 {
 	days := w.series[w.fleet].before(day)
 	roundDown := func(step int32) int32 { return day - (day%step+step)%step }
+	// A model is kept for a step only once its history is several times as long.
+	const minSteps = 4
 	for _, step := range []int32{MaxRefitDays, MaxRefitDays / 2} {
-		if len(days) > 0 && roundDown(step)-days[0].day >= 4*step {
+		if len(days) > 0 && roundDown(step)-days[0].day >= minSteps*step {
 			return roundDown(step)
 		}
 	}
@@ -103,7 +107,7 @@ func (w *window) asKnownBefore(until int32) *window {
 func (m *model) boost(rows *trainingSet, trainingGroups int) {
 	b := newBooster(rows)
 	trees := b.grow(trainingGroups)
-	v := validation{rows, rows.groups[trainingGroups:], b.predictions}
+	v := validation{trainingSet: rows, heldOut: rows.groups[trainingGroups:], predictions: b.predictions}
 	shrinkage := v.chooseShrinkage()
 	v.predictions = v.shrunk(shrinkage)
 	m.NaiveWeight = v.chooseNaiveWeight()
@@ -130,12 +134,13 @@ func (w *window) sampleExamples(until int32) []example {
 		days := w.series[pop].before(until)
 		for i := warmUpDays; i < len(days); i++ {
 			weight := math.Sqrt(days.usual(days[i].day))
-			all = append(all, example{days[i].day, pop, float32(weight)})
+			all = append(all, example{day: days[i].day, pop: pop, weight: float32(weight)})
 			weights += weight
 			rowsRead += float64(int(days[i].titles) * min(i, popStatsDays))
 		}
 	}
-	wanted := max(min(maxExamples, maxRowsRead*float64(len(all))/rowsRead), minExamples)
+	affordable := maxRowsRead * float64(len(all)) / rowsRead
+	wanted := max(min(maxExamples, affordable), minExamples)
 	var sample []example
 	var sum float32
 	for _, e := range all {

@@ -52,14 +52,7 @@ const maxWorkers = 8
 
 // buildRows works on several days at once, and joins them in order.
 func (m *model) buildRows(w *window, examples []example, by *mix, width int, appendRow appendRowFunc) *trainingSet {
-	var days [][]example
-	first := 0
-	for i := 1; i <= len(examples); i++ {
-		if i == len(examples) || examples[i].day != examples[first].day {
-			days = append(days, examples[first:i])
-			first = i
-		}
-	}
+	days := splitByDay(examples)
 	parts := make([]trainingSet, len(days))
 	var next atomic.Int64
 	var workers sync.WaitGroup
@@ -79,6 +72,18 @@ func (m *model) buildRows(w *window, examples []example, by *mix, width int, app
 	return join(parts, width)
 }
 
+// splitByDay splits examples, which are in order of day.
+func splitByDay(examples []example) (days [][]example) {
+	first := 0
+	for i := 1; i <= len(examples); i++ {
+		if i == len(examples) || examples[i].day != examples[first].day {
+			days = append(days, examples[first:i])
+			first = i
+		}
+	}
+	return days
+}
+
 func join(parts []trainingSet, width int) *trainingSet {
 	cells := 0
 	for _, p := range parts {
@@ -87,7 +92,7 @@ func join(parts []trainingSet, width int) *trainingSet {
 	t := &trainingSet{width: width, cells: make([]float32, 0, cells)}
 	for _, p := range parts {
 		for _, g := range p.groups {
-			t.groups = append(t.groups, group{g.example, g.from + len(t.labels), g.to + len(t.labels)})
+			t.groups = append(t.groups, group{example: g.example, from: g.from + len(t.labels), to: g.to + len(t.labels)})
 		}
 		t.cells = append(t.cells, p.cells...)
 		t.labels = append(t.labels, p.labels...)
@@ -156,7 +161,7 @@ func (s *rowSampler) addExample(t *trainingSet, e example, opened map[int32]bool
 		t.weights = append(t.weights, e.weight/float32(chance))
 	}
 	if len(t.labels) > first {
-		t.groups = append(t.groups, group{e, first, len(t.labels)})
+		t.groups = append(t.groups, group{example: e, from: first, to: len(t.labels)})
 	}
 }
 

@@ -59,7 +59,8 @@ func (v validation) chooseNaiveWeight() float32 {
 	for _, weight := range []float32{0.75, 0.5, 0.25} {
 		scores := v.rankingScores(v.blend(weight))
 		if floats.Sum(scores) > floats.Sum(bestScores) {
-			best, bestScores = weight, scores
+			best = weight
+			bestScores = scores
 		}
 	}
 	return best
@@ -68,6 +69,7 @@ func (v validation) chooseNaiveWeight() float32 {
 // lead returns by how much the blended model clearly beats the naive forecast.
 func (v validation) lead(naiveWeight float32) float64 {
 	naive := slices.Clone(v.naive)
+	// The mix breaks the naive forecast's ties, so that the model gets no credit for doing only that.
 	for i := range naive {
 		naive[i] += minShare * v.row(i)[mixShareFeature]
 	}
@@ -101,7 +103,8 @@ func (v validation) blend(naiveWeight float32) []float32 {
 		}
 		for i := g.from; i < g.to; i++ {
 			if v.stages[i] != opening {
-				blend[i] += naiveWeight * (v.naive[i]*predictedSum/max(naiveSum, minShare) - v.predictions[i])
+				naive := v.naive[i] * predictedSum / max(naiveSum, minShare)
+				blend[i] += naiveWeight * (naive - v.predictions[i])
 			}
 		}
 	}
