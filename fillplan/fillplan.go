@@ -15,6 +15,9 @@
 // more. So a held item ranks as if its score were higher by [Site.FillPrice]. With a
 // price of 0.2, A goes first and stays. B no longer fits, and is [NotWorthFill]. The
 // pass does not stop there, and C takes the last 4 GB.
+//
+// Start at [Make]. It groups the items into units (units.go), puts those in order
+// (rank.go), and gives each its turn on the appliances (place.go).
 package fillplan
 
 // Class puts an item ahead of all those of a lower class, whatever their scores.
@@ -57,7 +60,7 @@ type Copy struct{ Item, Appliance int }
 
 // Site is a PoP as it stands before the night.
 type Site struct {
-	Capacity   int64 // binds as well as each appliance's own; every copy counts
+	Capacity   int64 // of the whole site, besides each appliance's own; every copy counts
 	FillBudget int64 // bytes that the night can carry; 0 is no limit
 	Appliances []Appliance
 	Held       []Copy
@@ -116,7 +119,8 @@ func Make(items []Item, site Site) *Plan {
 	// matters only where items are large, and two other orders are then tried. The item
 	// that just missed may be worth more than those before it, and what is held may
 	// pack better than what would replace it.
-	hasLargeItems := r.largestUnit > r.capacity/100
+	const largeItemsPerSite = 100
+	hasLargeItems := r.largestUnit > r.capacity/largeItemsPerSite
 	if best.siteRoom > 0 && hasLargeItems {
 		justMissed := func(u int32) bool { return u == r.firstLeftOut }
 		for _, ahead := range []func(int32) bool{justMissed, r.isHeld} {

@@ -7,9 +7,10 @@ import "slices"
 type holders struct{ start, appliances []int32 }
 
 func newHolders(items int, copies []Copy) holders {
-	h := holders{make([]int32, items+2), make([]int32, len(copies))}
-	// Counts go two places up. The sums then leave each item's start one place up,
-	// where it serves as a cursor and ends as the start of the next item.
+	h := holders{start: make([]int32, items+2), appliances: make([]int32, len(copies))}
+	// This is a counting sort. Item i is counted in start[i+2], so the running sums leave
+	// its first position in start[i+1]. That entry advances as the item's copies are
+	// written, and so ends as the first position of item i+1.
 	for _, c := range copies {
 		h.start[c.Item+2]++
 	}

@@ -6,12 +6,13 @@ const (
 	// An item is hot if it alone would be hotLoadShare of an appliance's fair
 	// load. It gets one more copy for each such share.
 	hotLoadShare = 0.25
+	hotOverMean  = 2
 	// hotRoomShare is the share of the site in which those copies may displace other items.
 	hotRoomShare = 0.05
 )
 
-// hotLoad is the demand that one copy should carry at most. Among a handful
-// of items each is a large share, so it must also stand out from the others.
+// hotLoad is the demand that one copy should carry at most. Among a handful of items
+// each is a large share, so a hot item must also have hotOverMean times the mean demand.
 func (r *ranking) hotLoad() float64 {
 	var total, wanted float64
 	for i := range r.items {
@@ -23,10 +24,10 @@ func (r *ranking) hotLoad() float64 {
 	if total == 0 || len(r.site.Appliances) == 0 {
 		return math.Inf(1)
 	}
-	return max(total*hotLoadShare/float64(len(r.site.Appliances)), 2*total/wanted)
+	return max(total*hotLoadShare/float64(len(r.site.Appliances)), hotOverMean*total/wanted)
 }
 
-// missingCopies is how many more copies an item's load calls for.
+// missingCopies is how many more copies an item's load calls for. Its copies so far are among p.copies[from:].
 func (p *placement) missingCopies(i int32, from int) int {
 	if p.items[i].Demand <= p.hotLoad {
 		return 0

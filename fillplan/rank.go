@@ -89,10 +89,14 @@ func (r *ranking) worth(i int32) (plain, withHeld float64) {
 	return plain, plain + min(maxAdvantage*plain, r.site.FillPrice*float64(it.Size))
 }
 
+// maxScore leaves room for a class to lift a priority without overflow.
+const maxScore = math.MaxFloat32 / 16
+
 func perByte(demand float64, size int64) float32 {
-	return float32(min(demand/float64(max(size, 1)), math.MaxFloat32/16))
+	return float32(min(demand/float64(max(size, 1)), maxScore))
 }
 
+// sort makes the units, and puts them in order.
 func (r *ranking) sort() {
 	r.members = r.members[:0]
 	r.units = r.units[:0]

@@ -13,10 +13,10 @@ const (
 	scored class = iota
 	// onSibling is planned on another appliance of the PoP, so it is no use here.
 	onSibling
-	// moving is too, but that appliance has yet to fill it. Two full appliances may
-	// be swapping content, so it must give way to what is planned here.
+	// moving is planned on another appliance that has yet to fill it. Two full appliances
+	// may be swapping content, so a moving item must give way to what is planned here.
 	moving
-	// handingOver is moving to an appliance with room, which will soon have it.
+	// handingOver is moving to an appliance with room, and is kept until that one has it.
 	handingOver
 	// required is a pin, a forced release or a hot fill.
 	required
@@ -75,6 +75,7 @@ func (d *Disk[K]) Keep(key K, file File) bool { return d.admit(key, file, 1) }
 // enough to be worth fetching.
 func (d *Disk[K]) Fill(key K, file File) bool { return d.admit(key, file, fillMargin) }
 
+// admit gives a file a place, if its score is above margin times those of the files that it would evict.
 func (d *Disk[K]) admit(key K, file File, margin float64) bool {
 	if d.Has(key) {
 		return true
@@ -112,7 +113,8 @@ func (d *Disk[K]) Resize(capacity int64) {
 // FreeFor evicts as many bytes as a file has, if they rank below it. It is for a
 // disk that has turned out smaller than its capacity, and reports whether it could.
 func (d *Disk[K]) FreeFor(file File) bool {
-	return d.makeRoom(d.capacity-d.used+max(file.Size, 1), d.rankOf(file, fillMargin))
+	supposedlyFree := d.capacity - d.used
+	return d.makeRoom(supposedlyFree+max(file.Size, 1), d.rankOf(file, fillMargin))
 }
 
 // rankOf is the rank that files must be below to give way to the given one.
@@ -134,8 +136,8 @@ func (d *Disk[K]) rank(e *entry[K]) float64 {
 // makeRoom evicts files that rank below the given rank until size more bytes
 // fit. If there are not enough of them, it evicts nothing.
 func (d *Disk[K]) makeRoom(size int64, rank float64) bool {
-	var spare [4]entry[K]
-	victims := spare[:0]
+	var onStack [4]entry[K] // Most calls evict only a few files, and then allocate nothing.
+	victims := onStack[:0]
 	for d.used+size > d.capacity {
 		i, found := d.findVictim(rank)
 		if !found {

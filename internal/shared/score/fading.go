@@ -6,8 +6,17 @@ import (
 	"time"
 )
 
-// mostHalfLives is the number past which a count is as good as zero.
-const mostHalfLives = 80
+// A play counts for half as much after each half-life. Halving every item's counts every
+// few minutes would be slow, so later plays are made to count for more instead. With a
+// half-life of two hours, a play at noon adds 1 and a play at 14:00 adds 2. That factor
+// is the estimate's growth. Before it can overflow, fade divides all the counts by it.
+
+const (
+	// mostHalfLives is the number past which a count is as good as zero.
+	mostHalfLives = 80
+	// A count below this is set to zero, because arithmetic close to underflow is slow.
+	negligibleCount = 1e-9
+)
 
 var growthInASample = growthIn(Sample)
 
@@ -43,7 +52,13 @@ func (m *Model) Advance(now time.Time) {
 // forgetWeakest brings the number of items down to half of maxItems, unless more
 // than that are on the disk or in the forecast.
 func (m *Model) forgetWeakest() {
-	for least := 2.0; len(m.items) > maxItems/2 && least < 1e12; least *= 16 {
+	// The count that an item needs in order to stay rises until enough have gone.
+	const (
+		firstCount = 2.0
+		lastCount  = 1e12
+		factor     = 16
+	)
+	for least := firstCount; len(m.items) > maxItems/2 && least < lastCount; least *= factor {
 		m.fade(least)
 	}
 	m.itemLimit = max(maxItems, 2*len(m.items))
@@ -56,8 +71,8 @@ func (m *Model) fade(least float64) {
 		var highest float64
 		for e := hereLastMinutes; e < estimates; e++ {
 			count := float64(it.counts[e]) / m.growth[e]
-			if count < 1e-9 {
-				count = 0 // Arithmetic on numbers close to underflow is slow.
+			if count < negligibleCount {
+				count = 0
 			}
 			it.counts[e] = float32(count)
 			highest = max(highest, count)

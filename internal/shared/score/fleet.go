@@ -20,8 +20,8 @@ const (
 type FleetCounter struct {
 	sample map[catalog.RenditionID]catalog.RenditionPlays
 
-	// Each place has a bit, which more than 64 places must share. That is enough
-	// to tell a title with one fan from one that is watched here and there.
+	// Each place has one of 64 bits, so in a larger fleet several places share one. That
+	// is enough to tell a title with one fan from one that is watched in many places.
 	bits           map[string]uint64
 	played, before map[catalog.RenditionID]uint64 // in this period, and in the last
 	period         time.Time

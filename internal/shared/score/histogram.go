@@ -14,7 +14,8 @@ type Histogram struct {
 
 // Add counts bytes that have the given score, which must not be negative.
 func (h *Histogram) Add(score, bytes float64) {
-	h.bytes[math.Float32bits(float32(score))&math.MaxInt32>>bucketShift] += bytes
+	bits := math.Float32bits(float32(score)) & math.MaxInt32 // without the sign, which -0 has
+	h.bytes[bits>>bucketShift] += bytes
 }
 
 // Boundary is the bucket in which the best bytes run out. All that scores Above or

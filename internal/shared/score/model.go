@@ -18,8 +18,8 @@ const (
 	fleetLastHours
 	fleetLastDay
 	fleetLastWeek
-	// fleetSteadily counts each place once a day, and for less in a burst. Three plays
-	// in three cities on three days promise more than three in one evening.
+	// fleetSteadily counts each place about once a day, and gives less weight to a burst.
+	// Three plays in three cities on three days predict more than three in one evening.
 	fleetSteadily
 	estimates
 )
@@ -85,15 +85,16 @@ type Model struct {
 	// itemLimit is the number of items at which the weakest are forgotten.
 	itemLimit int
 
-	// Fading every count at every step would be slow. Instead a new play adds
-	// growth, which rises with time, and all is divided by it about once a day.
+	// growth is what a play adds to a count at present; see fading.go.
 	growth [estimates]float64
 	totals [estimates]float64
 	now    time.Time
 
-	weights         [estimates]float64
+	weights [estimates]float64
+	// credit is each estimate's part in predicting the recent plays, and offered is the
+	// part that it would have had by chance at a weight of 1. Their ratio is its next weight.
 	credit, offered [estimates]float64
-	unfitted        int
+	unfitted        int // plays since the last refit
 	// scale turns a count into its estimate's term of the sum.
 	scale [estimates]float64
 
@@ -104,7 +105,10 @@ type Model struct {
 
 // NewModel returns a model that knows of no demand.
 func NewModel() *Model {
-	m := &Model{byID: map[ItemID]*item{}, itemLimit: maxItems, weights: firstWeights, reach: catalog.ReachOf(catalog.WatchThrough{}), meanReach: 1}
+	m := &Model{
+		byID: map[ItemID]*item{}, itemLimit: maxItems, weights: firstWeights,
+		reach: catalog.ReachOf(catalog.WatchThrough{}), meanReach: 1,
+	}
 	for e := range estimates {
 		m.growth[e] = 1
 		m.offered[e] = refitPlays
@@ -209,10 +213,12 @@ func (m *Model) rescale() {
 	}
 }
 
-// learnFrom credits each estimate with its part in predicting a play of it.
+// learnFrom credits each estimate with its part in predicting a play of an item.
 func (m *Model) learnFrom(it *item) {
-	// A play that nothing foretold says nothing about which estimate is better.
-	predicted := 0.01 / float64(len(m.items))
+	// Some share of all plays is put down to chance. A play that no estimate predicted
+	// then credits none of them.
+	const chanceShare = 0.01
+	predicted := chanceShare / float64(len(m.items))
 	var promised float64
 	for e := range estimates {
 		predicted += m.scale[e] * float64(it.counts[e])

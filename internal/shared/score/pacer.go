@@ -14,12 +14,12 @@ const Sample = 5 * time.Minute
 // SamplesPerDay is the number of samples in 24 hours.
 const SamplesPerDay = int(24 * time.Hour / Sample)
 
-// The billed level is judged by the last UpstreamDays, or by the last lateDays if
+// The billed level is judged by the last UpstreamDays, or by the last latestDays if
 // that gives a lower one. A cache that has just warmed up would otherwise fill at
 // the level of its cold days.
 const (
 	UpstreamDays = 7
-	lateDays     = 2
+	latestDays   = 2
 )
 
 // paceShare is the part of the billed level that misses and fills may add up
@@ -32,7 +32,7 @@ func UpstreamOf(samples []float64) catalog.Upstream {
 	if len(samples) < SamplesPerDay {
 		return catalog.Upstream{}
 	}
-	late := samples[max(len(samples)-lateDays*SamplesPerDay, 0):]
+	late := samples[max(len(samples)-latestDays*SamplesPerDay, 0):]
 	var sum float64
 	for _, bytes := range late {
 		sum += bytes
@@ -60,12 +60,18 @@ func Percentile95(samples []float64) float64 {
 }
 
 // FreeSamples is how many of n samples lie above their 95th percentile, and so are not billed.
-func FreeSamples(n int) int { return n - (n*95+99)/100 }
+func FreeSamples(n int) int {
+	billed := (n*95 + 99) / 100 // 95%, rounded up
+	return n - billed
+}
 
 // Pacer keeps misses and fills together below the billed level in every sample.
 // Misses never wait, so fills get what they leave. Fills also pause while misses
 // are above two thirds of that level, so a window that never closes still spares the peak.
 // The zero value sets no limit.
+//
+// Say that a sample may carry 30 GB, and viewers miss 10 GB in its first minute. That
+// is the allowance of 100 seconds, so a fill of 1 GB waits until second 110.
 type Pacer struct {
 	bytesPerSecond float64
 	sampleStart    time.Time
@@ -122,7 +128,8 @@ func (p *Pacer) turnTo(now time.Time) {
 		return
 	}
 	start := now.Truncate(Sample)
-	p.filled = max(p.filled-p.bytesPerSecond*start.Sub(p.sampleStart).Abs().Seconds(), 0)
+	allowed := p.bytesPerSecond * start.Sub(p.sampleStart).Abs().Seconds()
+	p.filled = max(p.filled-allowed, 0)
 	if p.bytesPerSecond == 0 {
 		p.filled = 0
 	}

@@ -40,7 +40,7 @@ func (m *Model) NextRound(starts []Start, bytes float64, stay time.Duration) {
 		if it.class == required {
 			scores[i] = math.Inf(1)
 		}
-		// Kept misses are taken to be the start, as they mostly are.
+		// Misses that were kept are assumed to lie at the rendition's start, as most do.
 		held[i] = s.partsIn(max(s.Done, it.bytes))
 		planned[i] = s.partsIn(s.Planned)
 		for part := held[i]; part < planned[i] && it.class != required; part++ {
@@ -89,10 +89,12 @@ func Turnover(capacity int64, upstream catalog.Upstream) time.Duration {
 	if upstream.MeanBytesPerSecond <= 0 {
 		return forever
 	}
-	return time.Duration(min(float64(capacity)/upstream.MeanBytesPerSecond, forever.Seconds()) * float64(time.Second))
+	seconds := min(float64(capacity)/upstream.MeanBytesPerSecond, forever.Seconds())
+	return time.Duration(seconds * float64(time.Second))
 }
 
 // partsIn is how many parts of the rendition lie in its first bytes.
 func (s Start) partsIn(bytes int64) int {
-	return int(min(math.Round(float64(bytes)/float64(max(s.Size, 1))*catalog.WatchParts), catalog.WatchParts))
+	share := float64(bytes) / float64(max(s.Size, 1))
+	return int(min(math.Round(share*catalog.WatchParts), catalog.WatchParts))
 }

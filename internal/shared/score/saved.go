@@ -36,7 +36,7 @@ func (m *Model) Save() func(io.Writer) error {
 		Weights: m.weights, Credit: m.credit, Offered: m.offered, Items: make([]savedItem, len(m.items)),
 	}
 	for i, it := range m.items {
-		s.Items[i] = savedItem{it.id, it.counts, it.watched}
+		s.Items[i] = savedItem{ID: it.id, Counts: it.counts, Watched: it.watched}
 	}
 	return func(w io.Writer) error { return gob.NewEncoder(w).Encode(s) }
 }

@@ -59,7 +59,9 @@ func (d *Disk[K]) sampleVictims() {
 	for i := range size {
 		indices[i] = int32(i)
 		if count > sampleSize {
-			indices[i] = int32(d.random.Uint64() >> 32 * uint64(count) >> 32)
+			// This maps 32 random bits onto 0..count-1 without a division.
+			random := d.random.Uint64() >> 32
+			indices[i] = int32((random * uint64(count)) >> 32)
 		}
 	}
 	// A loop of its own lets the processor wait for many entries' memory at once.
@@ -75,15 +77,17 @@ func (d *Disk[K]) sampleVictims() {
 			d.victims = slices.Delete(d.victims, 0, 1)
 		}
 		at, _ := slices.BinarySearchFunc(d.victims, rank, func(v victim[K], rank float64) int { return cmp.Compare(rank, v.rank) })
-		d.victims = slices.Insert(d.victims, at, victim[K]{d.entries[indices[i]].key, rank})
+		d.victims = slices.Insert(d.victims, at, victim[K]{key: d.entries[indices[i]].key, rank: rank})
 	}
 	d.sampledAt = d.now
 }
 
+// worstOfAll is like findVictim, but looks at every file.
 func (d *Disk[K]) worstOfAll(limit float64) (index int, found bool) {
 	for i := range d.entries {
 		if rank := d.rank(&d.entries[i]); rank < limit {
-			index, found = i, true
+			index = i
+			found = true
 			limit = rank
 		}
 	}
