@@ -19,6 +19,11 @@ import (
 const (
 	forecastFormat = 1
 	recordSize     = 13
+
+	viewsOffset   = 0
+	scoreOffset   = 4
+	rankOffset    = 8
+	verdictOffset = 12
 )
 
 // Choice is what a nightly plan expected of one title, and what it did about it.
@@ -84,10 +89,10 @@ func (t *PoPTx) AddForecast(ctx context.Context, p Plan, slots TitleSlots, f For
 			verdicts = append(verdicts, c.Verdict)
 		}
 		record := records[slot*recordSize:]
-		binary.BigEndian.PutUint32(record, math.Float32bits(float32(c.ExpectedViews)))
-		binary.BigEndian.PutUint32(record[4:], math.Float32bits(float32(c.Score)))
-		binary.BigEndian.PutUint32(record[8:], uint32(c.Rank))
-		record[12] = byte(verdict)
+		binary.BigEndian.PutUint32(record[viewsOffset:], math.Float32bits(float32(c.ExpectedViews)))
+		binary.BigEndian.PutUint32(record[scoreOffset:], math.Float32bits(float32(c.Score)))
+		binary.BigEndian.PutUint32(record[rankOffset:], uint32(c.Rank))
+		record[verdictOffset] = byte(verdict)
 	}
 	_, err := t.tx.Exec(ctx, `INSERT INTO plan_forecast VALUES ($1, $2, $3, $4, $5, $6)`,
 		p.ID, forecastFormat, f.Ranked, f.CutOff, verdicts, records)
@@ -152,9 +157,9 @@ func titleForecasts(ctx context.Context, q querier, titleID, plans string, args 
 	}
 	forecasts := make([]TitleForecast, len(stored))
 	for i, f := range stored {
-		f.ExpectedViews = float64(math.Float32frombits(binary.BigEndian.Uint32(f.Record)))
-		f.Score = float64(math.Float32frombits(binary.BigEndian.Uint32(f.Record[4:])))
-		f.Rank = int(binary.BigEndian.Uint32(f.Record[8:]))
+		f.ExpectedViews = float64(math.Float32frombits(binary.BigEndian.Uint32(f.Record[viewsOffset:])))
+		f.Score = float64(math.Float32frombits(binary.BigEndian.Uint32(f.Record[scoreOffset:])))
+		f.Rank = int(binary.BigEndian.Uint32(f.Record[rankOffset:]))
 		forecasts[i] = f.TitleForecast
 	}
 	return forecasts, nil

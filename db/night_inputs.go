@@ -40,7 +40,8 @@ type NightInputs struct {
 func (d *DB) ReadNight(ctx context.Context, from, day catalog.Day, now time.Time,
 	start func(*NightInputs) (func(catalog.DailyViews), error),
 ) (*NightInputs, error) {
-	in, sum := &NightInputs{}, &digest{}
+	in := &NightInputs{}
+	sum := &digest{}
 	err := d.inSnapshot(ctx, func(tx pgx.Tx) (err error) {
 		// Compiling these plain scans, or passing their rows between workers, only slows them.
 		err = tx.QueryRow(ctx, `SELECT now(), set_config('jit', 'off', true), set_config('max_parallel_workers_per_gather', '0', true)`).
@@ -65,7 +66,7 @@ func (d *DB) ReadNight(ctx context.Context, from, day catalog.Day, now time.Time
 			return err
 		}
 		in.Plannable = plannable(in.Renditions, in.Purged)
-		if err := in.readTitlesAndHints(ctx, tx, from, day, sum); err != nil {
+		if err := in.readTitlesReleasesAndSignals(ctx, tx, from, day, sum); err != nil {
 			return err
 		}
 		in.WatchThrough, err = readWatchThrough(ctx, tx, day-watchThroughDays, day, sum)
@@ -85,7 +86,7 @@ func (d *DB) ReadNight(ctx context.Context, from, day catalog.Day, now time.Time
 	return in, nil
 }
 
-func (in *NightInputs) readTitlesAndHints(ctx context.Context, q querier, from, day catalog.Day, sum *digest) (err error) {
+func (in *NightInputs) readTitlesReleasesAndSignals(ctx context.Context, q querier, from, day catalog.Day, sum *digest) (err error) {
 	type title struct {
 		TitleID    string
 		SizeBytes  int64
@@ -163,7 +164,8 @@ type digest struct {
 func (d *digest) add(values [][]byte) {
 	d.row = d.row[:0]
 	for _, v := range values {
-		d.row = append(append(d.row, v...), 0, byte(len(v)))
+		d.row = append(d.row, v...)
+		d.row = append(d.row, 0, byte(len(v))) // so that the boundaries between values count too
 	}
 	d.total += xxhash.Sum64(d.row)
 }

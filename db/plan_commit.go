@@ -10,6 +10,15 @@ import (
 	"cacheadvisor/internal/shared/event"
 )
 
+// This file is how a plan is committed. Its methods run in one PoPTx, in the order Add,
+// Activate, Record.
+//
+// Say that plan 7 has queued the films A and B, and plan 8 wants B and C. Add stores
+// plan 8 as staged. Activate moves B's row to plan 8, gives C a new row, and closes A's
+// row as superseded. It puts the events into the outbox in the same transaction. If they
+// were sent straight to Kafka, a crash could announce a plan that was never stored, or
+// store one that no appliance hears of.
+
 // Add stores a plan as staged, under the PoP's next number, and fills in its ID
 // and numbers. A nightly plan, one with no NightNumber, supersedes any that is
 // still staged.
@@ -61,9 +70,9 @@ func (t *PoPTx) Update(ctx context.Context, p Plan) error {
 	return nil
 }
 
-// MarkRolledBack marks the active plan as given up for target. If that leaves
-// the night behind, its trial has failed. A plan that waits is dropped, so that
-// it does not undo the rollback a moment later.
+// MarkRolledBack marks the active plan as rolled back in favour of target. If target
+// belongs to another night, the active plan's nightly plan is marked too, and its trial
+// has failed. A staged plan is dropped, so that it does not undo the rollback a moment later.
 func (t *PoPTx) MarkRolledBack(ctx context.Context, active, target Plan, reason string) error {
 	night := active.NightNumber
 	if night == target.NightNumber {
@@ -93,12 +102,6 @@ type Shortfall struct {
 
 // Activate makes p the active plan in place of old, which may be the zero Plan,
 // brings the queue in line with it, and announces it to every appliance.
-//
-// Say that plan 7 has queued the films A and B, and plan 8 wants B and C. B's row
-// moves to plan 8, C gets a new row, and A's row is closed as superseded. The events
-// go into the outbox in the same transaction. If they were sent straight to Kafka,
-// a crash could announce a plan that was never stored, or store one that no
-// appliance hears of.
 //
 // A fill that both plans want keeps its row and its progress. The shortfalls
 // may be a moment old: what has been filled since is not queued, and what has

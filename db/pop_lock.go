@@ -45,7 +45,7 @@ func (d *DB) lockPoP(ctx context.Context, lock, popID string, fn func(*PoPTx) er
 		if !locked {
 			return ErrBusy
 		}
-		return fn(&PoPTx{tx, popID})
+		return fn(&PoPTx{tx: tx, popID: popID})
 	})
 }
 
@@ -78,7 +78,7 @@ func (t *PoPTx) HotBytesSince(ctx context.Context, since time.Time) (bytes int64
 	return bytes, err
 }
 
-// Traffic is the part of pop_traffic that a plan answers for.
+// Traffic is the columns of pop_traffic by which a plan is judged.
 type Traffic struct {
 	Requests        int64
 	HitBytes        int64
@@ -174,15 +174,15 @@ func (t *PoPTx) applianceIDs(ctx context.Context) ([]string, error) {
 	return ids, nil
 }
 
-// EdgeFills returns what the edges of the PoP's region have yet to fill, which
-// they will ask of it if it is their shield. One with no region shields them all.
+// EdgeFills returns what the edges of the PoP's region have yet to fill. They will ask
+// their shield for it. A shield with no region serves the edges of every region.
 func (t *PoPTx) EdgeFills(ctx context.Context) ([]catalog.RenditionID, error) {
 	ids, err := collect(ctx, t.tx, pgx.RowTo[int64], `
 		SELECT DISTINCT q.rendition_id
 		FROM pop own JOIN pop edge ON own.region IN ('', edge.region)
 		JOIN plan p ON p.pop_id = edge.pop_id AND p.state = 'active'
 		JOIN pop_fill_queue q USING (plan_id)
-		WHERE own.pop_id = $1 AND edge.role = 'edge' AND q.`+openFill+` ORDER BY 1`, t.popID)
+		WHERE own.pop_id = $1 AND edge.role = 'edge' AND q.`+openFillOfPlan+` ORDER BY 1`, t.popID)
 	if err != nil {
 		return nil, fmt.Errorf("read the edges' queues: %w", err)
 	}

@@ -15,10 +15,10 @@ type Pruned struct {
 	RejectedEvents int64 `json:"rejected_events"`
 }
 
-// needed lists the plans that outlive their retention: the active one, its
+// neededPlans lists the plans that outlive their retention: the active one, its
 // night, what a rollback would return to, and the newest, whose number must not
 // be given out again.
-const needed = `
+const neededPlans = `
 	SELECT pop_id, unnest(ARRAY[a.plan_number, a.night_number, a.fallback_number, coalesce(f.night_number, 0)])
 	FROM plan a LEFT JOIN (SELECT pop_id, plan_number AS fallback_number, night_number FROM plan) f USING (pop_id, fallback_number)
 	WHERE a.state IN ('active', 'staged')
@@ -31,27 +31,44 @@ func (d *DB) Prune(ctx context.Context, before time.Time) (Pruned, error) {
 	var p Pruned
 	// The queue's rows go after their plans, so a crash in between leaves orphans
 	// that the next call finds.
-	for _, step := range []struct {
-		count         *int64
-		table, oldRow string
-		batch         int
+	const (
+		planBatch = 50 // A plan takes its large lists and forecasts with it.
+		rowBatch  = 100_000
+	)
+	steps := []struct {
+		deleted *int64
+		table   string
+		isOld   string // a condition on the row "old"
+		batch   int
 	}{
-		{&p.Plans, "plan", `coalesce(activated_at, created_at) < $1 AND (pop_id, plan_number) NOT IN (` + needed + `)`, 50},
-		{&p.QueueRows, "pop_fill_queue", `NOT ` + openFill + ` AND coalesce(completed_at, scheduled_at) < $1
-			AND NOT EXISTS (SELECT FROM plan p WHERE p.plan_id = old.plan_id)`, 100_000},
-		{&p.Runs, "run", `started_at < $1 AND run_id < (SELECT max(run_id) FROM run WHERE pop_id = old.pop_id)`, 100_000},
-		{&p.TrafficMinutes, "pop_traffic", `minute < $1`, 100_000},
-		{&p.RejectedEvents, "rejected_event", `rejected_at < $1`, 100_000},
-	} {
-		for full := true; full; {
-			deleted, err := d.pool.Exec(ctx, `
+		{
+			deleted: &p.Plans, table: "plan", batch: planBatch,
+			isOld: `coalesce(activated_at, created_at) < $1 AND (pop_id, plan_number) NOT IN (` + neededPlans + `)`,
+		},
+		{
+			deleted: &p.QueueRows, table: "pop_fill_queue", batch: rowBatch,
+			isOld: `NOT ` + openFill + ` AND coalesce(completed_at, scheduled_at) < $1
+				AND NOT EXISTS (SELECT FROM plan p WHERE p.plan_id = old.plan_id)`,
+		},
+		{
+			deleted: &p.Runs, table: "run", batch: rowBatch,
+			isOld: `started_at < $1 AND run_id < (SELECT max(run_id) FROM run WHERE pop_id = old.pop_id)`,
+		},
+		{deleted: &p.TrafficMinutes, table: "pop_traffic", batch: rowBatch, isOld: `minute < $1`},
+		{deleted: &p.RejectedEvents, table: "rejected_event", batch: rowBatch, isOld: `rejected_at < $1`},
+	}
+	for _, step := range steps {
+		for {
+			result, err := d.pool.Exec(ctx, `
 				DELETE FROM `+step.table+` WHERE ctid = ANY(ARRAY(
-					SELECT ctid FROM `+step.table+` old WHERE `+step.oldRow+` LIMIT $2 FOR UPDATE OF old SKIP LOCKED))`, before, step.batch)
+					SELECT ctid FROM `+step.table+` old WHERE `+step.isOld+` LIMIT $2 FOR UPDATE OF old SKIP LOCKED))`, before, step.batch)
 			if err != nil {
 				return p, fmt.Errorf("prune %s: %w", step.table, err)
 			}
-			*step.count += deleted.RowsAffected()
-			full = deleted.RowsAffected() == int64(step.batch)
+			*step.deleted += result.RowsAffected()
+			if result.RowsAffected() < int64(step.batch) {
+				break
+			}
 		}
 	}
 	return p, nil

@@ -72,7 +72,8 @@ func (s Store) NumberNames(ctx context.Context, names []Name) ([]int32, error) {
 	titles := make([]string, len(names))
 	episodes := make([]string, len(names))
 	for i, name := range names {
-		titles[i], episodes[i] = name.TitleID, name.EpisodeID
+		titles[i] = name.TitleID
+		episodes[i] = name.EpisodeID
 	}
 	lookUp := func() ([]int32, error) {
 		return collect(ctx, s, "the numbers of titles", pgx.RowTo[int32], `

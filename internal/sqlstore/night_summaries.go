@@ -124,6 +124,7 @@ func (s Store) Model(ctx context.Context, from, fitDay catalog.Day) (Model, erro
 // SaveModel stores a model, and keeps only a few others: those that PoPs in other
 // time zones, or explanations of recent days, may still want.
 func (s Store) SaveModel(ctx context.Context, from, fitDay catalog.Day, m Model) error {
+	const keptModels = 8
 	var statements pgx.Batch
 	statements.Queue(`
 		INSERT INTO night_model (first_day, fit_day, stamp, signal_titles, model) VALUES ($1, $2, $3, coalesce($4::text[], '{}'), $5)
@@ -132,7 +133,7 @@ func (s Store) SaveModel(ctx context.Context, from, fitDay catalog.Day, m Model)
 		from.Time(), fitDay.Time(), m.Stamp, m.SignalTitles, m.Model)
 	statements.Queue(`
 		DELETE FROM night_model WHERE (first_day, fit_day) IN (
-			SELECT first_day, fit_day FROM night_model ORDER BY fitted_at DESC OFFSET 8 FOR UPDATE SKIP LOCKED)`)
+			SELECT first_day, fit_day FROM night_model ORDER BY fitted_at DESC OFFSET $1 FOR UPDATE SKIP LOCKED)`, keptModels)
 	if err := s.conn.SendBatch(ctx, &statements).Close(); err != nil {
 		return fmt.Errorf("store the model: %w", err)
 	}

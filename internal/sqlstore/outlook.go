@@ -18,6 +18,9 @@ const (
 	outlookFormat     = 1
 	outlookRecordSize = 13
 
+	playsOffset = 8
+	flagsOffset = 12
+
 	requiredFlag = 1 << 0
 	plannedFlag  = 1 << 1
 )
@@ -113,9 +116,9 @@ func decodeExpected(records []byte) []catalog.Expected {
 	for record := range slices.Chunk(records, outlookRecordSize) {
 		renditions = append(renditions, catalog.Expected{
 			RenditionID: catalog.RenditionID(binary.BigEndian.Uint64(record)),
-			Plays:       math.Float32frombits(binary.BigEndian.Uint32(record[8:])),
-			Required:    record[12]&requiredFlag != 0,
-			Planned:     record[12]&plannedFlag != 0,
+			Plays:       math.Float32frombits(binary.BigEndian.Uint32(record[playsOffset:])),
+			Required:    record[flagsOffset]&requiredFlag != 0,
+			Planned:     record[flagsOffset]&plannedFlag != 0,
 		})
 	}
 	return renditions

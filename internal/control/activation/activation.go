@@ -1,5 +1,10 @@
 // Package activation changes which plan is active: canaries first, the other PoPs
 // once the canaries have come to no harm, and back again on a rollback.
+//
+// A canary's new plan becomes active at once, and starts a trial. [Gate] then has the
+// other PoPs' plans for that day staged. [Canaries.Check] watches the canary's hit rate.
+// If that holds up, the staged plans become active. If it falls, the canary is rolled
+// back and they are held. [Rollback] does the same for an operator.
 package activation
 
 import (
@@ -34,7 +39,8 @@ type Change struct {
 }
 
 func record(ctx context.Context, tx *db.PoPTx, p db.Plan, outcome db.Outcome, detail string, now time.Time) (Change, error) {
-	return Change{p.PoPID, outcome, p.Number, p.Day, detail}, tx.Record(ctx, p, outcome, detail, now)
+	change := Change{PoPID: p.PoPID, Outcome: outcome, PlanNumber: p.Number, Day: p.Day, Detail: detail}
+	return change, tx.Record(ctx, p, outcome, detail, now)
 }
 
 // ErrNoTarget is wrapped by the error of a rollback that has no plan to go back to.
@@ -75,7 +81,7 @@ func Rollback(ctx context.Context, store *db.DB, undo Undo, now time.Time) ([]Ch
 	return changes, errors.Join(failures...)
 }
 
-// pops names each PoP once, since twice would take it back two plans.
+// pops returns the PoPs to roll back. It lists each once, because a second rollback would go back another plan.
 func (u Undo) pops(ctx context.Context, store *db.DB) ([]string, error) {
 	if len(u.PoPIDs) > 0 {
 		_, err := store.Sites(ctx, u.PoPIDs...)

@@ -68,13 +68,13 @@ func (c Canaries) Check(ctx context.Context, store *db.DB, now time.Time) ([]Cha
 		return nil, err
 	}
 	renditions := sync.OnceValues(func() (db.Renditions, error) { return store.Plannable(ctx, now) })
-	w := checker{Canaries: c, now: now, renditions: renditions}
+	run := checker{Canaries: c, now: now, renditions: renditions}
 	var changes []Change
 	var failures []error
 	for _, listed := range plans {
 		var change Change
 		err := store.LockPoP(ctx, listed.PoPID, func(tx *db.PoPTx) (err error) {
-			change, err = w.step(ctx, tx, listed.Number)
+			change, err = run.step(ctx, tx, listed.Number)
 			return err
 		})
 		if err != nil {
@@ -86,15 +86,15 @@ func (c Canaries) Check(ctx context.Context, store *db.DB, now time.Time) ([]Cha
 	return changes, errors.Join(failures...)
 }
 
-// checker is one call of Check. Most change nothing, so it reads the catalogue only on demand.
+// checker is one call of Check. Most calls change nothing, so it reads the catalogue only on demand.
 type checker struct {
 	Canaries
 	now        time.Time
 	renditions func() (db.Renditions, error)
 }
 
-// step reads the plan again, since another advisor may have dealt with it.
-func (w checker) step(ctx context.Context, tx *db.PoPTx, number int) (Change, error) {
+// step moves one plan on. It reads the plan again, since another advisor may have dealt with it.
+func (c checker) step(ctx context.Context, tx *db.PoPTx, number int) (Change, error) {
 	p, err := tx.Numbered(ctx, number)
 	if err != nil {
 		return Change{}, err
@@ -104,38 +104,39 @@ func (w checker) step(ctx context.Context, tx *db.PoPTx, number int) (Change, er
 	case err != nil:
 		return Change{}, err
 	case p.State == db.PlanStaged:
-		return w.release(ctx, tx, p, active)
+		return c.release(ctx, tx, p, active)
 	case p.Trial != db.TrialRunning:
 		return Change{}, nil
 	case p.Number != active.NightNumber:
-		// A newer night has taken over, so the traffic no longer speaks of this one.
+		// A newer night has taken over, so the traffic says nothing about this plan.
 		p.Trial = ""
 		return Change{}, tx.Update(ctx, p)
 	}
-	return w.judge(ctx, tx, p)
+	return c.judge(ctx, tx, p)
 }
 
-func (w checker) judge(ctx context.Context, tx *db.PoPTx, p db.Plan) (Change, error) {
+// judge ends a canary's trial if there is enough traffic to tell, or if its time is up.
+func (c checker) judge(ctx context.Context, tx *db.PoPTx, p db.Plan) (Change, error) {
 	before, err := tx.Traffic(ctx, p.ActivatedAt.Add(-baselineSpan), p.ActivatedAt)
 	if err != nil {
 		return Change{}, err
 	}
-	after, err := tx.Traffic(ctx, p.ActivatedAt, w.now.Add(time.Minute))
+	after, err := tx.Traffic(ctx, p.ActivatedAt, c.now.Add(time.Minute))
 	if err != nil {
 		return Change{}, err
 	}
 	// The first minutes may be a single viewer, so an early verdict needs the
 	// traffic of an average soak.
-	over := w.now.Sub(p.ActivatedAt) >= w.Soak
-	busy := float64(after.Plays) >= float64(before.Plays)*w.Soak.Hours()/baselineSpan.Hours()
-	fault := guard.HitRateFault(trafficOf(before), trafficOf(after), w.MaxDrop)
+	over := c.now.Sub(p.ActivatedAt) >= c.Soak
+	busy := float64(after.Plays) >= float64(before.Plays)*c.Soak.Hours()/baselineSpan.Hours()
+	fault := guard.HitRateFault(trafficOf(before), trafficOf(after), c.MaxDrop)
 	switch {
 	case fault != "" && (over || busy):
-		renditions, err := w.renditions()
+		renditions, err := c.renditions()
 		if err != nil {
 			return Change{}, err
 		}
-		return rollBack(ctx, tx, 0, fault, renditions, w.now)
+		return rollBack(ctx, tx, 0, fault, renditions, c.now)
 	case over:
 		p.Trial = db.TrialPassed
 		return Change{}, tx.Update(ctx, p)
@@ -143,7 +144,8 @@ func (w checker) judge(ctx context.Context, tx *db.PoPTx, p db.Plan) (Change, er
 	return Change{}, nil
 }
 
-func (w checker) release(ctx context.Context, tx *db.PoPTx, p, active db.Plan) (Change, error) {
+// release activates or holds a staged plan, once its canaries have been judged.
+func (c checker) release(ctx context.Context, tx *db.PoPTx, p, active db.Plan) (Change, error) {
 	state, reason, err := Gate(ctx, tx, p.Day)
 	if err != nil || state == db.PlanStaged {
 		return Change{}, err
@@ -154,9 +156,9 @@ func (w checker) release(ctx context.Context, tx *db.PoPTx, p, active db.Plan) (
 		if err := tx.Update(ctx, p); err != nil {
 			return Change{}, err
 		}
-		return record(ctx, tx, p, db.Held, reason, w.now)
+		return record(ctx, tx, p, db.Held, reason, c.now)
 	}
-	renditions, err := w.renditions()
+	renditions, err := c.renditions()
 	if err != nil {
 		return Change{}, err
 	}
@@ -164,8 +166,8 @@ func (w checker) release(ctx context.Context, tx *db.PoPTx, p, active db.Plan) (
 	if err != nil {
 		return Change{}, err
 	}
-	if err := Advance(ctx, tx, &p, active, contents.Shortfalls(), w.now); err != nil {
+	if err := Advance(ctx, tx, &p, active, contents.Shortfalls(), c.now); err != nil {
 		return Change{}, err
 	}
-	return record(ctx, tx, p, db.Planned, "the canaries passed", w.now)
+	return record(ctx, tx, p, db.Planned, "the canaries passed", c.now)
 }

@@ -16,7 +16,7 @@ import (
 // forecast makes the night with the stored model or, if that is stale, with a new one.
 func (o *opener) forecast(ctx context.Context) (night *planning.Night, err error) {
 	if o.Options.Policy == planning.Classic {
-		return o.stored.Night(o.Day, o.Options, nil, reader{ctx, o.store})
+		return o.stored.Night(o.Day, o.Options, nil, reader{ctx: ctx, store: o.store})
 	}
 	fitDay := o.stored.FitDay(o.Day, o.Options)
 	lock := fmt.Sprint("cacheadvisor model from ", o.from, " until ", fitDay)
@@ -30,7 +30,7 @@ func (o *opener) forecast(ctx context.Context) (night *planning.Night, err error
 			return err
 		}
 		if m.Model != nil && m.Stamp == o.modelStamp(fitDay, signalsDigest, m.SignalTitles) {
-			night, err = o.stored.Night(o.Day, o.Options, m.Model, reader{ctx, tx})
+			night, err = o.stored.Night(o.Day, o.Options, m.Model, reader{ctx: ctx, store: tx})
 			if !errors.Is(err, forecast.ErrModelFormat) {
 				return err
 			}
@@ -39,7 +39,7 @@ func (o *opener) forecast(ctx context.Context) (night *planning.Night, err error
 		if err != nil {
 			return err
 		}
-		night, err = o.stored.Night(o.Day, o.Options, model, reader{ctx, tx})
+		night, err = o.stored.Night(o.Day, o.Options, model, reader{ctx: ctx, store: tx})
 		return err
 	})
 	return night, err
@@ -71,7 +71,7 @@ func (o *opener) fit(ctx context.Context, tx sqlstore.Store, fitDay catalog.Day,
 	if err != nil {
 		return nil, err
 	}
-	model, err := o.stored.Fit(o.Day, o.Options, signals, reader{ctx, tx})
+	model, err := o.stored.Fit(o.Day, o.Options, signals, reader{ctx: ctx, store: tx})
 	if err != nil {
 		return nil, err
 	}

@@ -116,7 +116,7 @@ func Open(ctx context.Context, store sqlstore.Store, req Request) (*Night, error
 // Plan plans a PoP, whose history it reads through store. The plan can explain
 // itself for as long as store can be used.
 func (n *Night) Plan(ctx context.Context, store sqlstore.Store, popID string, state planning.State) (*planning.Plan, error) {
-	return n.stored.Through(n.night, reader{ctx, store}).Plan(popID, state)
+	return n.stored.Through(n.night, reader{ctx: ctx, store: store}).Plan(popID, state)
 }
 
 // reader is a planning.Store, which knows nothing of contexts.

@@ -15,7 +15,7 @@ func (o *opener) addSummaries(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
-	// Read after the days, the names include all that those use.
+	// The names are read after the days, so they include every name that those days use.
 	stored, err := o.store.Names(ctx)
 	if err != nil {
 		return err
@@ -32,22 +32,12 @@ func (o *opener) addSummaries(ctx context.Context) (err error) {
 		return err
 	}
 	var made atomic.Int64
-	err = inParallel(ctx, len(o.days), func(ctx context.Context, i int) error {
+	err = inParallel(ctx, len(o.days), func(ctx context.Context, i int) (err error) {
 		if totals[i] != nil {
 			return nil
 		}
-		return o.store.Exclusively(ctx, "cacheadvisor summary of "+o.days[i].Day.String(), func(tx sqlstore.Store) error {
-			found, err := o.currentTotals(ctx, tx, o.days[i:i+1])
-			if err != nil {
-				return err
-			}
-			totals[i] = found[0]
-			if totals[i] == nil {
-				made.Add(1)
-				totals[i], err = o.summarize(ctx, tx, o.days[i].Day)
-			}
-			return err
-		})
+		totals[i], err = o.summarizeOnce(ctx, o.days[i], &made)
+		return err
 	})
 	if err != nil {
 		return err
@@ -86,6 +76,24 @@ func (o *opener) currentTotals(ctx context.Context, store sqlstore.Store, days [
 		totals[i] = byStamp[o.summaryStamp(d)]
 	}
 	return totals, nil
+}
+
+// summarizeOnce returns the totals of a day whose summary was stale. It makes the summary,
+// and counts it in made, unless another advisor has done so by the time the lock is held.
+func (o *opener) summarizeOnce(ctx context.Context, day sqlstore.PackedDay, made *atomic.Int64) (totals []byte, err error) {
+	err = o.store.Exclusively(ctx, "cacheadvisor summary of "+day.Day.String(), func(tx sqlstore.Store) error {
+		found, err := o.currentTotals(ctx, tx, []sqlstore.PackedDay{day})
+		if err != nil {
+			return err
+		}
+		totals = found[0]
+		if totals == nil {
+			made.Add(1)
+			totals, err = o.summarize(ctx, tx, day.Day)
+		}
+		return err
+	})
+	return totals, err
 }
 
 // summarize makes and stores a day's summary, and returns its totals.

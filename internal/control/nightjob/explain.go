@@ -18,8 +18,13 @@ const (
 	Displaced planning.Verdict = "displaced"
 )
 
+var hotFillReasons = map[planning.Verdict]string{
+	HotFilled: "it was hot-filled",
+	Displaced: "it made room for a hot fill",
+}
+
 func reasonOf(v planning.Verdict) string {
-	return cmp.Or(v.Reason(), map[planning.Verdict]string{HotFilled: "it was hot-filled", Displaced: "it made room for a hot fill"}[v])
+	return cmp.Or(v.Reason(), hotFillReasons[v])
 }
 
 // Question asks why a title is in a PoP or not. It is about the active plan
@@ -89,7 +94,8 @@ func (x *Explainer) Explain(ctx context.Context, q Question) (e Explanation, err
 			return err
 		}
 		e.Explanation, err = d.Explain(q.TitleID)
-		if err != nil || active.Day != in.day || active.Policy != string(in.policy()) || e.Prices != activePrices {
+		isAboutActivePlan := active.Day == in.day && active.Policy == string(in.policy()) && e.Prices == activePrices
+		if err != nil || !isAboutActivePlan {
 			return err
 		}
 		return e.fromPlan(ctx, tx, active, in.digest(site, e.Prices))
@@ -191,7 +197,7 @@ func correct(r *planning.RenditionVerdict, title planning.Verdict, placements []
 	switch {
 	case hot:
 		r.Verdict = HotFilled
-	case planned == r.Verdict.Planned():
+	case planned == r.Verdict.Planned(): // The verdict agrees already.
 	case planned == title.Planned():
 		r.Verdict = title
 	case planned:

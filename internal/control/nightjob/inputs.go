@@ -24,13 +24,13 @@ type inputs struct {
 	now     time.Time
 	options planning.Options
 	sites   map[string]db.Site
-	logs    *logbook
+	logs    *dailyLogs
 	night   *nightcache.Night
 	// fleetDigest covers the inputs that all PoPs share.
 	fleetDigest string
 }
 
-// prepare takes in what users have written to the tables themselves.
+// prepare derives appliances, renditions and daily totals from rows that users have written with SQL.
 func prepare(ctx context.Context, store *db.DB, now time.Time) error {
 	if err := store.SyncCatalog(ctx); err != nil {
 		return err
@@ -38,6 +38,7 @@ func prepare(ctx context.Context, store *db.DB, now time.Time) error {
 	return store.RollUpViews(ctx, now)
 }
 
+// load reads a day's inputs, and brings the night's cache up to date.
 func load(ctx context.Context, store *db.DB, day catalog.Day, options planning.Options, now time.Time) (_ *inputs, err error) {
 	defer recoverInto(&err)
 	in := &inputs{day: day, now: now, options: options, sites: map[string]db.Site{}}
@@ -65,7 +66,7 @@ func load(ctx context.Context, store *db.DB, day catalog.Day, options planning.O
 	if err := packing.Wait(); err != nil {
 		return nil, fmt.Errorf("load the history for %s: %w", day, err)
 	}
-	in.logs = newLogbook(in.Sites, options.HistoryFrom(day), day)
+	in.logs = newDailyLogs(in.Sites, options.HistoryFrom(day), day)
 	in.night, err = nightcache.Open(ctx, store.Internal(), nightcache.Request{Planner: planner, Day: day, Options: options, Logged: in.logs.add})
 	if err != nil {
 		return nil, fmt.Errorf("load the history for %s: %w", day, err)

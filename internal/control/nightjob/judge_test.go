@@ -33,13 +33,13 @@ func daysHeld(t *testing.T, name string) []string {
 		sites[i].PoP = pop
 	}
 	first, last := folder.Views[0].Day, folder.Views[len(folder.Views)-1].Day
-	all := newLogbook(sites, first, last+1)
+	all := newDailyLogs(sites, first, last+1)
 	for _, v := range folder.Views {
 		all.add(v.PoPID, v.Day, v.Views)
 	}
 	held := map[string]bool{}
 	for day := first + 1; day <= last; day++ {
-		logs := newLogbook(sites, first, day)
+		logs := newDailyLogs(sites, first, day)
 		for id, views := range logs.views {
 			copy(views, all.views[id])
 		}

@@ -1,6 +1,22 @@
 // Package nightjob is the night as it happens against the database: it loads the
 // inputs, has package planning plan each PoP, and commits the plan, the queue and
 // the events together. The schedule and 'advisor run' both call Run.
+//
+// # One case
+//
+// At 02:00 two advisors wake to plan Saturday. Amsterdam's active plan is number 7.
+//
+//  1. Each advisor reads the catalogue and brings the night's cache up to date (inputs.go).
+//  2. The first one takes Amsterdam's lock, in a transaction. The second finds it taken,
+//     and plans the other PoPs meanwhile.
+//  3. The first makes a draft from what the appliances hold (draft.go). The guard rails
+//     find Friday's logs complete, and the change from plan 7 plausible (judge.go).
+//  4. It stores the draft as plan 8, queues what the appliances lack, puts an event for
+//     each in the outbox, and commits (pop.go). Had it crashed before the commit, none
+//     of this would exist. Plan 7 would still be active, and the lock would be free.
+//  5. The second advisor comes back to Amsterdam and gets the lock. Plan 8 has the digest
+//     of the same inputs, so it leaves the PoP unchanged. If it had looked for a plan
+//     only before it held the lock, it would make a plan 9 and announce the night twice.
 package nightjob
 
 import (
@@ -12,7 +28,6 @@ import (
 	"runtime"
 	"runtime/debug"
 	"slices"
-	"strings"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -56,59 +71,6 @@ type Request struct {
 	Rebuild bool
 }
 
-// Unchanged is the outcome for a PoP whose day is planned already. It is not recorded.
-const Unchanged db.Outcome = "unchanged"
-
-// Result is what a run did to one PoP or, in a dry run, would do.
-type Result struct {
-	PoPID      string      `json:"pop_id"`
-	Day        catalog.Day `json:"day"`
-	Outcome    db.Outcome  `json:"outcome"`
-	PlanNumber int         `json:"plan_number"` // 0 if the run failed or was dry
-	Policy     string      `json:"policy,omitempty"`
-	// Detail is why the plan was held, staged or failed, and any warning.
-	Detail string `json:"detail,omitempty"`
-
-	CapacityBytes   int64   `json:"capacity_bytes"`
-	PlannedBytes    int64   `json:"planned_bytes"`
-	ExpectedHitRate float64 `json:"expected_hit_rate"`
-	// OverflowBytes is the pins and forced releases that did not fit.
-	OverflowBytes int64 `json:"overflow_bytes"`
-
-	// What the plan adds to the inventory, with its titles in the order of filling.
-	FillRenditions int      `json:"fill_renditions"`
-	FillBytes      int64    `json:"fill_bytes"`
-	FillTitles     []string `json:"fill_titles"`
-
-	// PaceBytesPerSecond is the PoP's billed level, under which its fills are kept. It
-	// is 0 if that is not known yet, and the fills are then not paced at all.
-	PaceBytesPerSecond float64 `json:"pace_bytes_per_second"`
-	// UnpacedBytes is the part of FillBytes that may exceed the level: the pins and
-	// forced releases, or everything if the level is not known.
-	UnpacedBytes int64 `json:"unpaced_bytes"`
-}
-
-// Results has an entry for each PoP, in order of id.
-type Results []Result
-
-// Err names the PoPs whose plans failed or were held, and is nil if there are none.
-func (results Results) Err() error {
-	var problems []string
-	for _, r := range results {
-		if r.Outcome == db.Failed || r.Outcome == db.Held {
-			problems = append(problems, fmt.Sprintf("%s %s: %s", r.PoPID, r.Outcome, r.Detail))
-		}
-	}
-	const shown = 3
-	count := len(problems)
-	if count == 0 {
-		return nil
-	} else if count > shown {
-		problems = append(problems[:shown], "and more")
-	}
-	return fmt.Errorf("%d of %d PoPs did not get a new plan: %s", count, len(results), strings.Join(problems, "; "))
-}
-
 // Run plans the requested PoPs, each in a commit of its own, so that one's failure
 // leaves the others planned. Advisors that run at once share the PoPs. The error is
 // for a run that could not start or was cancelled; see Results.Err for the rest.
@@ -125,7 +87,7 @@ func Run(ctx context.Context, store *db.DB, req Request, now time.Time) (Results
 			return nil, err
 		}
 	}
-	// What keeps every PoP from being planned is recorded against each, like any other failure.
+	// An error that keeps every PoP from being planned is recorded against each, like any other failure.
 	notReady := prepare(ctx, store, now)
 	results := make(Results, len(sites))
 	byDay := map[catalog.Day][]*Result{}
@@ -136,14 +98,8 @@ func Run(ctx context.Context, store *db.DB, req Request, now time.Time) (Results
 	for _, day := range slices.Sorted(maps.Keys(byDay)) {
 		r := runner{store: store, req: req, now: now}
 		err := notReady
-		if err == nil && req.ClickHouse.IsSet() {
-			err = r.fetch(ctx, day, byDay[day])
-		}
 		if err == nil {
-			r.inputs, err = load(ctx, store, day, req.Options, now)
-		}
-		if err == nil && !req.DryRun {
-			r.slots, err = store.TitleSlots(ctx)
+			err = r.readInputs(ctx, day, byDay[day])
 		}
 		if err == nil {
 			r.planWaves(ctx, byDay[day])
@@ -179,6 +135,21 @@ type runner struct {
 	*inputs
 }
 
+// readInputs reads what all the PoPs that are planned for a day share.
+func (r *runner) readInputs(ctx context.Context, day catalog.Day, planned []*Result) (err error) {
+	if r.req.ClickHouse.IsSet() {
+		if err := r.fetch(ctx, day, planned); err != nil {
+			return err
+		}
+	}
+	r.inputs, err = load(ctx, r.store, day, r.req.Options, r.now)
+	if err != nil || r.req.DryRun {
+		return err
+	}
+	r.slots, err = r.store.TitleSlots(ctx)
+	return err
+}
+
 // A PoP is planned after those whose plans it depends on: the canaries gate the
 // others, and a shield holds what its edges are about to fill.
 const (
@@ -205,14 +176,15 @@ func (r *runner) planWaves(ctx context.Context, results []*Result) {
 		byWave[wave] = append(byWave[wave], result)
 	}
 	for _, wave := range byWave {
-		// What another advisor is busy with comes last, and by then is usually done.
-		r.planEach(ctx, r.planEach(ctx, wave, r.store.TryLockPoP), r.store.LockPoP)
+		// The PoPs that another advisor has locked come last, and by then are usually done.
+		busy := r.planEach(ctx, wave, r.store.TryLockPoP)
+		r.planEach(ctx, busy, r.store.LockPoP)
 	}
 }
 
 type lockFunc func(ctx context.Context, popID string, fn func(*db.PoPTx) error) error
 
-// planEach returns the PoPs that were busy.
+// planEach plans some PoPs in parallel, and returns those that another advisor had locked.
 func (r *runner) planEach(ctx context.Context, results []*Result, lock lockFunc) []*Result {
 	var workers errgroup.Group
 	// One more than the cores, since each spends part of its time waiting for Postgres.
@@ -236,7 +208,7 @@ func (r *runner) planEach(ctx context.Context, results []*Result, lock lockFunc)
 	return slices.DeleteFunc(slices.Clone(results), func(r *Result) bool { return r.Outcome != "" })
 }
 
-// recoverInto keeps a fault that one PoP's data brings out from taking the rest of the night with it.
+// recoverInto turns a panic into an error, so that a bug that one PoP's data triggers does not stop the others.
 func recoverInto(err *error) {
 	if cause := recover(); cause != nil {
 		slog.Error("planning panicked", "cause", cause, "stack", string(debug.Stack()))
@@ -245,7 +217,8 @@ func recoverInto(err *error) {
 }
 
 func (r *runner) fail(ctx context.Context, result *Result, cause error) {
-	result.Outcome, result.Detail = db.Failed, cause.Error()
+	result.Outcome = db.Failed
+	result.Detail = cause.Error()
 	if r.req.DryRun || ctx.Err() != nil {
 		return
 	}

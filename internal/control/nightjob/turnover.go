@@ -46,7 +46,8 @@ func (in *inputs) turnover(ctx context.Context, tx *db.PoPTx, site db.Site, acti
 		}
 	}
 
-	// The planner gives up its least likely bytes for these, so taking them at full weight errs on the side of no hold.
+	// Less disk, pins and releases push out the bytes that are least likely to be used. They
+	// are subtracted at full weight, which makes a hold less likely than an exact figure would.
 	lost -= float64(max(0, active.PlannedBytes-usableBytes(site)))
 	released := in.releasedSince(active.Day)
 	for id, room := range rooms {

@@ -58,7 +58,7 @@ func (r *Reader) fail() {
 	r.next = len(r.data)
 }
 
-// Int reads a number.
+// Int reads a number. It decodes as binary.Uvarint does, but is small enough to be inlined.
 func (r *Reader) Int() int64 {
 	var n uint64
 	for i, shift := r.next, uint(0); i < len(r.data); i, shift = i+1, shift+7 {

@@ -5,61 +5,9 @@ import (
 	"math"
 	"slices"
 
-	"cacheadvisor/fillplan"
 	"cacheadvisor/forecast"
 	"cacheadvisor/internal/shared/catalog"
 )
-
-// Verdict says why something is in a plan or not. Its text is stored and printed.
-type Verdict string
-
-// The verdicts on what is in a plan.
-const (
-	Ranked Verdict = "ranked"
-	Forced Verdict = "forced"
-	Pinned Verdict = "pinned"
-	Early  Verdict = "early"
-)
-
-// The verdicts on what is not.
-const (
-	BelowCutOff  Verdict = "below_cut_off"
-	NotWorthFill Verdict = "not_worth_fill"
-	OnDemand     Verdict = "on_demand"
-	NoRoom       Verdict = "no_room"
-	NoBudget     Verdict = "no_budget"
-	NoDemand     Verdict = "no_demand"
-	Excluded     Verdict = "excluded"
-	Purged       Verdict = "purged"
-	NoSize       Verdict = "no_size"
-)
-
-var reasons = map[Verdict]string{
-	Ranked:       "its score is among the best that fit",
-	Forced:       "its release is marked force",
-	Pinned:       "it is pinned",
-	Early:        "its release is too big for the nights that are left, so it is filled early",
-	BelowCutOff:  "its score is below the cut-off",
-	NotWorthFill: "it beats something that is held, but not by enough to pay for the fill",
-	OnDemand:     "at your prices, fetching it at the first request is cheaper than filling it",
-	NoRoom:       "it is larger than the room that was left",
-	NoBudget:     "the fill window cannot carry it tonight",
-	NoDemand:     "no demand is expected",
-	Excluded:     "it is excluded, or is not licensed there on that day",
-	Purged:       "it is purged",
-	NoSize:       "the catalogue gives it no size and no files",
-}
-
-// Reason returns the verdict in words.
-func (v Verdict) Reason() string { return reasons[v] }
-
-// Planned reports whether the verdict is on something in the plan.
-func (v Verdict) Planned() bool { return v == Ranked || v == Forced || v == Pinned || v == Early }
-
-var verdicts = [...]Verdict{
-	fillplan.Placed: Ranked, fillplan.PlacedEarly: Early, fillplan.BelowCutOff: BelowCutOff,
-	fillplan.NotWorthFill: NotWorthFill, fillplan.NoRoom: NoRoom, fillplan.NoBudget: NoBudget, fillplan.NoDemand: NoDemand,
-}
 
 // Standing is how a title fared. A title is planned if any of its renditions
 // is, and its score is that of its best one.
@@ -104,9 +52,8 @@ type Explanation struct {
 // Standings returns every title that has demand or a rule, in the catalogue's order.
 func (p *Plan) Standings() []Standing {
 	standings := make([]Standing, len(p.outlook.views))
-	item := 0
 	for i, d := range p.outlook.views {
-		standings[i], item = p.standing(d.Title, item, nil)
+		standings[i] = p.standing(d.Title)
 		standings[i].ExpectedViews = d.Views
 	}
 	setRanks(standings)
@@ -128,47 +75,59 @@ func setRanks(standings []Standing) {
 	}
 }
 
-// standing judges a title whose items start at `item`, and returns where they
-// end. It tells each, if that is set, of every rendition; item is then -1 for one that has none.
-func (p *Plan) standing(title int32, item int, each func(rendition int32, item int, v Verdict)) (Standing, int) {
+// standing sums up the verdicts on a title's renditions. The title takes that of its
+// best planned rendition or, if none is planned, of its best other one.
+func (p *Plan) standing(title int32) Standing {
 	o := p.outlook
 	s := Standing{TitleID: o.titles[title].id, Verdict: NoSize}
 	all := o.renditionsOf(title)
 	rules := o.rules[title]
-	ranked := false
+	var hasItem, isPlanned bool
 	for r := all.from; r < all.to; r++ {
-		v := ruling(rules, &o.episodes[o.parts[r].episode])
-		at := -1
-		switch {
-		case item < len(o.indices) && o.indices[item] == r:
-			if made := p.made.Verdicts[item]; v == "" || !made.In() {
-				v = verdicts[made]
-			}
-			if p.cut.isDeferred(item) && !v.Planned() {
-				v = OnDemand
-			}
-			score := float64(p.made.Scores[item])
-			in := v.Planned()
-			if was := s.Verdict.Planned(); !ranked || in && !was || in == was && score > s.Score {
+		v := p.verdictOn(r, rules)
+		item := o.itemOf[r]
+		if item == noItem {
+			if !hasItem {
 				s.Verdict = v
 			}
-			s.Score = max(s.Score, score)
-			ranked = true
-			at = item
-			item++
-		case o.parts[r].purged:
-			v = Purged
-		case v != Excluded:
-			v = NoDemand
+			continue
 		}
-		if !ranked {
+		score := float64(p.made.Scores[item])
+		planned := v.Planned()
+		if !hasItem || planned && !isPlanned || planned == isPlanned && score > s.Score {
 			s.Verdict = v
+			isPlanned = planned
 		}
-		if each != nil {
-			each(r, at, v)
-		}
+		s.Score = max(s.Score, score)
+		hasItem = true
 	}
-	return s, item
+	return s
+}
+
+// verdictOn returns what became of a rendition, given its title's rules.
+func (p *Plan) verdictOn(rendition int32, rules []rule) Verdict {
+	o := p.outlook
+	var ruled Verdict
+	if len(rules) > 0 {
+		ruled = applyRules(rules, &o.episodes[o.briefs[rendition].episode])
+	}
+	item := int(o.itemOf[rendition])
+	switch {
+	case item == noItem && o.briefs[rendition].purged:
+		return Purged
+	case item == noItem && ruled == Excluded:
+		return Excluded
+	case item == noItem:
+		return NoDemand
+	}
+	made := p.made.Verdicts[item]
+	switch {
+	case made.In() && ruled != "":
+		return ruled
+	case !made.In() && p.cut.isDeferred(item):
+		return OnDemand
+	}
+	return verdicts[made]
 }
 
 // Explain says why a title is in the plan or not.
@@ -186,29 +145,42 @@ func (p *Plan) Explain(titleID string) (Explanation, error) {
 	if o.forecast.IsLearned() {
 		e.Method = Learned
 	}
-	first, _ := slices.BinarySearch(o.indices, o.renditionsOf(title).from)
-	e.Standing, _ = p.standing(title, first, func(r int32, item int, v Verdict) {
-		rv := RenditionVerdict{RenditionKey: o.renditions[r].RenditionKey, SizeBytes: o.parts[r].size, Verdict: v, Reason: v.Reason()}
-		if item >= 0 {
-			rv.Score = float64(p.made.Scores[item])
-			rv.ChanceOfUse = catalog.ChanceOfUse(o.items[item].Demand / float64(max(o.items[item].Size, 1)))
-		}
-		if v.Planned() {
-			rv.PlannedBytes = p.cut.items[item].Size
-		}
-		for _, a := range p.Appliances {
-			if slices.Contains(a.Renditions, o.parts[r].id) {
-				rv.Appliances = append(rv.Appliances, a.ApplianceID)
-			}
-		}
-		e.Renditions = append(e.Renditions, rv)
-	})
+	all := o.renditionsOf(title)
+	for r := all.from; r < all.to; r++ {
+		e.Renditions = append(e.Renditions, p.explainRendition(r, o.rules[title]))
+	}
+	e.Standing = p.standing(title)
 	standings := p.Standings()
 	if i := slices.IndexFunc(standings, func(s Standing) bool { return s.TitleID == titleID }); i >= 0 {
 		e.Standing = standings[i]
 	}
-	e.Planned, e.Reason, e.Ranked = e.Verdict.Planned(), e.Verdict.Reason(), len(standings)
+	e.Planned = e.Verdict.Planned()
+	e.Reason = e.Verdict.Reason()
+	e.Ranked = len(standings)
 	return e, nil
+}
+
+func (p *Plan) explainRendition(rendition int32, rules []rule) RenditionVerdict {
+	o := p.outlook
+	v := p.verdictOn(rendition, rules)
+	rv := RenditionVerdict{
+		RenditionKey: o.renditions[rendition].RenditionKey, SizeBytes: o.briefs[rendition].size, Verdict: v, Reason: v.Reason(),
+	}
+	i := o.itemOf[rendition]
+	if i == noItem {
+		return rv
+	}
+	rv.Score = float64(p.made.Scores[i])
+	rv.ChanceOfUse = catalog.ChanceOfUse(p.cut.score(int(i)))
+	if v.Planned() {
+		rv.PlannedBytes = p.cut.items[i].Size
+	}
+	for _, a := range p.Appliances {
+		if slices.Contains(a.Renditions, o.briefs[rendition].id) {
+			rv.Appliances = append(rv.Appliances, a.ApplianceID)
+		}
+	}
+	return rv
 }
 
 // drivers adds up a title's drivers over the PoPs whose viewers the site serves.

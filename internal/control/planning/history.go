@@ -33,6 +33,7 @@ func (h *history) search(day catalog.Day) (int, bool) {
 	return slices.BinarySearchFunc(h.days, day, func(d dayRows, day catalog.Day) int { return cmp.Compare(d.day, day) })
 }
 
+// at returns a day, which it adds if need be.
 func (h *history) at(day catalog.Day) *dayRows {
 	if h.last >= len(h.days) || h.days[h.last].day != day {
 		var found bool
@@ -58,7 +59,8 @@ func (h *history) recent(from, day catalog.Day, n int) []dayRows {
 
 // usualBytes returns the bytes of a mean recent day, in and outside the catalogue.
 func (h *history) usualBytes(from, day catalog.Day) (bytes, other float64) {
-	days := h.recent(from, day, 7)
+	const week = 7
+	days := h.recent(from, day, week)
 	for _, d := range days {
 		bytes += float64(d.bytes) / float64(len(days))
 		other += float64(d.other) / float64(len(days))
@@ -104,13 +106,14 @@ func (r *resolver) plays(t target, views, bytes int64) float64 {
 // summable rounds x to a multiple of 2^-20. Sums of such numbers are exact, so
 // a plan does not depend on the order in which the rows came.
 func summable(x float64) float64 {
-	const shift = 1 << 32
+	const shift = 1 << 32 // A float64 of this size has 20 bits left for its fraction.
 	return float64(float64(x)+shift) - shift
 }
 
 // sumByTitle sums rows by title, in order of title.
 func (r *resolver) sumByTitle(rows []row) []forecast.Views {
-	plays, seen := r.titlePlays, r.titleSeen
+	plays := r.titlePlays
+	seen := r.titleSeen // a bit for each title
 	for _, row := range rows {
 		if t := r.countedTitle[row.target]; t >= 0 {
 			plays[t] += summable(float64(row.plays))

@@ -10,8 +10,8 @@ import (
 // source is where a Night gets an edge's recent history: from memory, or from a Store.
 type source interface {
 	// readEdge returns the night's forecast, ready to answer for the edge, and the edge's
-	// mix of episodes and bitrates. The mix is nil if no title offers a choice.
-	readEdge(n *Night, edge *site) (*forecast.Forecast, *mix, error)
+	// preferences among episodes and bitrates. Those are nil if no title offers a choice.
+	readEdge(n *Night, edge *site) (*forecast.Forecast, *preferences, error)
 }
 
 // inMemory is the history that AddViews has added.
@@ -20,11 +20,11 @@ type inMemory struct {
 	choices    map[catalog.Day]choices // of the fleet, on the days that the last night used
 }
 
-func (*inMemory) readEdge(n *Night, edge *site) (*forecast.Forecast, *mix, error) {
+func (*inMemory) readEdge(n *Night, edge *site) (*forecast.Forecast, *preferences, error) {
 	if !n.hasChoices() {
 		return n.forecast, nil, nil
 	}
-	return n.forecast, n.mixOf(edge.history.recent(n.from, n.day, mixDays), n.fleetMix), nil
+	return n.forecast, n.preferencesOf(edge.history.recent(n.from, n.day, preferenceDays), n.fleetPreferences), nil
 }
 
 // Night forecasts `day` from the views and signals before it, training if it has to.
@@ -46,15 +46,15 @@ func (p *Planner) Night(day catalog.Day, options Options) *Night {
 		n.forecast = p.memory.forecaster.Learned(int32(n.from), int32(day))
 	}
 	if p.hasChoices() {
-		n.fleetMix = p.memory.fleetMix(n)
+		n.fleetPreferences = p.memory.fleetPreferences(n)
 	}
 	return n
 }
 
-func (m *inMemory) fleetMix(n *Night) *mix {
+func (m *inMemory) fleetPreferences(n *Night) *preferences {
 	var days []choices
 	used := map[catalog.Day]choices{}
-	for _, day := range n.fleetMixDays() {
+	for _, day := range n.fleetPreferenceDays() {
 		c, known := m.choices[day]
 		if !known {
 			var plays []float64
@@ -69,18 +69,18 @@ func (m *inMemory) fleetMix(n *Night) *mix {
 		days = append(days, c)
 	}
 	m.choices = used
-	return n.fleetMixOf(days)
+	return n.fleetPreferencesOf(days)
 }
 
-// fleetMixDays returns the latest days before the night on which any edge has history.
-func (n *Night) fleetMixDays() []catalog.Day {
+// fleetPreferenceDays returns the latest days before the night on which any edge has history.
+func (n *Night) fleetPreferenceDays() []catalog.Day {
 	var days []catalog.Day
 	for _, edge := range n.edges {
-		for _, d := range edge.history.recent(n.from, n.day, mixDays) {
+		for _, d := range edge.history.recent(n.from, n.day, preferenceDays) {
 			days = append(days, d.day)
 		}
 	}
 	slices.Sort(days)
 	days = slices.Compact(days)
-	return days[max(len(days)-mixDays, 0):]
+	return days[max(len(days)-preferenceDays, 0):]
 }

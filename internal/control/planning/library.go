@@ -22,7 +22,7 @@ type library struct {
 	titles     []title
 	episodes   []episode
 	renditions []catalog.Rendition
-	parts      []part // for each rendition, what the inner loops need of it
+	briefs     []brief // for each rendition
 	// rungKbps has the bitrate of each rendition that a bitrate identifies within its
 	// ladder, and noRung for the others. It is an array of its own so that it stays in
 	// the processor's cache, since every row of history is looked up in it.
@@ -50,7 +50,8 @@ type episode struct {
 	audio       int // renditions beside the ladder
 }
 
-type part struct {
+// brief is what the inner loops need of a rendition, in a quarter of the memory and with no pointers.
+type brief struct {
 	id        catalog.RenditionID
 	size      int64
 	episode   int32
@@ -103,7 +104,7 @@ func newLibrary(in Inputs) (*library, error) {
 	l := &library{
 		titleIndex:     make(map[string]int32, len(in.Titles)),
 		renditionIndex: make(map[catalog.RenditionID]int32, len(in.Renditions)),
-		parts:          make([]part, 0, len(in.Renditions)),
+		briefs:         make([]brief, 0, len(in.Renditions)),
 		renditions:     sortedRenditions(in.Renditions),
 	}
 	for i, r := range l.renditions {
@@ -124,7 +125,7 @@ func newLibrary(in Inputs) (*library, error) {
 	l.indexRungs()
 	for _, id := range in.Purged {
 		if i, ok := l.renditionIndex[id]; ok {
-			l.parts[i].purged = true
+			l.briefs[i].purged = true
 		}
 	}
 	for _, r := range in.Releases {
@@ -145,6 +146,7 @@ func (l *library) addTitle(id string) {
 	l.titles = append(l.titles, title{id: id, episodes: span{next, next}})
 }
 
+// add adds the rendition with the next index, and its title and episode if they are new.
 func (l *library) add(i int32, r catalog.Rendition) {
 	newTitle := i == 0 || r.TitleID != l.renditions[i-1].TitleID
 	if newTitle {
@@ -156,7 +158,7 @@ func (l *library) add(i int32, r catalog.Rendition) {
 	}
 	l.episodes[len(l.episodes)-1].all.to++
 	l.renditionIndex[r.ID] = i
-	l.parts = append(l.parts, part{
+	l.briefs = append(l.briefs, brief{
 		id: r.ID, size: max(r.SizeBytes, 0), episode: int32(len(l.episodes) - 1),
 		kbps: int32(min(r.BitrateKbps, math.MaxInt32)), band: bandOf(r.BitrateKbps), audio: r.Kind == catalog.Audio,
 		divisible: r.FileCount != 1 && r.SizeBytes >= catalog.WatchParts && r.Kind != catalog.Common,
@@ -166,7 +168,7 @@ func (l *library) add(i int32, r catalog.Rendition) {
 func (l *library) episodesOf(t *title) []episode { return l.episodes[t.episodes.from:t.episodes.to] }
 
 func (l *library) findLadders(t *title) {
-	main := len(kindOrder)
+	main := len(kindOrder) // the first kind that any episode has
 	for _, e := range l.episodesOf(t) {
 		main = min(main, kindOrder[l.renditions[e.all.from].Kind])
 	}
@@ -175,7 +177,7 @@ func (l *library) findLadders(t *title) {
 		for r := e.all.from; r < e.all.to; r++ {
 			if kindOrder[l.renditions[r].Kind] == main {
 				e.ladder.to++
-			} else if l.parts[r].audio {
+			} else if l.briefs[r].audio {
 				e.audio++
 			}
 		}
@@ -189,12 +191,12 @@ func (l *library) findLadders(t *title) {
 const noRung = math.MinInt32
 
 func (l *library) indexRungs() {
-	l.rungKbps = slices.Repeat([]int32{noRung}, len(l.parts))
+	l.rungKbps = slices.Repeat([]int32{noRung}, len(l.briefs))
 	for _, e := range l.episodes {
 		for r := e.ladder.from; r < e.ladder.to; r++ {
-			kbps := l.parts[r].kbps
-			sameAsLower := r > e.ladder.from && l.parts[r-1].kbps == kbps
-			sameAsHigher := r+1 < e.ladder.to && l.parts[r+1].kbps == kbps
+			kbps := l.briefs[r].kbps
+			sameAsLower := r > e.ladder.from && l.briefs[r-1].kbps == kbps
+			sameAsHigher := r+1 < e.ladder.to && l.briefs[r+1].kbps == kbps
 			if kbps > 0 && !sameAsLower && !sameAsHigher {
 				l.rungKbps[r] = kbps
 			}
@@ -204,3 +206,11 @@ func (l *library) indexRungs() {
 
 // Renditions returns the renditions that can be planned. A Load names one by its index here.
 func (l *library) Renditions() []catalog.Rendition { return l.renditions }
+
+func (l *library) renditionsOf(title int32) span {
+	episodes := l.episodesOf(&l.titles[title])
+	if len(episodes) == 0 {
+		return span{}
+	}
+	return span{episodes[0].all.from, episodes[len(episodes)-1].all.to}
+}

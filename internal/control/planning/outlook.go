@@ -10,29 +10,23 @@ import (
 	"cacheadvisor/internal/shared/catalog"
 )
 
-// A forced release is held from this many days before it opens until as many after.
-const forcedDays = 3
-
 // Outlook is the demand for each rendition in one PoP, ready to be planned
 // against any inventory and capacity.
 type Outlook struct {
 	*Night
 	site  *site
-	given bool // by the caller, not by the forecast
+	given bool // its demand comes from the caller, not from the forecast
 
 	views   []forecast.Demand // in order of title
 	items   []fillplan.Item
 	indices []int32 // for each item, its rendition; rising
-	itemOf  []int32 // for each rendition, its item or -1
+	itemOf  []int32 // for each rendition, its item or noItem
 	rules   map[int32][]rule
 	demand  float64 // bytes, with what cannot be planned
 }
 
-// rule is a pin, an exclusion or a forced release of one title in one PoP.
-type rule struct {
-	episodeID string
-	verdict   Verdict
-}
+// noItem stands for the item of a rendition that is not offered to the planner.
+const noItem = -1
 
 // Outlook forecasts one PoP. A shield's is the sum of its edges'.
 func (n *Night) Outlook(popID string) (*Outlook, error) {
@@ -54,49 +48,6 @@ func (n *Night) Outlook(popID string) (*Outlook, error) {
 		o.demand += other
 	}
 	return o, nil
-}
-
-func (n *Night) rulesFor(s *site) map[int32][]rule {
-	rules := map[int32][]rule{}
-	for _, pin := range n.pins {
-		if t, ok := n.titleIndex[pin.TitleID]; ok && (pin.PoPID == "" || pin.PoPID == s.ID) {
-			r := rule{pin.EpisodeID, Pinned}
-			if pin.Exclude {
-				r.verdict = Excluded
-			}
-			rules[t] = append(rules[t], r)
-		}
-	}
-	for titleID := range n.licences.Unlicensed(s.PoP, n.day, n.now) {
-		if t, ok := n.titleIndex[titleID]; ok {
-			rules[t] = append(rules[t], rule{verdict: Excluded})
-		}
-	}
-	for _, t := range slices.Compact(slices.Sorted(slices.Values(n.forced))) {
-		for _, r := range n.titles[t].releases {
-			if r.Force && (r.Region == "" || r.Region == s.Region) && max(r.Day-n.day, n.day-r.Day) <= forcedDays {
-				rules[t] = append(rules[t], rule{r.EpisodeID, Forced})
-			}
-		}
-	}
-	return rules
-}
-
-// ruling returns the verdict of the strongest of a title's rules for an episode, or "".
-func ruling(rules []rule, e *episode) (v Verdict) {
-	for _, r := range rules {
-		shared := e.ladder.len() == 0 && r.verdict != Excluded
-		if r.episodeID != "" && r.episodeID != e.id && !shared {
-			continue
-		}
-		if r.verdict == Excluded {
-			return Excluded
-		}
-		if v != Pinned {
-			v = r.verdict
-		}
-	}
-	return v
 }
 
 // setViews keeps the titles' forecasts, adds those that only a rule names, and makes room for their items.
@@ -135,19 +86,11 @@ func (o *Outlook) reserve(items int) {
 	spare, _ := spareItems.Get().(*[]fillplan.Item)
 	o.items = slices.Grow((*spare)[:0], items)
 	o.indices = make([]int32, 0, items)
-	o.itemOf = slices.Repeat([]int32{-1}, len(o.parts))
+	o.itemOf = slices.Repeat([]int32{noItem}, len(o.briefs))
 }
 
 func findTitle(views []forecast.Demand, title int32) (int, bool) {
 	return slices.BinarySearchFunc(views, title, func(d forecast.Demand, t int32) int { return cmp.Compare(d.Title, t) })
-}
-
-func (l *library) renditionsOf(title int32) span {
-	episodes := l.episodesOf(&l.titles[title])
-	if len(episodes) == 0 {
-		return span{}
-	}
-	return span{episodes[0].all.from, episodes[len(episodes)-1].all.to}
 }
 
 // forecastEdge returns an edge's demand for titles, and what splits that among renditions.
@@ -156,10 +99,11 @@ func (n *Night) forecastEdge(edge *site) ([]forecast.Demand, *splitter, error) {
 	if err != nil {
 		return nil, nil, err
 	}
-	sp := &splitter{Night: n, site: edge, lastSeen: catalog.Day(f.LastSeen(edge.index)), own: own, fleet: n.fleetMix}
+	sp := &splitter{Night: n, site: edge, lastSeen: catalog.Day(f.LastSeen(edge.index)), own: own, fleet: n.fleetPreferences}
 	return f.PoP(edge.index), sp, nil
 }
 
+// addEdge makes the items of a PoP that serves one edge's viewers.
 func (o *Outlook) addEdge(edge *site) error {
 	demand, sp, err := o.forecastEdge(edge)
 	if err != nil {
@@ -173,10 +117,11 @@ func (o *Outlook) addEdge(edge *site) error {
 	return nil
 }
 
+// addEdges makes the items of a shield, by adding up its edges' demand.
 func (o *Outlook) addEdges(edges []*site) error {
 	titles := make([]forecast.Demand, len(o.titles))
-	today := make([]float64, len(o.parts))
-	later := make([]float64, len(o.parts))
+	today := make([]float64, len(o.briefs))
+	later := make([]float64, len(o.briefs))
 	for _, edge := range edges {
 		demand, sp, err := o.forecastEdge(edge)
 		if err != nil {
@@ -188,7 +133,10 @@ func (o *Outlook) addEdges(edges []*site) error {
 			t.Views += d.Views
 			t.LaterViews += d.LaterViews
 			t.DaysAhead = max(t.DaysAhead, d.DaysAhead)
-			sp.split(d, func(r int32, a, b float64) { today[r], later[r] = today[r]+a, later[r]+b })
+			sp.split(d, func(r int32, playsToday, playsLater float64) {
+				today[r] += playsToday
+				later[r] += playsLater
+			})
 		}
 	}
 	o.setViews(slices.DeleteFunc(titles, func(d forecast.Demand) bool { return d.Views+d.LaterViews == 0 }))
@@ -203,13 +151,14 @@ func (o *Outlook) addEdges(edges []*site) error {
 }
 
 // addItem takes a rendition's expected plays. Renditions must come in order.
-// All that lies beside a ladder is essential to playing it, as is its lowest rung.
+// An episode cannot be played without its lowest rung, or without what lies beside its
+// ladder, such as audio and subtitles. Those are marked as essential.
 func (o *Outlook) addItem(r int32, today, later float64, daysAhead int, rules []rule) {
-	p := &o.parts[r]
+	p := &o.briefs[r]
 	size := float64(max(p.size, 1))
 	e := &o.episodes[p.episode]
 	o.demand += today * size
-	verdict := ruling(rules, e)
+	verdict := applyRules(rules, e)
 	if p.purged || verdict == Excluded {
 		return
 	}
@@ -240,13 +189,14 @@ func (n *Night) Given(popID string, loads []Load) (*Outlook, error) {
 	loads = SumLoads(loads)
 	o.reserve(len(loads))
 	for len(loads) > 0 {
-		all := n.episodes[n.parts[loads[0].Rendition].episode].all
+		all := n.episodes[n.briefs[loads[0].Rendition].episode].all
 		for r := all.from; r < all.to; r++ {
 			var bytes float64
 			if len(loads) > 0 && loads[0].Rendition == r {
-				bytes, loads = loads[0].Bytes, loads[1:]
+				bytes = loads[0].Bytes
+				loads = loads[1:]
 			}
-			o.addItem(r, bytes/float64(max(n.parts[r].size, 1)), 0, 0, nil)
+			o.addItem(r, bytes/float64(max(n.briefs[r].size, 1)), 0, 0, nil)
 		}
 	}
 	return o, nil
@@ -258,7 +208,7 @@ func (o *Outlook) item(id catalog.RenditionID) (int, bool) {
 	if !ok {
 		return 0, false
 	}
-	return int(o.itemOf[r]), o.itemOf[r] >= 0
+	return int(o.itemOf[r]), o.itemOf[r] != noItem
 }
 
 // itemsOf returns the items of those renditions that have one.
@@ -269,5 +219,5 @@ func (o *Outlook) itemsOf(ids []catalog.RenditionID) []int32 {
 			items = append(items, o.itemOf[r])
 		}
 	}
-	return slices.DeleteFunc(items, func(item int32) bool { return item < 0 })
+	return slices.DeleteFunc(items, func(item int32) bool { return item == noItem })
 }

@@ -4,6 +4,16 @@
 // It joins forecast, which works on titles, to fillplan, which works on
 // renditions. Like them it does no I/O and reads no clock. History is either added
 // to a Planner whole, as the backtest does, or read a PoP at a time through a Stored.
+//
+// A plan is made in four steps:
+//
+//  1. [New] indexes the catalogue. Each row of history is resolved to the renditions
+//     that it may have meant, and counted in whole plays (resolver.go, history.go).
+//  2. [Planner.Night] has package forecast predict each title's views.
+//  3. [Night.Outlook] splits a PoP's views among episodes and bitrates (split.go), and
+//     applies pins, exclusions and purges.
+//  4. [Outlook.Plan] cuts each rendition down to the start that is worth its room
+//     (starts.go), and has package fillplan place those on the appliances.
 package planning
 
 import (
@@ -48,7 +58,12 @@ type Options struct {
 // also share the history that it was fitted on.
 func (o Options) HistoryFrom(day catalog.Day) catalog.Day {
 	const step = forecast.MaxRefitDays
-	return day - (day%step+step)%step - catalog.Day(cmp.Or(max(o.HistoryDays, 0), DefaultHistoryDays))
+	days := o.HistoryDays
+	if days <= 0 {
+		days = DefaultHistoryDays
+	}
+	lastStep := day - (day%step+step)%step
+	return lastStep - catalog.Day(days)
 }
 
 // Pin keeps a title in, or out of, a PoP whatever its forecast. An exclusion
@@ -98,7 +113,7 @@ type Planner struct {
 	licences catalog.Licences
 	now      time.Time
 
-	lastSite *site
+	lastSite *site     // of the last row added, since the next is usually of the same PoP
 	memory   *inMemory // nil until the first night
 }
 
@@ -108,7 +123,10 @@ func New(in Inputs) (*Planner, error) {
 	if err != nil {
 		return nil, err
 	}
-	p := &Planner{resolver: newResolver(lib), sites: map[string]*site{}, pins: in.Pins, signals: in.Signals, licences: in.Licences, now: in.Now}
+	p := &Planner{
+		resolver: newResolver(lib), sites: map[string]*site{},
+		pins: in.Pins, signals: in.Signals, licences: in.Licences, now: in.Now,
+	}
 	pops := slices.SortedFunc(slices.Values(in.PoPs), func(a, b catalog.PoP) int { return cmp.Compare(a.ID, b.ID) })
 	for _, pop := range pops {
 		if p.sites[pop.ID] != nil {
@@ -133,6 +151,7 @@ func New(in Inputs) (*Planner, error) {
 	return p, nil
 }
 
+// complete gives a PoP that lists no appliance one of its own name, and a shield its edges.
 func (p *Planner) complete(s *site) {
 	slices.SortFunc(s.appliances, func(a, b catalog.Appliance) int { return cmp.Compare(a.ID, b.ID) })
 	if len(s.appliances) == 0 {
@@ -158,15 +177,15 @@ func (p *Planner) site(popID string) (*site, error) {
 // concurrent use, also while the Planner makes other nights.
 type Night struct {
 	*Planner
-	day, from catalog.Day
-	options   Options
-	forecast  *forecast.Forecast
-	source    source
-	fleetMix  *mix    // nil if no title offers a choice
-	meanScore float64 // the fleet's bytes served on a usual day, per byte of disk
+	day, from        catalog.Day
+	options          Options
+	forecast         *forecast.Forecast
+	source           source
+	fleetPreferences *preferences // nil if no title offers a choice
+	meanScore        float64      // the fleet's bytes served on a usual day, per byte of disk
 }
 
-// newNight returns a night that still lacks its forecast and the fleet's mix.
+// newNight returns a night that still lacks its forecast and the fleet's preferences.
 func (p *Planner) newNight(day catalog.Day, options Options, from source) *Night {
 	options.Policy = cmp.Or(options.Policy, Learned)
 	n := &Night{Planner: p, day: day, from: options.HistoryFrom(day), options: options, source: from}

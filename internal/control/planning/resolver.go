@@ -77,15 +77,15 @@ func newResolver(l *library) *resolver {
 	r := &resolver{
 		library:      l,
 		known:        make([][]knownTarget, len(l.titles)+len(l.episodes)),
-		playBytes:    make([]float64, len(l.parts)),
-		countedTitle: make([]int32, len(l.parts)),
+		playBytes:    make([]float64, len(l.briefs)),
+		countedTitle: make([]int32, len(l.briefs)),
 		titlePlays:   make([]float64, len(l.titles)),
 		titleSeen:    make([]uint64, len(l.titles)/64+1),
 	}
 	for title := range int32(len(l.titles)) {
 		all := l.renditionsOf(title)
 		for i := all.from; i < all.to; i++ {
-			r.playBytes[i] = float64(max(l.parts[i].size, 1))
+			r.playBytes[i] = float64(max(l.briefs[i].size, 1))
 			r.countedTitle[i] = title
 		}
 	}
@@ -94,10 +94,10 @@ func newResolver(l *library) *resolver {
 
 // matchOf returns the match that a target stands for, or nil if the target is a rendition.
 func (r *resolver) matchOf(t target) *match {
-	if int(t) < len(r.parts) {
+	if int(t) < len(r.briefs) {
 		return nil
 	}
-	return &r.matches[int(t)-len(r.parts)]
+	return &r.matches[int(t)-len(r.briefs)]
 }
 
 // resolve returns a row's target, unless nothing in the catalogue matches.
@@ -189,7 +189,7 @@ func (l *library) match(episodes span, kbps int) match {
 		if kbps <= 0 {
 			return 0
 		}
-		return max(int(l.parts[r].kbps)-kbps, kbps-int(l.parts[r].kbps))
+		return max(int(l.briefs[r].kbps)-kbps, kbps-int(l.briefs[r].kbps))
 	}
 	var audio []int32
 	exact := false
@@ -202,7 +202,7 @@ func (l *library) match(episodes span, kbps int) match {
 		for r := e.all.from; r < e.all.to; r++ {
 			if r < e.ladder.to && distance(r) == nearest {
 				m.renditions = append(m.renditions, r)
-			} else if l.parts[r].audio && distance(r) == 0 {
+			} else if l.briefs[r].audio && distance(r) == 0 {
 				audio = append(audio, r)
 			}
 		}

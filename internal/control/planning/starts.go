@@ -48,6 +48,7 @@ func (o *Outlook) cutStarts(state State, site fillplan.Site) *cut {
 	c := &cut{
 		outlook: o, items: o.items, fillPrice: site.FillPrice,
 		held: make([]int64, len(o.items)), copies: make([]int32, len(o.items)),
+		// This is the inverse of catalog.ChanceOfUse.
 		minScore: -math.Log1p(-state.Prices.breakEven(state.Upstream)),
 	}
 	reach := o.Reach()
@@ -87,7 +88,7 @@ func (o *Outlook) cutStarts(state State, site fillplan.Site) *cut {
 
 // divisible reports whether the plan may hold less than all of an item.
 func (c *cut) divisible(i int) bool {
-	return c.items[i].Class != fillplan.Forced && c.outlook.parts[c.outlook.indices[i]].divisible
+	return c.items[i].Class != fillplan.Forced && c.outlook.briefs[c.outlook.indices[i]].divisible
 }
 
 // score is the requests a day that the average byte of an item expects.
@@ -98,13 +99,15 @@ func (c *cut) score(i int) float64 {
 
 // heldParts is how many parts of an item the PoP holds.
 func (c *cut) heldParts(i int) int {
-	return int(math.Round(float64(c.held[i]) / float64(max(c.outlook.items[i].Size, 1)) * catalog.WatchParts))
+	share := float64(c.held[i]) / float64(max(c.outlook.items[i].Size, 1))
+	return int(math.Round(share * catalog.WatchParts))
 }
 
 // value is a part's score, with the advantage that the planner gives to what is held.
 func (c *cut) value(score float64, held bool) float64 {
 	if held {
-		return score + min(2*score, c.fillPrice)
+		const maxAdvantage = 2 // times the score; see fillplan.Site.FillPrice
+		return score + min(maxAdvantage*score, c.fillPrice)
 	}
 	return score
 }
@@ -112,7 +115,8 @@ func (c *cut) value(score float64, held bool) float64 {
 // findBoundary finds the value of the worst parts that fit on the disks.
 func (c *cut) findBoundary(site fillplan.Site) score.Boundary {
 	var parts score.Histogram
-	room := float64(site.Capacity) / float64(max(min(site.Replicas, len(site.Appliances)), 1))
+	replicas := max(min(site.Replicas, len(site.Appliances)), 1)
+	room := float64(site.Capacity) / float64(replicas)
 	for i := range c.items {
 		size := float64(c.items[i].Size)
 		mean := c.score(i)
@@ -197,4 +201,10 @@ func (c *cut) growthOf(i int) int64 {
 		return 0
 	}
 	return max(c.items[i].Size-c.held[i], 0) * int64(c.copies[i])
+}
+
+// LeavesOnDemand reports whether the prices make a rendition cheaper to fetch at its first request than to fill.
+func (p *Plan) LeavesOnDemand(id catalog.RenditionID) bool {
+	i, known := p.outlook.item(id)
+	return known && p.cut.isDeferred(i)
 }

@@ -94,7 +94,7 @@ func (s *Stored) Night(day catalog.Day, options Options, model []byte, store Sto
 		return n, err
 	}
 	var days []choices
-	for _, wanted := range n.fleetMixDays() {
+	for _, wanted := range n.fleetPreferenceDays() {
 		err := store.RegionDays("", wanted, wanted+1, func(_ catalog.Day, data []byte) error {
 			r := packed.NewReader(data)
 			s.readViews(r)
@@ -105,7 +105,7 @@ func (s *Stored) Night(day catalog.Day, options Options, model []byte, store Sto
 			return nil, err
 		}
 	}
-	n.fleetMix = n.fleetMixOf(days)
+	n.fleetPreferences = n.fleetPreferencesOf(days)
 	return n, nil
 }
 

@@ -35,9 +35,9 @@ func (l *library) scopeDigest(number int, name Name, in scope) uint64 {
 		w.Text(e.id)
 		w.Count(e.ladder.len())
 		for r := e.all.from; r < e.all.to; r++ {
-			if r < e.ladder.to || l.parts[r].audio {
+			if r < e.ladder.to || l.briefs[r].audio {
 				w.Int(int64(l.renditions[r].BitrateKbps))
-				w.Int(l.parts[r].size)
+				w.Int(l.briefs[r].size)
 			}
 		}
 	}

@@ -74,12 +74,12 @@ type reading struct {
 	store Store
 }
 
-// readEdge reads the edge's latest days first, since both the mix and the forecast use them.
-func (r reading) readEdge(n *Night, edge *site) (*forecast.Forecast, *mix, error) {
+// readEdge reads the edge's latest days first, since both the preferences and the forecast use them.
+func (r reading) readEdge(n *Night, edge *site) (*forecast.Forecast, *preferences, error) {
 	archive := edgeArchive{reading: r, latestFrom: int32(n.day)}
-	var m *mix
+	var own *preferences
 	if n.hasChoices() {
-		if latest := edge.history.recent(n.from, n.day, mixDays); len(latest) > 0 {
+		if latest := edge.history.recent(n.from, n.day, preferenceDays); len(latest) > 0 {
 			archive.latestFrom = int32(latest[0].day)
 		}
 		err := r.withUnpacker(func(u *unpacker) error {
@@ -92,7 +92,7 @@ func (r reading) readEdge(n *Night, edge *site) (*forecast.Forecast, *mix, error
 				}
 				return err
 			})
-			m = u.mixOf(days, n.fleetMix)
+			own = u.preferencesOf(days, n.fleetPreferences)
 			return err
 		})
 		if err != nil {
@@ -100,7 +100,7 @@ func (r reading) readEdge(n *Night, edge *site) (*forecast.Forecast, *mix, error
 		}
 	}
 	f, err := n.forecast.Load(edge.index, archive)
-	return f, m, err
+	return f, own, err
 }
 
 // edgeArchive is the archive from which one edge is loaded, with the days that have been read already.

@@ -1,6 +1,6 @@
 // Package schedule says when each PoP is planned, and for which day. It reads
-// no clock: callers ask what is due at an instant and compare the answer with the
-// plans in Postgres, which is what makes up a run missed in downtime.
+// no clock. Callers ask what is due at an instant, and compare the answer with the
+// plans in Postgres. A run that was missed during downtime is therefore made up.
 package schedule
 
 import (
@@ -57,13 +57,15 @@ func (s *Schedule) Set(text string) error {
 	if spec.Next(time.Unix(0, 0)).IsZero() {
 		return fmt.Errorf("schedule %q never fires", text)
 	}
-	s.text, s.spec = text, spec
+	s.text = text
+	s.spec = spec
 	return nil
 }
 
 // sundayAsZero rewrites weekday 7, which system cron takes for Sunday and the parser refuses.
 func sundayAsZero(text string) string {
-	const weekdayField, sunday = 4, 7
+	const weekdayField = 4
+	const sunday = 7
 	fields := strings.Fields(text)
 	if len(fields) != weekdayField+1 {
 		return text
@@ -104,6 +106,7 @@ func (s *Schedule) Due(fill window.Window, now time.Time) Night {
 	// cron is asked in UTC about the wall clock, since in a real zone it would
 	// drop the skipped time and fire the repeated one twice.
 	wall := time.Date(now.Year(), now.Month(), now.Day(), now.Hour(), now.Minute(), 0, 0, time.UTC)
+	// cron can only look forward, so it starts ever further back until it finds a firing.
 	var night Night
 	for back := time.Hour; night.At.IsZero() && back < maxGap; back *= 2 {
 		for t := spec.Next(wall.Add(-back)); !t.IsZero() && t.Before(wall.Add(maxClockChange)); t = spec.Next(t) {

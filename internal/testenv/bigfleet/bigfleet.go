@@ -158,7 +158,8 @@ func (s Shape) newContent() content {
 	random := rand.New(rand.NewPCG(1, 1))
 	c := content{released: map[int]catalog.Day{}}
 	for i := range s.Titles {
-		id, seconds := TitleID(i), int64(20*60+random.IntN(130*60))
+		id := TitleID(i)
+		seconds := int64(20*60 + random.IntN(130*60))
 		c.titles = append(c.titles, catalog.Title{
 			ID: id, Name: fmt.Sprint("Title ", i),
 			Attributes: map[string][]string{"genre": {fmt.Sprint("genre-", i%genres)}},

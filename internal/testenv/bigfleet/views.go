@@ -119,7 +119,8 @@ func (s Shape) popsByID() []int {
 // taste returns the running total of the titles' weights: Zipf's law, a liking
 // for some genres, and a burst on release that fades.
 func (s Shape) taste(c content, region int, day catalog.Day) []float64 {
-	totals, total := make([]float64, s.Titles), 0.0
+	totals := make([]float64, s.Titles)
+	var total float64
 	for i := range totals {
 		weight := 1 / float64(i+1)
 		if i%genres%4 == region%4 {
