@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"github.com/parquet-go/parquet-go"
+	"github.com/parquet-go/parquet-go/compress"
 )
 
 var eventSchema = Schema{Required: [][]string{{"id", "at"}}}
@@ -146,14 +147,52 @@ func TestFileThatUnpacksPastTheLimitIsRefusedInLittleMemory(t *testing.T) {
 		"large pages":               parquetOf(t, plain{long, "1"}, 100),
 		"a dictionary":              parquetOf(t, repeating{long, "1"}, 200),
 	} {
-		var before, after runtime.MemStats
-		runtime.ReadMemStats(&before)
 		var options Options
 		options.MaxUnpacked = 4 << 20
-		_, err := readRows(file, options)
-		runtime.ReadMemStats(&after)
-		if allocated := after.TotalAlloc - before.TotalAlloc; err == nil || !strings.Contains(err.Error(), "limit") || allocated > 100<<20 {
-			t.Errorf("%s: got %v, after allocating %d MiB", name, err, allocated>>20)
-		}
+		expectRefusalInLittleMemory(t, name, file, options, "limit")
 	}
+	const pastTheDefault = 257 << 20
+	large := workbookOf("", "", sheetHeader+strings.Repeat(" ", pastTheDefault))
+	expectRefusalInLittleMemory(t, "a workbook, with no flag", large, Options{}, "--max-unpacked")
+}
+
+func expectRefusalInLittleMemory(t *testing.T, name string, file []byte, options Options, cause string) {
+	t.Helper()
+	var before, after runtime.MemStats
+	runtime.ReadMemStats(&before)
+	_, err := readRows(file, options)
+	runtime.ReadMemStats(&after)
+	if allocated := after.TotalAlloc - before.TotalAlloc; err == nil || !strings.Contains(err.Error(), cause) || allocated > 100<<20 {
+		t.Errorf("%s: got %v, after allocating %d MiB", name, err, allocated>>20)
+	}
+}
+
+// swappedPages is a codec that writes other content than it is given, so that
+// a page's header claims the wrong size.
+type swappedPages struct {
+	compress.Codec
+	swap func(page []byte) ([]byte, error)
+}
+
+func (s swappedPages) Encode(_, page []byte) ([]byte, error) { return s.swap(page) }
+
+func TestParquetPageThatIsNotWhatItClaimsIsRefusedInLittleMemory(t *testing.T) {
+	type row struct{ ID, At string }
+	write := func(codec compress.Codec) []byte {
+		var file bytes.Buffer
+		rows := []row{{strings.Repeat("a", 50), "1"}}
+		if err := parquet.Write(&file, rows, parquet.Compression(codec), parquet.DataPageVersion(1)); err != nil {
+			t.Fatal(err)
+		}
+		return file.Bytes()
+	}
+	for _, codec := range []compress.Codec{&parquet.Snappy, &parquet.Gzip, &parquet.Brotli, &parquet.Zstd, &parquet.Lz4Raw} {
+		if got, err := readRows(write(codec), Options{}); err != nil || !strings.HasSuffix(got, "a=1") {
+			t.Errorf("%s: got %q, %v", codec, got, err)
+		}
+		larger := func([]byte) ([]byte, error) { return codec.Encode(nil, make([]byte, 1<<20)) }
+		expectRefusalInLittleMemory(t, codec.String(), write(swappedPages{codec, larger}), Options{}, "damaged")
+	}
+	garbled := func([]byte) ([]byte, error) { return []byte("\xff\xff\xff"), nil }
+	expectRefusalInLittleMemory(t, "garbled LZ4", write(swappedPages{&parquet.Lz4Raw, garbled}), Options{}, "damaged")
 }

@@ -2,12 +2,16 @@ package table
 
 import (
 	"bufio"
+	"encoding/binary"
 	"errors"
 	"io"
+	"math"
 
+	"github.com/andybalholm/brotli"
 	"github.com/parquet-go/parquet-go"
 	"github.com/parquet-go/parquet-go/encoding/thrift"
 	"github.com/parquet-go/parquet-go/format"
+	"github.com/pierrec/lz4/v4"
 
 	"cacheadvisor/internal/ingest/unpack"
 )
@@ -15,9 +19,9 @@ import (
 const (
 	// maxPageBytes bounds what the library unpacks into memory at once. Writers aim for 1 MiB.
 	maxPageBytes = 128 << 20
-	// A value takes about this much memory once it is decoded, however small it is on disk.
-	// All the values of a list are in memory together.
-	bytesPerListValue = 24
+	// bytesPerListValue is about the memory that a value of a list takes while the list is
+	// decoded, however small it is on disk. All of a list is in memory at once.
+	bytesPerListValue = 96
 	// bytesPerPageValue is the least memory that the library takes for each value of a page.
 	bytesPerPageValue = 4
 )
@@ -79,23 +83,54 @@ func unpackedSize(file io.ReaderAt, column *format.ColumnMetaData, rows int64) (
 	}
 }
 
-// checkPage reads a page to its end. With gzip and zstd, which can unpack to many
-// thousand times their size, it checks that the page is no larger than it claims.
+// checkPage reads a page to its end, and checks that it unpacks to no more than it claims.
+// The library does not: it grows its buffer for as long as a page goes on, and for ever
+// if an LZ4 page is damaged.
 func checkPage(page io.Reader, header *format.PageHeader, codec format.CompressionCodec) error {
-	if codec == format.Gzip || codec == format.Zstd {
-		levels := header.DataPageHeaderV2.V.DefinitionLevelsByteLength + header.DataPageHeaderV2.V.RepetitionLevelsByteLength
-		if _, err := io.CopyN(io.Discard, page, int64(levels)); err != nil {
-			return damaged(err)
-		}
-		content, err := unpack.Reader(page, int64(max(header.UncompressedPageSize, 1)))
+	// In a page of version 2, the levels come first and are never compressed.
+	v2 := &header.DataPageHeaderV2.V
+	levels := int64(v2.DefinitionLevelsByteLength) + int64(v2.RepetitionLevelsByteLength)
+	if _, err := io.CopyN(io.Discard, page, levels); err != nil {
+		return damaged(err)
+	}
+	if !v2.IsCompressed.Valid || v2.IsCompressed.V {
+		claimed := max(int64(header.UncompressedPageSize), 1)
+		size, err := measureUnpacked(page, codec, claimed)
 		if err != nil {
 			return damaged(err)
 		}
-		defer content.Close()
-		if _, err := io.Copy(io.Discard, content); err != nil {
-			return damaged(err)
+		if size > claimed {
+			return damaged(errors.New("a page unpacks to more than it claims"))
 		}
 	}
 	_, err := io.Copy(io.Discard, page)
 	return damaged(err)
+}
+
+// measureUnpacked returns the size that compressed data unpacks to. If that is more
+// than limit, it returns an error or any larger size, without unpacking it all.
+func measureUnpacked(data io.Reader, codec format.CompressionCodec, limit int64) (int64, error) {
+	switch codec {
+	case format.Gzip, format.Zstd:
+		content, err := unpack.Reader(data, limit)
+		if err != nil {
+			return 0, err
+		}
+		defer content.Close()
+		return io.Copy(io.Discard, content)
+	case format.Brotli:
+		return io.Copy(io.Discard, io.LimitReader(brotli.NewReader(data), limit+1))
+	case format.Snappy:
+		// A block starts with its size, which the decoder holds it to.
+		size, err := binary.ReadUvarint(bufio.NewReader(data))
+		return int64(min(size, math.MaxInt64)), ignoreEOF(err)
+	case format.Lz4Raw:
+		block, err := io.ReadAll(data)
+		if err != nil {
+			return 0, err
+		}
+		size, err := lz4.UncompressBlock(block, make([]byte, limit))
+		return int64(size), err
+	}
+	return 0, nil
 }
