@@ -59,12 +59,6 @@ func (p *onePoP) Set(id string) error {
 	return nil
 }
 
-func (o *Options) note(format string, args ...any) {
-	if o.Reading.Note != nil {
-		o.Reading.Note(fmt.Sprintf(format, args...))
-	}
-}
-
 // Read calls visit with each request that delivered content to a viewer, in the
 // log's order. It fails if most lines are unreadable, and the caller should then
 // drop what it was given. name is for messages.

@@ -56,13 +56,13 @@ func (c *Counter) Count(ctx context.Context, log *Log, store checkpoint.Store, a
 		return t.stats, fmt.Errorf("%s: %w", log.Name(), err)
 	}
 	for _, sample := range t.stats.Unreadable.Samples {
-		c.Options.note("%s: unreadable %v", log.Name(), sample)
+		c.Options.Reading.Notef("%s: unreadable %v", log.Name(), sample)
 	}
 	for _, sample := range t.stats.Unmapped.Samples {
-		c.Options.note("%s: unmapped %v", log.Name(), sample)
+		c.Options.Reading.Notef("%s: unmapped %v", log.Name(), sample)
 	}
 	if t.stats.lacksStatus {
-		c.Options.note("%s has no status, so every line counts as a success", log.Name())
+		c.Options.Reading.Notef("%s has no status, so every line counts as a success", log.Name())
 	}
 	return t.stats, nil
 }

@@ -74,7 +74,7 @@ func Find(ctx context.Context, args []string, stdin io.Reader, o Options) ([]*Lo
 			return nil, err
 		}
 		if len(logs) == 0 {
-			o.note("%s holds no access log", location)
+			o.Reading.Notef("%s holds no access log", location)
 		}
 		for _, log := range logs {
 			log.PoP = pop

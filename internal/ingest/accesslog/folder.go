@@ -51,7 +51,7 @@ func AddToFolder(ctx context.Context, args []string, stdin io.Reader, o Options,
 		return nil, total, err
 	}
 	if segments := c.Mapper.Inferred(); len(segments) > 0 {
-		o.note("%s", DescribeInferred(segments))
+		o.Reading.Notef("%s", DescribeInferred(segments))
 		addInferred(folder, segments)
 	}
 	addPoPs(folder, o)

@@ -132,7 +132,7 @@ func (c *Counter) warnOfHosts() {
 	}
 	for pair, count := range differing {
 		if 2*count > shared[pair] {
-			c.Options.note("the hosts %s and %s serve files of different sizes at %d of the same paths, and those are counted as one; "+
+			c.Options.Reading.Notef("the hosts %s and %s serve files of different sizes at %d of the same paths, and those are counted as one; "+
 				"take one host at a time with --host", pair[0], pair[1], count)
 		}
 	}

@@ -9,10 +9,7 @@ import (
 	"io"
 	"slices"
 
-	"golang.org/x/text/encoding"
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
-
+	"cacheadvisor/internal/ingest/lines"
 	"cacheadvisor/internal/shared/catalog"
 	"cacheadvisor/internal/shared/window"
 )
@@ -81,7 +78,10 @@ func (im *Importer) Backtest(ctx context.Context, name string, r io.Reader, choi
 
 func readBacktest(r io.Reader, choice BacktestChoice) ([]catalog.ExpectedTraffic, error) {
 	// PowerShell writes what it redirects as UTF-16.
-	text := transform.NewReader(io.LimitReader(r, maxBacktestBytes), unicode.BOMOverride(encoding.Nop.NewDecoder()))
+	text, err := lines.Decode(io.LimitReader(r, maxBacktestBytes), "")
+	if err != nil {
+		return nil, err
+	}
 	var result backtestResult
 	if err := json.NewDecoder(text).Decode(&result); err != nil {
 		return nil, fmt.Errorf("this is not the output of 'advisor backtest --json', or is over 64 MiB: %w", err)

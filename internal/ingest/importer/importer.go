@@ -212,11 +212,7 @@ func inspect[T any](rows iter.Seq2[T, error], see func(T)) iter.Seq2[T, error] {
 	}
 }
 
-func (im *Importer) note(format string, args ...any) {
-	if note := im.Options.Reading.Note; note != nil {
-		note(fmt.Sprintf(format, args...))
-	}
-}
+func (im *Importer) note(format string, args ...any) { im.Options.Reading.Notef(format, args...) }
 
 func isFolder(path string) bool {
 	info, err := os.Stat(path)

@@ -7,6 +7,8 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/cespare/xxhash/v2"
+
 	"cacheadvisor/db"
 	"cacheadvisor/internal/ingest/value"
 )
@@ -28,15 +30,21 @@ func (m mentions) add(popID, region, titleID string) {
 	m.titles.add(titleID)
 }
 
-type idSet map[string]bool
+// idSet is keyed by hashes, so that adding an id that it has reads no stored text.
+// That happens for each row of a file. A collision would only lose a warning.
+type idSet map[uint64]string
 
 func (s idSet) add(id string) {
-	if id != "" && !s[id] && len(s) < maxMentions {
-		s[strings.Clone(id)] = true // The clone lets the rest of the line be freed.
+	if id == "" {
+		return
+	}
+	hash := xxhash.Sum64String(id)
+	if _, found := s[hash]; !found && len(s) < maxMentions {
+		s[hash] = strings.Clone(id) // The clone lets the rest of the line be freed.
 	}
 }
 
-func (s idSet) list() []string { return slices.Collect(maps.Keys(s)) }
+func (s idSet) list() []string { return slices.Collect(maps.Values(s)) }
 
 // warnOfUnlisted warns of the names that the database lacks, and returns them. It runs
 // after the commit, so its own errors are only warnings.

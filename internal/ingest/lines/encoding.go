@@ -42,9 +42,9 @@ var notText = map[string]string{
 // windowsNames are the code pages whose Windows names no index knows.
 var windowsNames = map[string]string{"cp932": "shift_jis", "cp936": "gbk", "cp949": "euc-kr", "cp950": "big5", "latin-1": "latin1"}
 
-// decode turns r into UTF-8. A byte-order mark wins over the encoding's name, so
-// that one command can take files from several sources.
-func decode(r io.Reader, name string) (io.Reader, error) {
+// Decode turns r into UTF-8. name may be empty. A byte-order mark wins over the
+// name, so that one command can take files from several sources.
+func Decode(r io.Reader, name string) (io.Reader, error) {
 	from, err := encodingNamed(name)
 	if err != nil {
 		return nil, err
@@ -61,6 +61,9 @@ func decode(r io.Reader, name string) (io.Reader, error) {
 	}
 	if marked := markedEncoding(start); marked != nil {
 		from = marked
+	}
+	if bytes.HasPrefix(start, []byte(byteOrderMark)) {
+		_, _ = buffered.Discard(len(byteOrderMark)) // Peek has buffered it.
 	}
 	if from == encoding.Nop {
 		return buffered, nil

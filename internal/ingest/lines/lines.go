@@ -49,7 +49,7 @@ func NewScanner(r io.Reader, o Options) (*Scanner, error) {
 	if err != nil {
 		return nil, err
 	}
-	text, err := decode(content, o.Encoding)
+	text, err := Decode(content, o.Encoding)
 	if err != nil {
 		return nil, errors.Join(err, content.Close())
 	}

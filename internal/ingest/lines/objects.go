@@ -11,7 +11,7 @@ import (
 
 const (
 	// remarks matches the comments and the Markdown fence that may come before JSON.
-	remarks = `^\x{FEFF}?[\s\x1e]*(?:(?://|\x60{3}).*\s+)*`
+	remarks = `^[\s\x1e]*(?:(?://|\x60{3}).*\s+)*`
 	// envelope matches the start of the {"records": [...]} in which services export a list.
 	envelope = `(\{\s*"(?i:records|events|logs|data|results|items|rows)"\s*:\s*\[)\s*[{\]]`
 	// peekBytes is how much of a file's start is enough for the patterns below.
@@ -121,10 +121,12 @@ func (o *objectSplitter) nextPiece(data []byte, atEOF bool) (length int, isObjec
 	return length, false, nil
 }
 
-// IsRemark reports whether a line is a comment, or the fence that comes along when text
-// is copied from Markdown.
+// Fence starts the lines that come along when text is copied from Markdown.
+const Fence = "```"
+
+// IsRemark reports whether a line is a comment or a fence.
 func IsRemark(line string) bool {
-	return strings.HasPrefix(line, "//") || strings.HasPrefix(line, "```")
+	return strings.HasPrefix(line, "//") || strings.HasPrefix(line, Fence)
 }
 
 // lengthToClose returns the length of data up to the brace that closes every open

@@ -4,12 +4,12 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"io"
 	"net/url"
 	"strings"
 	"unicode/utf8"
 
-	"golang.org/x/text/encoding/unicode"
-
+	"cacheadvisor/internal/ingest/lines"
 	"cacheadvisor/internal/shared/catalog"
 )
 
@@ -77,17 +77,16 @@ func (p *parser) parse(data []byte, at *url.URL, imports map[string]string) (*do
 
 // decodeText undoes what editors do: byte-order marks, UTF-16, other line ends.
 func decodeText(data []byte) (string, error) {
-	var err error
-	switch {
-	case bytes.HasPrefix(data, []byte("\x1f\x8b")):
+	if bytes.HasPrefix(data, []byte("\x1f\x8b")) {
 		return "", errors.New("the file is compressed with gzip: players need it as plain text")
-	case bytes.HasPrefix(data, []byte("\xff\xfe")), len(data) > 1 && data[0] != 0 && data[1] == 0:
-		data, err = unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewDecoder().Bytes(data)
-	case bytes.HasPrefix(data, []byte("\xfe\xff")), len(data) > 1 && data[0] == 0 && data[1] != 0:
-		data, err = unicode.UTF16(unicode.BigEndian, unicode.UseBOM).NewDecoder().Bytes(data)
 	}
-	text := strings.TrimLeft(string(data), "\ufeff")
-	text = strings.TrimRight(text, "\x1a") // DOS's end-of-file mark
+	decoded, err := lines.Decode(bytes.NewReader(data), "")
+	if err != nil {
+		return "", err
+	}
+	data, err = io.ReadAll(decoded)
+	text := strings.TrimLeft(string(data), "\ufeff") // Some editors add a second byte-order mark.
+	text = strings.TrimRight(text, "\x1a")           // DOS's end-of-file mark
 	return strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(text), err
 }
 

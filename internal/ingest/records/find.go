@@ -33,8 +33,8 @@ func Find(dir string, options Options) (map[Kind][]string, error) {
 		word := firstWord.FindString(strings.ToLower(entry.Name()))
 		kind := Kind(otherSpellings.Replace(word))
 		if !slices.Contains(Kinds, kind) {
-			if options.Note != nil && tableName.MatchString(entry.Name()) && kindInName.MatchString(entry.Name()) && !isWorkFile(entry.Name()) {
-				options.Note(path + " was not read: a table's name starts with its kind, as views.csv and views-march.csv do")
+			if tableName.MatchString(entry.Name()) && kindInName.MatchString(entry.Name()) && !isWorkFile(entry.Name()) {
+				options.Notef("%s was not read: a table's name starts with its kind, as views.csv and views-march.csv do", path)
 			}
 			continue
 		}
@@ -59,9 +59,7 @@ func TablesIn(path string, options Options) ([]string, error) {
 	case tableName.MatchString(path):
 		return []string{path}, err
 	default:
-		if options.Note != nil {
-			options.Note(path + " was not read: a table's name ends in .csv, .tsv, .txt, .json, .jsonl, .parquet or .xlsx")
-		}
+		options.Notef("%s was not read: a table's name ends in .csv, .tsv, .txt, .json, .jsonl, .parquet or .xlsx", path)
 		return nil, nil
 	}
 	entries, err := os.ReadDir(path)

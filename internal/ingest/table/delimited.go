@@ -78,7 +78,7 @@ func (d *delimited) next(cells []string) (row, error) {
 			return row{}, atLine(number, errors.Join(err, d.lines.Err()))
 		}
 		// Files that were joined repeat their header.
-		if blank(cells) || len(cells) == 1 && isFence(cells[0]) || slices.Equal(cells, d.titles) {
+		if blank(cells) || len(cells) == 1 && strings.HasPrefix(cells[0], lines.Fence) || slices.Equal(cells, d.titles) {
 			continue
 		}
 		if len(cells) < len(d.titles) || !blank(cells[len(d.titles):]) {
@@ -173,9 +173,6 @@ func unquote(s string, more func() (string, bool), room int) (cell, rest string,
 func blank(cells []string) bool {
 	return !slices.ContainsFunc(cells, func(cell string) bool { return cell != "" })
 }
-
-// isFence reports whether a line is the one that comes along when text is copied from Markdown.
-func isFence(line string) bool { return strings.HasPrefix(line, "```") }
 
 // trim removes spaces, the padding of fixed-width exports, DOS's end-of-file
 // mark, and the zero-width spaces that come with pasted text.

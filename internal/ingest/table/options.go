@@ -2,6 +2,7 @@ package table
 
 import (
 	"errors"
+	"fmt"
 	"strings"
 	"time"
 
@@ -47,4 +48,11 @@ func (o *Options) AddFlags(flags *pflag.FlagSet) {
 		o.Zone, err = value.Zone(s)
 		return err
 	})
+}
+
+// Notef passes a message to Note, if that is set.
+func (o *Options) Notef(format string, args ...any) {
+	if o.Note != nil {
+		o.Note(fmt.Sprintf(format, args...))
+	}
 }

@@ -237,9 +237,7 @@ func (t *Reader) Fail(column string, cause error) {
 
 // Note tells the user of something that is no error.
 func (t *Reader) Note(format string, args ...any) {
-	if t.options.Note != nil {
-		t.options.Note(t.name + ": " + fmt.Sprintf(format, args...))
-	}
+	t.options.Notef("%s: %s", t.name, fmt.Sprintf(format, args...))
 }
 
 func (t *Reader) named(err error) error {

@@ -31,7 +31,7 @@ var (
 // MarkOf returns the decimal mark that the spelling of a number or a size
 // proves, or 0 if it proves none.
 func MarkOf(s string) Mark {
-	if !strings.ContainsAny(s, ".,") {
+	if allDigits(s) || !strings.ContainsAny(s, ".,") {
 		return 0
 	}
 	number, _ := splitUnit(s)
