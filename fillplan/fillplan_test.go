@@ -85,7 +85,8 @@ func TestVerdicts(t *testing.T) {
 		},
 	} {
 		site := siteOf(100)
-		site.FillBudget, site.FillPrice = c.budget, c.price
+		site.FillBudget = c.budget
+		site.FillPrice = c.price
 		for _, i := range c.held {
 			site.Held = append(site.Held, Copy{i, 0})
 		}
@@ -98,14 +99,17 @@ func TestVerdicts(t *testing.T) {
 func TestBigReleaseIsSpreadOverEarlierNights(t *testing.T) {
 	const episodes = 10
 	site := siteOf(300)
-	site.FillBudget, site.FillPrice = 40, 0.1
+	site.FillBudget = 40
+	site.FillPrice = 0.1
 	var started int
 	for night := 7; night >= 0; night-- {
 		var items []Item
 		for i := range episodes {
 			it := Item{Key: uint64(i), Group: int32(i), Size: 10, Demand: 500}
 			if night > 0 {
-				it.Demand, it.Later, it.Nights = 0, 500, uint8(night)
+				it.Demand = 0
+				it.Later = 500
+				it.Nights = uint8(night)
 			}
 			items = append(items, it)
 		}

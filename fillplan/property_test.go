@@ -104,7 +104,8 @@ func TestPlanIsWithinOnePercentOfTheKnapsackBound(t *testing.T) {
 		room = site.Capacity - plan.StoredBytes
 		for i, it := range items {
 			if plan.Verdicts[i].In() {
-				served, room = served+it.Demand, room+it.Size
+				served += it.Demand
+				room += it.Size
 			}
 		}
 		slices.SortFunc(items, func(a, b Item) int { return cmp.Compare(b.Demand/float64(b.Size), a.Demand/float64(a.Size)) })
@@ -148,7 +149,8 @@ func TestSteadyDemandSettles(t *testing.T) {
 		items, bytes := catalogue(t, rapid.IntRange(1, 200).Draw(t, "items"))
 		each := int64(float64(bytes) * rapid.Float64Range(0.05, 1.5).Draw(t, "share"))
 		site := siteOf(slices.Repeat([]int64{each}, rapid.IntRange(1, 4).Draw(t, "appliances"))...)
-		site.FillPrice, site.Replicas = 0.1, rapid.IntRange(1, 2).Draw(t, "replicas")
+		site.FillPrice = 0.1
+		site.Replicas = rapid.IntRange(1, 2).Draw(t, "replicas")
 		for range 12 {
 			site.Held = Make(items, site).copies()
 		}

@@ -24,7 +24,8 @@ func (f *Forecast) learned(in *popInputs, explain int32) (demand []Demand, drive
 	}
 	usual := f.usualViews(in.pop)
 	for i := range in.candidates {
-		c, d := &in.candidates[i], &demand[i]
+		c := &in.candidates[i]
+		d := &demand[i]
 		if c.stage == opening && !m.KnowsOpenings {
 			d.Views = in.coldViews(in.latestRelease(c.title, in.pop, in.day))
 			if c.title == explain {

@@ -1,5 +1,6 @@
-// Package sqlstore holds SQL that only the product needs, a file per subject. What
-// package db exports is promised to users for good, and what is here is not.
+// Package sqlstore holds SQL that only the product needs, a file per subject. Package
+// db must keep its exported names for users, while the names here are free to change.
+// Get a Store from the method Internal of a db.DB or a db.PoPTx.
 package sqlstore
 
 import (

@@ -37,9 +37,11 @@ func TestReleaseReadiness(t *testing.T) {
 	f.report(event.Completed, titleBytes, release)
 	f.equal("filled", readiness(), []string{"2026-03-07 [{north ready 100 0 false}]", south})
 
-	filter.Offset, filter.Limit = 1, 1
+	filter.Offset = 1
+	filter.Limit = 1
 	f.equal("the second page", readiness(), []string{south})
-	filter.Offset, filter.Search = 0, "T0"
+	filter.Offset = 0
+	filter.Search = "T0"
 	f.equal("a search", readiness(), []string{south})
 }
 

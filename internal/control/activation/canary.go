@@ -128,7 +128,8 @@ func (c checker) judge(ctx context.Context, tx *db.PoPTx, p db.Plan) (Change, er
 	// The first minutes may be a single viewer, so an early verdict needs the
 	// traffic of an average soak.
 	over := c.now.Sub(p.ActivatedAt) >= c.Soak
-	busy := float64(after.Plays) >= float64(before.Plays)*c.Soak.Hours()/baselineSpan.Hours()
+	usualPlays := float64(before.Plays) * c.Soak.Hours() / baselineSpan.Hours()
+	busy := float64(after.Plays) >= usualPlays
 	fault := guard.HitRateFault(trafficOf(before), trafficOf(after), c.MaxDrop)
 	switch {
 	case fault != "" && (over || busy):

@@ -66,8 +66,8 @@ func (r *runner) judge(ctx context.Context, tx *db.PoPTx, site db.Site, local ti
 		decided.state, decided.reason, err = activation.Gate(ctx, tx, r.day)
 		return decided, err
 	}
-	judged, err := activation.CanJudge(ctx, tx, r.now)
-	if judged {
+	hasTraffic, err := activation.CanJudge(ctx, tx, r.now)
+	if hasTraffic {
 		decided.trial = db.TrialRunning
 	}
 	return decided, err

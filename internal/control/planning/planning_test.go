@@ -181,7 +181,8 @@ func TestNewEpisodeTakesThePoPsUsualRungs(t *testing.T) {
 
 func TestWindowLimitsTheFill(t *testing.T) {
 	s := films(4)
-	s.PoPs[0].FillWindow, s.PoPs[0].FillBytesPerSecond = window.Window{Start: 23*60 + 59, End: 1}, 1
+	s.PoPs[0].FillWindow = window.Window{Start: 23*60 + 59, End: 1}
+	s.PoPs[0].FillBytesPerSecond = 1
 	plan := s.expect(t, "p", State{Inventory: map[string][]catalog.RenditionID{"p": {s.Renditions[3].ID}}}, "a, d")
 	expectVerdicts(t, plan, map[string]Verdict{"b": NoBudget})
 }

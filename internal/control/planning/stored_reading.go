@@ -76,22 +76,11 @@ type reading struct {
 
 // readEdge reads the edge's latest days first, since both the preferences and the forecast use them.
 func (r reading) readEdge(n *Night, edge *site) (*forecast.Forecast, *preferences, error) {
-	archive := edgeArchive{reading: r, latestFrom: int32(n.day)}
+	archive := &edgeArchive{reading: r, latestFrom: int32(n.day)}
 	var own *preferences
 	if n.hasChoices() {
-		if latest := edge.history.recent(n.from, n.day, preferenceDays); len(latest) > 0 {
-			archive.latestFrom = int32(latest[0].day)
-		}
 		err := r.withUnpacker(func(u *unpacker) error {
-			var days []dayRows
-			err := r.store.PoPDays(edge.ID, catalog.Day(archive.latestFrom), n.day, func(day catalog.Day, pack []byte) error {
-				rows, err := u.unpack(pack)
-				archive.latest = append(archive.latest, forecast.Day{Day: int32(day), Views: u.sumByTitle(rows)})
-				if len(u.packed) > 0 {
-					days = append(days, dayRows{rows: slices.Clone(rows)})
-				}
-				return err
-			})
+			days, err := archive.readLatest(u, n, edge)
 			own = u.preferencesOf(days, n.fleetPreferences)
 			return err
 		})
@@ -110,8 +99,26 @@ type edgeArchive struct {
 	latest     []forecast.Day
 }
 
+// readLatest returns the days that an edge's preferences are measured on, and keeps their views.
+func (a *edgeArchive) readLatest(u *unpacker, n *Night, edge *site) (days []dayRows, err error) {
+	wanted := edge.history.recent(n.from, n.day, preferenceDays)
+	if len(wanted) == 0 {
+		return nil, nil
+	}
+	a.latestFrom = int32(wanted[0].day)
+	err = a.store.PoPDays(edge.ID, wanted[0].day, n.day, func(day catalog.Day, pack []byte) error {
+		rows, err := u.unpack(pack)
+		a.latest = append(a.latest, forecast.Day{Day: int32(day), Views: u.sumByTitle(rows)})
+		if len(u.packed) > 0 {
+			days = append(days, dayRows{rows: slices.Clone(rows)})
+		}
+		return err
+	})
+	return days, err
+}
+
 // Days implements forecast.Archive.
-func (a edgeArchive) Days(place forecast.Place, from, until int32) (days []forecast.Day, err error) {
+func (a *edgeArchive) Days(place forecast.Place, from, until int32) (days []forecast.Day, err error) {
 	if place.PoP < 0 {
 		return a.reading.Days(place, from, until)
 	}
