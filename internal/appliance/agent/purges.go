@@ -41,9 +41,11 @@ const (
 // title to be gone. If it deleted before step 3, a fill or a viewer's miss could
 // fetch a file again just after its deletion.
 //
-// Step 5 may be slow or fail, so it runs in a loop of its own. Where the block alone
-// keeps viewers away, the acknowledgement waits for it only for Intervals.Removal.
-// Otherwise deleting a long series would make every appliance that holds it unfit.
+// Step 5 may be slow or fail, so it runs in a loop of its own. 'filler warm' always waits
+// for it, because the cache would go on serving its copies. 'filler run' checks every
+// request against the block, so it acknowledges after Intervals.Removal even if it is
+// still deleting. Steering stops using an appliance that has owed an acknowledgement for
+// a minute, and deleting a long series can take longer than that.
 
 // changePurges applies a change to the tracker. It then blocks, saves and acknowledges
 // what has changed. After an error, the next call tries again.

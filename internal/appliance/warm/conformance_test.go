@@ -132,8 +132,11 @@ func aTakedownHoldsUntilItEnds(r *rig) {
 	d := r.takedown(files)
 	r.must(r.carryOut(d))
 	r.expectStatus(http.StatusGone, files...)
-	if r.filesHeld(files) != 0 || !r.view(neighbour[0].Path).hit {
-		r.t.Error("the inventory still has the title, or its neighbour was purged")
+	if r.filesHeld(files) != 0 {
+		r.t.Error("the inventory still has the title")
+	}
+	if !r.view(neighbour[0].Path).hit {
+		r.t.Error("a file of another title is no longer a hit")
 	}
 	r.directives = nil
 	r.apply(purge.Directive{ID: d.ID, Revoked: true})
@@ -265,8 +268,11 @@ func viewersCannotPurge(r *rig) {
 	resp, err := r.cache.Do(r.t.Context(), "PURGE", cacheclient.PlainKey(caches.Host, files[0].Path), http.Header{"X-Forwarded-For": {"192.0.2.1"}})
 	r.must(err)
 	resp.Body.Close()
-	if resp.StatusCode != http.StatusForbidden || !r.view(files[0].Path).hit {
-		r.t.Errorf("a PURGE through a local proxy got %d", resp.StatusCode)
+	if resp.StatusCode != http.StatusForbidden {
+		r.t.Errorf("a PURGE with X-Forwarded-For got %d, want 403", resp.StatusCode)
+	}
+	if !r.view(files[0].Path).hit {
+		r.t.Error("the file is no longer a hit after a viewer's PURGE")
 	}
 }
 

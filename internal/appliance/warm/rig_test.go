@@ -83,7 +83,8 @@ func startRig(t *testing.T, start func(testing.TB, caches.Setup) *caches.Cache, 
 	setup.OriginURL = r.origin.URL
 	setup.FillerAddress = r.address
 	r.server = start(t, setup)
-	r.open(Config{Cache: cacheclient.Config{URL: r.server.URL}, Hosts: []string{caches.Host}, AccessLog: r.server.AccessLog}, t.TempDir())
+	cache := cacheclient.Config{URL: r.server.URL, StatusHeader: r.server.StatusHeader}
+	r.open(Config{Cache: cache, Hosts: []string{caches.Host}, AccessLog: r.server.AccessLog}, t.TempDir())
 	return r
 }
 
@@ -248,10 +249,10 @@ type reply struct {
 
 // view requests a target as it is written, with pairs of header names and values.
 func (r *rig) view(target string, headers ...string) reply {
-	return viewAt(r.config.Cache.URL, target, headers...)
+	return r.viewAt(r.config.Cache.URL, target, headers...)
 }
 
-func viewAt(serverURL, target string, headers ...string) reply {
+func (r *rig) viewAt(serverURL, target string, headers ...string) reply {
 	req := &http.Request{Method: http.MethodGet, Host: caches.Host, Header: http.Header{"User-Agent": {"player"}}}
 	for i := 0; i < len(headers); i += 2 {
 		req.Header.Set(headers[i], headers[i+1])
@@ -270,8 +271,8 @@ func viewAt(serverURL, target string, headers ...string) reply {
 	if err != nil {
 		return reply{body: body}
 	}
-	status := resp.Header.Get("X-Cache-Status")
-	return reply{resp.StatusCode, body, status == "HIT" || status == "hit-fresh"}
+	status, _ := cacheclient.ReadStatus(resp.Header, r.config.Cache.StatusHeader) // With no status, it is no hit.
+	return reply{resp.StatusCode, body, status == cacheclient.Hit}
 }
 
 var viewerTransport = &http.Transport{DisableKeepAlives: true, DisableCompression: true, ResponseHeaderTimeout: testenv.Patience}

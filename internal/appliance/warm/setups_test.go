@@ -25,6 +25,18 @@ const (
 
 func keyWith(variables string) []string { return []string{shippedKey, shippedKey + variables} }
 
+func TestACacheMayNameItsOwnStatusHeader(t *testing.T) {
+	t.Parallel()
+	start := func(t testing.TB, s caches.Setup) *caches.Cache {
+		c := caches.Nginx(t, s)
+		c.StatusHeader = "X-Edge-Result"
+		return c
+	}
+	r := startRig(t, start, caches.Setup{Edits: []string{"add_header X-Cache-Status", "add_header X-Edge-Result"}})
+	viewersHitWhatIsWarmed(r)
+	aTakedownHoldsUntilItEnds(r)
+}
+
 func TestCopiesUnderViewersQueriesArePurged(t *testing.T) {
 	t.Parallel()
 	r := startRig(t, caches.NginxSliced, caches.Setup{Edits: keyWith("$is_args$args")})
@@ -78,7 +90,7 @@ func TestTheGateFetchesOnlyFromTheOriginThatTheCacheNames(t *testing.T) {
 	other := httptest.NewServer(http.HandlerFunc(func(http.ResponseWriter, *http.Request) { t.Error("the other server was asked") }))
 	defer other.Close()
 	files := r.publish("t1")
-	if got := viewAt("http://"+r.address, files[0].Path, gate.OriginHeader, other.URL); got.status != http.StatusServiceUnavailable {
+	if got := r.viewAt("http://"+r.address, files[0].Path, gate.OriginHeader, other.URL); got.status != http.StatusServiceUnavailable {
 		t.Errorf("a request that names another origin got %d", got.status)
 	}
 	if got := r.view(files[0].Path, gate.OriginHeader, other.URL); got.status != http.StatusOK {

@@ -9,20 +9,9 @@
 //
 // # Adding another kind of cache
 //
-// No code here knows a cache by name, so the only Go package to change is
-// internal/testenv/caches. First write a configuration for the cache in deploy/. It must:
-//
-//   - send every miss to the filler's --listen address, with the viewer's Host, and with
-//     the origin's URL in the header X-Cacheadvisor-Origin;
-//   - add a text of its own to every key, and send that in X-Cacheadvisor-Namespace;
-//   - say whether each response was a hit, in X-Cache-Status or another header that
-//     cacheclient/status.go reads;
-//   - remove a copy on a PURGE request from the filler, and refuse one from a viewer;
-//   - keep request headers and cookies out of its key, and keep unused files for days.
-//
-// Then add a function that starts the cache to internal/testenv/caches, and list it in
-// caches.All. "go test ./internal/appliance/warm -run Conformance" runs the real cache, and
-// names what its configuration still lacks.
+// No code here knows a cache by name. A new kind needs a configuration in deploy/, and a
+// function in internal/testenv/caches that starts it for TestConformance. The section
+// "Another kind of cache" in docs/warming.md lists what the configuration must do.
 package warm
 
 import (

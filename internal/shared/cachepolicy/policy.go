@@ -11,8 +11,9 @@
 //  1. Implement rule in a file of its own. Embed fillAll, which fills every miss and
 //     keeps no history, and order the chunks in a list. Or embed ranked to order them
 //     by a number, or segmented to keep several lists. The rules in classic.go are the
-//     shortest examples.
+//     shortest examples. State for each chunk goes in the type entry, in table.go.
 //  2. Add it to kinds, in this file.
+//  3. Describe it in docs/backtest.md.
 //
 // Nothing outside this package has to change, because both commands take their choices
 // and their help from kinds. The tests in policy_test.go check every online policy in

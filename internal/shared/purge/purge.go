@@ -1,5 +1,7 @@
 // Package purge defines a purge and decides what one blocks. The advisor and
 // the appliances share it, so that they cannot disagree. It does no I/O.
+//
+// internal/appliance/agent/purges.go follows one purge from its event to its acknowledgement.
 package purge
 
 import (

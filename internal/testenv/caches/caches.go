@@ -54,6 +54,8 @@ type Cache struct {
 	Dir string
 	// AccessLog is the log that the filler can follow.
 	AccessLog string
+	// StatusHeader is the value for 'filler warm --status-header', if this cache needs one.
+	StatusHeader string
 
 	address string
 	// storage is the path at which it keeps content over a restart, if it does.

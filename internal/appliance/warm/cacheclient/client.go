@@ -162,7 +162,7 @@ func (c *Client) Get(ctx context.Context, key Key, extra http.Header) (*http.Res
 		origin.Discard(resp)
 		return nil, "", origin.StatusError(c.location(key), resp.StatusCode, resp.Header)
 	}
-	status, err := readStatus(resp.Header, c.statusHeader)
+	status, err := ReadStatus(resp.Header, c.statusHeader)
 	if err != nil {
 		_ = resp.Body.Close()
 		return nil, "", c.PermanentError(key, err)
@@ -183,7 +183,7 @@ func (c *Client) Download(ctx context.Context, key Key, extra http.Header) error
 
 // HasStatus reports whether a response says what the cache did.
 func (c *Client) HasStatus(resp *http.Response) bool {
-	_, err := readStatus(resp.Header, c.statusHeader)
+	_, err := ReadStatus(resp.Header, c.statusHeader)
 	return err == nil
 }
 
@@ -220,7 +220,7 @@ func (c *Client) probe(ctx context.Context, key Key, extra http.Header) (ProbeRe
 		return ProbeResult{}, err
 	}
 	origin.Discard(resp)
-	status, statusErr := readStatus(resp.Header, c.statusHeader)
+	status, statusErr := ReadStatus(resp.Header, c.statusHeader)
 	found := ProbeResult{Status: status, Stamp: resp.Header.Get(StampHeader)}
 	refusal := origin.StatusError(c.location(key), resp.StatusCode, resp.Header)
 	code := resp.StatusCode

@@ -25,8 +25,8 @@ const (
 // upstream CDN's, passed on.
 var statusHeaders = []string{"X-Cache-Status", "X-Proxy-Cache", "Cache-Status", "X-Varnish", "CF-Cache-Status", "X-Cache"}
 
-// readStatus reads the named header or, with no name, the first of the usual ones.
-func readStatus(h http.Header, name string) (Status, error) {
+// ReadStatus reads the named header or, with no name, the first of the usual ones.
+func ReadStatus(h http.Header, name string) (Status, error) {
 	names := statusHeaders
 	if name != "" {
 		names = []string{name}

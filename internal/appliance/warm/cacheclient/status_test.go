@@ -14,7 +14,7 @@ func TestReadStatus(t *testing.T) {
 		"Cache-Status: far; hit, near; fwd=uri-miss": Miss, "Cache-Status: near; hit; ttl=5": Hit, "Cache-Status: near; fwd=stale": Expired,
 	} {
 		name, value, _ := strings.Cut(line, ": ")
-		if got, err := readStatus(http.Header{name: {value}}, ""); got != want {
+		if got, err := ReadStatus(http.Header{name: {value}}, ""); got != want {
 			t.Errorf("%s: got %q, %v", line, got, err)
 		}
 	}

@@ -6,7 +6,7 @@ import "cacheadvisor/internal/appliance/warm/cacheclient"
 const (
 	filledWithoutGate = "it was filled without the filler, or before the filler lost its store"
 	keyChanged        = "the query became part of its key while it was in use"
-	noNamespace       = "its key has no namespace, so it may still serve what it fetched before the filler"
+	noNamespace       = "its key has no namespace (see " + namespaceHeader + "), so it may serve what it fetched before the filler"
 )
 
 // facts are the findings of inspections that must outlast a restart.
