@@ -75,7 +75,7 @@ func (b *backtestCommand) run(cmd *cobra.Command, paths []string) error {
 	if !cmd.Flags().Changed("warm-up") {
 		b.options.WarmUp = nil
 	}
-	b.reading.Reading.Note = func(message string) { cmd.PrintErrln("warning:", cli.Printable(message)) }
+	b.reading.Reading.Note = warnOn(cmd)
 	data, err := backtest.Load(cmd.Context(), paths, cmd.InOrStdin(), b.reading)
 	if err != nil {
 		return err

@@ -19,7 +19,7 @@ func newImportBacktestCommand() *cobra.Command {
 		Short: "Import a backtest's result, for the console to show beside the real traffic",
 		Example: "  advisor backtest access.log --json > result.json\n" +
 			"  advisor import backtest result.json --pop ams --installed warmed",
-		Args: cobra.ExactArgs(1),
+		Args: cli.ExactArgs(1),
 	}
 	var choice importer.BacktestChoice
 	asJSON := cli.JSONFlag(cmd)
