@@ -3,10 +3,8 @@ package db
 import (
 	"context"
 	"fmt"
-	"slices"
 
 	"github.com/jackc/pgx/v5"
-	"golang.org/x/sync/errgroup"
 
 	"cacheadvisor/internal/ingest/checkpoint"
 	"cacheadvisor/internal/shared/catalog"
@@ -19,56 +17,33 @@ import (
 // can read the next batch meanwhile. If that fails, the next call returns the error, and
 // so does ImportFile. The caller may reuse its slices at once.
 type FileImport struct {
-	tx pgx.Tx
-	// writing is the batch that is being stored. A transaction can do only one thing
-	// at a time, so every method waits for it.
-	writing errgroup.Group
+	tx     pgx.Tx
+	demand demandWriter
 }
 
 // ImportFile commits what load adds if it returns nil, and nothing otherwise.
 func (d *DB) ImportFile(ctx context.Context, load func(*FileImport) error) error {
 	return d.inTx(ctx, func(tx pgx.Tx) error {
-		f := &FileImport{tx: tx}
-		defer f.writing.Wait() //nolint:errcheck // If load fails, the rollback must wait, and load's error is the cause.
-		if err := load(f); err != nil {
-			return err
-		}
-		return f.writing.Wait()
+		f := &FileImport{tx: tx, demand: demandWriter{tx: tx}}
+		return f.demand.finish(ctx, load(f))
 	})
 }
 
 // Add adds view events to view_event.
 func (f *FileImport) Add(ctx context.Context, demand []catalog.Demand) error {
-	encoded, err := encodeDemand(demand, false)
-	if err != nil {
-		return err
-	}
-	return f.startWrite(ctx, encoded)
+	return f.demand.add(ctx, demand, false, nil)
 }
 
 // AddSums adds rows that each sum up many requests to view_event, and adds the
 // watch-through of those requests. Either list may be empty.
 func (f *FileImport) AddSums(ctx context.Context, demand []catalog.Demand, watched []catalog.TimedWatchThrough) error {
-	encoded, err := encodeDemand(demand, true)
-	if err != nil {
-		return err
-	}
-	encoded.watched = slices.Clone(watched)
-	return f.startWrite(ctx, encoded)
-}
-
-func (f *FileImport) startWrite(ctx context.Context, encoded *encodedDemand) error {
-	if err := f.writing.Wait(); err != nil {
-		return err
-	}
-	f.writing.Go(func() error { return encoded.write(ctx, f.tx) })
-	return nil
+	return f.demand.add(ctx, demand, true, watched)
 }
 
 // Find implements checkpoint.Store. It first waits for any other import of a file with
 // this head to finish, so that two imports of one file cannot both count it.
 func (f *FileImport) Find(ctx context.Context, head int64) ([]checkpoint.Checkpoint, error) {
-	if err := f.writing.Wait(); err != nil {
+	if err := f.demand.wait(); err != nil {
 		return nil, err
 	}
 	if err := lockUntilCommit(ctx, f.tx, fmt.Sprint("cacheadvisor file ", head)); err != nil {
@@ -84,7 +59,7 @@ func (f *FileImport) Find(ctx context.Context, head int64) ([]checkpoint.Checkpo
 
 // Sharing implements checkpoint.Store.
 func (f *FileImport) Sharing(ctx context.Context, hashes []int64, otherThan int64) (name string, err error) {
-	if err := f.writing.Wait(); err != nil {
+	if err := f.demand.wait(); err != nil {
 		return "", err
 	}
 	err = f.tx.QueryRow(ctx, `SELECT coalesce(min(name), '') FROM imported_file WHERE sketch && $1 AND file_id <> $2`,
@@ -97,7 +72,7 @@ func (f *FileImport) Sharing(ctx context.Context, hashes []int64, otherThan int6
 
 // Save implements checkpoint.Store.
 func (f *FileImport) Save(ctx context.Context, e checkpoint.Checkpoint) error {
-	if err := f.writing.Wait(); err != nil {
+	if err := f.demand.wait(); err != nil {
 		return err
 	}
 	_, err := f.tx.Exec(ctx, `

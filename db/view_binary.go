@@ -3,11 +3,16 @@ package db
 import (
 	"context"
 	"encoding/binary"
+	"fmt"
+	"math"
 	"net"
 	"slices"
 	"time"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgtype"
+
+	"cacheadvisor/internal/shared/catalog"
 )
 
 // This file writes the binary format of COPY, in which each field is its length and
@@ -21,6 +26,94 @@ const (
 
 // postgresEpochMicros is the time from which Postgres counts a binary timestamp.
 var postgresEpochMicros = time.Date(2000, time.January, 1, 0, 0, 0, 0, time.UTC).UnixMicro()
+
+// encodedDemand is some rows of demand in the binary format of COPY.
+type encodedDemand struct {
+	events      map[catalog.Day][]byte // rows of view_event, by their day in UTC
+	pending     []byte                 // rows of view_pending_batch, one for each PoP
+	first, last int64                  // the span of the rows, in Unix seconds
+}
+
+const (
+	eventColumns   = ` (pop_id, viewed_at, title_id, episode_id, bitrate_kbps, bytes, views)`
+	pendingColumns = ` (pop_id, viewed_at, title_id, episode_id, bitrate_kbps, bytes, views, is_sum)`
+	// usualRowBytes saves most buffers from growing.
+	usualRowBytes = 80
+)
+
+// eventFields encodes the columns from viewed_at to views. In view_pending_batch, each is an array.
+var eventFields = []struct {
+	typeOID     uint32
+	appendValue func([]byte, *catalog.Demand) []byte
+}{
+	{pgtype.TimestamptzOID, func(row []byte, d *catalog.Demand) []byte { return appendTime(row, d.At) }},
+	{pgtype.TextOID, func(row []byte, d *catalog.Demand) []byte { return appendText(row, d.TitleID) }},
+	{pgtype.TextOID, func(row []byte, d *catalog.Demand) []byte { return appendText(row, d.EpisodeID) }},
+	{pgtype.Int4OID, func(row []byte, d *catalog.Demand) []byte { return appendInt32(row, int32(d.BitrateKbps)) }},
+	{pgtype.Int8OID, func(row []byte, d *catalog.Demand) []byte { return appendInt64(row, d.Bytes) }},
+	{pgtype.Int8OID, func(row []byte, d *catalog.Demand) []byte { return appendInt64(row, d.Views) }},
+}
+
+func encodeDemand(demand []catalog.Demand, isSum bool) (*encodedDemand, error) {
+	e := &encodedDemand{events: map[catalog.Day][]byte{}, first: math.MaxInt64, last: math.MinInt64}
+	for i := range demand {
+		d := &demand[i]
+		if d.BitrateKbps != int(int32(d.BitrateKbps)) {
+			return nil, fmt.Errorf("add view events: the bitrate %d is over %d kbps", d.BitrateKbps, math.MaxInt32)
+		}
+		e.first = min(e.first, d.At.Unix())
+		e.last = max(e.last, d.At.Unix())
+	}
+	dayOf := func(d *catalog.Demand) catalog.Day { return catalog.DayOf(d.At.UTC()) }
+	for _, events := range groupDemand(demand, dayOf) {
+		rows := make([]byte, 0, len(events)*usualRowBytes)
+		for _, d := range events {
+			rows = appendEvent(rows, d)
+		}
+		e.events[dayOf(events[0])] = rows
+	}
+	e.pending = make([]byte, 0, len(demand)*usualRowBytes)
+	for _, events := range groupDemand(demand, func(d *catalog.Demand) string { return d.PoPID }) {
+		e.pending = appendPendingBatch(e.pending, events, isSum)
+	}
+	return e, nil
+}
+
+// groupDemand puts the rows that have the same key in one group.
+func groupDemand[K comparable](demand []catalog.Demand, keyOf func(*catalog.Demand) K) [][]*catalog.Demand {
+	var groups [][]*catalog.Demand
+	indexes := map[K]int{}
+	for i := range demand {
+		key := keyOf(&demand[i])
+		index, found := indexes[key]
+		if !found {
+			index = len(groups)
+			indexes[key] = index
+			groups = append(groups, nil)
+		}
+		groups[index] = append(groups[index], &demand[i])
+	}
+	return groups
+}
+
+func appendEvent(rows []byte, d *catalog.Demand) []byte {
+	rows = appendFieldCount(rows, uint16(1+len(eventFields)))
+	rows = appendText(rows, d.PoPID)
+	for _, field := range eventFields {
+		rows = field.appendValue(rows, d)
+	}
+	return rows
+}
+
+// appendPendingBatch appends one row for some events of one PoP.
+func appendPendingBatch(rows []byte, events []*catalog.Demand, isSum bool) []byte {
+	rows = appendFieldCount(rows, uint16(1+len(eventFields)+1))
+	rows = appendText(rows, events[0].PoPID)
+	for _, field := range eventFields {
+		rows = appendArray(rows, field.typeOID, events, field.appendValue)
+	}
+	return appendBool(rows, isSum)
+}
 
 // copyBinary sends encoded rows to a table, whose name is followed by its columns.
 func copyBinary(ctx context.Context, tx pgx.Tx, table string, rows ...[]byte) error {

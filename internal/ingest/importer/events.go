@@ -12,8 +12,9 @@ import (
 	"cacheadvisor/internal/shared/catalog"
 )
 
-// eventBatch is how many events go to Postgres in one COPY.
-const eventBatch = 25_000
+// eventBatch is how many events go to Postgres in one COPY. Smaller batches spend more
+// time on round trips, and larger ones take more memory and are hardly faster.
+const eventBatch = 50_000
 
 // events adds those of a file's view events that no earlier import has counted.
 func (im *Importer) events(ctx context.Context, f *records.File, name string, named mentions) (done db.Imported, err error) {
