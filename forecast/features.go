@@ -12,8 +12,9 @@ type feature struct {
 // features lists what the trees know of a title. Most are ratios, so what is
 // learned of one title or PoP carries over to any other.
 //
-// To add one, append an entry. Training, explanations and stored models all follow
-// this list. If it needs a new statistic of the history, add that to titleStats.
+// To add one, append an entry. Training and explanations follow this list, and a model
+// that was stored with another list is fitted again. An entry can use all of titleInputs
+// (inputs.go). If it needs a new statistic of the history, add that to titleStats (stats.go).
 var features = []feature{
 	{"mix share", recentViews, func(t *titleInputs) float32 { return t.share }},
 	{"mix views", recentViews, func(t *titleInputs) float32 { return t.share * float32(t.pop.usual) }},

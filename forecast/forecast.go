@@ -23,8 +23,9 @@
 //  4. Both were fitted on training examples (train.go). An example is one earlier
 //     day of one PoP, with inputs computed from the days before it by the same code.
 //     The newest examples are held out for validation (validation.go). If the trees
-//     rank titles worse there, they are shrunk. If the whole model does not clearly
-//     beat the naive forecast, which repeats the last known day, the two are blended.
+//     rank titles worse there, their correction is halved or dropped. If the whole model
+//     does not clearly beat the naive forecast, which repeats the last known day, the two
+//     are blended.
 //
 // A title that opens on Saturday has no history, so its estimate comes from how
 // titles with the same attributes have opened (opening.go).

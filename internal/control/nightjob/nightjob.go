@@ -6,14 +6,15 @@
 //
 // At 02:00 two advisors wake to plan Saturday. Amsterdam's active plan is number 7.
 //
-//  1. Each advisor reads the catalogue and brings the night's cache up to date (inputs.go).
+//  1. Each advisor reads the catalogue, and adds Friday's views to the forecast's
+//     stored inputs (inputs.go).
 //  2. The first one takes Amsterdam's lock, in a transaction. The second finds it taken,
 //     and plans the other PoPs meanwhile.
 //  3. The first makes a draft from what the appliances hold (draft.go). The guard rails
 //     find Friday's logs complete, and the change from plan 7 plausible (judge.go).
 //  4. It stores the draft as plan 8, queues what the appliances lack, puts an event for
-//     each in the outbox, and commits (pop.go). Had it crashed before the commit, none
-//     of this would exist. Plan 7 would still be active, and the lock would be free.
+//     each appliance in the outbox, and commits (pop.go). Had it crashed before the commit,
+//     none of this would exist. Plan 7 would still be active, and the lock would be free.
 //  5. The second advisor comes back to Amsterdam and gets the lock. Plan 8 has the digest
 //     of the same inputs, so it leaves the PoP unchanged. If it had looked for a plan
 //     only before it held the lock, it would make a plan 9 and announce the night twice.

@@ -2,8 +2,8 @@
 // it fills. 'filler run' and the backtest both use it, so the backtest measures
 // what would have run. It does no I/O and reads no clock.
 //
-// Every file has one score: how often it is expected to be asked for. That is
-// also the bytes that it will serve for each byte that it takes up. Planned files
+// Every file has one score: the rate at which it is expected to be requested. That is
+// also the rate at which it serves bytes, for each byte that it takes up. Planned files
 // and kept misses are scored alike, and compete for the same disk.
 //
 // Take a full disk on a Tuesday. The night's forecast gave a new episode 4% of
@@ -17,7 +17,7 @@
 //     so its files are kept as they miss. A plan that owned a fixed part of the
 //     disk could not have made room before the next night.
 //  3. At 16:00 one viewer watches an obscure title to the end. Its first files
-//     just beat the worst on the disk, and are kept. Its last files do not, since
+//     narrowly beat the worst on the disk, and are kept. Its last files do not, since
 //     a second viewer would probably stop before them. An LRU cache would have
 //     kept them all, at the cost of files that are worth more.
 //
