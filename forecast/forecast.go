@@ -23,7 +23,7 @@
 //  4. Both were fitted on training examples (train.go). An example is one earlier
 //     day of one PoP, with inputs computed from the days before it by the same code.
 //     The newest examples are held out for validation (validation.go). If the trees
-//     rank titles worse there, their correction is halved or dropped. If the whole model
+//     rank titles worse there, their correction is reduced or dropped. If the whole model
 //     does not clearly beat the naive forecast, which repeats the last known day, the two
 //     are blended.
 //
