@@ -170,6 +170,13 @@ func (d *Disk) FreeFor(file score.File) bool {
 	return freed
 }
 
+// Grow prepares for the Insert of so many files.
+func (d *Disk) Grow(files int) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.scores.Grow(files)
+}
+
 // Insert records a file that is on the disk, whatever its score. A planned file
 // takes the place of the kept miss that it was copied from.
 func (d *Disk) Insert(key Key, file score.File) {

@@ -50,6 +50,11 @@ func isDiskError(err error) bool { return errors.As(err, new(diskError)) }
 
 // NewStoreHolder returns the holder for a store, and has the disk account for the store's files.
 func NewStoreHolder(s *store.Store, d *disk.Disk) *StoreHolder {
+	files := 0
+	for _, holding := range s.Holdings() {
+		files += holding.Files
+	}
+	d.Grow(files)
 	s.Observe(diskObserver{d})
 	return &StoreHolder{Store: s, disk: d}
 }

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"bytes"
 	"cmp"
 	"fmt"
 	"net/http"
@@ -66,20 +67,33 @@ func fileRecords(e *entry) [][]byte {
 	return [][]byte{fileRecord(e), fmt.Appendf(nil, "header %d %q %s", e.modified, e.header(), e.path)}
 }
 
-func (x *index) replayHeader(rest []byte) error {
+func (r *replayer) replayHeader(rest []byte) error {
 	word, rest := cutWord(rest)
 	modified, err := strconv.ParseInt(string(word), 10, 64)
 	if err != nil {
 		return err
 	}
-	quoted, err := strconv.QuotedPrefix(string(rest))
-	if err != nil || len(quoted) == len(rest) {
+	// A quoted text ends at its closing quote, so one that starts with the last is the same.
+	if r.lastQuoted == nil || !bytes.HasPrefix(rest, r.lastQuoted) {
+		quoted, err := strconv.QuotedPrefix(string(rest))
+		if err != nil {
+			return errBadRecord
+		}
+		fields, _ := strconv.Unquote(quoted) // QuotedPrefix has checked it.
+		r.lastQuoted = []byte(quoted)
+		r.lastFields = unique.Make(httpcache.Fields(fields))
+	}
+	path, found := bytes.CutPrefix(rest[len(r.lastQuoted):], []byte(" "))
+	if !found {
 		return errBadRecord
 	}
-	fields, err := strconv.Unquote(quoted)
-	if e := x.byPath[string(rest[len(quoted)+1:])]; e != nil && err == nil {
-		e.modified = modified
-		e.fields = unique.Make(httpcache.Fields(fields))
+	e := r.lastFile
+	if e == nil || e.removed || e.path != string(path) {
+		e = r.byPath[string(path)]
 	}
-	return err
+	if e != nil {
+		e.modified = modified
+		e.fields = r.lastFields
+	}
+	return nil
 }

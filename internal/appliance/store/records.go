@@ -10,21 +10,30 @@ import (
 	"os"
 	"slices"
 	"strconv"
+	"unique"
 
+	"cacheadvisor/internal/appliance/httpcache"
 	"cacheadvisor/internal/shared/catalog"
 )
 
-// typicalRecordBytes sizes the index before it is read.
-const typicalRecordBytes = 160
-
 var errBadRecord = errors.New("bad record")
 
+// expectedFiles estimates from the start of a journal how many files it lists, so that the
+// index need not grow while it is read.
 func expectedFiles(indexPath string) int {
-	info, err := os.Stat(indexPath)
+	file, err := os.Open(indexPath)
 	if err != nil {
 		return 0
 	}
-	return int(info.Size() / typicalRecordBytes)
+	defer file.Close()
+	info, err := file.Stat()
+	sample := make([]byte, ioBufferBytes)
+	sampled, _ := file.Read(sample)
+	if err != nil || sampled == 0 {
+		return 0
+	}
+	filesInSample := bytes.Count(sample[:sampled], []byte(" file "))
+	return int(info.Size() * int64(filesInSample) / int64(sampled))
 }
 
 func jsonRecord(kind string, value any) []byte {
@@ -51,29 +60,38 @@ func cutWord(text []byte) (word, rest []byte) {
 	return word, rest
 }
 
+// replayer builds an index from its journal. A header's record follows its file's, and is
+// usually the same as the one before, so remembering both saves most of the work on it.
+type replayer struct {
+	*index
+	lastFile   *entry
+	lastQuoted []byte
+	lastFields unique.Handle[httpcache.Fields]
+}
+
 // replay applies one record of the journal.
-func (x *index) replay(record []byte) error {
+func (r *replayer) replay(record []byte) error {
 	kind, rest := cutWord(record)
 	switch string(kind) {
 	case "file":
-		return x.replayFile(rest)
+		return r.replayFile(rest)
 	case "header":
-		return x.replayHeader(rest)
+		return r.replayHeader(rest)
 	case "remove":
-		x.remove(x.byPath[string(rest)])
+		r.remove(r.byPath[string(rest)])
 	case "rendition":
 		var summary catalog.Rendition
 		if err := json.Unmarshal(rest, &summary); err != nil {
 			return err
 		}
-		x.declare(summary)
+		r.declare(summary)
 	case "drop":
 		var id catalog.RenditionID
 		if err := id.UnmarshalText(rest); err != nil {
 			return err
 		}
-		if r := x.renditions[id]; r != nil {
-			x.drop(r)
+		if dropped := r.renditions[id]; dropped != nil {
+			r.drop(dropped)
 		}
 	default:
 		return errBadRecord
@@ -81,7 +99,7 @@ func (x *index) replay(record []byte) error {
 	return nil
 }
 
-func (x *index) replayFile(rest []byte) (err error) {
+func (r *replayer) replayFile(rest []byte) (err error) {
 	var id, crc int64
 	var word []byte
 	e := &entry{}
@@ -98,13 +116,14 @@ func (x *index) replayFile(rest []byte) (err error) {
 	}
 	e.path = string(rest)
 	e.crc = uint32(crc)
-	e.rendition = x.renditions[catalog.RenditionID(id)]
+	e.rendition = r.renditions[catalog.RenditionID(id)]
 	if err != nil || e.rendition == nil {
 		return errBadRecord
 	}
 	e.summary = e.rendition.summary
 	e.offset = e.rendition.Bytes
-	x.add(e)
+	r.add(e)
+	r.lastFile = e
 	return nil
 }
 

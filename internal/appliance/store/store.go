@@ -83,7 +83,7 @@ func (s *Store) load() (err error) {
 	}
 	path := filepath.Join(s.dir, indexName)
 	s.index = newIndex(expectedFiles(path))
-	s.journal, err = openJournal(path, s.index.replay)
+	s.journal, err = openJournal(path, (&replayer{index: &s.index}).replay)
 	if err != nil {
 		return err
 	}

@@ -1,8 +1,10 @@
 package score
 
 import (
+	"maps"
 	"math"
 	"math/rand/v2"
+	"slices"
 	"time"
 )
 
@@ -57,6 +59,14 @@ type Disk[K comparable] struct {
 // place, and must not call the disk.
 func NewDisk[K comparable](model *Model, capacity int64, onEvict func(K)) *Disk[K] {
 	return &Disk[K]{Model: model, onEvict: onEvict, capacity: capacity, index: map[K]int32{}, random: rand.NewPCG(1, 2)}
+}
+
+// Grow makes room in memory for so many more files, which makes inserting them much faster.
+func (d *Disk[K]) Grow(files int) {
+	d.entries = slices.Grow(d.entries, files)
+	index := make(map[K]int32, len(d.index)+files)
+	maps.Copy(index, d.index)
+	d.index = index
 }
 
 // Has reports whether a file has a place.
