@@ -38,6 +38,9 @@ CONFIG proxy.config.log.max_secs_per_buffer INT 1
 CONFIG proxy.config.log.periodic_tasks_interval INT 1
 `
 
+// plainRules is for the benchmark's peer. It is the fastest way to leave the query out of the key.
+const plainRules = "cond %{REMAP_PSEUDO_HOOK}\nrm-destination QUERY\n"
+
 // TrafficServer starts Traffic Server on the files of deploy/trafficserver. Edits apply to remap.config.
 func TrafficServer(t testing.TB, s Setup) *Cache {
 	t.Helper()
@@ -51,6 +54,7 @@ func TrafficServer(t testing.TB, s Setup) *Cache {
 	for _, name := range []string{"cacheadvisor.config", "cacheadvisor.records", "logging.yaml"} {
 		c.write(t, name, unedited.configure(t, "trafficserver/"+name))
 	}
+	c.write(t, "plain.config", plainRules)
 	stock, err := os.ReadFile("/etc/trafficserver/ip_allow.yaml")
 	if err != nil {
 		t.Fatal(err)
