@@ -84,7 +84,7 @@ func TestATakedownCoversFilesImportedBeforeAndAfter(t *testing.T) {
 
 	amended, err := f.Purge(t.Context(), first.ID)
 	f.must(err)
-	if got := fmt.Sprint(amended.Files); amended.Seq <= first.Seq || got != "[{/second/0 } {/t10/0 } {/third/0 }]" {
+	if got := fmt.Sprint(amended.Files); amended.Seq <= first.Seq || got != "[{/second/0  0} {/t10/0  0} {/third/0  0}]" {
 		t.Errorf("statement %d lists %s", amended.Seq, got)
 	}
 	f.expect(blockedRenditions, "t10,video")

@@ -136,7 +136,7 @@ func TestTwoAdvisorsPlanEachPoPOnce(t *testing.T) {
 		SELECT now() - make_interval(days => ago), pop_id, 't3', 1000 FROM pop, generate_series(0, 3) ago`)
 	var servers []*harness.Process
 	for range 2 {
-		serve := r.Command("advisor", "serve", "--listen", harness.FreeAddress(t), "--policy", "classic", "--no-hot-fill")
+		serve := r.Command("advisor", "serve", "--listen", testenv.FreeAddress(t), "--policy", "classic", "--no-hot-fill")
 		servers = append(servers, harness.Start(t, serve))
 	}
 	r.await("the missed night", `count(DISTINCT pop_id) = $1 FROM plan WHERE day > $2 AND state = 'active'`, pops, r.day.Time())

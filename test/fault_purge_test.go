@@ -81,7 +81,7 @@ func TestNewVersionFillsAfterAReencode(t *testing.T) {
 func TestShieldThatLagsDoesNotBringAPurgedTitleBack(t *testing.T) {
 	t.Parallel()
 	r := newRig(t, harness.New(t), 2, 2)
-	address, capacity := harness.FreeAddress(t), 2*rigFiles*rigFileBytes
+	address, capacity := testenv.FreeAddress(t), 2*rigFiles*rigFileBytes
 	r.Import("pops", fmt.Sprintf("pop_id,timezone,capacity_bytes,region,role\n%s,UTC,%d,eu,edge\nhub,UTC,%[2]d,eu,shield\n", rigPoP, capacity))
 	r.Import("appliances", fmt.Sprintf("appliance_id,pop_id,capacity_bytes,url\nshield,hub,%d,http://%s\n", capacity, address))
 	r.startServe()

@@ -111,7 +111,7 @@ func TestFullDiskFailsFillsButNotPurges(t *testing.T) {
 	}
 	r := newRig(t, harness.New(t), 3, 3)
 	r.startServe()
-	address := harness.FreeAddress(t)
+	address := testenv.FreeAddress(t)
 	cmd := r.Command("filler", "run", "--appliance", rigPoP, "--store", disk+"/store", "--origin", r.origin.URL,
 		"--listen", address, "--ignore-window", "--misses", "off")
 	cmd.Path, cmd.Args = testenv.Tool(t, "unshare"), onDisk(cmd.Args...)

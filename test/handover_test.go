@@ -18,7 +18,7 @@ func TestTheOldHolderServesUntilTheNewOneHasTheContent(t *testing.T) {
 	for i := range 2 * room {
 		titles = append(titles, fmt.Sprint("t", i+1))
 	}
-	addresses := map[string]string{"old": harness.FreeAddress(t), "new": harness.FreeAddress(t)}
+	addresses := map[string]string{"old": testenv.FreeAddress(t), "new": testenv.FreeAddress(t)}
 	list := func(id string, capacity int, draining bool) {
 		r.Import("appliances", fmt.Sprintf("appliance_id,pop_id,capacity_bytes,url,draining\n%s,%s,%d,http://%s,%t\n",
 			id, rigPoP, capacity*rigFiles*rigFileBytes, addresses[id], draining))

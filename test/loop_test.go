@@ -47,7 +47,7 @@ func startLoop(t *testing.T) *loop {
 	addresses := map[string]string{}
 	appliances := "appliance_id,pop_id,capacity_bytes,url\n"
 	for _, id := range []string{"north", "south", "shield"} {
-		addresses[id] = harness.FreeAddress(t)
+		addresses[id] = testenv.FreeAddress(t)
 		appliances += fmt.Sprintf("%s-1,%[1]s,5000,http://%s\n", id, addresses[id])
 	}
 	l.Import("pops", "pop_id,timezone,capacity_bytes,region,role\nnorth,UTC,2000,r,edge\nsouth,UTC,2000,r,edge\nshield,UTC,5000,r,shield\n")

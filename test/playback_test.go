@@ -28,7 +28,7 @@ func startRegion(t *testing.T, site *harness.Site, origin *harness.Origin, files
 	for i, id := range []string{"ams-1", "ams-2", "shield-1"} {
 		pop, _, _ := strings.Cut(id, "-")
 		// Each has a host of its own, because Shaka Player shuns a failed server's host whatever the port.
-		addresses[id] = strings.Replace(harness.FreeAddress(t), "127.0.0.1", fmt.Sprint("127.0.0.", i+2), 1)
+		addresses[id] = strings.Replace(testenv.FreeAddress(t), "127.0.0.1", fmt.Sprint("127.0.0.", i+2), 1)
 		appliances += fmt.Sprintf("%s,%s,1GB,http://%s\n", id, pop, addresses[id])
 	}
 	site.Import("appliances", appliances)

@@ -135,7 +135,7 @@ func (tr trace) throughFiller(t *testing.T, pops string) float64 {
 	}
 	site.Go(control.Run)
 	origin := tr.origin(t)
-	address := harness.FreeAddress(t)
+	address := testenv.FreeAddress(t)
 	const often = 50 * time.Millisecond
 	config := appliance.Config{ID: "p", Now: now, Intervals: agent.Intervals{State: often, Health: often}}
 	<-site.RunAppliance(config, edge.Settings{}, origin.URL, address)

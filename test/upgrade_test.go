@@ -44,7 +44,7 @@ func TestAReleasedFillerWorksUntilItIsUpgraded(t *testing.T) {
 	r := newRig(t, harness.New(t), 5, 5)
 	r.startServe()
 	r.stores[rigPoP] = t.TempDir()
-	address := harness.FreeAddress(t)
+	address := testenv.FreeAddress(t)
 	start := func(program string) {
 		cmd := r.Command("filler", "run", "--appliance", rigPoP, "--store", r.stores[rigPoP], "--origin", r.origin.URL,
 			"--listen", address, "--ignore-window", "--sync-interval", "250ms")
@@ -93,7 +93,7 @@ func behindPgBouncer(t *testing.T, databaseURL string) string {
 	if err != nil {
 		t.Fatal(err)
 	}
-	address := harness.FreeAddress(t)
+	address := testenv.FreeAddress(t)
 	host, port, _ := net.SplitHostPort(address)
 	target := fmt.Sprintf("host=%s port=%s user=%s", database.Hostname(), database.Port(), database.User.Username())
 	if password, _ := database.User.Password(); password != "" {

@@ -39,7 +39,7 @@ func newMachine(t *testing.T, originURL string) *machine {
 	site := harness.New(t)
 	m := &machine{
 		t: t, root: t.TempDir(), services: map[string]*harness.Process{},
-		advisorURL: site.AdvisorURL, cacheAddress: harness.FreeAddress(t), fillerAddress: harness.FreeAddress(t),
+		advisorURL: site.AdvisorURL, cacheAddress: testenv.FreeAddress(t), fillerAddress: testenv.FreeAddress(t),
 	}
 	m.moves = strings.NewReplacer("/etc/", m.root+"/etc/", "/var/", m.root+"/var/", "/usr/share/cacheadvisor/", caches.Shipped("")+"/",
 		"127.0.0.1:8080", m.cacheAddress, "listen 8080", "listen "+m.cacheAddress, "127.0.0.1:8471", m.fillerAddress)

@@ -71,7 +71,7 @@ type warmedNginx struct {
 }
 
 func startWarmedNginx(t *testing.T, origin *harness.Origin) warmedNginx {
-	address := harness.FreeAddress(t)
+	address := testenv.FreeAddress(t)
 	return warmedNginx{caches.Nginx(t, caches.Setup{OriginURL: origin.URL, FillerAddress: address}), address}
 }
 
@@ -124,7 +124,7 @@ func TestStatusSaysWhyAPurgeIsNotAcknowledged(t *testing.T) {
 	site := harness.New(t)
 	site.Import("segments", harness.SegmentsCSV(files))
 	planEverything(site, "t1")
-	address := harness.FreeAddress(t)
+	address := testenv.FreeAddress(t)
 	cache := warmedNginx{fillerAddress: address, Cache: caches.Nginx(t, caches.Setup{
 		OriginURL: harness.NewOrigin(t, files).URL, FillerAddress: address, Edits: []string{"allow 127.0.0.1;", ""},
 	})}

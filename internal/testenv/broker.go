@@ -3,6 +3,7 @@ package testenv
 import (
 	"fmt"
 	"io"
+	"net/netip"
 	"os"
 	"path/filepath"
 	"strings"
@@ -27,8 +28,7 @@ type Broker interface {
 // embedded broker. It ends with the test.
 func OwnBroker(t testing.TB) Broker {
 	t.Helper()
-	address, err := freeAddress()
-	must(t, err)
+	address := netip.MustParseAddrPort(FreeAddress(t))
 	if useContainers() {
 		options := append(kafkaOptions(address.String()), publishPort(kafkaPort, address))
 		container, err := testcontainers.Run(t.Context(), kafkaImage(), options...)

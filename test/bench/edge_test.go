@@ -145,7 +145,7 @@ func startPlannedEdge(b *testing.B, origin *harness.Origin, files []harness.File
 }
 
 func startProxyCache(b *testing.B, origin *harness.Origin, files []harness.File) *harness.Process {
-	dir, address, user := b.TempDir(), harness.FreeAddress(b), ""
+	dir, address, user := b.TempDir(), testenv.FreeAddress(b), ""
 	if os.Geteuid() == 0 {
 		user = "user root;" // The temporary folder is closed to others.
 	}

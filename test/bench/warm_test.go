@@ -33,7 +33,7 @@ func BenchmarkWarmHits(b *testing.B) {
 
 	for _, kind := range caches.All {
 		b.Run(kind.Name, func(b *testing.B) {
-			address := harness.FreeAddress(b)
+			address := testenv.FreeAddress(b)
 			shipped := kind.Start(b, caches.Setup{OriginURL: origin.URL, FillerAddress: address})
 			filler := harness.Start(b, site.Command("filler", "warm", "--appliance", "ams", "--store", b.TempDir(),
 				"--listen", address, "--cache", shipped.URL, "--host", caches.Host))

@@ -74,7 +74,7 @@ type rig struct {
 }
 
 func newRig(t *testing.T) *rig {
-	return &rig{t: t, origin: harness.NewOrigin(t, nil), catalogue: &catalogue{}, address: harness.FreeAddress(t)}
+	return &rig{t: t, origin: harness.NewOrigin(t, nil), catalogue: &catalogue{}, address: testenv.FreeAddress(t)}
 }
 
 // startRig starts a real cache, and a warmer beside it.

@@ -39,7 +39,7 @@ func TestBlocking(t *testing.T) {
 		{ID: "prefix", Seq: 1, Target: Target{Prefix: "/t1/"}, Reason: Takedown},
 		{ID: "path", Seq: 2, Target: Target{Path: "/t2/a"}, Reason: Abuse},
 		{ID: "title", Seq: 3, Target: Target{TitleID: "t3"}, Reason: Takedown, Files: []File{{Path: "/x/a"}}, FileCount: 1},
-		{ID: "reencode", Seq: 4, Target: Target{TitleID: "t4"}, Reason: Reencode, Files: []File{{"/t4/a", "old"}}, FileCount: 1},
+		{ID: "reencode", Seq: 4, Target: Target{TitleID: "t4"}, Reason: Reencode, Files: []File{{Path: "/t4/a", Tag: "old"}}, FileCount: 1},
 		{ID: "unaccepted", Target: Target{TitleID: "t5"}, Reason: Reencode},
 		{ID: "incomplete", Seq: 5, Target: Target{TitleID: "t6"}, Reason: Reencode, FileCount: 9000},
 		{ID: "expired", Seq: 6, Target: Target{TitleID: "t7"}, Reason: Takedown, ExpiresAt: now},

@@ -15,6 +15,7 @@ import (
 	"syscall"
 	"testing"
 
+	"cacheadvisor/internal/testenv"
 	"cacheadvisor/internal/testenv/harness"
 )
 
@@ -63,7 +64,7 @@ type Cache struct {
 }
 
 func newCache(t testing.TB) *Cache {
-	return &Cache{Dir: t.TempDir(), address: harness.FreeAddress(t)}
+	return &Cache{Dir: t.TempDir(), address: testenv.FreeAddress(t)}
 }
 
 // Shipped returns the path of a file in deploy/.

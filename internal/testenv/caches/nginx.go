@@ -6,7 +6,6 @@ import (
 	"testing"
 
 	"cacheadvisor/internal/testenv"
-	"cacheadvisor/internal/testenv/harness"
 )
 
 // Nginx starts nginx on deploy/nginx/cacheadvisor.conf.
@@ -29,7 +28,7 @@ func nginx(t testing.TB, s Setup, name string, moves ...string) *Cache {
 		"listen 8080", "listen "+c.address,
 		"/var/cache/cacheadvisor", c.storage,
 		"/var/log/cacheadvisor-nginx.log", c.AccessLog,
-		"127.0.0.1:8479", harness.FreeAddress(t), // The first release's configuration has a second server.
+		"127.0.0.1:8479", testenv.FreeAddress(t), // The first release's configuration has a second server.
 	)...)
 	return c.startNginx(t, site)
 }

@@ -53,7 +53,7 @@ func Attach(t testing.TB, databaseURL string, brokers []string, topicPrefix stri
 	t.Cleanup(pool.Close)
 	return &Site{
 		DatabaseURL: databaseURL, Brokers: brokers, TopicPrefix: topicPrefix,
-		AdvisorURL: "http://" + FreeAddress(t), t: t, pool: pool,
+		AdvisorURL: "http://" + testenv.FreeAddress(t), t: t, pool: pool,
 	}
 }
 
@@ -139,7 +139,7 @@ type Filler struct {
 func (s *Site) StartFiller(f Filler) *Process {
 	s.t.Helper()
 	store := cmp.Or(f.Store, s.t.TempDir())
-	address := cmp.Or(f.Address, FreeAddress(s.t))
+	address := cmp.Or(f.Address, testenv.FreeAddress(s.t))
 	p := Start(s.t, s.Command("filler", slices.Concat([]string{
 		"run", "--appliance", f.Appliance, "--store", store, "--origin", f.Origin, "--listen", address, "--ignore-window",
 	}, f.Args)...))
