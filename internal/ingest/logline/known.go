@@ -8,7 +8,7 @@ import (
 
 // This file holds all that is known about particular servers and CDNs, in three
 // tables. Any wrapper may hold any format, and any vendor's names may come as
-// JSON, CSV, W3C columns or Parquet. The package comment says how to add a row.
+// JSON, CSV, W3C columns or Parquet. The package comment, in parser.go, says how to add a row.
 
 // wrappers are what log shippers put around a line. They are tried in order.
 var wrappers = []wrapper{

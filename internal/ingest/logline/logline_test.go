@@ -226,6 +226,23 @@ func TestEveryFormatInEveryWrapperGivesTheSameRequest(t *testing.T) {
 	}
 }
 
+func TestEveryRowOfFormatsHasASample(t *testing.T) {
+	used := map[format]bool{}
+	for _, log := range knownLogs {
+		p, err := NewParser(log.options)
+		if err != nil {
+			t.Fatal(err)
+		}
+		p.Parse(log.text)
+		used[p.format] = true
+	}
+	for i, row := range formats {
+		if !used[builtIn()[i]] {
+			t.Errorf("no line in knownLogs is read as %s", row.layout)
+		}
+	}
+}
+
 func TestEachLineGetsItsOwnSecondAndZone(t *testing.T) {
 	var lines, want []string
 	for _, clock := range []string{"11:00:05 +0100", "11:00:59 +0100", "11:00:07 +0000", "11:01:07 +0000", "11:01:00 +0000"} {
