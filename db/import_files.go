@@ -19,25 +19,34 @@ import (
 type FileImport struct {
 	tx     pgx.Tx
 	demand demandWriter
+	// importCtx bounds the storing, which outlasts the call of Add and so its context too.
+	importCtx context.Context
 }
 
 // ImportFile commits what load adds if it returns nil, and nothing otherwise.
 func (d *DB) ImportFile(ctx context.Context, load func(*FileImport) error) error {
 	return d.inTx(ctx, func(tx pgx.Tx) error {
-		f := &FileImport{tx: tx, demand: demandWriter{tx: tx}}
+		f := &FileImport{tx: tx, demand: demandWriter{tx: tx}, importCtx: ctx}
 		return f.demand.finish(ctx, load(f))
 	})
 }
 
 // Add adds view events to view_event.
 func (f *FileImport) Add(ctx context.Context, demand []catalog.Demand) error {
-	return f.demand.add(ctx, demand, false, nil)
+	return f.add(ctx, demand, false, nil)
 }
 
 // AddSums adds rows that each sum up many requests to view_event, and adds the
 // watch-through of those requests. Either list may be empty.
 func (f *FileImport) AddSums(ctx context.Context, demand []catalog.Demand, watched []catalog.TimedWatchThrough) error {
-	return f.demand.add(ctx, demand, true, watched)
+	return f.add(ctx, demand, true, watched)
+}
+
+func (f *FileImport) add(ctx context.Context, demand []catalog.Demand, isSum bool, watched []catalog.TimedWatchThrough) error {
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	return f.demand.add(f.importCtx, demand, isSum, watched)
 }
 
 // Find implements checkpoint.Store. It first waits for any other import of a file with

@@ -1,6 +1,7 @@
 package db
 
 import (
+	"context"
 	"os/exec"
 	"path/filepath"
 	"strings"
@@ -254,4 +255,15 @@ func TestBatchThatPostgresRefusesUndoesTheWholeFile(t *testing.T) {
 		t.Errorf("got %v", err)
 	}
 	f.expect(`SELECT (SELECT count(*) FROM view_event), count(*) FROM view_pending_batch`, "0,0")
+}
+
+func TestABatchIsStoredThoughItsCallsContextEndsAtOnce(t *testing.T) {
+	f := newViewsFixture(t)
+	event := catalog.Demand{Watched: catalog.Watched{PoPID: "ny", TitleID: "t"}, At: rollUpTime, Views: 1}
+	f.must(f.ImportFile(t.Context(), func(file *FileImport) error {
+		ctx, cancel := context.WithCancel(t.Context())
+		defer cancel()
+		return file.Add(ctx, []catalog.Demand{event})
+	}))
+	f.expect(`SELECT count(*) FROM view_event`, "1")
 }
