@@ -8,6 +8,7 @@ import (
 	"strings"
 	"testing"
 
+	"cacheadvisor/internal/shared/bus"
 	"cacheadvisor/internal/testenv"
 	"cacheadvisor/internal/testenv/harness"
 )
@@ -77,6 +78,24 @@ func TestFillersEndWithExactlyThePlannedFiles(t *testing.T) {
 		filler.Stop()
 	}
 	r.serve.Stop()
+}
+
+func TestAFillEventThatOutrunsTheAdvisorsSnapshotIsNotLost(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, harness.New(t), 1, 1)
+	r.startServe()
+	filler := r.startFiller(rigPoP, "--sync-interval", "1h")
+	r.plan("t1")
+	r.settle("t1")
+
+	kafka := r.Bus()
+	fill := bus.Message{Topic: kafka.FillTopic(rigPoP), Value: []byte(`{"appliance_id":"` + rigPoP + `","revision":2}`)}
+	if err := kafka.Publish(t.Context(), fill); err != nil {
+		t.Fatal(err)
+	}
+	// No notification follows this, so the advisor sees it only at its next regular reading.
+	r.Exec(`UPDATE appliance_revision SET revision = 2`)
+	filler.Until("the new revision", func() bool { return strings.Contains(filler.Log(), "revision=2") })
 }
 
 func TestPurgeFromTheCommandLineIsAcknowledged(t *testing.T) {

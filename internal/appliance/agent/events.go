@@ -4,9 +4,11 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"time"
 
 	"cacheadvisor/internal/shared/bus"
 	"cacheadvisor/internal/shared/event"
+	"cacheadvisor/internal/shared/protocol"
 	"cacheadvisor/internal/shared/purge"
 	"cacheadvisor/internal/shared/retry"
 )
@@ -59,13 +61,25 @@ func (a *Agent) handlePurges(ctx context.Context, messages []bus.Message) {
 	}
 }
 
-func (a *Agent) handleFills(_ context.Context, messages []bus.Message) {
+// handleFills polls the advisor until it gives the revision that an event has announced.
+// One poll may not be enough, because the advisor answers from a snapshot that can be up
+// to protocol.MaxStateAge older than the event.
+func (a *Agent) handleFills(ctx context.Context, messages []bus.Message) {
+	var announced int64
 	for _, m := range messages {
-		if f, err := event.DecodeFill(m.Value); err != nil {
+		f, err := event.DecodeFill(m.Value)
+		if err != nil {
 			a.reject(m, err)
-		} else if f.ApplianceID == a.ID && f.Revision > a.State().Revision {
-			a.wakeSync.send()
+		} else if f.ApplianceID == a.ID {
+			announced = max(announced, f.Revision)
 		}
+	}
+	ctx, cancel := context.WithTimeout(ctx, protocol.MaxStateAge)
+	defer cancel()
+	backoff := retry.Backoff{Min: 100 * time.Millisecond, Max: time.Second}
+	for a.State().Revision < announced && ctx.Err() == nil {
+		a.wakeSync.send()
+		retry.Sleep(ctx, backoff.Next())
 	}
 }
 
