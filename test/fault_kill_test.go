@@ -53,12 +53,16 @@ func TestKillsAtRandomPointsLoseNothing(t *testing.T) {
 	k.startServe()
 	k.startFiller(rigPoP, "--streams", "3")
 	k.watch()
-	for round := range killRounds {
+	rounds := killRounds
+	if testing.Short() {
+		rounds = killRounds / 3
+	}
+	for round := range rounds {
 		t.Logf("round %d of seed %d", round, seed)
 		k.round(round%purgeEvery == purgeEvery-1)
 	}
-	if got := k.count("plan"); got != killRounds {
-		t.Errorf("%d days have %d plans", killRounds, got)
+	if got := k.count("plan"); got != rounds {
+		t.Errorf("%d days have %d plans", rounds, got)
 	}
 }
 
