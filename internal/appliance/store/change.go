@@ -105,11 +105,14 @@ func (s *Store) Remove(d purge.Directive) error {
 // open file is closed, so the purge's acknowledgement need not wait for it.
 func (s *Store) deferFreeing(entries []*entry) {
 	for _, e := range entries {
-		file, err := openForReading(s.location(e.info()))
+		// Until the file is deleted, OpenShared may hand it out. Its caller needs the
+		// Info to see that the file is purged.
+		info := e.servedInfo()
+		file, err := openForReading(s.location(info))
 		if err != nil {
 			continue // It is deleted all the same.
 		}
-		shared := newSharedFile(file, Info{})
+		shared := newSharedFile(file, info)
 		hadRoom := s.shared.put(e, shared)
 		_ = shared.Close() // It was only read.
 		if !hadRoom {

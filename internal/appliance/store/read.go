@@ -49,6 +49,13 @@ func (e *entry) info() Info {
 	}
 }
 
+// servedInfo is info with the header to serve the file with.
+func (e *entry) servedInfo() Info {
+	info := e.info()
+	info.Fields = e.servedFields(info.Tag)
+	return info
+}
+
 func folderName(id catalog.RenditionID) string {
 	var raw [folderChars / 2]byte
 	binary.BigEndian.PutUint64(raw[:], uint64(id))
@@ -81,8 +88,7 @@ func (s *Store) OpenFile(path string) (*os.File, Info, error) {
 	if e == nil {
 		return nil, Info{}, ErrNotFound
 	}
-	info := e.info()
-	info.Fields = e.servedFields(info.Tag)
+	info := e.servedInfo()
 	file, err := s.openChecked(e, info, checkOptions{pace: io.Discard})
 	return file, info, err
 }

@@ -282,3 +282,15 @@ func TestAFillGetsTheRoomOfPurgedFiles(t *testing.T) {
 	put(t, s, "t2", map[string]string{"/t2/a": "new"})
 	expect(t, s, "/t2/a", "new")
 }
+
+func TestAFileThatIsAboutToBePurgedStillSaysWhoseItIs(t *testing.T) {
+	s := open(t, t.TempDir())
+	put(t, s, "t1", map[string]string{"/t1/a": "old"})
+	s.deferFreeing([]*entry{s.find("/t1/a")})
+	f, err := s.OpenShared("/t1/a")
+	must(t, err)
+	defer f.Close()
+	if f.Info.Path != "/t1/a" || f.Info.TitleID != "t1" || f.Info.SizeBytes != 3 {
+		t.Errorf("got %+v", f.Info)
+	}
+}
